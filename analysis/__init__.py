@@ -1,0 +1,1 @@
+"""One parameter point or branch: equilibria, cycles, exponents, classification, continuation, basin measures."""

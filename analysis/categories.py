@@ -1,0 +1,44 @@
+"""The categories that datasets store as small integers. Stores depend on the values: only ever append."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class Kind(IntEnum):
+    """What an attractor is."""
+
+    NONE = 0
+    NODE = 1
+    SPIRAL = 2
+    CYCLE = 3
+    TORUS = 4
+    CHAOS = 5
+    NEUTRAL_ORBITS = 6  # a family of orbits that neither attract nor repel each other
+    EQUILIBRIUM_LINE = 7  # an attracting continuum of equilibria
+
+
+class Code(IntEnum):
+    """What `basin` holds for a start that has no attractor."""
+
+    NOT_COMPUTED = -1
+    DIVERGED = -2
+    UNRESOLVED = -3
+    FAILED = -4
+
+
+class Reason(IntEnum):
+    """Why a start is unresolved or failed."""
+
+    NONE = 0
+    STILL_MOVING = 1  # the effort ran out before the orbit settled on anything that could be checked
+    NEAR_SADDLE = 2  # it lingers at, or began exactly on, an equilibrium or cycle that is not stable
+    CRASHED = 3  # a population fell by a vast factor, on a face that does not attract
+    EXPONENTS_UNCLEAR = 4  # bounded and recurrent, but the Lyapunov exponents decide nothing
+    NOT_FINITE = 5  # the field gave NaN or infinity
+    STEP_TOO_SMALL = 6  # the solver could not advance
+    NEGATIVE_POPULATION = 7  # the field drives a declared population below zero
+
+
+def flags(category: type[IntEnum]) -> dict[str, Any]:
+    """CF attributes that name a category's values."""
+    return {"flag_values": [int(c) for c in category], "flag_meanings": " ".join(c.name.lower() for c in category)}

@@ -1,0 +1,43 @@
+"""Where an ODE system ends up, for every parameter value and every start."""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+# JAX must be in float64 before the user builds an array, yet importing it here would make `--help` slow.
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+# Public name -> the module that defines it, imported on first use.
+_HOMES = {
+    "InputError": "basinscope.models.errors",
+    "Model": "basinscope.models.model",
+}
+
+__all__ = [
+    "InputError",
+    "Model",
+    "plot",
+]
+
+if TYPE_CHECKING:
+    from basinscope import plot
+    from basinscope.models.errors import InputError
+    from basinscope.models.model import Model
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("basinscope.plot")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("basinscope")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'basinscope' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""What a model is, the catalogue, and readers of model files."""

@@ -1,0 +1,218 @@
+"""A system of ordinary differential equations with named states and parameters."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from basinscope.models.errors import InputError, unknown_name
+
+jax.config.update("jax_enable_x64", True)
+
+Field = Callable[[Any, Any, Mapping[str, Any]], Any]
+Period = float | Callable[[Mapping[str, Any]], Any]
+
+
+class Model:
+    """A JAX vector field with names, defaults and a box.
+
+    Args:
+        field: `field(t, y, p)` gives one rate per state. `y` is an array in state order, `p` maps names to scalars.
+        states: The names of the states, in order.
+        params: Each parameter's default value.
+        box: Each state's `(low, high)`: where starts are drawn and equilibria sought. An angle defaults to a full turn.
+        populations: States that are never negative and may die out.
+        angles: States taken modulo 2 pi.
+        forcing_period: The period of the field in `t`: a number, or a function of `p`.
+        start: Default starting values, used for states that a call leaves out.
+        name, citation, notes: Text that is shown and stored with results.
+        equations: Lines of text that show the equations. They are never evaluated.
+
+    Example:
+        >>> def logistic(t, y, p):
+        ...     return [p["r"] * y[0] * (1 - y[0])]
+        >>> Model(logistic, states=["n"], params={"r": 1.0}, box={"n": (0, 2)}, populations=["n"])
+        Model('logistic', states=('n',), params={'r': 1.0})
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        states: Sequence[str],
+        params: Mapping[str, float] | None = None,
+        box: Mapping[str, Sequence[float]] | None = None,
+        *,
+        populations: Iterable[str] = (),
+        angles: Iterable[str] = (),
+        forcing_period: Period | None = None,
+        start: Mapping[str, float] | None = None,
+        name: str | None = None,
+        citation: str = "",
+        notes: str = "",
+        equations: Sequence[str] = (),
+    ) -> None:
+        if not callable(field):
+            raise InputError(f"A model needs a function field(t, y, p), not {type(field).__name__}.")
+        self.field = field
+        self.states = _names("state", states)
+        if not self.states:
+            raise InputError("A model needs at least one state: pass states=['x', ...].")
+        defaults = _mapping("params", params)
+        self.params = MappingProxyType(
+            {k: finite(f"Parameter {k!r}", defaults[k]) for k in _names("parameter", defaults)}
+        )
+        if both := set(self.states) & set(self.params):
+            raise InputError(f"{min(both)!r} is both a state and a parameter. Rename one of them.")
+        self.populations = self._subset(populations)
+        self.angles = self._subset(angles)
+        if both := set(self.populations) & set(self.angles):
+            raise InputError(f"{min(both)!r} is listed as a population and as an angle. Keep it in one list.")
+        self.box = MappingProxyType(self._checked_box(_mapping("box", box)))
+        given = _mapping("start", start)
+        self.start = MappingProxyType({s: finite(f"The start of {s!r}", given[s]) for s in self._subset(given)})
+        self.forcing_period = forcing_period
+        self.name = str(name or getattr(field, "__name__", "model"))
+        self.citation, self.notes, self.equations = citation, notes, tuple(equations)
+        self._rhs = jax.jit(self._rates, inline=True)
+        self._fingerprint = self._trace()
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, states={self.states}, params={dict(self.params)})"
+
+    # Models that compute the same thing are equal, so that compiled code is shared between them.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Model, **self._arguments()), ()
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        named = (tuple(self.params.items()), tuple(self.box.items()))
+        return (self._fingerprint, self.states, self.populations, self.angles, *named)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that would build this model again."""
+        plain = ("field", "states", "populations", "angles", "forcing_period", "name", "citation", "notes", "equations")
+        return {k: getattr(self, k) for k in plain} | {k: dict(getattr(self, k)) for k in ("params", "box", "start")}
+
+    def _named(self, theta: jax.Array) -> dict[str, jax.Array]:
+        return {name: theta[i] for i, name in enumerate(self.params)}
+
+    def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
+        """The field on flat arrays; `theta` holds the parameters in order. `_rhs` is its traced form."""
+        rates = jnp.atleast_1d(jnp.asarray(self.field(t, y, self._named(theta))))
+        if rates.shape != y.shape or jnp.iscomplexobj(rates):
+            raise InputError(
+                f"The field of {self.name!r} returns {rates.dtype} of shape {rates.shape}, but there are "
+                f"{len(self.states)} states. Return one real rate for each of {', '.join(self.states)}."
+            )
+        return rates.astype(float)
+
+    def _period(self, theta: jax.Array) -> jax.Array:
+        """The forcing period at `theta`; NaN where none is declared."""
+        period = self.forcing_period
+        if callable(period):
+            return jnp.asarray(period(self._named(theta)), float).reshape(())
+        return jnp.asarray(math.nan if period is None else period, float)
+
+    def _trace(self) -> str:
+        """Trace the field, refusing one that JAX cannot follow, and return a digest of what it computes."""
+        period = self.forcing_period
+        if period is not None and not callable(period) and finite("forcing_period", period) <= 0:
+            raise InputError(f"forcing_period must be positive, not {period}.")
+
+        def system(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return self._rhs(t, y, theta), self._period(theta)
+
+        try:
+            traced = jax.jit(system, keep_unused=True).trace(
+                np.zeros(()), np.zeros(len(self.states)), np.zeros(len(self.params))
+            )
+            text = traced.lower(lowering_platforms=("cpu",)).as_text()
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(
+                f"In the field of {self.name!r}: {unknown_name('parameter', error.args[0], self.params)}"
+            ) from error
+        except Exception as error:
+            cause = str(error).strip().split("\n")[0]
+            raise InputError(
+                f"JAX cannot trace the field of {self.name!r} ({type(error).__name__}: {cause}). It is called as "
+                f"field(t, y, p), with {len(self.states)} states in the array y and the parameters in the dict p. "
+                "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
+            ) from error
+        self._uses_time = _reads_first_argument(traced.jaxpr.jaxpr)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _subset(self, names: Iterable[str]) -> tuple[str, ...]:
+        chosen = _names("state", names)
+        for name in chosen:
+            if name not in self.states:
+                raise InputError(unknown_name("state", name, self.states))
+        return tuple(s for s in self.states if s in chosen)
+
+    def _checked_box(self, box: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
+        self._subset(box)
+        checked = {}
+        for state in self.states:
+            sides = box.get(state, (-math.pi, math.pi) if state in self.angles else None)
+            if sides is None or np.shape(sides) != (2,):
+                raise InputError(
+                    f"The box needs a range for {state!r}: give (low, high), such as {{{state!r}: (0, 10)}}."
+                )
+            low, high = (finite(f"The box of {state!r}", side) for side in sides)
+            if low >= high:
+                raise InputError(f"The box of {state!r} is empty: low ({low:g}) must be below high ({high:g}).")
+            if low < 0 and state in self.populations:
+                raise InputError(
+                    f"The box of population {state!r} starts at {low:g}. Populations are never negative: use 0."
+                )
+            checked[state] = (low, high)
+        return checked
+
+
+def finite(what: str, value: Any) -> float:
+    """`value` as a float, or an error that says what it was meant to be."""
+    try:
+        number = math.nan if isinstance(value, str | bytes | bool) or np.iscomplexobj(value) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return number
+
+
+def _mapping(what: str, value: Any) -> Mapping[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a dict keyed by name, not {type(value).__name__}.")
+    return value or {}
+
+
+def _names(what: str, names: Iterable[str]) -> tuple[str, ...]:
+    listed = (names,) if isinstance(names, str) else tuple(names)
+    for name in listed:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"A {what} name must be text that is not empty, not {name!r}.")
+        if listed.count(name) > 1:
+            raise InputError(f"The {what} {name!r} is named twice. Name each once.")
+    return listed
+
+
+def _reads_first_argument(jaxpr: Any) -> bool:
+    """Whether the first output of a traced function depends on its first input."""
+    reached = {id(jaxpr.invars[0])}
+    for equation in jaxpr.eqns:
+        if any(id(v) in reached for v in equation.invars):
+            reached.update(id(v) for v in equation.outvars)
+    return id(jaxpr.outvars[0]) in reached

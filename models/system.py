@@ -1,0 +1,69 @@
+"""A model as the numerical code sees it: flat arrays in state order and parameter order."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The numbers of a model. Equal models share one `System`, so it can key caches of compiled code."""
+
+    rhs: Callable[..., jax.Array]  # rhs(t, y, theta), with shapes (), (n,), (k,) -> (n,)
+    period: Callable[..., jax.Array]  # period(theta): the forcing period, NaN where none is declared
+    uses_time: bool
+    fingerprint: str  # changes when the equations do
+    theta: np.ndarray  # default parameter values
+    low: np.ndarray
+    high: np.ndarray
+    population: np.ndarray  # masks over the states
+    angle: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return len(self.low)
+
+    @property
+    def width(self) -> np.ndarray:
+        """The box's sides: the natural unit of each state."""
+        return self.high - self.low
+
+    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """`a - b` along the last axis, with angles taken the short way round."""
+        gap = a - b
+        return np.where(self.angle, (gap + np.pi) % (2 * np.pi) - np.pi, gap) if self.angle.any() else gap
+
+    def wrap(self, y: np.ndarray) -> np.ndarray:
+        """States with each angle moved into the turn that starts at the box's low side."""
+        return np.where(self.angle, self.low + (y - self.low) % (2 * np.pi), y) if self.angle.any() else y
+
+
+def system_of(model: Model) -> System:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a Model, not {type(model).__name__}. Use load_model for a catalogue name or a file, "
+            "or wrap a JAX function in Model."
+        )
+    return _system_of(model)
+
+
+@functools.lru_cache(maxsize=64)
+def _system_of(model: Model) -> System:
+    low, high = np.array(list(model.box.values())).T
+    return System(
+        rhs=model._rhs,
+        period=model._period,
+        uses_time=model._uses_time,
+        fingerprint=model._fingerprint,
+        theta=np.array(list(model.params.values()), float),
+        low=low,
+        high=high,
+        population=np.isin(model.states, model.populations),
+        angle=np.isin(model.states, model.angles),
+    )
