@@ -1,0 +1,135 @@
+"""Newton's method for equilibria, over many lanes at once.
+
+Only the field and its Jacobian are compiled, once per model. The iteration is NumPy, with lanes along the last axis
+and finished lanes dropped after each step; on small matrices that runs and compiles faster than a loop in JAX.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from basinscope.models.system import System
+
+_SOLVED = 1e-13  # the relative error at which a lane stops
+_ACCEPTED = 3e-8  # what rounding leaves of it at a multiple root
+_CLOSING_IN = 1e-2
+_MOST_STEPS = 110  # a triple root is approached by only a third a step
+_VANISHED = 1e-14  # a state that falls below this share of its box is set to zero
+_FAR = 1e7  # in boxes
+_LIFT, _TRACE = 1e-140, 1e-60  # sqrt(x) has a derivative just above zero; what that leaves elsewhere is removed
+
+
+class Solution(NamedTuple):
+    state: np.ndarray
+    converged: np.ndarray
+    singular: np.ndarray  # the Jacobian of the states that are present has lost rank
+
+
+def solve(system: System, thetas: np.ndarray, guesses: np.ndarray, deflate: np.ndarray, patience: int) -> Solution:
+    """Iterate from each guess for `patience` steps, and for longer while it is closing in.
+
+    Populations stay positive, or reach exactly zero; there they stay unless something feeds them. Where `deflate` is
+    set, the per-capita rates are solved for, so that the roots on lower faces do not attract the iteration.
+    """
+    state = np.array(guesses, float)
+    error, pivot = np.full(len(state), np.inf), np.ones(len(state))
+    lane, y, theta = np.arange(len(state)), state.T.copy(), thetas.T.copy()
+    with np.errstate(all="ignore"):
+        for step in range(1, _MOST_STEPS + 1):
+            if not len(lane):
+                break
+            y, left, least = _step(system, theta, y, deflate[lane])
+            allowed = np.inf if step < patience else np.minimum(_CLOSING_IN, 0.9 * error[lane])
+            go = (left > _SOLVED) & (left < allowed) & (step < _MOST_STEPS)
+            error[lane] = left
+            if not go.all():
+                done = lane[~go]
+                state[done], pivot[done] = y[:, ~go].T, least[~go]
+                lane, y, theta = lane[go], y.compress(go, axis=1), theta.compress(go, axis=1)
+    return Solution(state, error <= _ACCEPTED, pivot < 1e-8)
+
+
+def evaluate(system: System, theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates (n, lanes) and the Jacobian (n, n, lanes), from batches of one fixed size."""
+    n, count = y.shape
+    size = 1024 if n <= 4 else 256 if n <= 10 else 32
+    table = np.empty((n, n + 1, count))
+    for first in range(0, count, size):
+        used = min(size, count - first)
+        block = np.ones((n + len(theta), size))
+        block[:n, :used], block[n:, :used] = y[:, first : first + size], theta[:, first : first + size]
+        table[..., first : first + size] = np.asarray(_kernel(system)(block))[..., :used]
+    return table[:, n], table[:, :n]
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
+    def lane(values: jax.Array) -> jax.Array:
+        def twice(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            rates = system.rhs(np.zeros(()), y, values[system.n :])
+            return rates, rates
+
+        jacobian, rates = jax.jacfwd(twice, has_aux=True)(values[: system.n])
+        return jnp.concatenate([jacobian, rates[:, None]], axis=1)
+
+    return jax.jit(jax.vmap(lane, in_axes=-1, out_axes=-1))
+
+
+def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The next states, the relative error of the present ones (infinite for a lost lane), and the least pivot."""
+    population, width = system.population[:, None], system.width[:, None]
+    rates, matrix = evaluate(system, theta, y)
+    zero = population & (y == 0)
+    if (rough := ~np.isfinite(matrix.sum(axis=(0, 1)))).any():
+        lifted = evaluate(system, theta[:, rough], np.where(zero, _LIFT, y)[:, rough])[1]
+        matrix[..., rough] = np.where(np.abs(lifted) < _TRACE, 0, lifted)
+    absent = zero & (rates == 0)
+    matrix *= ~(absent[:, None] | absent[None])
+    magnitude = np.abs(y)
+    residual = (np.abs(rates) / (_total(np.abs(matrix).swapaxes(0, 1) * magnitude[:, None]) + 1e-300)).max(axis=0)
+    diagonal = np.einsum("iil->il", matrix)
+    diagonal += absent - rates / (magnitude + zero + ~population) * (population & ~zero & deflate)
+    size = magnitude + np.where(population, 1e-300, 0.1 * width)
+    unit = size + 1e-3 * width
+    step, regular, pivot = _eliminate(matrix * unit, -rates)
+    step *= unit
+    moved = (np.abs(step) / size).max(axis=0)
+    error = np.minimum(residual, np.where(regular, moved, np.inf))
+    # Beside a fold the residual can be tiny and the step large: the state is then best left as it is.
+    taken = (error > _SOLVED) | (moved < 1e-6)
+    new = y + step * (taken / np.maximum(1, (np.abs(step) / (magnitude + 0.5 * width)).max(axis=0)))
+    new = np.where(population & (new < 0), y * np.minimum(0.2, np.sqrt(magnitude / width)), new)
+    new = np.where(np.abs(new) < np.minimum(_VANISHED * width, 0.9 * magnitude), 0, new)
+    near = (np.abs(new - system.low[:, None]) < _FAR * width).all(axis=0)
+    return new, np.where(near, np.minimum(error, 1), np.inf), pivot
+
+
+def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve one small system per lane by Gauss-Jordan elimination. Also: whether it is regular, and its least pivot.
+
+    An unknown without a pivot is set to zero, which gives one solution of a singular system. LAPACK would refuse it.
+    """
+    n, count = right.shape
+    table = np.concatenate([matrix, right[:, None]], axis=1)
+    table *= 1 / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300)
+    rounding = _SOLVED * np.abs(table).max(axis=0)
+    unused = np.repeat(1 - 1e-7 * np.sqrt(np.arange(n))[:, None], count, axis=1)  # unequal, to break ties
+    chosen, best = np.empty((n, n, count), bool), np.empty((n, count))
+    for k in range(n):
+        column, rest = table[:, k], table[:, k + 1 :]
+        merit = np.abs(column) * unused
+        best[k] = merit.max(axis=0)
+        chosen[k] = (merit == best[k]) & (merit > rounding[k])
+        weight = chosen[k] / (column + (column == 0))
+        rest -= (column - chosen[k])[:, None] * (weight[:, None] * rest).sum(axis=0)
+        unused *= ~chosen[k]
+    return (chosen * table[:, n]).sum(axis=1), ~unused.any(axis=0), best.min(axis=0)
+
+
+def _total(terms: np.ndarray) -> np.ndarray:
+    """A sum over the first axis, in an order that does not depend on the number of lanes."""
+    return functools.reduce(np.add, terms)
