@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.analysis.traps import trap_width
+
 ORBIT_POINTS = 64
 
 
@@ -27,6 +29,24 @@ class Attractors:
     spectrum: np.ndarray  # (rows, n): Lyapunov exponents, largest first, with the zero along a flow's own direction
     spectrum_error: np.ndarray  # (rows, n): their standard errors
     return_rate: np.ndarray  # the slowest rate at which a small shock decays; 0 if slower than any exponential
+    # What the engine needs to capture orbits; no dataset holds these.
+    trap: np.ndarray  # (rows, trap_width(n)): a packed `Trap`; NaN for a family, whose members are checked one by one
+    tolerance: np.ndarray  # the error per step that an orbit may have and still find the trap
+    lap: np.ndarray  # steps within which an orbit on the attractor comes back to the trap
+    stiff: np.ndarray  # it was found with an implicit solver
+
+    @staticmethod
+    def at(point: np.ndarray, state: np.ndarray, **columns: Any) -> "Attractors":
+        """Rows with the given columns, each an array or one value. The rest describe a state at rest."""
+        rows, n = state.shape
+        moving = {name: state for name in ("mean", "min", "max")} | {"orbit": state[:, None]}
+        masks = {"survives": True, "face_only": False, "stiff": False}
+        numbers = {"period": np.nan, "spectrum": np.nan, "spectrum_error": 0.0, "return_rate": 0.0, "trap": np.nan}
+        values = moving | masks | numbers | {"tolerance": 1.0, "lap": 0.0, "kind": 0} | columns
+        shapes = dict.fromkeys(("mean", "min", "max", "survives", "spectrum", "spectrum_error"), (n,))
+        shapes |= {"orbit": (ORBIT_POINTS, n), "trap": (trap_width(n),)}
+        full = {name: np.broadcast_to(value, (rows, *shapes.get(name, ()))).copy() for name, value in values.items()}
+        return Attractors(point=point, state=state, **full)
 
     def __len__(self) -> int:
         return len(self.point)

@@ -37,6 +37,7 @@ class Reason(IntEnum):
     NOT_FINITE = 5  # the field gave NaN or infinity
     STEP_TOO_SMALL = 6  # the solver could not advance
     NEGATIVE_POPULATION = 7  # the field drives a declared population below zero
+    TOO_MANY = 8  # its point already has as many attractors as can be listed
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

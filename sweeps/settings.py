@@ -21,7 +21,7 @@ class Settings:
 
     solver: str = "auto"
     rtol: float = 1e-5
-    atol: float = 1e-8
+    atol: float = 1e-6
     max_steps: int = 500_000
 
     def __post_init__(self) -> None:

@@ -1,0 +1,138 @@
+"""The host's handle on the compiled loops: it cuts work into their fixed shapes and counts the steps."""
+
+import dataclasses
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from basinscope.analysis.attractors import ORBIT_POINTS
+from basinscope.analysis.chart import Chart
+from basinscope.analysis.field import padded
+from basinscope.analysis.lanes import STRIDE, End, Job, hot_loop, sizes, unpack
+from basinscope.analysis.stepping import Stepper
+from basinscope.analysis.traps import Frame
+from basinscope.analysis.variational import Leg, Record, lane_count, variational_loop
+from basinscope.models.system import System
+
+_STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
+
+
+class Stopped(Exception):
+    """The run was asked to stop."""
+
+
+def take(rows: Any, which: Any) -> Any:
+    """Some rows of a named tuple of arrays. Fields that are one number for all rows stay as they are."""
+    return type(rows)(*(a[which] if np.ndim(a) else a for a in rows))
+
+
+class Orbits(NamedTuple):
+    """Orbits that no trap has taken, to be examined for the attractor that they approach."""
+
+    point: np.ndarray
+    theta: np.ndarray
+    period: np.ndarray  # of the forcing; infinite without
+    state: np.ndarray  # at forcing phase 0
+    fading: np.ndarray  # populations that are small and shrinking, or absent
+    pace: np.ndarray  # time per step, lately
+    age: np.ndarray  # steps so far: examining an orbit may take effort in proportion
+
+    @property
+    def absent(self) -> np.ndarray:
+        return self.fading & (self.state == 0)
+
+    @property
+    def forced(self) -> np.ndarray:
+        return np.isfinite(self.period)
+
+    def limit(self, chart: Chart) -> Frame:
+        """A frame at the state, supposing that the fading populations die out."""
+        return Frame(chart, np.where(self.fading, 0.0, self.state), self.fading)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A model's flow under one solver on one device."""
+
+    chart: Chart
+    solver: str
+    device: Any
+    stop: threading.Event | None = None
+    tally: Counter[str] = field(default_factory=Counter)  # "steps" that were needed, and "lane_steps" executed
+
+    @property
+    def system(self) -> System:
+        return self.chart.system
+
+    @property
+    def stepper(self) -> Stepper:
+        return Stepper(self.chart, self.solver, self.device.platform)
+
+    @property
+    def step_cost(self) -> int:
+        """How many explicit steps one of this solver's counts as."""
+        return 16 if self.stepper.implicit else 1
+
+    def using(self, solver: str) -> "Flow":
+        return dataclasses.replace(self, solver=solver)
+
+    def _call(self, loop: Any, *args: Any) -> Any:
+        if self.stop is not None and self.stop.is_set():
+            raise Stopped
+        with jax.default_device(self.device):
+            return jax.tree.map(np.asarray, loop(*args))
+
+    def follow(self, job: Job, traps: np.ndarray) -> End:
+        """Run jobs, which come in the order of their `first` traps, to their ends."""
+        size, n, count = sizes(self.stepper), self.system.n, len(job.u)
+        job = Job(*job[:2], *(np.broadcast_to(a, count) for a in job[2:]))
+        table, results = np.column_stack(job), np.empty((count, 3 * n + len(End._fields) - 3))
+        last, work = np.maximum.accumulate(job.first + job.count), np.cumsum(job.budget)
+        allowance = _STEPS_PER_CALL * size.lanes // self.step_cost**2
+        start = 0
+        while start < count:
+            base = job.first[start]
+            fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.jobs)
+            stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
+            rows, window = np.zeros((size.jobs, table.shape[1])), np.zeros((size.traps, traps.shape[1]))
+            rows[: stop - start] = table[start:stop]
+            rows[stop - start : size.lanes] = table[start]
+            unpack(Job, rows[: stop - start].T, [n, job.theta.shape[1]]).first[...] -= base
+            window[: last[stop - 1] - base] = traps[base : last[stop - 1]]
+            ends, strides = self._call(hot_loop(self.stepper), rows, np.int32(stop - start), window)
+            results[start:stop] = ends[: stop - start]
+            results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
+            self.tally["lane_steps"] += int(strides) * STRIDE * size.lanes
+            start = stop
+        end = End(*(a.T for a in unpack(End, results.T, [n] * 3)))
+        self.tally["steps"] += int(end.steps.sum())
+        return end._replace(outcome=end.outcome.astype(int))
+
+    def returns(self, orbits: Orbits, frame: Frame, radius: Any, *, rtol: Any, budget: Any, after: Any = 0.0) -> End:
+        """Follow orbits from the frame's centres until each is back within `radius`, on its section or its phase."""
+        normal = frame.heading(orbits.theta, orbits.pace)
+        ball = np.eye(self.system.n) / np.broadcast_to(radius, len(normal))[:, None, None]
+        u, each = self.chart.encode(frame.state), np.arange(len(normal))
+        job = Job(u, orbits.theta, orbits.period, rtol, 0.1 * rtol, budget, each, after=after, pause=1.0)
+        return self.follow(job, frame.trap(ball, np.inf, normal))
+
+    def vary(self, leg: Leg, segments: int = ORBIT_POINTS) -> tuple[Record, np.ndarray, np.ndarray]:
+        """Run legs with their tangents: the records, and for each segment its last state and its last crossing.
+
+        A leg that ran out of steps has NaN for `u`.
+        """
+        lanes, count = lane_count(self.stepper), len(leg.u)
+        leg = Leg(*(a if np.ndim(a) else np.full(count, a, float) for a in leg))
+        leg = leg._replace(budget=leg.budget.astype(float))
+        parts = [
+            self._call(variational_loop(self.stepper), Leg(*(padded(a[i : i + lanes], lanes) for a in leg)), segments)
+            for i in range(0, count, lanes)
+        ]
+        record, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
+        record.u[record.t < segments * leg.segment] = np.nan
+        self.tally["tangent_steps"] += int(record.steps.sum())
+        return record, states[:, :segments], crossings[:, :segments]

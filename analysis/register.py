@@ -1,0 +1,102 @@
+"""The attractors known so far at a batch of parameter points, each listed once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.categories import Kind
+from basinscope.analysis.families import connected
+from basinscope.analysis.flow import Flow
+from basinscope.analysis.lanes import Job
+from basinscope.analysis.roots import coincide
+from basinscope.analysis.steady import pairs
+from basinscope.analysis.traps import Trap
+
+MOST_ATTRACTORS = 1024  # at one point: as many traps as the hot loop holds
+FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE)
+
+# Kinds between which two examinations of one attractor could waver share a class.
+_CLASS = np.array([{Kind.SPIRAL: Kind.NODE, Kind.TORUS: Kind.CHAOS}.get(kind, kind) for kind in Kind])
+
+
+class TrapTable(NamedTuple):
+    """Traps in the order that the hot loop wants. The last three fields have one entry per point."""
+
+    traps: np.ndarray
+    owner: np.ndarray  # each trap's row among the attractors
+    first: np.ndarray
+    count: np.ndarray
+    sections: np.ndarray
+
+
+class Register:
+    """A table of attractors that only grows, so that a row's number lasts."""
+
+    def __init__(self, flows: tuple[Flow, Flow], thetas: np.ndarray, periods: np.ndarray, known: Attractors) -> None:
+        self.flows, self.thetas, self.periods = flows, thetas, periods
+        self.table = known.take(np.arange(len(known)))
+
+    def per_point(self, rows: np.ndarray) -> np.ndarray:
+        """How many of the chosen rows each point has."""
+        return np.bincount(self.table.point[rows], minlength=len(self.thetas))
+
+    @property
+    def full(self) -> np.ndarray:
+        return self.per_point(np.arange(len(self.table))) >= MOST_ATTRACTORS
+
+    def trap_table(self) -> TrapTable:
+        patience = Trap.unpack(self.table.trap, self.table.state.shape[1]).patience
+        rows = np.flatnonzero(~np.isnan(patience))
+        rows = rows[np.lexsort((patience[rows] == 0, self.table.point[rows]))]
+        count = self.per_point(rows)
+        return TrapTable(self.table.trap[rows], rows, np.cumsum(count) - count, count, self.per_point(patience > 0))
+
+    def traps_at(self, point: int) -> np.ndarray:
+        table = self.trap_table()
+        return table.traps[table.first[point] :][: table.count[point]]
+
+    def has_equilibrium(self, point: np.ndarray, state: np.ndarray) -> np.ndarray:
+        i, j = pairs(point, np.where(_CLASS[self.table.kind] == Kind.NODE, self.table.point, -1))
+        return np.bincount(i, coincide(self.flows[0].system, state[i], self.table.state[j]), len(point)) > 0
+
+    def add(self, found: Attractors, limited: bool = True) -> np.ndarray:
+        """List those of `found` that are new, and give each one's row; -1 where its point has no room left."""
+        rows, left, compared = np.full(len(found), -1), np.arange(len(found)), 0
+        while len(left):
+            i, j = pairs(found.point[left], self.table.point[compared:])
+            i, j = left[i], j + compared
+            same = self._same(found, i, j)
+            rows[i[same][::-1]] = j[same][::-1]
+            left = left[(rows[left] < 0) & ~(limited & self.full[found.point[left]])]
+            first = left[np.unique(found.point[left], return_index=True)[1]]
+            compared = len(self.table)
+            rows[first] = compared + np.arange(len(first))
+            left = left[rows[left] < 0]
+            if len(first):
+                self.table = Attractors.concat([self.table, found.take(first)])
+        members = (rows >= 0) & np.isin(found.kind, FAMILIES)
+        np.minimum.at(self.table.min, rows[members], found.min[members])
+        np.maximum.at(self.table.max, rows[members], found.max[members])
+        return rows
+
+    def _same(self, found: Attractors, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Whether row i of `found` is the attractor in row j. Like statistics only select the pairs worth testing."""
+        known, system = self.table, self.flows[0].system
+        kind, point = _CLASS[found.kind[i]], found.point[i]
+        same = (kind == _CLASS[known.kind[j]]) & (found.survives[i] == known.survives[j]).all(axis=1)
+        same &= ~(np.abs(found.period[i] - known.period[j]) > 1e-3 * known.period[j])
+        forced = np.isfinite(self.periods[point])
+        resting = (kind == Kind.NODE) & ~forced
+        same &= ~resting | coincide(system, found.state[i], known.state[j])
+        if (lines := np.flatnonzero(same & (kind == Kind.EQUILIBRIUM_LINE) & ~forced)).size:
+            same[lines] = connected(system, self.thetas[point[lines]], found.state[i[lines]], known.state[j[lines]])
+        moving = same & ~resting & ~np.isin(kind, FAMILIES)
+        for stiff, flow in enumerate(self.flows):
+            if (tested := np.flatnonzero(moving & (known.stiff[j] == stiff))).size:
+                at, row = point[tested], j[tested]
+                rtol = np.clip(known.tolerance[row], 1e-11, 1e-6)
+                u, each = flow.chart.encode(found.state[i[tested]]), np.arange(len(tested))
+                job = Job(u, self.thetas[at], self.periods[at], rtol, 0.1 * rtol, 4 * known.lap[row], each, pause=1.0)
+                same[tested] = flow.follow(job, known.trap[row]).outcome >= 0
+        return same

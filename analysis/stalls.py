@@ -1,0 +1,48 @@
+"""Why an orbit gets nowhere: it failed, it lingers for ever, or it needs an implicit solver."""
+
+import numpy as np
+
+from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.chart import TINY, Chart
+from basinscope.analysis.field import rates_at
+from basinscope.analysis.lanes import End
+from basinscope.analysis.stepping import LONGEST_STEP, NEGLIGIBLE
+from basinscope.analysis.traps import Frame, without
+
+
+def failure(chart: Chart, thetas: np.ndarray, end: End) -> tuple[np.ndarray, np.ndarray]:
+    """The code and reason of orbits that the solver cannot advance."""
+    system, y = chart.system, chart.decode(end.u)
+    rates = rates_at(system, thetas, y, end.t)
+    away = (y - system.low) / system.width - 0.5
+    blown = ((np.abs(away) > 3) & (rates * np.sign(away) > 1e20 * system.width) & ~system.angle).any(axis=1)
+    negative = (system.population & ~chart.logged & (y < 1e-9 * system.width) & (rates < -1e-12 * system.width)).any(
+        axis=1
+    )
+    reason = np.select(
+        [blown, negative, end.invalid > 0], [0, Reason.NEGATIVE_POPULATION, Reason.NOT_FINITE], Reason.STEP_TOO_SMALL
+    )
+    return np.where(blown, Code.DIVERGED, Code.FAILED), reason
+
+
+def stalled(
+    chart: Chart, thetas: np.ndarray, before: np.ndarray, end: End, steps_left: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For orbits that went from `before` to `end`: a reason to give up, if any, and whether stability limits the step."""
+    system, y = chart.system, chart.decode(end.u)
+    frame = Frame(chart, y, system.population & (y == 0))
+    rates, jacobian = frame.linearised(thetas)
+    values = np.linalg.eigvals(without(np.nan_to_num(jacobian, posinf=0, neginf=0), frame.extinct))
+    pace = end.elapsed / end.steps
+    stiff = np.abs(values).max(axis=1) * np.maximum(pace, end.h) > 1.5
+
+    moved = np.maximum(np.abs(chart.decode(before) - y), np.abs(chart.decode(end.peak) - y))
+    resting = (moved < 1e-4 * system.width).all(axis=1)
+    returning = frame.logged & (y < 1e-4 * system.width) & (rates > 0)
+    waits = np.where(returning, (np.log(1e-4 * system.width) - end.u) / np.maximum(rates, TINY), np.inf)
+    hopeless = resting & (waits.min(axis=1) > steps_left * pace)
+    crashed = returning.any(axis=1) & (frame.logged & (y < NEGLIGIBLE * system.width)).any(axis=1)
+    # Had the least offset along an unstable mode been there, it would have grown by now.
+    balanced = (values.real.max(axis=1) * end.elapsed > 800) | (end.h >= 0.01 * LONGEST_STEP)
+    reason = np.select([hopeless & crashed, hopeless & balanced], [Reason.CRASHED, Reason.NEAR_SADDLE], Reason.NONE)
+    return reason, stiff

@@ -1,0 +1,226 @@
+"""Which equilibria attract, and a trap around each.
+
+The trap is an ellipsoid in the Jacobian's modes, on which the true field is checked to point inward. With a zero
+eigenvalue the same check decides stability: the flow along that mode must lead back, on every feasible side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.categories import Kind
+from basinscope.analysis.chart import Chart
+from basinscope.analysis.field import box_points, rates_at
+from basinscope.analysis.roots import coincide, find_roots, polish
+from basinscope.analysis.traps import (
+    Frame,
+    apply,
+    contracting_shape,
+    directions,
+    invaders,
+    inverse,
+    length,
+    safe_radius,
+    unit_vectors,
+    without,
+)
+
+_MARGINAL = 1e-9  # a real part below this share of the model's rates counts as zero
+_MARGIN = 0.3  # the share of the linear contraction that the true field must keep; less may hide a fold between rungs
+_RUNGS, _MARGINAL_RUNGS = 34, 14
+
+
+class Linearised(NamedTuple):
+    """Equilibria with their dimensionless Jacobians."""
+
+    frame: Frame
+    theta: np.ndarray
+    jacobian: np.ndarray
+    values: np.ndarray
+    zero: np.ndarray  # the real part up to which an eigenvalue counts as zero
+    smooth: np.ndarray  # the field has a derivative there
+
+    @staticmethod
+    def at(chart: Chart, thetas: np.ndarray, states: np.ndarray) -> "Linearised":
+        system = chart.system
+        frame = Frame(chart, states, system.population & (states == 0))
+        jacobian = frame.linearised(thetas)[1]
+        smooth = np.isfinite(jacobian).all(axis=(1, 2))
+        jacobian = np.where(smooth[:, None, None], jacobian, 0.0)
+        values = np.linalg.eigvals(jacobian).astype(complex)
+        rate = np.abs(values).max(axis=1)
+        # Where every eigenvalue vanishes, only the field further out can tell what is slow.
+        generic = np.broadcast_to(box_points(system, 1), (len(states), 1, system.n))
+        outside = np.nan_to_num(np.abs(rates_at(system, thetas, generic)[:, 0] / system.width).max(axis=1), posinf=0)
+        zero = _MARGINAL * np.where(rate < 1e-7 * outside, outside, rate) + 1e-300
+        return Linearised(frame, thetas, jacobian, values, zero, smooth)
+
+    def take(self, rows: np.ndarray) -> "Linearised":
+        return Linearised(self.frame.take(rows), *(column[rows] for column in self[1:]))
+
+    def on_face(self, absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobians and their eigenvalues, with the `absent` states replaced by a quick decay."""
+        if not absent.any():
+            return self.jacobian, self.values
+        jacobian = without(self.jacobian, absent, -np.maximum(self.zero / _MARGINAL, 1e-100))
+        return jacobian, np.linalg.eigvals(jacobian).astype(complex)
+
+    def invaders(self, margin: float) -> np.ndarray:
+        return invaders(self.jacobian, self.frame.extinct, lambda values: values.real > margin * self.zero[:, None])
+
+    def in_continuum(self, absent: np.ndarray) -> np.ndarray:
+        """Whether another equilibrium lies a small step away along a mode that does not decay."""
+        system = self.frame.chart.system
+        null = np.linalg.svd(self.on_face(absent)[0])[2][:, -1]
+        offsets = 1e-2 * np.stack([null, -null], axis=1) * ~absent[:, None]
+        moved = self.frame.states(offsets).reshape(-1, system.n)
+        roots, converged = polish(system, np.repeat(self.theta, 2, axis=0), moved)
+        distance = length(self.frame.offsets(roots.reshape(offsets.shape)))
+        return (converged.reshape(-1, 2) & (distance > 3e-3) & (distance < 0.1)).any(axis=1)
+
+
+def stable_equilibria(chart: Chart, thetas: np.ndarray, points: np.ndarray) -> Attractors:
+    """Every stable equilibrium that a search finds at these parameter points, however small its basin."""
+    point, states = find_roots(chart.system, thetas[points])
+    point = points[point]
+    linear = Linearised.at(chart, thetas[point], states)
+    return _attractors(linear, point, np.zeros(states.shape, bool), (point, states))[0]
+
+
+def attracting(linear: Linearised, point: np.ndarray, absent: np.ndarray) -> Attractors:
+    """Those of the given equilibria that attract orbits in which the `absent` populations are exactly zero."""
+    tables = []
+    for margin in (1, -1):  # a population with a zero growth rate must be absent only if the flow lets it in
+        needed = linear.invaders(margin) & absent
+        rows = np.flatnonzero((linear.on_face(needed)[1].real.max(axis=1) <= linear.zero) & linear.smooth)
+        linear, point, absent, needed = linear.take(rows), point[rows], absent[rows], needed[rows]
+        points, first = np.unique(point, return_index=True)
+        where, others = find_roots(linear.frame.chart.system, linear.theta[first])
+        table, kept = _attractors(linear, point, needed, (points[where], others))
+        tables.append(table)
+        rows = np.setdiff1d(np.flatnonzero(absent.any(axis=1)), kept)
+        linear, point, absent = linear.take(rows), point[rows], absent[rows]
+    return Attractors.concat(tables)
+
+
+def pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All (i, j) with a[i] == b[j], in the order of i and then j."""
+    order = np.argsort(b, kind="stable")
+    low, high = np.searchsorted(b[order], a), np.searchsorted(b[order], a, "right")
+    i = np.repeat(np.arange(len(a)), high - low)
+    return i, order[np.arange(len(i)) - np.repeat(np.cumsum(high - low) - high, high - low)]
+
+
+def _attractors(
+    linear: Linearised, point: np.ndarray, absent: np.ndarray, roots: tuple[np.ndarray, np.ndarray]
+) -> tuple[Attractors, np.ndarray]:
+    """The table of the equilibria that attract, and which they are. `roots` are all that their points have."""
+    growth = linear.on_face(absent)[1].real.max(axis=1)
+    possible = (growth <= linear.zero) & linear.smooth
+    if (doubtful := np.flatnonzero(possible & (growth >= -linear.zero))).size:
+        possible[doubtful] = ~linear.take(doubtful).in_continuum(absent[doubtful])
+    rows = np.flatnonzero(possible)
+    linear, point, absent, growth = linear.take(rows), point[rows], absent[rows], growth[rows]
+    frame, (jacobian, values), marginal = linear.frame, linear.on_face(absent), growth >= -linear.zero
+    if not len(rows):
+        return Attractors.at(point, frame.state), rows
+
+    rate, identity = np.maximum(linear.zero / _MARGINAL, 1e-100)[:, None, None], np.eye(values.shape[1])[None]
+    damped = jacobian / rate - 1e-3 * marginal[:, None, None] * identity
+    shape = contracting_shape(inverse(identity - damped) @ (identity + damped))
+    top = np.minimum(np.minimum(2.0, frame.room(shape)), 0.7 * _nearest_root(frame, shape, point, absent, roots))
+    check = _InwardCheck(linear, jacobian, values, shape, absent, marginal)
+    rungs = np.where(marginal, _MARGINAL_RUNGS, _RUNGS)
+    radius = safe_radius(top, rungs, check)
+    damping = (-values.real / np.maximum(np.abs(values), 1e-300)).min(axis=1)
+    table = Attractors.at(
+        point,
+        frame.state,
+        kind=np.where((np.abs(values.imag) > 1e-5 * np.abs(values)).any(axis=1), Kind.SPIRAL, Kind.NODE),
+        survives=~frame.extinct,
+        face_only=absent.any(axis=1),
+        spectrum=-np.sort(-linear.values.real, axis=1),
+        return_rate=np.where(growth < -1e-3 * linear.zero, -growth, 0.0),
+        trap=frame.trap(shape / (0.8 * radius[:, None, None]), absent=absent),
+        tolerance=1e-2 * radius * np.where(marginal, 0.1, np.minimum(1, 6 * damping)),
+    )
+    kept = ~marginal | (radius > top * 0.5 ** (rungs - 4))
+    return table.take(kept), rows[kept]
+
+
+def _nearest_root(
+    frame: Frame, shape: np.ndarray, point: np.ndarray, absent: np.ndarray, roots: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    i, j = pairs(point, roots[0])
+    other = ~coincide(frame.chart.system, frame.state[i], roots[1][j]) & ~(absent[i] & (roots[1][j] != 0)).any(axis=1)
+    i, j = i[other], j[other]
+    nearest = np.full(len(point), np.inf)
+    np.minimum.at(nearest, i, length(apply(shape[i], frame.take(i).offsets(roots[1][j][:, None])))[:, 0])
+    return nearest
+
+
+class _InwardCheck:
+    """Samples an ellipsoid's surface, and the slow manifold inside it, where fast modes would mask a slow escape."""
+
+    def __init__(
+        self,
+        linear: Linearised,
+        jacobian: np.ndarray,
+        values: np.ndarray,
+        shape: np.ndarray,
+        absent: np.ndarray,
+        marginal: np.ndarray,
+    ) -> None:
+        n = values.shape[1]
+        self.linear, self.jacobian, self.shape, self.absent, self.marginal = linear, jacobian, shape, absent, marginal
+        spread = apply(inverse(shape), directions(n, 2 * n)[None])
+        self.surface = linear.frame.shell(shape, spread, absent)
+        self.split, self.slow, self.relax = _slow_modes(jacobian, values, linear.zero)
+        self.slow_surface = linear.frame.shell(shape, unit_vectors(apply(self.slow, spread[:, _few(n)])), absent)
+
+    def __call__(self, rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offsets = self.surface[rows] * radius[:, None, None]
+        passed, linear = self._compare(rows, offsets, self.shape[rows])
+        if (some := np.flatnonzero(passed & self.split[rows])).size:
+            part = rows[some]
+            frame, offsets = self.linear.frame.take(part), self.slow_surface[part] * radius[some, None, None]
+            for _ in range(3):
+                offsets = offsets - apply(self.relax[part], frame.velocities(self.linear.theta[part], offsets))
+                offsets = np.where(frame.extinct[:, None], np.maximum(offsets, 0), offsets) * ~self.absent[part, None]
+            offsets *= self.slow_surface[part].any(axis=2, keepdims=True)
+            passed[some], also = self._compare(part, offsets, self.shape[part] @ self.slow[part])
+            linear[some] &= also
+        return passed, linear & ~self.marginal[rows] & (radius < 0.1)
+
+    def _compare(self, rows: np.ndarray, offsets: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        velocity = self.linear.frame.take(rows).velocities(self.linear.theta[rows], offsets)
+        outward = apply(metric.swapaxes(1, 2) @ metric, offsets)
+        true = np.einsum("rsi,rsi->rs", outward, velocity)
+        predicted = np.minimum(np.einsum("rsi,rsi->rs", outward, apply(self.jacobian[rows], offsets)), 0)
+        void = np.einsum("rsi,rsi->rs", outward, offsets) <= 1e-12 * length(offsets) ** 2
+        inward, close = true < _MARGIN * predicted, np.abs(true - predicted) < -0.25 * predicted
+        return (void | inward).all(axis=1), (void | close).all(axis=1)
+
+
+def _few(n: int) -> np.ndarray:
+    """The entries of `directions` along the axes and between neighbouring ones."""
+    half = len(directions(n, 2 * n)) // 2
+    return np.r_[0 : 3 * n - 2, half : half + 3 * n - 2]
+
+
+def _slow_modes(jacobian: np.ndarray, values: np.ndarray, zero: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Whether the spectrum has a wide gap, the projector on the modes below it, and the inverse on those above it."""
+    rows, n = values.shape
+    speeds = np.sort(np.maximum(np.abs(values), zero[:, None]), axis=1)
+    gaps = np.column_stack([speeds[:, 1:] / speeds[:, :-1], np.ones(rows)])
+    widest = gaps.argmax(axis=1)
+    gap, identity = gaps[np.arange(rows), widest], np.eye(n)[None]
+    split = gap > 9
+    cut = (speeds[np.arange(rows), widest] * gap / np.minimum(np.sqrt(gap), 30))[:, None, None]
+    scaled = np.where(split[:, None, None], jacobian / cut, 0.0)
+    slow = inverse(identity - scaled)
+    for _ in range(7):  # McWeeny's purification; eigenvectors would fail for a chain of equal stages
+        square = slow @ slow
+        slow = 3 * square - 2 * square @ slow
+    return split, slow, inverse(scaled - slow) @ (identity - slow) / cut

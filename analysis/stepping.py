@@ -1,0 +1,172 @@
+"""One adaptive step of one lane, and how a loop of such steps is compiled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from basinscope.analysis.chart import TINY, Chart, select
+from basinscope.analysis.solvers import IMPLICIT, make_solver
+
+LONGEST_STEP = 1e30
+NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately
+
+# Operations that XLA can place inside one CPU kernel. A field that uses others runs as separate kernels.
+_FUSIBLE = frozenset(
+    "abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy "
+    "cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul "
+    "ne neg not or pow reduce_max reduce_min reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice "
+    "split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack jit pjit custom_jvp_call".split()
+)
+
+
+def total(v: jax.Array) -> jax.Array:
+    """The sum over the first axis. A short one is written out, which vectorises over lanes better than a reduction."""
+    return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= 8 else v.sum(axis=0)
+
+
+def hermite(u0: Any, d0: Any, u1: Any, d1: Any, s: Any) -> Any:
+    """The cubic through values `u` with slopes `d` at s = 0 and 1."""
+    change = u1 - u0
+    return u0 + s * (d0 + s * (3 * change - 2 * d0 - d1 + s * (d0 + d1 - 2 * change)))
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A solver on a chart, for one kind of device. Equal steppers share compiled loops."""
+
+    chart: Chart
+    solver: str
+    platform: str
+
+    @property
+    def implicit(self) -> bool:
+        return self.solver in IMPLICIT
+
+    def error_scale(self, u: jax.Array, rtol: jax.Array, atol: jax.Array, logged: Any) -> jax.Array:
+        """The error allowed in each coordinate. For populations it is purely relative: small is not zero."""
+        system = self.chart.system
+        absolute = select(system.population, NEGLIGIBLE * system.width, atol * system.width)
+        return select(logged | system.angle, jnp.broadcast_to(rtol, u.shape), absolute + rtol * jnp.abs(u))
+
+    def attempt(self, t: Any, h: Any, u: Any, f: Any, theta: Any, logged: Any, scale: Any) -> tuple[Any, Any, Any]:
+        """Try a step from `u`, where the rate is `f`: the new coordinates, their rate and the error estimate."""
+        if not self.implicit:
+            term = diffrax.ODETerm(lambda s, v, _: self.chart.rates(t + s, v, theta, logged))
+            u1, error, _, (_, f1), _ = make_solver(self.solver).step(term, 0.0, h, u, None, (False, f), False)
+            return u1, f1, error
+
+        # In units of the step and of the allowed error, one Newton tolerance suits every lane.
+        def scaled(s: Any, w: jax.Array, args: Any) -> jax.Array:
+            t, h, u, theta, logged, scale = args
+            return h * self.chart.rates(t + s * h, u + scale * w, theta, logged) / scale
+
+        scale = jax.lax.stop_gradient(jnp.maximum(scale, 1e-10 * jnp.abs(h * f)))
+        solver, args = make_solver(self.solver, rtol=1e-12, atol=1.0), (t, h, u, theta, jnp.asarray(logged), scale)
+        state = (jnp.array(False), h * f / scale)
+        w, error, *_ = solver.step(diffrax.ODETerm(scaled), 0.0, 1.0, jnp.zeros_like(u), args, state, False)
+        u1 = u + scale * w
+        # An estimate that is infinite only because Newton failed calls for a shorter step; it is no sign of a bad field.
+        return u1, self.chart.rates(t + h, u1, theta, logged), scale * jnp.clip(error, -1e3, 1e3)
+
+    def judge(self, u: Any, u1: Any, error: Any, rtol: Any, atol: Any, logged: Any) -> tuple[Any, Any]:
+        """The mean squared error as a share of that allowed (NaN for an impossible step), and `u1` made feasible."""
+        system = self.chart.system
+        scale = self.error_scale(jnp.maximum(jnp.abs(u), jnp.abs(u1)), rtol, atol, logged)
+        ratio = error / scale
+        fed = system.population & ~self.chart.logged
+        if fed.any():
+            ratio = jnp.where(fed & (u1 < -scale), jnp.nan, ratio)
+            u1 = jnp.where(fed & ((u != 0) | (u1 != 0)), jnp.maximum(jnp.abs(u1), TINY), u1)
+        return total(ratio * ratio) * (1 / system.n), u1
+
+    def control(self, error: jax.Array, previous: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The factor for the next step and the log2 of this error: the PI rule of Hairer and Wanner, II.4 and IV.2.
+
+        A float's bits are a piecewise linear log2 of it, which is close enough here and far cheaper than a power.
+        """
+        order = make_solver(self.solver).error_order(diffrax.ODETerm(lambda t, y, args: y))
+        bounded = jnp.where(error < 1e30, jnp.maximum(error, 1e-30), 1e30).astype(jnp.float32)
+        level = jax.lax.bitcast_convert_type(bounded, jnp.int32).astype(jnp.float32) * 2.0**-23 - 127
+        power = jnp.clip(-0.12 - 0.425 / order * level + 0.1 / order * previous, -2.4, 2.4)
+        factor = jax.lax.bitcast_convert_type(((power + 127) * 2.0**23).astype(jnp.int32), jnp.float32)
+        return jnp.where(error <= 1, factor, jnp.minimum(factor, 0.9)).astype(float), jnp.clip(level, -20, 0)
+
+    def longest(self, f: jax.Array, period: jax.Array) -> Any:
+        """A bound on the step, so that none leaps over a turn of an angle or the forcing."""
+        system, bound = self.chart.system, LONGEST_STEP
+        if system.uses_time:
+            bound = jnp.minimum(bound, period / 6)
+        for i in np.flatnonzero(system.angle):
+            bound = jnp.minimum(bound, 2 / jnp.abs(f[i]))
+        return bound
+
+    def first_step(self, f: jax.Array, logged: Any) -> jax.Array:
+        speed = f / select(logged, 1.0, self.chart.system.width)
+        return jnp.fmin(0.2 * jax.lax.rsqrt(total(speed * speed)), 0.1)
+
+    def offset(self, u: jax.Array, centre: jax.Array) -> jax.Array:
+        gap = u - centre
+        return select(self.chart.system.angle, gap - 2 * np.pi * jnp.round(gap / (2 * np.pi)), gap)
+
+    def crossing(self, u: Any, f: Any, u1: Any, f1: Any, h: Any, centre: Any, normal: Any) -> tuple[Any, Any, Any]:
+        """Whether the step crosses a plane along its normal, where, and at what share of the step."""
+        before, rise = total(normal * self.offset(u, centre)), total(normal * (u1 - u))
+        d0, d1 = h * total(normal * f), h * total(normal * f1)
+        inverse = 1 / rise
+        share = -before * inverse
+        share = jnp.clip(share - hermite(before, d0, before + rise, d1, share) * inverse, 0, 1)
+        return (before < 0) & (before + rise >= 0), hermite(u, h * f, u1, h * f1, share), share
+
+    def fused(self, loop: Callable[..., Any]) -> Callable[..., Any]:
+        """Ask XLA to compile `loop(lanes, *tables)` into one CPU kernel, so that no small operation is dispatched alone.
+
+        XLA aborts on such a kernel if it finds an argument unused. So the arrays in `lanes`, whose last axis is the
+        lane, go in as one matrix, and `loop` must read every table.
+        """
+        system = self.chart.system
+        field = jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr
+        if self.platform != "cpu" or self.implicit or not _fusible(field):
+            return loop
+
+        def tagged(lanes: Any, *tables: jax.Array) -> Any:
+            matrix, restore = _stacked(lanes)
+            results = []
+
+            def kernel(matrix: jax.Array, *tables: jax.Array) -> jax.Array:
+                results.append(_stacked(loop(restore(matrix), *tables)))
+                return results[0][0]
+
+            matrix = set_xla_metadata(jax.jit(kernel)(matrix, *tables), xla_cpu_small_call="true", inlineable="false")
+            return results[0][1](matrix)
+
+        return tagged
+
+    def compile(self, function: Callable[..., Any]) -> Any:
+        return jax.jit(
+            function, compiler_options={"xla_cpu_prefer_vector_width": 512} if self.platform == "cpu" else None
+        )
+
+
+def _stacked(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
+    """The arrays of `tree` as rows of one matrix, and the function that takes such a matrix apart again."""
+    leaves, structure = jax.tree.flatten(tree)
+    forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    edges = np.cumsum([0, *(math.prod(shape[:-1]) for shape, _ in forms)])
+
+    def restore(matrix: jax.Array) -> Any:
+        parts = (matrix[a:b].reshape(shape).astype(dtype) for a, b, (shape, dtype) in zip(edges, edges[1:], forms))
+        return jax.tree.unflatten(structure, parts)
+
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in leaves if leaf.size]), restore
+
+
+def _fusible(jaxpr: Any) -> bool:
+    inner = (p for equation in jaxpr.eqns for p in equation.params.values() if hasattr(p, "eqns"))
+    return all(e.primitive.name in _FUSIBLE for e in jaxpr.eqns) and all(map(_fusible, inner))

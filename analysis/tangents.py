@@ -1,0 +1,40 @@
+"""Setting up legs of the variational loop, and reading an attractor's statistics from their records."""
+
+from typing import Any
+
+import numpy as np
+
+from basinscope.analysis.flow import Orbits
+from basinscope.analysis.traps import Frame, length
+from basinscope.analysis.variational import Leg, Record
+
+
+def triangular_basis(groups: np.ndarray) -> np.ndarray:
+    """Unit vectors as columns, sorted by each state's group.
+
+    With the living states first, the leading vectors stay in an attractor's face, and the later ones measure invasion.
+    """
+    return np.eye(groups.shape[1])[np.argsort(groups, axis=1, kind="stable")].swapaxes(1, 2)
+
+
+def leg_from(orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: float, budget: Any) -> Leg:
+    """Legs from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
+    centre, theta = frame.centre, orbits.theta
+    return Leg(centre, frame.logged, basis, frame.unit, theta, orbits.period, segment, rtol, budget, centre, 0 * centre)
+
+
+def extent(frame: Frame, record: Record) -> np.ndarray:
+    """The dimensionless diameter of what each leg covered."""
+    return length((record.high - record.low) / frame.unit)
+
+
+def statistics(frame: Frame, record: Record, states: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The orbit, mean, least and greatest states. An angle that turns takes every value; one that swings is unbroken."""
+    chart, system = frame.chart, frame.chart.system
+    orbit, mean = chart.decode(states, frame.logged[:, None]), record.integral / duration[:, None]
+    low, high = chart.decode(record.low, frame.logged), chart.decode(record.high, frame.logged)
+    mean = np.clip(mean, low, high)
+    turns, shift = system.angle & (high - low > 2 * np.pi - 1e-3), system.wrap(mean) - mean
+    orbit = np.where(turns[:, None], system.wrap(orbit), orbit + shift[:, None])
+    mean = np.where(turns, orbit.mean(axis=1), mean + shift)
+    return orbit, mean, np.where(turns, system.low, low + shift), np.where(turns, system.low + 2 * np.pi, high + shift)
