@@ -15,18 +15,39 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
+    "estimate": "basinscope.sweeps.estimate",
+    "open": "basinscope.sweeps.store",
+    "sweep": "basinscope.sweeps.sweep",
+    "export": "basinscope.exports",
+    "report": "basinscope.explorer",
+    "resilience": "basinscope.sweeps.measures",
+    "smallest_shock": "basinscope.sweeps.shock",
 }
 
 __all__ = [
     "InputError",
     "Model",
+    "estimate",
+    "open",
+    "sweep",
     "plot",
+    "export",
+    "report",
+    "resilience",
+    "smallest_shock",
 ]
 
 if TYPE_CHECKING:
     from basinscope import plot
+    from basinscope.explorer import report
+    from basinscope.exports import export
     from basinscope.models.errors import InputError
     from basinscope.models.model import Model
+    from basinscope.sweeps.estimate import estimate
+    from basinscope.sweeps.measures import resilience
+    from basinscope.sweeps.shock import smallest_shock
+    from basinscope.sweeps.store import open
+    from basinscope.sweeps.sweep import sweep
 
 
 def __getattr__(name: str) -> Any:

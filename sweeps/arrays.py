@@ -1,0 +1,60 @@
+"""Zarr v3 arrays as files.
+
+The zarr library reads our stores, but does not write them: it takes about a millisecond for each array and each chunk,
+which would be a fifth of a sweep's time, and it cannot write past an array's end while `attractor` is still growing.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+
+from basinscope.sweeps.files import Files
+
+ZSTD = Zstd(level=1, checksum=True)
+
+
+@dataclass(frozen=True)
+class Array:
+    name: str
+    dims: tuple[str, ...]
+    chunks: tuple[int, ...]
+    dtype: str  # NumPy's name, or "string"
+    fill: Any
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    def metadata(self, sizes: dict[str, int]) -> dict[str, Any]:
+        """The content of its zarr.json."""
+        packing = {"name": "bytes", "configuration": {"endian": "little"}}
+        if self.dtype == "string":
+            packing = {"name": "vlen-utf8", "configuration": {}}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [sizes[dim] for dim in self.dims],
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": "NaN" if self.fill != self.fill else self.fill,
+            "codecs": [packing, {"name": "zstd", "configuration": {"level": ZSTD.level, "checksum": True}}],
+            "dimension_names": list(self.dims),
+            "attributes": self.attrs,
+        }
+
+    def write(self, files: Files, index: tuple[int, ...], values: np.ndarray) -> None:
+        """Write `values` from the corner of the chunk whose first indices are `index`. Chunks are replaced whole."""
+        corner = index + (0,) * (len(self.dims) - len(index))
+        counts = (math.ceil(length / side) for length, side in zip(values.shape, self.chunks))
+        for offset in itertools.product(*map(range, counts)):
+            part = values[(*(slice(i * side, (i + 1) * side) for i, side in zip(offset, self.chunks)), ...)]
+            key = ".".join(["c", *(str(i + j) for i, j in zip(corner, offset))])
+            files.write(f"{self.name}/{key}", ZSTD.encode(self._packed(part)))
+
+    def _packed(self, part: np.ndarray) -> Any:
+        text = self.dtype == "string"
+        chunk = np.full(self.chunks, self.fill, object if text else np.dtype(self.dtype).newbyteorder("<"))
+        chunk[tuple(map(slice, part.shape))] = part
+        return VLenUTF8().encode(chunk) if text else chunk.reshape(-1).view(np.uint8)

@@ -1,0 +1,106 @@
+"""What a task works with, and a finished block of parameter points as its records hold it.
+
+A block has versions: 0 once its own starts are labelled, and one for each round of lending that added to it.
+"""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.flow import Stopped
+from basinscope.analysis.matching import Sketch, join, match
+from basinscope.sweeps import records
+from basinscope.sweeps.engine import Engine
+from basinscope.sweeps.records import Note
+from basinscope.sweeps.regimes import regimes_of
+from basinscope.sweeps.variables import LOST, Tally, Variables
+
+_SEED_STEPS = 2**17  # a start that begins beside its attractor needs less patience than any other
+
+
+class Job:
+    """A sweep on one device."""
+
+    def __init__(self, variables: Variables, device: Any, stop: threading.Event) -> None:
+        self.variables, self.files, self.plan = variables, variables.files, variables.plan
+        model, settings = self.plan.model, self.plan.settings
+        self.engine = Engine(model, settings, device, stop)
+        brief = dataclasses.replace(settings, max_steps=min(settings.max_steps, _SEED_STEPS))
+        self.seed_engine = Engine(model, brief, device, stop)
+        self.stop = stop
+
+    def check(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+
+    def sketch(self, table: Attractors, points: np.ndarray) -> Sketch:
+        return Sketch.of(table, points, np.where(table.face_only[:, None], table.state, self.engine.seeds(table)))
+
+
+class Task(NamedTuple):
+    """`work(job, *arguments)` gives a note, and ends by saving it in `record`. Doing it twice does no harm."""
+
+    record: str | None
+    work: Callable[..., Note]
+    arguments: tuple[Any, ...]
+
+
+class Rows(NamedTuple):
+    """The attractors of some blocks. Points are numbered as in the whole sweep."""
+
+    sketch: Sketch
+    block: np.ndarray
+    group: np.ndarray  # rows of one block that are one attractor share a group
+    version: np.ndarray  # the one that added it
+
+
+def record_of(block: int, version: int) -> str:
+    return f"block.{block}.{version}"
+
+
+def save_block(job: Job, block: int, table: Attractors, tally: Tally, added_in: np.ndarray) -> Note:
+    """Record a new version of a block. `added_in` is the version of each row of `table`."""
+    plan, version = job.plan, int(added_in.max(initial=0))
+    points = plan.blocks.cells(block)
+    sketch = job.sketch(table, points)
+    here, there = plan.neighbours.of(points, diagonal=True)
+    others = plan.blocks.box_of(there)
+    inside = (others == block) & (here < there)
+    found = match(job.engine.system, sketch, here[inside], there[inside])
+    found = found.take(found.clear)
+    group = join(len(table), found.a, found.b, found.distance, table.point, np.arange(len(table)))
+    regimes, regime = regimes_of(plan.model.states, sketch, points, np.array(LOST)[tally.lost.argmax(axis=1)])
+    note = {
+        "slots": int(np.bincount(table.point).max(initial=0)),
+        "regimes": regimes,
+        "around": sorted(set(np.unique(others).tolist()) - {block}),
+    }
+    if len(here):
+        records.save(job.files, f"table.{block}.{version}", {}, table.arrays() | tally._asdict())
+    arrays = sketch._asdict() | {"group": group, "version": added_in, "regime": regime}
+    return records.save(job.files, record_of(block, version), note, arrays)
+
+
+def table_in(arrays: dict[str, np.ndarray]) -> tuple[Attractors, Tally]:
+    table = Attractors(**{name: column for name, column in arrays.items() if name not in Tally._fields})
+    return table, Tally(*(arrays[name] for name in Tally._fields))
+
+
+def load_table(job: Job, block: int, version: int) -> tuple[Attractors, Tally]:
+    return table_in(records.load(job.files, f"table.{block}.{version}").arrays)
+
+
+def load_rows(job: Job, versions: Iterable[tuple[int, int]], points: np.ndarray) -> Rows:
+    """The attractors at `points`, from these versions of the blocks that hold them."""
+    parts = []
+    for block, version in versions:
+        arrays = records.load(job.files, record_of(block, version)).arrays
+        kept = np.flatnonzero(np.isin(arrays["point"], points))
+        sketch = Sketch(*(arrays[name][kept] for name in Sketch._fields))
+        parts.append((sketch, np.full(len(kept), block), arrays["group"][kept], arrays["version"][kept]))
+    sketches, *columns = zip(*parts)
+    return Rows(Sketch.concat(sketches), *map(np.concatenate, columns))

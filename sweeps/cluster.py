@@ -1,0 +1,145 @@
+"""Doing the tasks on a Dask cluster. Each worker writes its own chunks, and Dask redoes those of a lost worker."""
+
+import contextlib
+import functools
+import itertools
+import pickle
+import site
+import sys
+import sysconfig
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from basinscope.models.errors import InputError
+from basinscope.sweeps.blocks import Job, Task
+from basinscope.sweeps.claim import holds
+from basinscope.sweeps.files import Files
+from basinscope.sweeps.plan import Plan
+from basinscope.sweeps.records import Note
+from basinscope.sweeps.variables import Variables
+from basinscope.sweeps.workers import Workers, devices_for
+
+_LOOK_EVERY = 2.0  # seconds, at the size of the cluster and at the claim
+_turn = itertools.count()
+
+
+@contextlib.contextmanager
+def cluster_at(client: Any, device: Any) -> Iterator["Cluster"]:
+    """The cluster of a client or of a scheduler's address. A client that is made here is closed here."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A cluster needs Dask. Install basinscope with its 'dask' extra.") from error
+    if device is not None and not isinstance(device, str):
+        raise InputError("On a cluster, name the device's platform, 'cpu' or 'gpu': each worker picks its own devices.")
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at {client!r}: {error}. Check the address.") from error
+        if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+            raise InputError(
+                f"client must be a running dask.distributed.Client or a scheduler's address, not {client!r}."
+            )
+        yield Cluster(client, device)
+
+
+class Cluster(Workers):
+    def __init__(self, client: Any, device: str | None) -> None:
+        self.client, self.device = client, device
+        self.platform = client.submit(_platform, device, pure=False).result()  # waits for the first worker
+        self._threads, self._counted = 0, -_LOOK_EVERY
+
+    @property
+    def threads(self) -> int:
+        if time.monotonic() - self._counted >= _LOOK_EVERY:
+            self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+        return max(self._threads, 1)
+
+    def words(self, plan: Plan) -> str:
+        return f"{self.threads} threads on {len(self.client.nthreads())} Dask workers ({self.platform})"
+
+    @contextlib.contextmanager
+    def working(self, variables: Variables, token: str) -> Iterator[None]:
+        # The result of a task, and not scattered data, which Dask could not make again if its workers were lost.
+        self._parcel = self.client.submit(bytes, _packed((variables, token, self.device)), key=f"basinscope-{token}")
+        self._executor = self.client.get_executor(pure=False)
+        try:
+            yield
+        finally:
+            self._executor.shutdown(wait=False)
+            del self._parcel
+
+    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+        # Pickled here, or Dask would search the arguments for its own keys.
+        return self._executor.submit(_do, self._parcel, pickle.dumps(task), priority=int(light))
+
+
+def _packed(content: Any) -> bytes:
+    """Pickle, with the code of the user's own modules included: workers have only what is installed."""
+    import cloudpickle
+
+    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    installed = [Path(folder).resolve() for folder in folders]
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType
+        and name == module.__name__
+        and name.partition(".")[0] not in ("basinscope", "__main__", *cloudpickle.list_registry_pickle_by_value())
+        and str(path := vars(module).get("__file__")).endswith(".py")
+        and not any(Path(str(path)).resolve().is_relative_to(folder) for folder in installed)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(content))
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"The model cannot be sent to the workers: {error}. Let it use only numbers, arrays and functions."
+        ) from error
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _platform(device: str | None) -> str:
+    return str(devices_for(device)[0].platform)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(parcel: bytes) -> Any:
+    return pickle.loads(parcel)
+
+
+def _do(parcel: bytes, pickled: bytes) -> Note:
+    (variables, token, device), task = _unpacked(parcel), pickle.loads(pickled)
+    if not holds(variables.files, token):
+        raise InputError(
+            f"A Dask worker cannot see this run's store at {variables.files.name!r}. Give a store that every worker "
+            "reaches under the same name: on a shared file system, or at a URL."
+        )
+    devices = devices_for(device)
+    job = Job(variables, devices[next(_turn) % len(devices)], _Unclaimed(variables.files, token))
+    return dict(task.work(job, *task.arguments))
+
+
+class _Unclaimed(threading.Event):
+    """Set once the run no longer holds its store: Dask cannot stop a task that has begun."""
+
+    def __init__(self, files: Files, token: str) -> None:
+        super().__init__()
+        self.files, self.token, self.looked = files, token, time.monotonic()
+
+    def is_set(self) -> bool:
+        if time.monotonic() - self.looked >= _LOOK_EVERY:
+            self.looked = time.monotonic()
+            if not holds(self.files, self.token):
+                self.set()
+        return super().is_set()

@@ -1,0 +1,89 @@
+"""What a store says about its sweep, and how two sweeps differ."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+from typing import Any
+
+import numpy as np
+
+from basinscope.models.system import system_of
+from basinscope.sweeps.layout import FORMAT_VERSION
+from basinscope.sweeps.plan import Plan
+
+SOFTWARE = "basinscope"
+
+
+def attributes(plan: Plan) -> dict[str, Any]:
+    """The attributes of a new store, in JSON's types."""
+    model, grid, starts = plan.model, plan.grid, plan.starts
+    arrays = grid.swept | dict(zip(starts.dims, starts.axes.values()))
+    if starts.listed is not None:
+        arrays["initial"] = starts.listed
+    return {
+        "software": SOFTWARE,
+        "format_version": FORMAT_VERSION,
+        "model": {
+            "name": model.name,
+            "states": list(model.states),
+            "params": dict(model.params),
+            "box": {state: list(sides) for state, sides in model.box.items()},
+            "populations": list(model.populations),
+            "angles": list(model.angles),
+            "equations": [str(line) for line in model.equations],
+            "citation": str(model.citation),
+            "fingerprint": system_of(model).fingerprint,
+        },
+        "fixed_params": grid.fixed,
+        "fixed_initial": starts.fixed,
+        "parameter_dims": list(grid.dims),
+        "start_dims": list(starts.dims),
+        "samples": starts.samples,
+        "seed": starts.seed,
+        "settings": dataclasses.asdict(plan.settings),
+        "digests": {
+            name: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() for name, values in arrays.items()
+        },
+        "chunks": {"points": list(plan.blocks.sides), "starts": list(plan.tiles.sides)},
+        "versions": dict(_versions()),
+        "progress": 0.0,
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"numpy": np.__version__}
+    for package in (SOFTWARE, "jax", "diffrax", "scipy"):
+        try:
+            versions[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            versions[package] = "unknown"
+    return versions
+
+
+def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+    """In words, everything that would make the results of two sweeps differ."""
+    there, here = _facts(stored), _facts(asked)
+    found = [f"{key}: {there[key]} there, {here[key]} here" for key in here if there.get(key, here[key]) != here[key]]
+    if stored["model"]["fingerprint"] != asked["model"]["fingerprint"]:
+        old, new = (attrs["versions"]["jax"] for attrs in (stored, asked))
+        found.insert(0, "the equations differ" + ("" if old == new else f", or seem to under JAX {new} after {old}"))
+    digests = stored["digests"]
+    found += [
+        f"the values of {k!r} differ" for k, digest in asked["digests"].items() if digests.get(k, digest) != digest
+    ]
+    return found
+
+
+def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
+    model = attrs["model"]
+    facts = {key: model[key] for key in ("states", "populations", "angles")} | {"parameters": list(model["params"])}
+    facts |= {f"box of {state!r}": sides for state, sides in model["box"].items()}
+    facts |= {f"parameter {name!r}": attrs["fixed_params"].get(name, "swept") for name in model["params"]}
+    facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
+    facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
+    facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
+    if attrs["progress"] < 1:  # only the release that began a store can read its records
+        facts["basinscope version"] = attrs["versions"][SOFTWARE]
+    return facts

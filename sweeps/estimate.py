@@ -1,0 +1,103 @@
+"""A dry run: what a sweep would take."""
+
+import math
+import os
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from basinscope.models.model import Model
+from basinscope.models.parameters import Params
+from basinscope.sweeps.engine import Engine
+from basinscope.sweeps.files import files_at
+from basinscope.sweeps.plan import Plan, plan_of
+from basinscope.sweeps.settings import Settings
+from basinscope.sweeps.size import in_words, refuse_too_large, store_bytes
+from basinscope.sweeps.starts import spread
+from basinscope.sweeps.sweep import check_forcing, resumable, workers_for
+from basinscope.sweeps.workers import Threads, devices_for
+
+_POINTS, _STARTS = 64, 2048  # of the trial
+
+
+class Estimate(NamedTuple):
+    """What a sweep would take. Time and size are rough."""
+
+    trajectories: int
+    points: int
+    starts: int  # at each point
+    store_bytes: int  # at its largest, just before the run ends
+    seconds: float  # for the work that the store does not hold yet
+    compile_seconds: float
+    devices: str
+
+    def __str__(self) -> str:
+        return (
+            f"Trajectories: {self.trajectories:,} ({self.points:,} x {self.starts:,}, parameter points x starts)\n"
+            f"Store: about {in_words(self.store_bytes)}\n"
+            f"Time: about {_duration(self.seconds)}, after {_duration(self.compile_seconds)} of compilation\n"
+            f"Devices: {self.devices}"
+        )
+
+
+def estimate(
+    model: Model,
+    params: Params = None,
+    initial: Any = None,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    device: Any = None,
+    workers: int | None = None,
+    client: Any = None,
+    **settings: Any,
+) -> Estimate:
+    """The trajectories, store size and time of a sweep, from a small trial on this machine. Nothing is written.
+
+    Takes the arguments of `sweep`, except `progress`, and refuses what `sweep` would refuse.
+    """
+    plan = plan_of(model, params, initial, samples, seed, Settings(**settings))
+    progress = 0.0
+    if store is not None:
+        files = files_at(store)
+        progress = (resumable(files, plan, overwrite) or {}).get("progress", 0.0)
+        refuse_too_large(plan, files, progress)
+    check_forcing(plan)
+    with workers_for(device, workers, client) as pool:
+        here = pool.devices[0] if isinstance(pool, Threads) else devices_for(None)[0]
+        plan = plan if pool.platform == "cpu" else plan.for_gpu()
+        threads, devices = min(pool.threads, len(plan.blocks) * len(plan.tiles)), pool.words(plan)
+    seconds, compiling = _trial(plan, Engine(model, plan.settings, here))
+    sizes = (plan.size, plan.grid.size, plan.starts.size, store_bytes(plan))
+    return Estimate(*sizes, seconds * (1 - progress) / threads, compiling, devices)
+
+
+def _trial(plan: Plan, engine: Engine) -> tuple[float, float]:
+    """The seconds that one thread would need, as a cost for each point plus one for each start; and to compile."""
+    thetas = plan.grid.thetas(spread(plan.grid.shape, min(_POINTS, math.prod(plan.blocks.sides))))
+    if len(thetas) == 1:
+        thetas = plan.grid.thetas(spread(plan.grid.shape, 4))
+
+    def timed(count: int, known: Any = None) -> tuple[float, int, Any]:
+        starts = plan.starts.at(plan.starts.spread(count))
+        began = time.perf_counter()
+        point = np.repeat(np.arange(len(thetas)), len(starts))
+        found = engine.label(thetas, point, np.tile(starts, (len(thetas), 1)), known).attractors
+        return time.perf_counter() - began, len(starts), found
+
+    few = min(256, max(_STARTS // len(thetas), 32))
+    cold = timed(few)[0]
+    finding, count, known = timed(few)
+    following, more, _ = timed(4 * _STARTS // len(thetas), known) if count < plan.starts.size else (0.0, 1, None)
+    each = finding + following * (plan.starts.size - count) / more
+    return each * plan.grid.size / len(thetas), max(cold - finding, 0.0)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.{1 if seconds < 10 else 0}f} s"

@@ -1,0 +1,124 @@
+"""How a sweep is cut into pieces of work. The cut never depends on who does the work, so neither do the results."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model
+from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
+from basinscope.sweeps.layout import RESERVED
+from basinscope.sweeps.neighbours import Neighbours
+from basinscope.sweeps.settings import Settings
+from basinscope.sweeps.starts import Starts, starts_of
+
+MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
+_PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end
+_LEAST_STARTS, _CPU_STARTS, _GPU_STARTS = 2**10, 2**14, 2**18  # in one piece
+_LEAST_POINTS, _CPU_POINTS, _GPU_POINTS = 32, 2**9, 2**12  # in one block
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """An array's shape cut into boxes of one size, which are numbered in C order."""
+
+    shape: tuple[int, ...]
+    sides: tuple[int, ...]
+
+    @staticmethod
+    def of(shape: tuple[int, ...], cells: int) -> "Tiling":
+        """Boxes of at most so many cells, as near to cubes as halving makes them."""
+        sides = list(shape)
+        while math.prod(sides) > cells:
+            longest = sides.index(max(sides))
+            sides[longest] = -(-sides[longest] // 2)
+        return Tiling(shape, tuple(sides))
+
+    @functools.cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-length // side) for length, side in zip(self.shape, self.sides))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def index(self, box: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(box, self.counts)))
+
+    def extent(self, box: int) -> tuple[int, ...]:
+        return tuple(min(side, length - i * side) for i, side, length in zip(self.index(box), self.sides, self.shape))
+
+    def cells(self, box: int) -> np.ndarray:
+        """The flat indices of a box's cells, ascending."""
+        flat = np.zeros(1, int)
+        for i, side, extent, length in zip(self.index(box), self.sides, self.extent(box), self.shape):
+            flat = np.add.outer(flat * length, i * side + np.arange(extent)).ravel()
+        return flat
+
+    def box_of(self, flat: np.ndarray) -> np.ndarray:
+        if not self.shape:
+            return np.zeros_like(flat)
+        index = tuple(i // side for i, side in zip(np.unravel_index(flat, self.shape), self.sides))
+        return np.asarray(np.ravel_multi_index(index, self.counts))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked sweep. One piece of work is a block of parameter points times a tile of starts.
+
+    Either a block takes all the starts as one tile, or it is one point.
+    """
+
+    model: Model
+    settings: Settings
+    grid: ParameterGrid
+    starts: Starts
+    blocks: Tiling
+    tiles: Tiling
+
+    @property
+    def size(self) -> int:
+        return self.grid.size * self.starts.size
+
+    @functools.cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self.grid)
+
+    def trajectories(self, block: int, tile: int) -> int:
+        return math.prod(self.blocks.extent(block) + self.tiles.extent(tile))
+
+    def recut(self, points: Sequence[int], starts: Sequence[int]) -> "Plan":
+        """The same sweep, with blocks and tiles of these sides."""
+        blocks, tiles = Tiling(self.grid.shape, tuple(points)), Tiling(self.starts.shape, tuple(starts))
+        return dataclasses.replace(self, blocks=blocks, tiles=tiles)
+
+    def for_gpu(self) -> "Plan":
+        """The same sweep, in pieces large enough to keep refilling a GPU's lanes."""
+        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _GPU_STARTS, _GPU_POINTS)))
+
+
+def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:
+    """Check a sweep's arguments, and cut it into pieces that suit a CPU."""
+    grid, starts = parameter_grid(model, params), starts_of(model, initial, samples, seed)
+    grid.refuse_names({*RESERVED, *starts.dims})
+    total = grid.size * starts.size
+    for count, limit, what in (
+        (grid.size, MOST_POINTS, "parameter points"),
+        (total, MOST_TRAJECTORIES, "trajectories"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"This sweep has {count:,} {what}, and the limit is {limit:,}. Use shorter axes or fewer starts, "
+                "or split it into several sweeps."
+            )
+    piece = min(max(-(-total // _PIECES), _LEAST_STARTS), _CPU_STARTS)
+    points = min(max(-(-grid.size // _PIECES), _LEAST_POINTS), _CPU_POINTS)
+    return Plan(model, settings, grid, starts, *_cut(grid, starts, piece, points))
+
+
+def _cut(grid: ParameterGrid, starts: Starts, piece: int, points: int) -> tuple[Tiling, Tiling]:
+    return Tiling.of(grid.shape, max(min(piece // starts.size, points), 1)), Tiling.of(starts.shape, piece)

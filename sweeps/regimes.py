@@ -1,0 +1,62 @@
+"""Attractors and sets of attractors in words."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from basinscope.analysis.categories import Code, Kind
+from basinscope.analysis.matching import Sketch, distinct
+
+_SPELLED_OUT = 3  # more like attractors than this are counted, not listed
+
+# A regime as [rank, words]: sorting these puts simple regimes first, and those without an attractor last.
+Regime = list[Any]
+
+
+def describe(kind: str, states: Iterable[Any], survives: Iterable[Any], face_only: bool = False) -> str:
+    """An attractor's name.
+
+    Example:
+        >>> describe("spiral", ["x", "y", "z"], [True, True, False])
+        'spiral (z extinct)'
+    """
+    gone = ", ".join(str(state) for state, alive in zip(states, survives) if not alive)
+    return f"{kind} ({gone} {'absent' if face_only else 'extinct'})" if gone else kind
+
+
+def kind_words(kind: int) -> str:
+    return Kind(kind).name.lower().replace("_", " ")
+
+
+def regimes_of(
+    states: Sequence[str], sketch: Sketch, points: np.ndarray, lost: np.ndarray
+) -> tuple[list[Regime], np.ndarray]:
+    """The regimes among `points`, and each point's index into them. `lost` is its commonest negative code."""
+    rows = sketch.take(~sketch.face_only)
+    traits = np.column_stack([rows.kind, rows.survives.sum(axis=1), ~rows.survives]).astype(int)
+    first, trait = distinct(traits)
+    counts = np.zeros((len(points), len(first) + 1), int)
+    np.add.at(counts, (np.searchsorted(points, rows.point), trait), 1)
+    counts[:, -1] = np.where(counts.any(axis=1), 0, lost)
+    names = [describe(kind_words(rows.kind[row]), states, rows.survives[row]) for row in first]
+    examples, regime = distinct(counts)
+    regimes = []
+    for *tally, code in counts[examples].tolist():
+        parts = [" + ".join([n] * k) if k <= _SPELLED_OUT else f"{k} x {n}" for n, k in zip(names, tally) if k]
+        rank = [-code, sum(tally), [[*traits[row].tolist(), k] for row, k in zip(first, tally) if k]]
+        regimes.append([rank, Code(code).name.lower() if code else " + ".join(parts)])
+    return regimes, regime
+
+
+def legend_attributes(values: Iterable[int], legend: Sequence[str]) -> dict[str, Any]:
+    """CF flags, whose meanings are single words that differ from each other, beside the readable legend."""
+    seen: Counter[str] = Counter()
+    meanings = []
+    for text in legend:
+        word = re.sub(r"[^\w+]+", "_", text).strip("_")
+        seen[word] += 1
+        meanings.append(word if seen[word] == 1 else f"{word}.{seen[word]}")
+    return {"flag_values": list(values), "flag_meanings": " ".join(meanings), "legend": list(legend)}

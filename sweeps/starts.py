@@ -1,0 +1,161 @@
+"""The starts of a sweep: a grid, a list or samples. They are made when they are needed, a few at a time."""
+
+import functools
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model, finite
+from basinscope.models.parameters import fixed_and_axes, read_columns, real_array
+
+DEFAULT_SAMPLES = 256
+_BATCH_BITS = 14  # samples come in independently scrambled batches, so that any of them is quick to make
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Starts, numbered in C order over `shape`. They vary by `axes`, by `listed` or by `samples`, or not at all."""
+
+    box: dict[str, tuple[float, float]]  # every state, in order
+    fixed: dict[str, float]
+    axes: dict[str, np.ndarray]
+    listed: np.ndarray | None = None
+    samples: int = 0
+    seed: int = 0
+
+    @property
+    def is_grid(self) -> bool:
+        return self.listed is None and not self.samples
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(f"initial_{state}" for state in self.axes) if self.is_grid else ("start",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.listed is not None:
+            return (len(self.listed),)
+        return (self.samples,) if self.samples else tuple(len(axis) for axis in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def at(self, flat: np.ndarray) -> np.ndarray:
+        """The chosen starts, as rows of states."""
+        if self.listed is not None:
+            return self.listed[flat]
+        states = list(self.box)
+        rows = np.tile(np.array([self.fixed.get(state, 0.0) for state in states]), (len(flat), 1))
+        if self.samples:
+            free = [i for i, state in enumerate(states) if state not in self.fixed]
+            low, high = np.array(list(self.box.values()))[free].T
+            batch, place = np.divmod(flat, 2**_BATCH_BITS)
+            bits = min(_BATCH_BITS, (self.samples - 1).bit_length())
+            for number in np.unique(batch).tolist():
+                chosen = np.flatnonzero(batch == number)
+                rows[np.ix_(chosen, free)] = (
+                    low + (high - low) * _sobol(len(free), self.seed, number, bits)[place[chosen]]
+                )
+        elif self.axes:
+            for (state, axis), index in zip(self.axes.items(), np.unravel_index(flat, self.shape)):
+                rows[:, states.index(state)] = axis[index]
+        return rows
+
+    def spread(self, count: int) -> np.ndarray:
+        """The numbers of at most `count` starts that are spread over all of them."""
+        return np.arange(min(count, self.size)) if self.samples else spread(self.shape, count)
+
+
+def spread(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """At most `count` flat indices that cover a grid evenly: a Kronecker sequence, on roots of x^(d+1) = x + 1."""
+    if count >= math.prod(shape):
+        return np.arange(math.prod(shape))
+    ratio = np.roots([1, *[0] * (len(shape) - 1), -1, -1]).real.max()
+    steps = ratio ** -np.arange(1.0, len(shape) + 1)
+    cells = ((0.5 + np.outer(np.arange(count), steps)) % 1 * shape).astype(int)
+    return np.unique(np.ravel_multi_index(tuple(cells.T), shape))
+
+
+@functools.lru_cache(maxsize=4)
+def _sobol(dimension: int, seed: int, batch: int, bits: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import, and a grid does without it
+
+    # Half a cell is added, because an exact zero would stay in its face for ever.
+    return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits) + 2.0**-31
+
+
+def starts_of(model: Model, initial: Any, samples: Any, seed: Any) -> Starts:
+    """Check the arguments of `sweep` that describe its starts."""
+    box, seed = dict(model.box), whole("seed", seed, 0)
+    if samples is not None or initial is None:
+        samples = DEFAULT_SAMPLES if samples is None else whole("samples", samples, 1)
+    if initial is None or isinstance(initial, Mapping):
+        fixed, axes = fixed_and_axes("state", initial or {}, model.states)
+        _refuse_negative(model, fixed | axes)
+        if not samples:
+            return Starts(box, _others(model, fixed, axes), axes)
+        if not axes and len(fixed) < len(box):
+            return Starts(box, fixed, {}, samples=samples, seed=seed)
+    if samples:
+        raise InputError(
+            "Give either initial or samples, not both. With samples, initial may only fix some of the states to one "
+            "number each, and the others are drawn from the box."
+        )
+    named = isinstance(initial, Sequence) and len(initial) and isinstance(initial[0], Mapping)
+    if named or isinstance(initial, str | os.PathLike):
+        columns = read_columns("state", initial, model.states, model.start)
+        fixed = _others(model, {}, columns)
+        rows = np.column_stack(np.broadcast_arrays(*(columns.get(s, fixed.get(s, 0.0)) for s in model.states)))
+    else:
+        fixed, rows = {}, _rows(model, real_array("initial", initial))
+    _refuse_negative(model, dict(zip(model.states, rows.T)))
+    return Starts(box, fixed, {}, rows)
+
+
+def whole(what: str, value: Any, least: int) -> int:
+    """`value` as an int, or an error that says what it was meant to be."""
+    number = finite(what, value)
+    if number < least or not number.is_integer():
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value}.")
+    return int(value)
+
+
+def _rows(model: Model, values: np.ndarray) -> np.ndarray:
+    n = len(model.states)
+    rows = values.reshape(-1, n) if values.ndim < 2 and (n == 1 or values.size == n) else values
+    if not rows.size:
+        raise InputError("The list of starts is empty. Give at least one start.")
+    if rows.ndim != 2 or rows.shape[1] != n:
+        remedy = "Transpose it" if rows.ndim == 2 and len(rows) == n else "Give one row for each start"
+        raise InputError(
+            f"initial has shape {values.shape}, but a list of starts has shape (starts, {n}), with the columns "
+            f"{', '.join(model.states)}. {remedy}, or give a dict of axes."
+        )
+    return rows
+
+
+def _others(model: Model, fixed: dict[str, float], varied: Mapping[str, Any]) -> dict[str, float]:
+    """The value of each state that is not varied."""
+    values = dict(model.start) | fixed
+    if missing := [state for state in model.states if state not in varied and state not in values]:
+        raise InputError(
+            f"initial gives no value for {', '.join(map(repr, missing))}. Give every state a value, "
+            "or pass samples to draw starts from the box."
+        )
+    others = {state: values[state] for state in model.states if state not in varied}
+    _refuse_negative(model, others)
+    return others
+
+
+def _refuse_negative(model: Model, values: Mapping[str, Any]) -> None:
+    for state in model.populations:
+        if (least := np.min(values.get(state, 0.0))) < 0:
+            raise InputError(
+                f"The population {state!r} starts at {least:g}. Populations are never negative: use 0 or more."
+            )

@@ -1,0 +1,180 @@
+"""The sweep: where every start ends up at every parameter point."""
+
+import contextlib
+import errno
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import xarray as xr
+
+from basinscope.analysis.field import forcing_periods
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model
+from basinscope.models.parameters import Params
+from basinscope.models.system import system_of
+from basinscope.sweeps.claim import CLAIM, claimed
+from basinscope.sweeps.cluster import cluster_at
+from basinscope.sweeps.description import attributes, differences
+from basinscope.sweeps.files import WORK, Files, Folder, Memory, files_at
+from basinscope.sweeps.layout import FORMAT_VERSION
+from basinscope.sweeps.plan import Plan, plan_of
+from basinscope.sweeps.records import RECORDS
+from basinscope.sweeps.run import Progress, Run
+from basinscope.sweeps.settings import Settings
+from basinscope.sweeps.size import refuse_too_large
+from basinscope.sweeps.starts import spread
+from basinscope.sweeps.store import Metadata, dataset_in, erase, members, refuse_unfit_names, root_of
+from basinscope.sweeps.variables import Variables
+from basinscope.sweeps.workers import Threads, Workers
+
+_log = logging.getLogger("basinscope")
+
+
+def sweep(
+    model: Model,
+    params: Params = None,
+    initial: Any = None,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    solver: str = Settings.solver,
+    rtol: float = Settings.rtol,
+    atol: float = Settings.atol,
+    max_steps: int = Settings.max_steps,
+    device: Any = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> xr.Dataset:
+    """Find the attractors at each parameter point, and which of them each start ends on.
+
+    docs/sweeps.md describes the dataset, and docs/large-runs.md stores, devices and clusters.
+
+    Args:
+        model: From `load_model` or `Model`.
+        params: A dict, in which a number fixes a parameter and a 1-D array makes an axis. Or parameter sets, as a
+            list of dicts or the path of a CSV file.
+        initial: A dict of states, likewise, for a grid of starts. Or a list of starts: an array (starts, states), a
+            list of dicts or the path of a CSV file.
+        samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
+        seed: Chooses the samples.
+        store: A path or an fsspec URL to write to. The same sweep on the same store resumes it.
+        overwrite: Start afresh in a store that exists. A folder that is not a store is never overwritten.
+        solver: "auto", "tsit5", "dopri5", "dopri8", "kvaerno3" or "kvaerno5".
+        rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
+        max_steps: The steps spent on a start before it is called unresolved.
+        device: "cpu", "gpu" or JAX devices. By default, all local devices.
+        workers: The number of threads. By default, one for each core or device.
+        client: A Dask client, or a scheduler's address, to do the work.
+        progress: Called with `done`, `total`, `resumed`, `stage` and `devices`, as one named tuple, as work finishes.
+
+    Returns:
+        A dataset that reads lazily from the store, or that is in memory if there is none.
+    """
+    plan = plan_of(model, params, initial, samples, seed, Settings(solver, rtol, atol, max_steps))
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of one argument, such as print, not {progress!r}.")
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
+    files = Memory() if store is None else files_at(store)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_disk_errors(files))
+        stored = resumable(files, plan, overwrite)
+        finished = stored is not None and stored["progress"] == 1
+        if not finished:
+            refuse_too_large(plan, files, stored["progress"] if stored else 0.0)
+            check_forcing(plan)
+            pool = stack.enter_context(workers_for(device, workers, client))
+            if store is None and client is not None:
+                files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
+            _fill(files, plan if pool.platform == "cpu" else plan.for_gpu(), pool, overwrite, progress)
+        elif files.names(WORK):
+            with contextlib.suppress(InputError, OSError), claimed(files):  # left by a run that died as it ended
+                files.remove(RECORDS)
+            _tidy(files)
+        dataset = dataset_in(files)
+        return dataset.load().drop_encoding() if store is None else dataset
+
+
+def workers_for(device: Any, workers: Any, client: Any) -> contextlib.AbstractContextManager[Workers]:
+    if client is None:
+        return contextlib.nullcontext(Threads(device, workers))
+    if workers is not None:
+        raise InputError("Give either workers or client, not both: a cluster has its own number of workers.")
+    return cluster_at(client, device)
+
+
+def check_forcing(plan: Plan) -> None:
+    """Refuse now a field whose dependence on time the engine would refuse later."""
+    forcing_periods(system_of(plan.model), plan.grid.thetas(spread(plan.grid.shape, 64)))
+
+
+def resumable(files: Files, plan: Plan, overwrite: bool) -> dict[str, Any] | None:
+    """The attributes of the same sweep in the store; None to start afresh. What must not be replaced is refused."""
+    root = root_of(files)
+    if root is None or overwrite or "erasing" in root["attributes"]:
+        return None
+    stored = dict(root["attributes"])
+    if stored["format_version"] != FORMAT_VERSION:
+        found = [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
+    else:
+        found = differences(stored, attributes(plan))
+    if not found and members(root).get("basin", {}).get("shape") != [*plan.grid.shape, *plan.starts.shape]:
+        found = ["it is only a selection from this sweep"]
+    if found:
+        raise InputError(
+            f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
+            "with overwrite=True (--overwrite on the command line)."
+        )
+    return stored
+
+
+def _fill(files: Files, plan: Plan, pool: Workers, overwrite: bool, progress: Any) -> None:
+    names = list(Metadata(Variables(files, plan), {}).arrays)
+    refuse_unfit_names(Memory(), names)
+    try:
+        with claimed(files) as token:
+            refuse_unfit_names(files, names)
+            stored = resumable(files, plan, overwrite)  # another run may have ended since the last look
+            if stored is None and (root := root_of(files)):
+                erase(files, root)
+            if stored is None or stored["progress"] < 1:
+                variables = Variables(files, plan.recut(**stored["chunks"]) if stored else plan)
+                metadata = Metadata(variables, stored or attributes(plan))
+                metadata.begin()
+                run = Run(metadata, pool, progress)
+                _log.info("Sweeping %s trajectories of %s: %s.", f"{plan.size:,}", plan.model.name, run.state.devices)
+                with pool.working(variables, token):
+                    run.complete()
+            files.remove(RECORDS)
+    finally:
+        _tidy(files)
+
+
+def _tidy(files: Files) -> None:
+    """Remove the working folder of a complete store, unless another run has claimed it by now."""
+    with contextlib.suppress(OSError, InputError):
+        root = root_of(files)
+        if root is not None and root["attributes"].get("progress") == 1 and CLAIM not in files.names(WORK):
+            files.remove(WORK)
+
+
+@contextlib.contextmanager
+def _disk_errors(files: Files) -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"Cannot write {files.name!r}: {error.strerror or error}. Choose another store.") from error
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise OSError(
+            error.errno,
+            f"The disk of {files.name!r} is full. What was finished is kept: free some space, "
+            "and run the same sweep again to resume it.",
+        ) from error

@@ -1,0 +1,121 @@
+"""A sweep's variables as arrays in a store, and their values from what the engine found."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.categories import Code, Kind, Reason, flags
+from basinscope.sweeps.arrays import Array
+from basinscope.sweeps.files import Files
+from basinscope.sweeps.layout import COLUMNS, NAN
+from basinscope.sweeps.plan import Plan
+
+LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
+SLOTS = 8  # the least in a chunk, and what a partial store begins with
+_Z95 = 1.959963984540054
+
+
+class Tally(NamedTuple):
+    """Counts of starts."""
+
+    reached: np.ndarray  # for each row of a table of attractors
+    lost: np.ndarray  # (points, LOST)
+    reasons: np.ndarray  # (points, reasons)
+
+    @staticmethod
+    def of(table: Attractors, points: int, basin: np.ndarray, reason: np.ndarray) -> "Tally":
+        """From labels that come as equally many for each point."""
+        point, width = np.repeat(np.arange(points), len(basin) // points), -min(Code)
+        first = np.searchsorted(table.point, np.arange(points))
+        lost = np.flatnonzero(basin < 0)
+        reached = np.bincount(np.delete(first[point] + basin, lost), minlength=len(table))
+        codes, reasons = np.zeros((points, width), int), np.zeros((points, len(Reason)), int)
+        np.add.at(codes, (point[lost], basin[lost]), 1)
+        np.add.at(reasons, (point[lost], reason[lost]), 1)
+        return Tally(reached, codes[:, list(LOST)], reasons[:, 1:])
+
+
+class Variables:
+    """Writes the variables of one sweep. Each chunk belongs to one block or one tile, so it has one writer."""
+
+    def __init__(self, files: Files, plan: Plan) -> None:
+        self.files, self.plan = files, plan
+        grid, starts, n = plan.grid, plan.starts, len(plan.model.states)
+        self.inner = {"state": n, "exponent": n, "reason": len(Reason) - 1}
+        sides = self.inner | {"attractor": max(SLOTS, 64 // math.prod(plan.blocks.sides))}
+        chunks = plan.blocks.sides + plan.tiles.sides
+        meaning = {"long_name": "where each start ends up"} | flags(Code)
+        arrays = [Array("basin", grid.dims + starts.dims, chunks, "int32", int(Code.NOT_COMPUTED), meaning)]
+        if not starts.is_grid:
+            meaning = {"long_name": "the starts"}
+            arrays.append(Array("initial", ("start", "state"), (*plan.tiles.sides, n), "float64", NAN, meaning))
+        for name, column in COLUMNS.items():
+            chunks = (*plan.blocks.sides, *(sides[dim] for dim in column.dims))
+            meaning = {"long_name": column.long_name} | (flags(Kind) if name == "kind" else {})
+            arrays.append(Array(name, grid.dims + column.dims, chunks, column.dtype, column.fill, meaning))
+        self.arrays = {array.name: array for array in arrays}
+
+    def write_basin(self, block: int, tile: int, basin: np.ndarray) -> None:
+        blocks, tiles = self.plan.blocks, self.plan.tiles
+        values = basin.reshape(blocks.extent(block) + tiles.extent(tile))
+        self.arrays["basin"].write(self.files, blocks.index(block) + tiles.index(tile), values)
+
+    def write_initial(self, tile: int, starts: np.ndarray) -> None:
+        if "initial" in self.arrays:
+            self.arrays["initial"].write(self.files, (tile,), starts)
+
+    def write_points(self, name: str, block: int, values: np.ndarray) -> None:
+        """Write a variable from one row for each point of a block."""
+        blocks = self.plan.blocks
+        self.arrays[name].write(
+            self.files, blocks.index(block), values.reshape(blocks.extent(block) + values.shape[1:])
+        )
+
+    def write_slots(self, block: int, point: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+        """Write variables from one row for each attractor. `point` ascends, and counts within the block."""
+        slot = np.arange(len(point)) - np.searchsorted(point, point)
+        shape = (math.prod(self.plan.blocks.extent(block)), slot.max(initial=-1) + 1)
+        for name, rows in columns.items():
+            values = np.full(shape + rows.shape[1:], COLUMNS[name].fill, COLUMNS[name].dtype)
+            values[point, slot] = rows
+            self.write_points(name, block, values)
+
+    def write_attractors(self, block: int, table: Attractors) -> None:
+        with np.errstate(divide="ignore"):
+            return_time = 1 / np.abs(table.return_rate)
+        columns = {
+            "face_only": table.face_only,
+            "survives": table.survives,
+            "attractor_state": table.state,
+            "state_mean": table.mean,
+            "state_min": table.min,
+            "state_max": table.max,
+            "period": table.period,
+            "lyapunov": table.spectrum[:, 0],
+            "lyapunov_error": table.spectrum_error[:, 0],
+            "lyapunov_spectrum": table.spectrum,
+            "lyapunov_spectrum_error": table.spectrum_error,
+            "return_time": return_time,
+            "kind": table.kind,  # last, as it tells a reader that the slot is filled
+        }
+        self.write_slots(block, table.point, columns)
+
+    def write_shares(self, block: int, table: Attractors, tally: Tally) -> None:
+        starts = self.plan.starts
+        columns = {"fraction": tally.reached / starts.size}
+        if starts.samples:
+            columns["fraction_low"], columns["fraction_high"] = wilson(tally.reached, starts.size)
+        self.write_slots(block, table.point, columns)
+        for code, count in zip(LOST, tally.lost.T):
+            self.write_points(f"fraction_{code.name.lower()}", block, count / starts.size)
+        self.write_points("reason_count", block, tally.reasons)
+        self.write_points("n_attractors", block, np.bincount(table.point[~table.face_only], minlength=len(tally.lost)))
+
+
+def wilson(count: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's 95% score interval for a share."""
+    centre = (count + _Z95**2 / 2) / (total + _Z95**2)
+    half = _Z95 * np.sqrt(count * (1 - count / total) + _Z95**2 / 4) / (total + _Z95**2)
+    return np.where(count == 0, 0.0, centre - half), np.where(count == total, 1.0, centre + half)

@@ -1,0 +1,117 @@
+"""Who does the tasks: threads on this machine's devices."""
+
+import contextlib
+import os
+import queue
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from basinscope.models.errors import InputError, unknown_name
+from basinscope.sweeps.blocks import Job, Task
+from basinscope.sweeps.engine import Engine
+from basinscope.sweeps.plan import Plan
+from basinscope.sweeps.records import Note
+from basinscope.sweeps.starts import whole
+from basinscope.sweeps.variables import Variables
+
+_PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
+_MOST_WORKERS = 1024
+
+
+class Workers(ABC):
+    platform: str
+
+    @property
+    @abstractmethod
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+
+    @abstractmethod
+    def words(self, plan: Plan) -> str: ...
+
+    @abstractmethod
+    def working(self, variables: Variables, token: str) -> contextlib.AbstractContextManager[None]:
+        """While this lasts, tasks may be submitted. When it ends, those that remain are stopped."""
+
+    @abstractmethod
+    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+        """Begin a task. A `light` one should not wait behind the others."""
+
+
+class Threads(Workers):
+    """One thread for each CPU core or other device. Compiled loops release the interpreter's lock."""
+
+    def __init__(self, device: Any, workers: Any) -> None:
+        devices = devices_for(device)
+        self.platform = devices[0].platform
+        count = max(len(devices), _cores() if self.platform == "cpu" else 0)
+        if workers is not None and (count := whole("workers", workers, 1)) > _MOST_WORKERS:
+            raise InputError(f"workers must be at most {_MOST_WORKERS}, not {workers}. Leave it out to use every core.")
+        self.devices = [devices[i % len(devices)] for i in range(count)]
+
+    @property
+    def threads(self) -> int:
+        return len(self.devices)
+
+    def words(self, plan: Plan) -> str:
+        names = ", ".join(dict.fromkeys(f"{device.platform}:{device.id}" for device in self.devices))
+        lanes = Engine(plan.model, plan.settings, self.devices[0]).lanes
+        return f"{self.threads} thread{'s' * (self.threads > 1)} on {names}, with {lanes} lanes each"
+
+    @contextlib.contextmanager
+    def working(self, variables: Variables, token: str) -> Iterator[None]:
+        stop = threading.Event()
+        self._idle: queue.SimpleQueue[Job] = queue.SimpleQueue()
+        for device in self.devices:
+            self._job = Job(variables, device, stop)
+            self._idle.put(self._job)
+        self._pool = ThreadPoolExecutor(self.threads, "basinscope")
+        try:
+            yield
+        finally:
+            stop.set()
+            self._pool.shutdown(cancel_futures=True)
+
+    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+        if not light:
+            return self._pool.submit(self._do, task)
+        future: Future[Note] = Future()
+        future.set_result(task.work(self._job, *task.arguments))
+        return future
+
+    def _do(self, task: Task) -> Note:
+        job = self._idle.get()
+        try:
+            return task.work(job, *task.arguments)
+        finally:
+            self._idle.put(job)
+
+
+def devices_for(device: Any) -> list[Any]:
+    """This process's JAX devices of a platform, or of the default one; or the devices given, checked."""
+    if device is None:
+        return list(jax.local_devices())
+    if not isinstance(device, str):
+        devices = list(device) if isinstance(device, list | tuple) else [device]
+        if not all(isinstance(one, jax.Device) for one in devices) or len({one.platform for one in devices}) != 1:
+            raise InputError(f"device must be 'cpu', 'gpu', or JAX devices of one platform, not {device!r}.")
+        return devices
+    if device not in _PLATFORMS:
+        raise InputError(unknown_name("device", device, _PLATFORMS))
+    try:
+        return list(jax.local_devices(backend=device))
+    except RuntimeError as error:
+        present = ", ".join(sorted({one.platform for one in jax.local_devices()}))
+        raise InputError(
+            f"JAX finds no {device.upper()} here, only: {present}. For an NVIDIA GPU, install basinscope with its "
+            "'cuda' extra and check the driver. Or leave the device out, to use what there is."
+        ) from error
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
