@@ -13,31 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.elementary import exp
 from basinscope.analysis.field import box_points, rates_at
 from basinscope.models.system import System
 
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
 TINY = math.exp(DEEP)
-
-
-@jax.custom_jvp
-def _exp(u: jax.Array) -> jax.Array:
-    """exp for |u| < 700, to 1e-14. Unlike XLA's it needs no division, which is most of a small model's cost."""
-    power = jnp.round(u * (1 / math.log(2)))
-    rest = u - power * math.log(2)
-    series: Any = 1 / math.factorial(11)
-    for k in range(10, -1, -1):
-        series = series * rest + 1 / math.factorial(k)
-    # Adding 1.5 * 2**52 leaves the biased exponent in the low bits, from where it is shifted into place.
-    bits = jax.lax.bitcast_convert_type(power + (1.5 * 2.0**52 + 1023), jnp.int64) << 52
-    return series * jax.lax.bitcast_convert_type(bits, jnp.float64)
-
-
-@_exp.defjvp
-def _exp_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    value = _exp(primals[0])
-    return value, value * tangents[0]
 
 
 def select(mask: Any, a: Any, b: Any) -> Any:
@@ -71,19 +53,19 @@ class Chart:
         """`decode` for one traced vector."""
         if not self.logged.any():
             return u
-        values = jnp.where(u > ABSENT / 2, _exp(jnp.clip(u, floor, 700.0)), 0.0)
+        values = jnp.where(u > ABSENT / 2, exp(jnp.clip(u, floor, 700.0)), 0.0)
         return select(self.logged if logged is None else logged, values, u)
 
     def rates(self, t: jax.Array, u: jax.Array, theta: jax.Array, logged: Any = None) -> jax.Array:
         """du/dt for one traced vector."""
-        y = self.state(u, logged, self.floor if (self.floor > DEEP).any() else DEEP)
+        y = self.state(u, logged, self.floor)
         fed = self.system.population & ~self.logged
         if fed.any():
             y = jnp.where(fed & (y < 0), 0.0, y)  # a solver's trial values may overshoot
         rates = self.system.rhs(t, y, theta)
         if not self.logged.any():
             return rates
-        return rates / select(self.logged if logged is None else logged, jnp.maximum(y, TINY / 2), 1.0)
+        return rates / select(self.logged if logged is None else logged, exp(jnp.clip(u, self.floor, 700.0)), 1.0)
 
 
 @functools.lru_cache(maxsize=64)

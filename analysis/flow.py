@@ -103,7 +103,8 @@ class Flow:
             rows[stop - start : size.lanes] = table[start]
             unpack(Job, rows[: stop - start].T, [n, job.theta.shape[1]]).first[...] -= base
             window[: last[stop - 1] - base] = traps[base : last[stop - 1]]
-            ends, strides = self._call(hot_loop(self.stepper), rows, np.int32(stop - start), window)
+            most = np.int32(job.count[start:stop].max())
+            ends, strides = self._call(hot_loop(self.stepper), rows, np.int32(stop - start), window, most)
             results[start:stop] = ends[: stop - start]
             results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
             self.tally["lane_steps"] += int(strides) * STRIDE * size.lanes

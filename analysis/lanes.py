@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from basinscope.analysis.chart import select
-from basinscope.analysis.stepping import Stepper, total
+from basinscope.analysis.stepping import Stepper, repeat, total
 from basinscope.analysis.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
@@ -64,7 +64,7 @@ def sizes(stepper: Stepper) -> Sizes:
     n = stepper.chart.system.n
     traps = int(np.clip(2**17 // trap_width(n), 1024, 2048))
     if stepper.platform == "cpu":
-        return Sizes(8 if stepper.implicit else 32, 2048, traps)
+        return Sizes(8 if stepper.implicit else 64, 2048, traps)
     return Sizes(16384 if n <= 8 else 4096, 65536, 8 * traps)
 
 
@@ -127,92 +127,77 @@ def _step(stepper: Stepper, m: _Motion, job: Job, centre: Any, normal: Any, seen
     )
 
 
-def _inside(stepper: Stepper, row: jax.Array, u: jax.Array, crossing: jax.Array) -> jax.Array:
-    trap = Trap.unpack(row, len(u))
-    point = jnp.where(trap.patience > 0, crossing, u)
-    gap = stepper.offset(jnp.where(trap.linear, stepper.chart.state(point), point), trap.centre)
+def _inside(stepper: Stepper, row: jax.Array, places: jax.Array) -> jax.Array:
+    """Whether a trap holds the orbit. `places` are its coordinates and its state, now and at its last crossing."""
+    trap = Trap.unpack(row, places.shape[1])
+    u, y = jnp.where(trap.patience > 0, places[2:], places[:2])
+    gap = stepper.offset(jnp.where(trap.linear, y, u), trap.centre)
     scaled = total(trap.shape.T * gap[:, None])
-    return (total(scaled * scaled) < 1) & (total(point) == total(point))
+    return (total(scaled * scaled) < 1) & (total(u) == total(u))
 
 
-class _Lanes(NamedTuple):
-    index: Any  # which job each lane holds
+class _Lane(NamedTuple):
+    index: Any  # which job it holds
+    fresh: Any  # the job is still to be loaded; after a stride, that it is done
     end: End
-    watched: Any  # which of its sections a lane watches, and since when
+    watched: Any  # which of its sections it watches, and since when
     since: Any
 
 
-def _advance(stepper: Stepper, held: tuple[_Lanes, jax.Array], jobs: jax.Array, traps: jax.Array) -> tuple[_Lanes, Any]:
-    """Load the `fresh` lanes, take `STRIDE` steps in all, and test the traps. Lanes are the last axis."""
-    (lanes, fresh), chart, system = held, stepper.chart, stepper.chart.system
-    across = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
-    job = unpack(Job, jnp.take(jobs, lanes.index, axis=0, mode="clip").T, [system.n, len(system.theta)])
+def _advance(stepper: Stepper, lane: _Lane, jobs: jax.Array, traps: jax.Array, most: jax.Array) -> _Lane:
+    """Load a fresh lane's job, take `STRIDE` steps, and test its traps, of which no job has more than `most`."""
+    chart, system = stepper.chart, stepper.chart.system
+    job = unpack(Job, jnp.take(jobs, lane.index, axis=0, mode="clip"), [system.n, len(system.theta)])
     start = End(job.u, jnp.nan, -jnp.inf, job.t, job.h, 0.0, 0.0, 0.0, 0.0, 0.0)
-    end, watched, since = jax.tree.map(
-        lambda new, old: jnp.where(jnp.broadcast_to(fresh, old.shape), new, old), (start, 0.0, 0.0), lanes[1:]
-    )
+    end, watched, since = jax.tree.map(functools.partial(jnp.where, lane.fresh), (start, 0.0, 0.0), lane[2:])
 
-    def rows(offset: Any) -> jax.Array:
+    def row(offset: Any) -> jax.Array:
         return jnp.take(traps, (job.first + offset).astype(jnp.int32), axis=0, mode="clip")
 
-    plane = Trap.unpack(rows(watched), system.n)
-    centre, normal = plane.centre.T, plane.normal.T * (job.sections > 0)[None]
-    f = across(chart.rates)(end.t, end.u, job.theta)
-    h = jnp.where(end.h > 0, end.h, across(lambda f: stepper.first_step(f, chart.logged))(f))
-    level = jnp.full(h.shape, -2.0, jnp.float32)
-    m = _Motion(end.u, f, end.t, h, level, end.elapsed, end.crossing, end.crossing_time, end.invalid)
-    step = across(functools.partial(_step, stepper))
-    m = jax.lax.fori_loop(0, STRIDE, lambda _, m: step(m, job, centre, normal, end.crossing_time), m)
+    plane = Trap.unpack(row(watched), system.n)
+    normal = jnp.where(job.sections > 0, plane.normal, 0.0)
+    f = chart.rates(end.t, end.u, job.theta)
+    h = jnp.where(end.h > 0, end.h, stepper.first_step(f, chart.logged))
+    m = _Motion(end.u, f, end.t, h, jnp.float32(-2), end.elapsed, end.crossing, end.crossing_time, end.invalid)
+    m = repeat(STRIDE, lambda _, m: _step(stepper, m, job, plane.centre, normal, end.crossing_time), m)
+    places = jnp.stack([m.u, chart.state(m.u), m.crossing, chart.state(m.crossing)])
 
-    def test(j: Any, outcome: jax.Array) -> jax.Array:
-        inside = jax.vmap(functools.partial(_inside, stepper), (0, -1, -1))(rows(j), m.u, m.crossing)
-        return jnp.where(inside & (j < job.count) & (outcome < 0), job.first + j, outcome)
+    def test(j: jax.Array, outcome: jax.Array) -> jax.Array:
+        return jnp.where(_inside(stepper, row(j), places) & (j < job.count) & (outcome < 0), job.first + j, outcome)
 
     far = select(chart.logged, np.log(_FAR * system.width), _FAR * system.width + np.abs(system.low))
-    escaped = across(lambda u: total(1.0 * (select(chart.logged, u, jnp.abs(u)) > far)) > 0)(m.u)
+    escaped = total(1.0 * (select(chart.logged, m.u, jnp.abs(m.u)) > far)) > 0
     outcome = jnp.where(escaped, ESCAPED, jnp.where(m.h > _SHORTEST_STEP, RUNNING, STUCK)).astype(float)
-    outcome = jax.lax.fori_loop(0, job.count.max().astype(jnp.int32), test, outcome)
+    outcome = repeat(most, test, outcome)
 
     turn = m.elapsed - since > plane.patience
     watched = jnp.where(turn, jnp.where(watched + 1 < job.sections, watched + 1, 0), watched)
-    u = across(lambda u: stepper.offset(u, jnp.zeros_like(u)))(m.u)
-    end = End(
-        u,
-        m.crossing,
-        jnp.maximum(end.peak, u),
-        m.t,
-        m.h,
-        m.elapsed,
-        m.crossing_time,
-        end.steps + STRIDE,
-        m.invalid,
-        outcome,
-    )
-    done = (outcome != RUNNING) | (end.steps >= job.budget)
-    return _Lanes(lanes.index, end, watched, jnp.where(turn, m.elapsed, since)), done
+    u, steps = stepper.offset(m.u, jnp.zeros_like(m.u)), end.steps + STRIDE
+    end = End(u, m.crossing, jnp.maximum(end.peak, u), m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome)
+    done = (outcome != RUNNING) | (steps >= job.budget)
+    return _Lane(lane.index, done, end, watched, jnp.where(turn, m.elapsed, since))
 
 
 @functools.lru_cache(maxsize=128)
 def hot_loop(stepper: Stepper) -> Any:
-    """The compiled function (jobs, how many, traps) -> (one row of `End` per job, strides taken)."""
+    """The compiled function (jobs, how many, traps, most traps of a job) -> (a row of `End` per job, strides taken)."""
     n, size = stepper.chart.system.n, sizes(stepper)
-    advance = stepper.fused(functools.partial(_advance, stepper))
+    advance = stepper.across_lanes(functools.partial(_advance, stepper))
 
-    def run(jobs: jax.Array, count: jax.Array, traps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(jobs: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[jax.Array, jax.Array]:
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            lanes, fresh, queue, results, strides = carry
-            lanes, done = advance((lanes, fresh), jobs, traps)
-            done &= lanes.index < count
+            lanes, queue, results, strides = carry
+            lanes = advance(lanes, jobs, traps, most)
+            done = lanes.fresh & (lanes.index < count)
             results = results.at[jnp.where(done, lanes.index, size.jobs)].set(jnp.vstack(lanes.end).T, mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
-            lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index))
-            return lanes, done, queue + rank[-1], results, strides + 1
+            lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)
+            return lanes, queue + rank[-1], results, strides + 1
 
         width, zero = 3 * n + len(End._fields) - 3, jnp.zeros(size.lanes)
-        lanes = _Lanes(
-            jnp.arange(size.lanes, dtype=jnp.int32), unpack(End, jnp.zeros((width, size.lanes)), [n] * 3), zero, zero
-        )
-        carry = (lanes, zero == 0, jnp.int32(size.lanes), jnp.zeros((size.jobs, width)), 0)
-        return jax.lax.while_loop(lambda carry: carry[2] - size.lanes < count, stride, carry)[3:]
+        blank = unpack(End, jnp.zeros((width, size.lanes)), [n] * 3)
+        lanes = _Lane(jnp.arange(size.lanes, dtype=jnp.int32), zero == 0, blank, zero, zero)
+        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.jobs, width)), 0)
+        return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < count, stride, carry)[2:]
 
     return stepper.compile(run)

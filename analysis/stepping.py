@@ -12,23 +12,23 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from basinscope.analysis.chart import TINY, Chart, select
+from basinscope.analysis.scalars import operation_count, scalarised
 from basinscope.analysis.solvers import IMPLICIT, make_solver
 
 LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately
 
-# Operations that XLA can place inside one CPU kernel. A field that uses others runs as separate kernels.
-_FUSIBLE = frozenset(
-    "abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp concatenate convert_element_type copy "
-    "cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul "
-    "ne neg not or pow reduce_max reduce_min reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice "
-    "split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack jit pjit custom_jvp_call".split()
-)
+_SMALL = 600  # scalar operations in the field, up to which taking arrays apart is worth its compilation
 
 
 def total(v: jax.Array) -> jax.Array:
     """The sum over the first axis. A short one is written out, which vectorises over lanes better than a reduction."""
     return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= 8 else v.sum(axis=0)
+
+
+def repeat(times: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    """`fori_loop`, always as a `while`, which `scalarised` can enter."""
+    return jax.lax.while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, step(*c)), (jnp.int32(0), start))[1]
 
 
 def hermite(u0: Any, d0: Any, u1: Any, d1: Any, s: Any) -> Any:
@@ -70,7 +70,8 @@ class Stepper:
         scale = jax.lax.stop_gradient(jnp.maximum(scale, 1e-10 * jnp.abs(h * f)))
         solver, args = make_solver(self.solver, rtol=1e-12, atol=1.0), (t, h, u, theta, jnp.asarray(logged), scale)
         state = (jnp.array(False), h * f / scale)
-        w, error, *_ = solver.step(diffrax.ODETerm(scaled), 0.0, 1.0, jnp.zeros_like(u), args, state, False)
+        span = jnp.zeros(()), jnp.ones(())
+        w, error, *_ = solver.step(diffrax.ODETerm(scaled), *span, jnp.zeros_like(u), args, state, False)
         u1 = u + scale * w
         # An estimate that is infinite only because Newton failed calls for a shorter step; it is no sign of a bad field.
         return u1, self.chart.rates(t + h, u1, theta, logged), scale * jnp.clip(error, -1e3, 1e3)
@@ -124,29 +125,33 @@ class Stepper:
         share = jnp.clip(share - hermite(before, d0, before + rise, d1, share) * inverse, 0, 1)
         return (before < 0) & (before + rise >= 0), hermite(u, h * f, u1, h * f1, share), share
 
-    def fused(self, loop: Callable[..., Any]) -> Callable[..., Any]:
-        """Ask XLA to compile `loop(lanes, *tables)` into one CPU kernel, so that no small operation is dispatched alone.
+    def across_lanes(self, function: Callable[..., Any], in_scalars: bool = True) -> Callable[..., Any]:
+        """`function(lane, *tables)` under `vmap`, with the lanes along the last axis of every array in `lane`.
 
-        XLA aborts on such a kernel if it finds an argument unused. So the arrays in `lanes`, whose last axis is the
-        lane, go in as one matrix, and `loop` must read every table.
+        On a CPU a small model is rewritten in scalars, and XLA is asked to make one kernel of it all, so that no
+        operation is dispatched alone. XLA aborts on such a kernel if it finds an argument unused: so the lanes go in as
+        one matrix, and `function` must read every table.
         """
         system = self.chart.system
-        field = jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr
-        if self.platform != "cpu" or self.implicit or not _fusible(field):
-            return loop
+        size = operation_count(jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr) + 20 * system.n
+        fused = self.platform == "cpu" and not self.implicit and size < np.inf
+        if fused and in_scalars and size <= _SMALL:
+            function = scalarised(function)
 
-        def tagged(lanes: Any, *tables: jax.Array) -> Any:
-            matrix, restore = _stacked(lanes)
-            results = []
+        def mapped(lanes: Any, *tables: jax.Array) -> Any:
+            return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
+
+        def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
+            (matrix, restore), results = _stacked(lanes), []
 
             def kernel(matrix: jax.Array, *tables: jax.Array) -> jax.Array:
-                results.append(_stacked(loop(restore(matrix), *tables)))
+                results.append(_stacked(mapped(restore(matrix), *tables)))
                 return results[0][0]
 
             matrix = set_xla_metadata(jax.jit(kernel)(matrix, *tables), xla_cpu_small_call="true", inlineable="false")
             return results[0][1](matrix)
 
-        return tagged
+        return as_one_kernel if fused else mapped
 
     def compile(self, function: Callable[..., Any]) -> Any:
         return jax.jit(
@@ -165,8 +170,3 @@ def _stacked(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
         return jax.tree.unflatten(structure, parts)
 
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in leaves if leaf.size]), restore
-
-
-def _fusible(jaxpr: Any) -> bool:
-    inner = (p for equation in jaxpr.eqns for p in equation.params.values() if hasattr(p, "eqns"))
-    return all(e.primitive.name in _FUSIBLE for e in jaxpr.eqns) and all(map(_fusible, inner))

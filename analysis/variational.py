@@ -46,34 +46,50 @@ class Record(NamedTuple):
 
 
 def lane_count(stepper: Stepper) -> int:
-    return 256 if stepper.platform != "cpu" else 8 if stepper.implicit else 16
+    if stepper.platform != "cpu":
+        return 256
+    return 4 if stepper.implicit else 32 if stepper.chart.system.n <= 3 else 16
 
 
-def _step(stepper: Stepper, r: Record, leg: Leg, until: jax.Array) -> Record:
-    chart, atol = stepper.chart, leg.rtol * 0.1
-    h = jnp.minimum(r.h, stepper.longest(r.f, leg.period))
-    lands = h >= until - r.t
-    h = jnp.where(lands, until - r.t, h)
-    scale = stepper.error_scale(r.u, leg.rtol, atol, leg.logged)
+class _Column(NamedTuple):
+    """An orbit with one of its tangent vectors. Each gets a lane, so that the compiled code does not grow with n."""
 
-    def rates(u: jax.Array) -> jax.Array:
-        return chart.rates(r.t, u, leg.theta, leg.logged)
+    t: Any
+    h: Any
+    u: Any
+    v: Any
+    theta: Any
+    logged: Any
+    scale: Any
 
+
+def _attempt(stepper: Stepper, c: _Column) -> tuple[Any, ...]:
     def attempt(u: jax.Array) -> tuple[Any, Any, Any]:
-        # At an exact zero the allowed error is no guide to the size of a tangent vector.
-        return stepper.attempt(
-            r.t, h, u, rates(u), leg.theta, leg.logged, jnp.where(r.u == 0, leg.rtol * leg.unit, scale)
-        )
+        f = stepper.chart.rates(c.t, u, c.theta, c.logged)
+        return stepper.attempt(c.t, c.h, u, f, c.theta, c.logged, c.scale)
 
-    unit = leg.unit[:, None]
-    (u, f, estimate), (basis, _, basis_error) = jax.vmap(lambda v: jax.jvp(attempt, (r.u,), (v,)), 1, (None, 1))(
-        r.basis * unit
-    )
-    basis, basis_error = basis / unit, basis_error / unit
-    error, u = stepper.judge(r.u, u, estimate, leg.rtol, atol, leg.logged)
+    (u, f, estimate), (v, _, v_estimate) = jax.jvp(attempt, (c.u,), (c.v,))
+    return u, f, estimate, v, v_estimate
+
+
+def _propose(stepper: Stepper, r: Record, leg: Leg, until: jax.Array) -> _Column:
+    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, leg.period)), until - r.t)
+    # At an exact zero the allowed error is no guide to the size of a tangent vector.
+    scale = jnp.where(r.u == 0, leg.rtol * leg.unit, stepper.error_scale(r.u, leg.rtol, 0.1 * leg.rtol, leg.logged))
+    return _Column(r.t, h, r.u, r.basis * leg.unit[:, None], leg.theta, leg.logged, scale)
+
+
+def _settle(stepper: Stepper, lane: tuple[Record, Leg, Any, Any, tuple[Any, ...]]) -> Record:
+    """Accept or refuse an attempted step."""
+    r, leg, until, h, (u, f, estimate, basis, basis_error) = lane
+    chart, lands = stepper.chart, h >= until - r.t
+    unit = 1 / leg.unit[:, None]
+    basis, basis_error = basis * unit, basis_error * unit
+    error, u = stepper.judge(r.u, u, estimate, leg.rtol, 0.1 * leg.rtol, leg.logged)
     divergence = r.divergence
     if stepper.implicit:
-        divergence += h / 2 * (jnp.trace(jax.jacfwd(rates)(r.u)) + jnp.trace(jax.jacfwd(rates)(u)))
+        jacobian = jax.jacfwd(lambda u: chart.rates(r.t, u, leg.theta, leg.logged))
+        divergence += h / 2 * (jnp.trace(jacobian(r.u)) + jnp.trace(jacobian(u)))
     else:  # near a fixed point the orbit alone would allow steps too long for its tangents
         error += total(total(basis_error**2)) / total(total(basis**2)) / (100 * leg.rtol) ** 2
     factor, level = stepper.control(error, r.level)
@@ -96,7 +112,7 @@ def _step(stepper: Stepper, r: Record, leg: Leg, until: jax.Array) -> Record:
         t=jnp.where(lands, until, r.t + h),
         level=level,
     )
-    r1 = jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), moved, r)
+    r1 = jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), _orthonormalise(moved), r)
     return r1._replace(h=jnp.where(active & ~(accept & lands), h * factor, r.h), steps=r.steps + active)
 
 
@@ -116,8 +132,7 @@ def _orthonormalise(r: Record) -> Record:
 @functools.lru_cache(maxsize=128)
 def variational_loop(stepper: Stepper) -> Any:
     """The compiled function (legs, segments) -> (records, the state after each segment, each segment's crossing)."""
-    across = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
-    step = across(functools.partial(_step, stepper))
+    n = stepper.chart.system.n
 
     def begin(leg: Leg) -> Record:
         f, zero = stepper.chart.rates(jnp.zeros(()), leg.u, leg.theta, leg.logged), jnp.zeros_like(leg.u)
@@ -126,16 +141,15 @@ def variational_loop(stepper: Stepper) -> Any:
             leg.u, f, leg.basis, jnp.eye(len(f)), zero, now, zero, leg.u, leg.u, zero, now, h, jnp.float32(-2), now
         )
 
-    def segment(held: tuple[Record, Leg, jax.Array]) -> Record:
-        r, leg, until = held
+    attempt = stepper.across_lanes(functools.partial(_attempt, stepper))
+    settle = stepper.across_lanes(functools.partial(_settle, stepper), in_scalars=n <= 3)
 
-        def stride(r: Record) -> Record:
-            r = jax.lax.fori_loop(0, 1 if stepper.implicit else 3, lambda _, r: step(r, leg, until), r)
-            return across(_orthonormalise)(r)
-
-        return jax.lax.while_loop(lambda r: ((r.t < until) & (r.steps < leg.budget)).any(), stride, r)
-
-    fused = stepper.fused(segment)
+    def step(leg: Leg, until: jax.Array, r: Record) -> Record:
+        proposed = jax.vmap(functools.partial(_propose, stepper), -1, -1)(r, leg, until)
+        columns = jax.tree.map(lambda a: jnp.concatenate([a] * n, axis=-1), proposed._replace(v=None))
+        *orbit, v, v_estimate = attempt(columns._replace(v=proposed.v.reshape(n, -1)))
+        tried = (*(a[:, : len(until)] for a in orbit), v.reshape(n, n, -1), v_estimate.reshape(n, n, -1))
+        return settle((r, leg, until, proposed.h, tried))
 
     def run(rows: Leg, segments: jax.Array) -> tuple[Record, jax.Array, jax.Array]:
         leg = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows)
@@ -144,11 +158,16 @@ def variational_loop(stepper: Stepper) -> Any:
             i: jax.Array, carry: tuple[Record, jax.Array, jax.Array]
         ) -> tuple[Record, jax.Array, jax.Array]:
             r, states, crossings = carry
-            r = fused((r._replace(crossing=jnp.full_like(r.u, jnp.nan)), leg, (i + 1) * leg.segment))
+            until = (i + 1) * leg.segment
+            r = jax.lax.while_loop(
+                lambda r: ((r.t < until) & (r.steps < leg.budget)).any(),
+                functools.partial(step, leg, until),
+                r._replace(crossing=jnp.full_like(r.u, jnp.nan)),
+            )
             return r, states.at[i].set(r.u), crossings.at[i].set(r.crossing)
 
         blank = jnp.zeros((ORBIT_POINTS, *leg.u.shape))
-        done = jax.lax.fori_loop(0, segments, next_segment, (across(begin)(leg), blank, blank))
+        done = jax.lax.fori_loop(0, segments, next_segment, (jax.vmap(begin, -1, -1)(leg), blank, blank))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), done)
 
     return stepper.compile(run)
