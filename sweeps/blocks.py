@@ -34,7 +34,8 @@ class Job:
         self.stop = stop
 
     def check(self) -> None:
-        if self.stop.is_set():
+        """Call between long work and writing: once its run has stopped, the store may belong to another sweep."""
+        if self.stop.wait(0):
             raise Stopped
 
     def sketch(self, table: Attractors, points: np.ndarray) -> Sketch:

@@ -138,8 +138,9 @@ class _Unclaimed(threading.Event):
         self.files, self.token, self.looked = files, token, time.monotonic()
 
     def is_set(self) -> bool:
-        if time.monotonic() - self.looked >= _LOOK_EVERY:
-            self.looked = time.monotonic()
-            if not holds(self.files, self.token):
-                self.set()
-        return super().is_set()
+        """Asked before each of the engine's compiled calls, so it looks only now and then."""
+        return time.monotonic() - self.looked >= _LOOK_EVERY and self.wait(0)
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self.looked = time.monotonic()
+        return not holds(self.files, self.token)

@@ -21,6 +21,7 @@ def label_block(job: Job, block: int) -> Note:
     thetas, starts = _thetas(job, block), _starts(job, block, 0)
     point = np.repeat(np.arange(len(thetas)), len(starts))
     labels = job.engine.label(thetas, point, np.tile(starts, (len(thetas), 1)))
+    job.check()
     table = labels.attractors
     tally = Tally.of(table, len(thetas), labels.basin, labels.reason)
     job.variables.write_attractors(block, table)
@@ -33,6 +34,7 @@ def survey(job: Job, block: int) -> Note:
     starts = job.plan.starts
     probes = starts.at(starts.spread(min(max(starts.size // _SURVEY_ONE_IN, _SURVEY_LEAST), _SURVEY_MOST)))
     table = job.engine.survey(_thetas(job, block), np.zeros(len(probes), int), probes)
+    job.check()
     job.variables.write_attractors(block, table)
     return records.save(job.files, f"survey.{block}", {"slots": len(table)}, table.arrays())
 
@@ -40,6 +42,7 @@ def survey(job: Job, block: int) -> Note:
 def label_tile(job: Job, block: int, tile: int) -> Note:
     known, starts = _surveyed(job, block), _starts(job, block, tile)
     labels = job.engine.label(_thetas(job, block), np.zeros(len(starts), int), starts, known)
+    job.check()
     table = labels.attractors
     tally = Tally.of(table, 1, labels.basin, labels.reason)
     # What the survey missed has no slot yet. Its starts wait in the record, so that a label in the store is final.
@@ -55,7 +58,6 @@ def gather(job: Job, block: int) -> Note:
     surveyed, reached = len(table), np.zeros(len(table), int)
     lost = reasons = np.zeros((1, 1), int)
     for tile in range(len(job.plan.tiles)):
-        job.check()
         arrays = records.load(job.files, f"tile.{block}.{tile}").arrays
         basin = arrays.pop("basin", None)
         news, tally = table_in(arrays)
@@ -63,6 +65,7 @@ def gather(job: Job, block: int) -> Note:
         if len(news):
             table, merged = job.engine.merge(thetas, table, news)
             slots[surveyed:] = merged[len(news) - (len(slots) - surveyed) :]
+        job.check()
         if basin is not None:
             job.variables.write_basin(block, tile, np.where(basin < 0, basin, slots[np.maximum(basin, 0)]))
         reached = np.append(reached, np.zeros(len(table) - len(reached), int))

@@ -41,6 +41,7 @@ def lend(job: Job, block: int, version: int, versions: dict[int, int]) -> Note:
         reached = np.append(reached, np.zeros(len(new), int))[order]
         added_in = np.append(added_in, np.full(len(new), version))[order]
         point, seeds = _wanted(job, job.sketch(table, points), fresh, here, there)
+    job.check()
     if len(table) == len(tally.reached):
         return records.save(job.files, record_of(block, version), {}, {})
     tally = tally._replace(reached=reached)

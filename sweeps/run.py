@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from basinscope.models.errors import InputError
 from basinscope.sweeps import labelling, lending, tracking
 from basinscope.sweeps.blocks import Task, record_of
+from basinscope.sweeps.claim import holds
 from basinscope.sweeps.identity import Identities
 from basinscope.sweeps.records import Note
 from basinscope.sweeps.schedule import Schedule, Then
@@ -35,7 +37,10 @@ class Progress(NamedTuple):
 
 
 class Run:
-    def __init__(self, metadata: Metadata, workers: Workers, progress: Callable[[Progress], object] | None) -> None:
+    def __init__(
+        self, metadata: Metadata, token: str, workers: Workers, progress: Callable[[Progress], object] | None
+    ) -> None:
+        self.token = token
         self.metadata, self.plan, self.progress = metadata, metadata.variables.plan, progress
         self.schedule = Schedule(metadata.files, workers)
         self.notes: dict[int, Note] = {}  # of each finished block's latest version
@@ -75,7 +80,9 @@ class Run:
             self.progress(self.state)
 
     def _publish(self) -> None:
-        began = time.monotonic()
+        began, files = time.monotonic(), self.metadata.files
+        if not holds(files, self.token):
+            raise InputError(f"{files.name!r} was removed, or taken by another run, while this one was writing to it.")
         self.metadata.attrs["progress"] = min(self.state.done / self.state.total, _ALMOST)
         self.metadata.publish()
         self._publish_after = began + 10 * (time.monotonic() - began)  # a slow store must not hold up the work

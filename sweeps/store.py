@@ -22,6 +22,7 @@ from basinscope.sweeps.variables import SLOTS, Variables
 
 METADATA = "zarr.json"
 _COORDINATE_CHUNK, _SLOT_CHUNK = 2**20, 64
+_FORBIDDEN = set('/\\:*?"<>|' if os.name == "nt" else "/\\")
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
@@ -83,7 +84,7 @@ def erase(files: Files, root: dict[str, Any]) -> None:
 def refuse_unfit_names(files: Files, names: Sequence[str]) -> None:
     """Each coordinate is a folder of the store, so its name must be fit for one."""
     for name in names:
-        unfit = set(name) & set('/\\:*?"<>|') or not name.isprintable() or len(name.encode()) > 200
+        unfit = set(name) & _FORBIDDEN or not name.isprintable() or len(name.encode()) > 200
         if unfit or name.startswith((".", "__")) or name in (WORK, METADATA):
             raise InputError(f"{name!r} cannot name a folder of the store. Rename it in the model, or fix its value.")
     folded = [name.casefold() for name in names]

@@ -147,7 +147,7 @@ def _fill(files: Files, plan: Plan, pool: Workers, overwrite: bool, progress: An
                 variables = Variables(files, plan.recut(**stored["chunks"]) if stored else plan)
                 metadata = Metadata(variables, stored or attributes(plan))
                 metadata.begin()
-                run = Run(metadata, pool, progress)
+                run = Run(metadata, token, pool, progress)
                 _log.info("Sweeping %s trajectories of %s: %s.", f"{plan.size:,}", plan.model.name, run.state.devices)
                 with pool.working(variables, token):
                     run.complete()

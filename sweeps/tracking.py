@@ -10,7 +10,8 @@ from basinscope.sweeps.blocks import Job, load_rows, record_of
 from basinscope.sweeps.records import Note
 
 _DOUBTS_PER_GROUP = 16
-_PARTS, _DEPTH, _DEPTH_IRREGULAR = 4, 4, 2  # a doubtful step is cut into parts, again and again
+_PARTS, _DEPTH, _DEPTH_IRREGULAR = 4, 6, 2  # a doubtful step is cut into parts, again and again
+_MOST_PARTS = 64  # still in doubt at once, for each step given: an attractor that moves smoothly needs fewer
 
 
 def link(job: Job, block: int, versions: dict[int, int]) -> Note:
@@ -53,6 +54,7 @@ def bridge(job: Job, record: str, steps: list[list[int]], versions: dict[int, in
     rows = load_rows(job, versions.items(), ends)
     end, row = pairs(ends, rows.sketch.point)
     chain = _chains(job, job.plan.grid.thetas(ends), rows.sketch.take(row)._replace(point=end))
+    job.check()
     a, b = (row[i] for i in pairs(np.where(end % 2 == 0, chain, -1), np.where(end % 2 == 1, chain, -2)))
     joined = np.column_stack([rows.block[a], rows.group[a], rows.block[b], rows.group[b]])
     return records.save(job.files, record, {"joined": joined.tolist()}, {})
@@ -60,14 +62,14 @@ def bridge(job: Job, record: str, steps: list[list[int]], versions: dict[int, in
 
 def _chains(job: Job, thetas: np.ndarray, sketch: Sketch) -> np.ndarray:
     """A number for each row, shared by those that small steps connect on the way from point 2i to point 2i + 1."""
-    given, links = len(sketch.point), []
+    given, links, most = len(sketch.point), [], _MOST_PARTS * len(thetas) // 2
     here, there = np.arange(len(thetas)).reshape(-1, 2).T
     for depth in range(_DEPTH + 1):
         found = match(job.engine.system, sketch, here, there)
         links.append(found.take(found.clear))
         costly = np.isin(sketch.kind, IRREGULAR) & (depth >= _DEPTH_IRREGULAR)
         doubtful = np.unique(found.step[~found.clear & ~costly[found.a] & ~costly[found.b]])
-        if depth == _DEPTH or not len(doubtful):
+        if depth == _DEPTH or not 0 < len(doubtful) <= most:
             break
         here, there = here[doubtful], there[doubtful]
         between = _between(thetas[here], thetas[there])

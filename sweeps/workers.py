@@ -4,6 +4,7 @@ import contextlib
 import os
 import queue
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,6 +22,7 @@ from basinscope.sweeps.variables import Variables
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
 _MOST_WORKERS = 1024
+_PATIENCE = 3.0  # seconds for a stopped task to end. One that is compiling takes longer, but will write nothing.
 
 
 class Workers(ABC):
@@ -70,12 +72,16 @@ class Threads(Workers):
         for device in self.devices:
             self._job = Job(variables, device, stop)
             self._idle.put(self._job)
-        self._pool = ThreadPoolExecutor(self.threads, "basinscope")
+        threads: list[threading.Thread] = []
+        self._pool = ThreadPoolExecutor(self.threads, "basinscope", lambda: threads.append(threading.current_thread()))
         try:
             yield
         finally:
             stop.set()
-            self._pool.shutdown(cancel_futures=True)
+            self._pool.shutdown(wait=False, cancel_futures=True)
+            deadline = time.monotonic() + _PATIENCE
+            for thread in threads:
+                thread.join(max(deadline - time.monotonic(), 0.0))
 
     def submit(self, task: Task, light: bool = False) -> "Future[Note]":
         if not light:

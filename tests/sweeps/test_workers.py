@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from solvable import ATLAS, RING
+
+import basinscope as bs
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return bs.sweep(RING, **ATLAS)
+
+
+def test_two_devices_give_the_same_dataset_as_one(plain, tmp_path):
+    script = """
+import sys
+from solvable import ATLAS, RING
+import basinscope as bs
+from basinscope.analysis import flow
+
+used, call = set(), flow.Flow._call
+flow.Flow._call = lambda self, *arguments: used.add(self.device.id) or call(self, *arguments)
+seen = []
+bs.sweep(RING, **ATLAS, store=sys.argv[1], progress=seen.append)
+assert used == {0, 1} and "cpu:0, cpu:1" in seen[0].devices
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[1], env=environment, check=True)
+    xr.testing.assert_identical(bs.open(tmp_path), plain)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """A scheduler and two worker processes on loopback. The workers cannot import the models' module."""
+    folder = tmp_path_factory.mktemp("workers")
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as scheduler:
+        options = ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address, *options]
+        workers = [subprocess.Popen([*command, "--local-directory", folder], cwd=folder) for _ in range(2)]
+        try:
+            with Client(scheduler, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=120)
+                yield client, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_dataset(cluster, plain, tmp_path):
+    (client, workers), killed_at = cluster, []
+
+    def kill_a_busy_worker(report):
+        if report.done and not killed_at:
+            busy = [address for address, tasks in client.processing().items() if tasks]
+            if busy:
+                pid = client.run(os.getpid, workers=busy[:1])[busy[0]]
+                next(worker for worker in workers if worker.pid == pid).kill()
+                killed_at.append(report)
+
+    ds = bs.sweep(RING, **ATLAS, store=tmp_path, client=client.scheduler.address, progress=kill_a_busy_worker)
+    assert "2 Dask workers" in killed_at[0].devices and len(client.nthreads()) == 1
+    xr.testing.assert_identical(ds, plain)
+
+
+def test_a_cluster_on_this_machine_needs_no_store(cluster):
+    xr.testing.assert_identical(bs.sweep(RING, samples=8, client=cluster[0]), bs.sweep(RING, samples=8))
+
+
+def test_a_store_that_the_workers_cannot_see_is_a_clear_error(cluster):
+    with pytest.raises(bs.InputError, match="cannot see this run's store"):
+        bs.sweep(RING, samples=8, store="memory://unseen.zarr", client=cluster[0])
