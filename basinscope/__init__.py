@@ -15,6 +15,7 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
+    "equilibria": "basinscope.sweeps.equilibria",
     "estimate": "basinscope.sweeps.estimate",
     "open": "basinscope.sweeps.store",
     "sweep": "basinscope.sweeps.sweep",
@@ -27,6 +28,7 @@ _HOMES = {
 __all__ = [
     "InputError",
     "Model",
+    "equilibria",
     "estimate",
     "open",
     "sweep",
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from basinscope.exports import export
     from basinscope.models.errors import InputError
     from basinscope.models.model import Model
+    from basinscope.sweeps.equilibria import equilibria
     from basinscope.sweeps.estimate import estimate
     from basinscope.sweeps.measures import resilience
     from basinscope.sweeps.shock import smallest_shock

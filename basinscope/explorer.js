@@ -1,0 +1,302 @@
+// Draws the data that explorer.py packs. Names reach the page only as text nodes, or through `plain` into Plotly.
+"use strict";
+
+const $ = (id) => document.getElementById(id);
+const data = JSON.parse($("data").textContent);
+const arrays = {}; // flat, in row-major order: parameter axes first
+const size = (axes) => axes.reduce((product, axis) => product * axis.values.length, 1);
+const flat = (axes, index) => axes.reduce((sum, axis, k) => sum * axis.values.length + index[k], 0);
+const range = (count) => Array.from({ length: count }, (_, i) => i);
+const byValue = (categories) => new Map(categories.map((category) => [category.value, category]));
+const [regimes, identities, codes] = [data.regimes, data.identities, data.codes].map(byValue);
+const chosen = { point: data.axes.map(() => 0), start: data.startAxes.map(() => 0), states: [0, 1] };
+
+// Words and numbers
+
+const plain = (text) => text.replace(/[&<>]/g, (c) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[c]);
+const assignments = (pairs) => pairs.map(([name, value]) => `${name} = ${number(value, 7)}`).join(", ");
+
+function number(value, digits = 5) {
+  if (Number.isNaN(value)) return "";
+  if (!Number.isFinite(value)) return value > 0 ? "∞" : "-∞";
+  const rounded = Number(value.toPrecision(digits));
+  return rounded !== 0 && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
+}
+
+// Three digits, or more where they would round a share up to the whole.
+const percent = (share) => `${number(100 * share, share < 1 && share >= 0.9995 ? 7 : 3)}%`;
+
+function position(axes, index) {
+  const pairs = (axis, i) => [[axis.title, axis.values[i]], ...axis.listed.map(([name, values]) => [name, values[i]])];
+  return assignments(axes.flatMap((axis, k) => pairs(axis, index[k])));
+}
+
+function element(tag, children = [], properties = {}) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+function keyed(tag, category, suffix = "") {
+  const swatch = element("span", [], { className: "swatch" });
+  swatch.style.background = category.colour;
+  return element(tag, [swatch, category.label + suffix]);
+}
+
+const showLegend = (id, categories) => $(id).replaceChildren(...categories.map((category) => keyed("li", category)));
+
+// What happens at one parameter point
+
+function outcomes(index) {
+  const point = flat(data.axes, index);
+  const slots = arrays.kind.length / size(data.axes);
+  const attractors = range(slots)
+    .map((slot) => ({ slot, row: point * slots + slot }))
+    .filter(({ row }) => arrays.kind[row] !== 0)
+    .map(({ slot, row }) => ({ slot, row, category: identities.get(arrays.identity[row]), share: arrays.fraction[row] }));
+  const others = data.codes
+    .map((category) => ({ category, share: arrays[`fraction_${category.label}`]?.[point] }))
+    .filter(({ share }) => share > 0);
+  return [...attractors, ...others];
+}
+
+function pointSummary(index) {
+  const regime = regimes.get(arrays.regime[flat(data.axes, index)]);
+  const shares = outcomes(index).map(({ category, share }) =>
+    keyed("div", category, Number.isNaN(share) ? "" : `: ${percent(share)}`),
+  );
+  return [element("b", [position(data.axes, index)]), ...(shares.length ? shares : [element("div", [regime.label])])];
+}
+
+function stateText(row, k) {
+  const at = row * data.states.length + k;
+  if (!arrays.survives[at]) return "extinct";
+  const [mean, low, high] = [arrays.state_mean, arrays.state_min, arrays.state_max].map((a) => number(a[at]));
+  return low === high ? mean : `mean ${mean}\n${low} to ${high}`;
+}
+
+function showDetails() {
+  const point = flat(data.axes, chosen.point);
+  const regime = regimes.get(arrays.regime[point]).label;
+  $("details-title").textContent = data.axes.length ? `At ${position(data.axes, chosen.point)}: ${regime}` : regime;
+  const headings = ["outcome", "share of starts", "kind", ...data.states, "period", "largest exponent", "return time"];
+  const rows = outcomes(chosen.point).map(({ category, share, row }) => {
+    const cells = [Number.isNaN(share) ? "" : percent(share)];
+    if (row !== undefined) {
+      const [low, high] = [arrays.fraction_low[row], arrays.fraction_high[row]];
+      if (!Number.isNaN(low)) cells[0] += `\n95%: ${percent(low)} to ${percent(high)}`;
+      cells.push(data.kinds[arrays.kind[row]] + (arrays.face_only[row] ? "\nstable only in its face" : ""));
+      cells.push(...data.states.map((_, k) => stateText(row, k)));
+      cells.push(...[arrays.period, arrays.lyapunov, arrays.return_time].map((a) => number(a[row])));
+    }
+    return element("tr", [keyed("td", category), ...cells.map((text) => element("td", [text]))]);
+  });
+  $("attractors").replaceChildren(element("tr", headings.map((text) => element("th", [text]))), ...rows);
+  const reasons = data.reasons
+    .map((reason, k) => [reason, arrays.reason_count[point * data.reasons.length + k]])
+    .filter(([, count]) => count > 0)
+    .map(([reason, count]) => `${count} ${reason}`);
+  $("reasons").textContent = reasons.length ? `Unresolved and failed starts: ${reasons.join(", ")}.` : "";
+}
+
+// Plotting
+
+// The borders of an axis's cells: halfway between its values, on its own scale.
+function edges({ values, log }) {
+  const v = log ? values.map(Math.log) : values;
+  const padded = [2 * v[0] - v[1], ...v, 2 * v.at(-1) - v.at(-2)];
+  return range(v.length + 1).map((i) => (padded[i] + padded[i + 1]) / 2).map((e) => (log ? Math.exp(e) : e));
+}
+
+const axisLayout = ({ title, log }) => ({
+  title: { text: plain(title) },
+  type: log ? "log" : "linear",
+  minorloglabels: "complete",
+  ...{ automargin: true, zeroline: false, showgrid: false, showline: true, mirror: true, ticks: "outside" },
+});
+
+// A heatmap over one or two axes; `category(i, j)` is one of `categories`.
+function cells(axes, categories, category) {
+  const rank = new Map(categories.map((c, k) => [c, k]));
+  const count = categories.length;
+  return {
+    type: "heatmap",
+    x: edges(axes[0]),
+    y: axes[1] ? edges(axes[1]) : [0, 1],
+    z: range(axes[1]?.values.length ?? 1).map((j) => axes[0].values.map((_, i) => rank.get(category(i, j)))),
+    colorscale: categories.flatMap(({ colour }, k) => [[k / count, colour], [(k + 1) / count, colour]]),
+    ...{ zmin: -0.5, zmax: count - 0.5, showscale: false, hoverinfo: "none" },
+  };
+}
+
+function draw(id, traces, layout) {
+  const common = { margin: { l: 60, r: 10, t: 28, b: 48 }, showlegend: false, hovermode: "closest", uirevision: 1 };
+  const buttons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
+  return Plotly.react(id, traces, { ...common, ...layout }, { responsive: true, displaylogo: false, modeBarButtons: buttons });
+}
+
+// The indices along the axes that a hover or click landed on; further axes stay where their sliders are.
+function landed({ points: [hit] }, current) {
+  const shown = hit.data.type === "heatmap" ? [hit.pointIndex[1], hit.pointIndex[0]] : [hit.pointIndex];
+  return current.map((index, k) => shown[k] ?? index);
+}
+
+function withTooltip(id, content) {
+  const tip = $("tooltip");
+  $(id).on("plotly_hover", (hover) => {
+    tip.replaceChildren(...content(hover));
+    tip.hidden = false;
+    const { clientX, clientY } = hover.event;
+    tip.style.left = `${Math.max(0, Math.min(clientX + 16, innerWidth - tip.offsetWidth - 24))}px`;
+    tip.style.top = `${Math.max(0, Math.min(clientY + 16, innerHeight - tip.offsetHeight - 8))}px`;
+  });
+  $(id).on("plotly_unhover", () => (tip.hidden = true));
+}
+
+function slider(axes, index, k, changed) {
+  const output = element("output");
+  const input = element("input", [], { type: "range", min: 0, max: axes[k].values.length - 1, value: index[k] });
+  const label = () => (output.textContent = position([axes[k]], [index[k]]));
+  input.addEventListener("input", () => {
+    index[k] = input.valueAsNumber;
+    label();
+    changed();
+  });
+  label();
+  return element("label", [output, input]);
+}
+
+// The overview: regimes over two parameters, or shares along one
+
+function drawAtlas() {
+  const [x, y] = data.axes;
+  const [i, j, ...rest] = chosen.point;
+  const trace = cells([x, y], data.regimes, (a, b) => regimes.get(arrays.regime[flat(data.axes, [a, b, ...rest])]));
+  const box = { type: "rect", x0: trace.x[i], x1: trace.x[i + 1], y0: trace.y[j], y1: trace.y[j + 1] };
+  const shapes = [{ ...box, line: { color: "#fff", width: 5 } }, { ...box, line: { color: "#000", width: 2 } }];
+  showLegend("legend", data.regimes);
+  return draw("atlas", [trace], { xaxis: axisLayout(x), yaxis: axisLayout(y), shapes });
+}
+
+function drawShares() {
+  const [x] = data.axes;
+  const all = x.values.map((_, i) => outcomes([i]));
+  const categories = [...data.identities, ...data.codes].filter((c) => all.some((o) => o.some((e) => e.category === c)));
+  const total = (found) => (found.length ? found.reduce((sum, { share }) => sum + share, 0) : null);
+  const lines = categories.map((category) => ({
+    x: x.values,
+    y: all.map((here) => total(here.filter((outcome) => outcome.category === category))),
+    mode: x.listed.length ? "markers" : "lines+markers",
+    line: { color: category.colour },
+    marker: { color: category.colour, size: x.values.length > 200 ? 3 : 7 },
+    hoverinfo: "none",
+  }));
+  // An unseen point at every value, so that one without any outcome can be chosen too.
+  const anchors = { x: x.values, y: x.values.map(() => 0), mode: "markers", opacity: 0, hoverinfo: "none" };
+  const at = x.values[chosen.point[0]];
+  showLegend("legend", categories);
+  return draw("atlas", [anchors, ...lines], {
+    xaxis: axisLayout(x),
+    yaxis: { ...axisLayout({ title: "share of starts" }), range: [-0.04, 1.04], tickformat: ".0%" },
+    shapes: [{ type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { width: 1, dash: "dot" } }],
+    ...{ hovermode: "x", hoverdistance: -1 },
+  });
+}
+
+// The basin map of the chosen point
+
+// A function from a start's flat index to its category, and the categories that it can give.
+function fates() {
+  const count = arrays.basin.length / size(data.axes);
+  const labels = arrays.basin.subarray(flat(data.axes, chosen.point) * count).subarray(0, count);
+  const known = new Map([...codes, ...outcomes(chosen.point).map(({ slot, category }) => [slot, category])]);
+  const seen = [...new Set(labels)].sort((a, b) => (a < 0) - (b < 0) || a - b).map((label) => known.get(label));
+  return [(start) => known.get(labels[start]), [...new Set(seen)]];
+}
+
+const initial = (start, k) => arrays.initial[start * data.states.length + k];
+
+function drawMap() {
+  const [fate, categories] = fates();
+  const axes = data.startAxes;
+  const where = [position(data.axes, chosen.point), ...data.fixedStart.map(([s, v]) => `initial ${s} = ${number(v)}`)];
+  $("map-title").textContent = [axes.length ? "Basin map" : "Where each start ends", ...where.filter(Boolean)].join(" · ");
+  showLegend("map-legend", categories);
+  const side = (axis) => (axis ? axisLayout(axis) : { visible: false });
+  if (axes.length) {
+    const trace = cells(axes, categories, (i, j) => fate(flat(axes, [i, j, ...chosen.start.slice(2)])));
+    return draw("map", [trace], { xaxis: side(axes[0]), yaxis: side(axes[1]) });
+  }
+  const starts = range(arrays.initial.length / data.states.length);
+  const shown = chosen.states.filter((k) => k < data.states.length);
+  const [x, y = starts.map(() => 0)] = shown.map((k) => starts.map((start) => initial(start, k)));
+  const [xaxis, yaxis] = [0, 1].map((k) => side(k < shown.length && { title: `initial ${data.states[shown[k]]}` }));
+  const marker = { color: starts.map((start) => fate(start).colour), size: starts.length > 1000 ? 5 : 9 };
+  return draw("map", [{ x, y, mode: "markers", marker, hoverinfo: "none" }], { xaxis, yaxis, uirevision: shown.join() });
+}
+
+function startSummary(hover) {
+  const index = landed(hover, data.startAxes.length ? chosen.start : [0]);
+  const start = data.startAxes.length ? flat(data.startAxes, index) : index[0];
+  const where = data.startAxes.length
+    ? position(data.startAxes, index)
+    : assignments(data.states.map((state, k) => [`initial ${state}`, initial(start, k)]));
+  return [element("b", [where]), keyed("div", fates()[0](start))];
+}
+
+function stateChooser(side) {
+  const select = element("select", data.states.map((state) => element("option", [state])));
+  select.selectedIndex = chosen.states[side];
+  select.addEventListener("change", () => {
+    chosen.states[side] = select.selectedIndex;
+    drawMap();
+  });
+  return element("label", [side ? "up" : "across", select]);
+}
+
+// Start-up
+
+async function unpack({ real, data: text }) {
+  const bytes = Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new (real ? Float64Array : Int32Array)(await new Response(stream).arrayBuffer());
+}
+
+async function refresh() {
+  showDetails();
+  if (!$("overview").hidden) await (data.axes.length > 1 ? drawAtlas() : drawShares());
+  if (!$("basins").hidden) await drawMap();
+}
+
+async function main() {
+  for (const [name, packed] of Object.entries(data.arrays)) arrays[name] = await unpack(packed);
+  $("fixed").textContent = assignments(data.fixed);
+  $("notices").append(...data.notices.map((text) => element("p", [text], { className: "notice" })));
+  $("equations").textContent = data.model.equations.join("\n");
+  $("citation").textContent = data.model.citation;
+  $("overview").hidden = !data.axes.length;
+  $("basins").hidden = !data.startAxes.length && !arrays.initial;
+  const overview = data.axes.length > 1 ? "Atlas: a colour is a set of attractors" : "Basin fractions";
+  $("overview-title").textContent = `${overview} · click for details`;
+  data.axes.slice(0, 2).forEach((axis, k) => (chosen.point[k] = axis.values.length >> 1));
+  $("sliders").append(...range(data.axes.length).slice(2).map((k) => slider(data.axes, chosen.point, k, refresh)));
+  $("map-controls").append(
+    ...range(data.startAxes.length).slice(2).map((k) => slider(data.startAxes, chosen.start, k, drawMap)),
+    ...(arrays.initial && data.states.length > 2 ? [0, 1].map(stateChooser) : []),
+  );
+  await refresh();
+  if (!$("overview").hidden) {
+    withTooltip("atlas", (hover) => pointSummary(landed(hover, chosen.point)));
+    $("atlas").on("plotly_click", (click) => {
+      Object.assign(chosen.point, landed(click, chosen.point));
+      refresh();
+    });
+  }
+  if (!$("basins").hidden) withTooltip("map", startSummary);
+  document.body.dataset.ready = "true";
+}
+
+main().catch((error) => {
+  $("notices").append(element("p", [`This page could not be drawn: ${error}`], { className: "notice" }));
+  throw error;
+});

@@ -1,0 +1,31 @@
+"""Writing a file so that a failure leaves what was there before."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from basinscope.models.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], endings: tuple[str, ...]) -> Iterator[Path]:
+    """Yield a draft, with `path`'s ending in lower case, that takes `path`'s place once it is written."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, such as 'out{endings[0]}', not {type(path).__name__}.")
+    target = Path(path).expanduser().resolve()
+    ending = Path(path).suffix.lower()
+    if target.is_dir():
+        raise InputError(f"{str(path)!r} is a folder. Name a file, such as 'out{endings[0]}'.")
+    if ending not in endings:
+        raise InputError(f"Cannot tell what to write to {str(path)!r}. End its name in {' or '.join(endings)}.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.TemporaryDirectory(prefix=".draft-", dir=target.parent)
+    except OSError as error:
+        raise InputError(f"Cannot write in {str(target.parent)!r}: {error.strerror}. Choose another folder.") from error
+    with folder:
+        draft = Path(folder.name, f"draft{ending}")
+        yield draft
+        draft.replace(target)

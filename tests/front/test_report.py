@@ -1,0 +1,128 @@
+"""The report, driven in headless Chromium."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from painted import painted
+from playwright.sync_api import expect, sync_playwright
+
+import basinscope as bs
+from basinscope import explorer
+
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if chromium is None:
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("The report's tests need Chromium on PATH. On Debian: apt-get install chromium.")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens a dataset's report offline. The test fails if the page asks for anything or logs an error."""
+    context = browser.new_context(offline=True, viewport={"width": 1280, "height": 900})
+    page, faults = context.new_page(), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request))
+
+    def opened(ds):
+        page.goto(bs.report(ds, tmp_path / "report.html").as_uri())
+        page.wait_for_selector("body[data-ready]")
+        return page
+
+    yield opened
+    page.screenshot(path=tmp_path / "report.png", full_page=True)
+    context.close()
+    assert not faults
+
+
+def point_at(page, plot, across, up):
+    """Move the mouse to a place given as shares of a plot's width and height."""
+    box = page.locator(f"#{plot} .nsewdrag").bounding_box()
+    page.mouse.move(box["x"] + across * box["width"], box["y"] + (1 - up) * box["height"], steps=2)
+    return page.locator("#tooltip")
+
+
+def click(page):
+    page.mouse.down()
+    page.mouse.up()
+
+
+def test_atlas_hover_click_and_slider(show):
+    a, b, c, x, _ = np.indices((4, 3, 2, 10, 5))
+    axes = {"a": [1.0, 2.0, 3.0, 4.0], "b": [10.0, 1.0, 0.1], "c": [7.0, 8.0]}
+    page = show(painted(x < a + (2 - b) + 4 * c, axes, {"x": np.arange(10.0), "y": np.arange(5.0)}))
+    expect(page.locator("#legend li")).to_have_text(["spiral", "spiral + node (y extinct)"])
+    expect(page.locator("#notices")).to_be_empty()
+    assert page.evaluate("$('atlas').data[0].z[0]") == [0, 1, 1, 1]
+
+    expect(point_at(page, "atlas", 0.9, 0.1)).to_have_text("a = 4, b = 0.1, c = 7spiral: 70%node (y extinct): 30%")
+    click(page)
+    expect(page.locator("#details-title")).to_have_text("At a = 4, b = 0.1, c = 7: spiral + node (y extinct)")
+    expect(page.locator("#attractors tr").nth(1)).to_contain_text("70%cyclemean 1\n0.5 to 1.5")
+    expect(page.locator("#attractors tr").nth(2)).to_have_text("node (y extinct)30%node3extinct∞")
+    expect(point_at(page, "map", 0.35, 0.9)).to_have_text("initial x = 3, initial y = 4spiral")
+
+    page.locator("#sliders input").fill("1")
+    expect(page.locator("#details-title")).to_contain_text("a = 4, b = 0.1, c = 8")
+    assert page.evaluate("$('atlas').data[0].z[0]") == [1, 1, 1, 1]
+    expect(point_at(page, "map", 0.35, 0.1)).to_have_text("initial x = 3, initial y = 0node (y extinct)")
+
+
+def test_names_stay_text(show):
+    name = '</script><img src=x onerror="window.ran=1"><b>bold</b> &amp; $x$ @DATA@ <!--'
+    axes = {f"p{name}": [1.0, 2.0], f"q{name}": [1.0, 2.0], f"r{name}": [1.0, 2.0]}
+    ds = painted(np.ones((2, 2, 2, 3)), axes, np.eye(3, 2), name=name, states=(name, "y"), words=("a", name))
+    page = show(ds)
+    expect(page.locator("h1")).to_have_text(name)
+    expect(page.locator("#atlas .xtitle")).to_have_text(f"p{name}")
+    expect(page.locator("#map .xtitle")).to_have_text(f"initial {name}")
+    for part in "#legend", "#attractors", "#sliders", "#equations", "#citation":
+        expect(page.locator(part)).to_contain_text(name)
+    expect(point_at(page, "atlas", 0.2, 0.2)).to_contain_text(f"{name}: 100%")
+    assert page.title().startswith(name)
+    assert page.evaluate("window.ran") is None
+    assert page.locator("img").count() == 0
+
+
+def test_a_large_map_is_thinned_and_says_so(show):
+    i, j = np.indices((1200, 300))
+    page = show(painted(np.where(j < 30, -3, i < 300), initial={"x": np.arange(1200.0), "y": np.arange(300.0)}))
+    expect(page.locator("#overview")).to_be_hidden()
+    expect(page.locator("#notices")).to_contain_text("shows 600 of 1,200 values of initial_x.")
+    expect(page.locator("#map-legend li")).to_have_text(["spiral", "node (y extinct)", "unresolved"])
+    expect(page.locator("#attractors")).to_contain_text("unresolved10%")
+    expect(point_at(page, "map", 0.2, 0.5)).to_contain_text("node (y extinct)")
+
+
+def test_one_axis_shows_shares_and_a_partial_store_says_so(show):
+    ds = painted(np.tri(5, 4, -1), {"a": np.arange(5.0)}, np.random.default_rng(0).random((4, 2)))
+    ds["identity"][:] = -1
+    page = show(ds.assign_attrs(progress=0.999))
+    expect(page.locator("#notices")).to_contain_text("99% is computed")
+    expect(point_at(page, "atlas", 0.28, 0.5)).to_have_text("a = 1attractor 0: 75%attractor 1: 25%")
+    click(page)
+    expect(page.locator("#map-title")).to_contain_text("a = 1")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_thinning_keeps_to_its_limit_and_no_further(seed):
+    rng = np.random.default_rng(seed)
+    sizes = dict(enumerate((10 ** rng.uniform(0, 6, rng.integers(1, 5))).astype(int).tolist()))
+    limit = int(10 ** rng.uniform(0, 6))
+    kept = np.prod([len(range(0, sizes[dim], step)) for dim, step in explorer._strides(sizes, limit).items()])
+    assert min(limit, np.prod(list(sizes.values()), dtype=float)) / 2 <= kept <= limit
+
+
+def test_only_html_is_written(tmp_path):
+    with pytest.raises(bs.InputError, match=".html"):
+        bs.report(painted(0), tmp_path / "model.toml")
+    assert not list(tmp_path.iterdir())
