@@ -39,7 +39,7 @@ class Attractors:
     def at(point: np.ndarray, state: np.ndarray, **columns: Any) -> "Attractors":
         """Rows with the given columns, each an array or one value. The rest describe a state at rest."""
         rows, n = state.shape
-        moving = {name: state for name in ("mean", "min", "max")} | {"orbit": state[:, None]}
+        moving = {"mean": state, "min": state, "max": state, "orbit": state[:, None]}
         masks = {"survives": True, "face_only": False, "stiff": False}
         numbers = {"period": np.nan, "spectrum": np.nan, "spectrum_error": 0.0, "return_rate": 0.0, "trap": np.nan}
         values = moving | masks | numbers | {"tolerance": 1.0, "lap": 0.0, "kind": 0} | columns

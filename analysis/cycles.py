@@ -118,7 +118,7 @@ def _shoot(
             duration[rows] += np.nan_to_num(delay) * damping
             same_block = here.extinct[:, :, None] == np.sort(here.extinct, axis=1)[:, None, :]
             basis[rows] = np.nan_to_num(record.basis) * same_block
-            # No shift mends a gap along a neutral direction: what is left of it is a drift, and the orbit is not closed.
+            # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
             drift = length(gap + apply(return_map, shift[:, None])[:, 0] - shift) / relative
             closed = precise & ~lost & (error < 1e-5) & (drift < 100 * rtol)
             open_[rows] = ~lost & ~closed & ~(precise & (error < 1e-5))

@@ -111,7 +111,7 @@ def _run(closed: Any, inputs: Sequence[Any]) -> list[np.ndarray]:
 
 
 def _plan(nodes: list[_Node], wanted: list[_Node]) -> tuple[list[_Node], set[_Node]]:
-    """The nodes that are needed, and those worth storing. XLA would compute any other again in each loop that uses it."""
+    """The nodes that are needed, and those worth storing. XLA computes any other again in each loop that uses it."""
     owners: dict[_Node, set[_Node]] = {node: {node} for node in wanted}
     shared = {}
     for node in reversed(nodes):

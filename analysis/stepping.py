@@ -73,7 +73,7 @@ class Stepper:
         span = jnp.zeros(()), jnp.ones(())
         w, error, *_ = solver.step(diffrax.ODETerm(scaled), *span, jnp.zeros_like(u), args, state, False)
         u1 = u + scale * w
-        # An estimate that is infinite only because Newton failed calls for a shorter step; it is no sign of a bad field.
+        # An estimate that is infinite because Newton failed calls for a shorter step; it is no sign of a bad field.
         return u1, self.chart.rates(t + h, u1, theta, logged), scale * jnp.clip(error, -1e3, 1e3)
 
     def judge(self, u: Any, u1: Any, error: Any, rtol: Any, atol: Any, logged: Any) -> tuple[Any, Any]:

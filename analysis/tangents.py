@@ -29,7 +29,7 @@ def extent(frame: Frame, record: Record) -> np.ndarray:
 
 
 def statistics(frame: Frame, record: Record, states: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The orbit, mean, least and greatest states. An angle that turns takes every value; one that swings is unbroken."""
+    """The orbit, mean, least and greatest states. An angle that turns takes every value; one that swings is whole."""
     chart, system = frame.chart, frame.chart.system
     orbit, mean = chart.decode(states, frame.logged[:, None]), record.integral / duration[:, None]
     low, high = chart.decode(record.low, frame.logged), chart.decode(record.high, frame.logged)

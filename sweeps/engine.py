@@ -100,7 +100,7 @@ class Engine:
         return Register(self._flows(), thetas, periods, known)
 
     def _order(self, table: Attractors, given: np.ndarray) -> np.ndarray:
-        """The rows by point: the given ones as they were, then the rest by kind and place, not by order of discovery."""
+        """The rows by point: the given ones as they were, then the rest by kind and place, not as they were found."""
         place = np.round(table.mean / self.system.width, 4).T[::-1]
         rank = np.where(given, np.arange(len(table)), len(table))
         period = np.nan_to_num(table.period).astype(np.float16)
