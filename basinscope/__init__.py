@@ -18,6 +18,7 @@ _HOMES = {
     "equilibria": "basinscope.sweeps.equilibria",
     "estimate": "basinscope.sweeps.estimate",
     "open": "basinscope.sweeps.store",
+    "simulate": "basinscope.sweeps.simulate",
     "sweep": "basinscope.sweeps.sweep",
     "export": "basinscope.exports",
     "report": "basinscope.explorer",
@@ -31,6 +32,7 @@ __all__ = [
     "equilibria",
     "estimate",
     "open",
+    "simulate",
     "sweep",
     "plot",
     "export",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from basinscope.sweeps.estimate import estimate
     from basinscope.sweeps.measures import resilience
     from basinscope.sweeps.shock import smallest_shock
+    from basinscope.sweeps.simulate import simulate
     from basinscope.sweeps.store import open
     from basinscope.sweeps.sweep import sweep
 

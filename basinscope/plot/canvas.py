@@ -1,0 +1,107 @@
+"""What every figure shares: making it without a display, its text and legend, and saving it."""
+
+import io
+import os
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from basinscope.models.errors import InputError
+
+Target = str | os.PathLike[str] | None
+Entry = tuple[Artist, str]  # a line of a legend
+
+INK = "#111111"
+DPI = 200
+LEGEND_ENTRIES = 32
+
+
+class Sheet(Figure):
+    """A figure that pyplot does not hold on to, and that a notebook can still show."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+class Canvas:
+    """The axes of one plot: the caller's `ax`, or `rows` new ones above each other on a figure of their own."""
+
+    def __init__(self, ax: Any, path: Target, *, height: float = 4.2, rows: int = 1, solid: bool = False) -> None:
+        check_target(path)
+        self.path, self.own = path, ax is None
+        self.entries: list[Entry] = []
+        if self.own:
+            self.figure: Figure = Sheet(figsize=(5.2, height), layout="constrained")
+            FigureCanvasAgg(self.figure)
+            kind = {"projection": "3d"} if solid else {}
+            self.axes = list(self.figure.subplots(rows, squeeze=False, sharex=True, subplot_kw=kind)[:, 0])
+        elif not hasattr(ax, "set_xlabel"):
+            raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+        else:
+            self.figure, self.axes = ax.figure.figure, [ax]
+        self.ax = self.axes[0]
+
+    def finish(self, title: str, notes: Sequence[str] = (), heading: str | None = None) -> Figure:
+        """Add the title, the notes beneath it and the legend under its `heading`; then save, if asked to."""
+        note = plain("; ".join(notes).replace(" = ", "\xa0=\xa0"), 72, lines=3)
+        below = note.count("\n") + 1 if note else 0
+        self.ax.set_title(plain(title, 56, lines=2), loc="left", fontsize=11, pad=6 + 11 * below)
+        place = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
+        self.ax.annotate(note, (0, 1), fontsize=8.5, color="#444444", va="bottom", **place)
+        if self.entries:
+            self._legend(heading)
+        if self.path is not None:
+            Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+            self.figure.savefig(self.path, dpi=DPI, bbox_inches="tight")
+        return self.figure
+
+    def _legend(self, heading: str | None) -> None:
+        handles, labels = zip(*self.entries)
+        beside_panels = len(self.axes) > 1
+        legend = (self.figure if beside_panels else self.ax).legend(
+            handles,
+            [plain(label, 42, lines=4) for label in labels],
+            title=heading,
+            loc="outside right upper" if beside_panels else "upper left",
+            bbox_to_anchor=None if beside_panels else (1.16 if self.ax.name == "3d" else 1.02, 1),
+            borderaxespad=0.5 if beside_panels else 0,
+            frameon=False,
+            fontsize=8.5,
+            title_fontsize=9,
+            alignment="left",
+            labelspacing=0.6,
+        )
+        if self.own:  # The figure grows, so that a long legend does not squeeze the axes.
+            width, height = legend.get_window_extent().size / self.figure.dpi
+            self.figure.set_size_inches(
+                self.figure.get_figwidth() + width, max(self.figure.get_figheight(), height + 1.3)
+            )
+
+
+def check_target(path: Target) -> None:
+    """Refuse a path that no figure can be saved under."""
+    if path is None:
+        return
+    formats = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})
+    if Path(path).suffix[1:].lower() not in formats:
+        raise InputError(
+            f"Cannot tell the figure's format from {str(path)!r}. End it in one of: .{', .'.join(formats)}."
+        )
+    if Path(path).is_dir():
+        raise InputError(f"{str(path)!r} is a folder. Name a file for the figure.")
+
+
+def plain(text: object, width: int = 60, lines: int = 1) -> str:
+    """Text wrapped to `width`, which matplotlib shows as it is: never as mathematics, and never hidden."""
+    printable = "".join(c if c.isprintable() or c in "\n\xa0" else " " for c in str(text))
+    wrapped = [line for part in printable.split("\n") for line in textwrap.wrap(part, width, break_on_hyphens=False)]
+    shown = "\n".join(wrapped[:lines]) + (" ..." if len(wrapped) > lines else "")
+    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")

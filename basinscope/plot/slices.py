@@ -1,0 +1,79 @@
+"""The part of a dataset that a figure shows, cut out before anything is read."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from basinscope.models.errors import InputError, unknown_name
+
+Selection = Mapping[str, float] | None
+
+CELLS = 1024  # along one side of a map: more than the figure has pixels
+
+
+def require(ds: Any, variable: str, source: str, dims: Sequence[str] = ()) -> None:
+    """Refuse anything but a dataset from the function `source` that still has `dims` and is not empty."""
+    if not isinstance(ds, xr.Dataset) or variable not in ds:
+        what = f"a dataset without {variable!r}" if isinstance(ds, xr.Dataset) else type(ds).__name__
+        raise InputError(f"This figure needs the dataset that {source} returns, not {what}.")
+    for dim in dims:
+        if dim not in ds.dims:
+            raise InputError(f"This figure needs the dimension {dim!r}. Select along it with a list, such as [0].")
+
+
+def resolve(name: str, dims: Sequence[str], what: str = "axis") -> str:
+    """The dimension that `name` means: a state stands for its `initial_<state>`."""
+    for dim in (name, f"initial_{name}"):
+        if dim in dims:
+            return dim
+    raise InputError(unknown_name(what, name, dims))
+
+
+def pick(candidates: Sequence[str], asked: Sequence[str | None], what: str = "axis") -> list[str]:
+    """The names asked for, with the first free candidates in place of None, for as long as there are any."""
+    named = [None if name is None else resolve(name, candidates, what) for name in asked]
+    if repeated := [name for name in named if name is not None and named.count(name) > 1]:
+        raise InputError(f"{repeated[0]!r} is asked for twice. Give each side of the figure its own {what}.")
+    free = (c for c in candidates if c not in named)
+    return [name for name in (n or next(free, None) for n in named) if name is not None]
+
+
+def choose(ds: xr.Dataset, dims: Sequence[str], select: Selection) -> xr.Dataset:
+    """`ds` at the grid values nearest to those of `select`."""
+    if select is not None and not isinstance(select, Mapping):
+        raise InputError(f"select must be a dict of axis names and values, not {type(select).__name__}.")
+    for dim in dims:
+        if not ds.sizes[dim]:
+            raise InputError(f"The axis {dim!r} is empty, so there is nothing to show. Select a wider range.")
+    for name, value in (select or {}).items():
+        dim = resolve(name, [d for d in dims if d in ds.dims])
+        values = ds[dim].values
+        low, high = values.min(), values.max()
+        slack = 0.5 * (high - low) / max(len(values) - 1, 1) + 1e-6 * abs(high)
+        if not isinstance(value, int | float | np.number) or not low - slack <= value <= high + slack:
+            raise InputError(f"The axis {name!r} runs from {low:g} to {high:g}. Select a number there, not {value!r}.")
+        ds = ds.isel({dim: int(np.abs(values - value).argmin())})
+    return ds
+
+
+def narrow(ds: xr.Dataset, dims: Sequence[str], drawn: Sequence[str]) -> tuple[xr.Dataset, list[str]]:
+    """Thin and sort the `drawn` dimensions, and hold the rest of `dims` at their middle. Also gives notes on that."""
+    ds = ds.isel({dim: ds.sizes[dim] // 2 for dim in dims if dim in ds.dims and dim not in drawn})
+    notes = []
+    for dim in drawn:
+        stride = math.ceil(ds.sizes[dim] / (CELLS if len(drawn) > 1 else 4 * CELLS))
+        if stride > 1:
+            notes.append(f"1 in {stride} values of {label(ds, dim)} drawn")
+        ds = ds.isel({dim: slice(None, None, stride)})
+        if (np.diff(ds[dim].values) < 0).any():
+            ds = ds.sortby(dim)
+    return ds, notes
+
+
+def label(ds: xr.Dataset, dim: str) -> str:
+    """A dimension in words."""
+    made_here = dim == "parameter_set" or dim in ds.attrs.get("start_dims", ())
+    return dim.replace("_", " ", 1) if made_here else dim

@@ -1,0 +1,102 @@
+"""Datasets in words, for the figures and the command's tables alike."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from basinscope.analysis.categories import Code, Kind
+from basinscope.sweeps.layout import legend, parameter_dims
+
+# The starts without an attractor that a sweep counts, with the variables that hold their shares.
+LOST = {code: f"fraction_{code.name.lower()}" for code in (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)}
+
+
+def spoken(name: str) -> str:
+    return name.lower().replace("_", " ")
+
+
+def percent(share: float) -> str:
+    """A share to about three digits, never rounded to none or to all."""
+    if not np.isfinite(share):
+        return ""
+    if 0.9995 <= share < 1 - 1e-12:
+        return ">99.9%"
+    return (
+        f"{100 * share:.3g}%"
+        if share >= 0.01
+        else f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"
+    )
+
+
+def vector(values: Iterable[float], digits: int = 4) -> str:
+    return "(" + ", ".join(f"{value + 0.0:.{digits}g}" for value in values) + ")"
+
+
+def model_name(ds: xr.Dataset) -> str:
+    return str(ds.attrs.get("model", {}).get("name", ""))
+
+
+def held_params(ds: xr.Dataset) -> dict[str, float]:
+    """Every parameter that has one value throughout `ds`: fixed from the outset, or selected since."""
+    names = ds.attrs.get("model", {}).get("params", {})
+    selected = {name: float(ds[name]) for name in names if name in ds.coords and not ds[name].ndim}
+    return dict(ds.attrs.get("fixed_params", {})) | selected
+
+
+def conditions(ds: xr.Dataset) -> list[str]:
+    """What a reader must know to place `ds`: parameters off their defaults, selections, shared starts, progress."""
+    defaults = ds.attrs.get("model", {}).get("params", {})
+    held = {k: v for k, v in held_params(ds).items() if k in ds.coords or v != defaults.get(k)}
+    starts = dict(ds.attrs.get("fixed_initial", {}))
+    for dim in ds.attrs.get("start_dims", ()):
+        if dim != "start" and dim in ds.coords and not ds[dim].ndim:
+            starts[dim.removeprefix("initial_")] = float(ds[dim])
+    held |= {f"initial {state}": value for state, value in starts.items()}
+    notes = [", ".join(f"{name} = {value:.6g}" for name, value in held.items())] if held else []
+    if ds.attrs.get("progress", 1) < 1:
+        notes.append(f"partial: {percent(ds.attrs['progress'])} computed")
+    return notes
+
+
+def identities(ds: xr.Dataset) -> tuple[xr.DataArray, dict[int, str]]:
+    """Each attractor slot's identity, -1 if it is empty, and the identities' names.
+
+    A partial store has no identities yet. There, attractors are grouped by their kind and their survivors.
+    """
+    order = (*parameter_dims(ds), "attractor")
+    identity = ds["identity"].transpose(*order).compute()
+    kind = ds["kind"].transpose(*order).values
+    if ((identity.values >= 0) == (kind > 0)).all():
+        return identity, legend(identity) if kind.any() else {}
+    survives = ds["survives"].transpose(*order, "state").values
+    traits = np.concatenate([kind[..., None], ds["face_only"].transpose(*order).values[..., None], survives], axis=-1)
+    rank = np.zeros_like(kind, int)  # among the like attractors of the same point
+    for slot in range(1, kind.shape[-1]):
+        rank[..., slot] = (traits[..., :slot, :] == traits[..., slot : slot + 1, :]).all(-1).sum(-1)
+    keys = np.concatenate([traits, rank[..., None]], axis=-1)[kind > 0]
+    groups, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    numbers = np.argsort(np.argsort(first))
+    values = np.full(kind.shape, -1)
+    values[kind > 0] = numbers[inverse.ravel()]
+    return identity.copy(data=values), {int(n): _name(ds["state"].values, *key) for n, key in zip(numbers, groups)}
+
+
+def _name(states: Any, kind: int, face_only: int, *rest: int) -> str:
+    *survives, rank = rest
+    gone = ", ".join(str(state) for state, alive in zip(states, survives) if not alive)
+    absence = f" ({gone} {'absent' if face_only else 'extinct'})" if gone else ""
+    return spoken(Kind(kind).name) + (f" {rank + 1}" if rank else "") + absence
+
+
+def landmark(attractor: xr.Dataset) -> str:
+    """What tells one attractor from the others of its kind: its place, its period or its exponent."""
+    kind = int(attractor["kind"])
+    if kind == Kind.CYCLE:
+        return f"period {float(attractor['period']):.4g}"
+    if kind == Kind.CHAOS:
+        return f"exponent {float(attractor['lyapunov']):.3g}"
+    if kind in (Kind.NODE, Kind.SPIRAL) and attractor.sizes["state"] <= 4:
+        return f"at {vector(attractor['state_mean'].values, 3)}"
+    return ""
