@@ -35,12 +35,13 @@ def vector(values: Iterable[float], digits: int = 4) -> str:
 
 
 def model_name(ds: xr.Dataset) -> str:
-    return str(ds.attrs.get("model", {}).get("name", ""))
+    return str(ds.attrs.get("model", {}).get("name", ds.attrs.get("model_name", "")))
 
 
 def held_params(ds: xr.Dataset) -> dict[str, float]:
     """Every parameter that has one value throughout `ds`: fixed from the outset, or selected since."""
-    names = ds.attrs.get("model", {}).get("params", {})
+    names = [*ds.attrs.get("parameter_dims", ()), *ds.attrs.get("model", {}).get("params", {})]
+    names = [name for name in names if name != "parameter_set"]
     selected = {name: float(ds[name]) for name in names if name in ds.coords and not ds[name].ndim}
     return dict(ds.attrs.get("fixed_params", {})) | selected
 
@@ -48,7 +49,7 @@ def held_params(ds: xr.Dataset) -> dict[str, float]:
 def conditions(ds: xr.Dataset) -> list[str]:
     """What a reader must know to place `ds`: parameters off their defaults, selections, shared starts, progress."""
     defaults = ds.attrs.get("model", {}).get("params", {})
-    held = {k: v for k, v in held_params(ds).items() if k in ds.coords or v != defaults.get(k)}
+    held = {k: v for k, v in held_params(ds).items() if k in ds.coords or v != defaults.get(k, v)}
     starts = dict(ds.attrs.get("fixed_initial", {}))
     for dim in ds.attrs.get("start_dims", ()):
         if dim != "start" and dim in ds.coords and not ds[dim].ndim:

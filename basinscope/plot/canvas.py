@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Annotation
 
 from basinscope.models.errors import InputError
+from basinscope.output import replacing
 
 Target = str | os.PathLike[str] | None
 Entry = tuple[Artist, str]  # a line of a legend
@@ -20,6 +23,7 @@ Entry = tuple[Artist, str]  # a line of a legend
 INK = "#111111"
 DPI = 200
 LEGEND_ENTRIES = 32
+_SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
 class Sheet(Figure):
@@ -38,6 +42,7 @@ class Canvas:
         check_target(path)
         self.path, self.own = path, ax is None
         self.entries: list[Entry] = []
+        self.tags: list[Annotation] = []
         if self.own:
             self.figure: Figure = Sheet(figsize=(5.2, height), layout="constrained")
             FigureCanvasAgg(self.figure)
@@ -45,6 +50,8 @@ class Canvas:
             self.axes = list(self.figure.subplots(rows, squeeze=False, sharex=True, subplot_kw=kind)[:, 0])
         elif not hasattr(ax, "set_xlabel"):
             raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+        elif rows > 1:
+            raise InputError(f"ax is one panel, and this figure needs {rows}. Name one state for each ax.")
         else:
             self.figure, self.axes = ax.figure.figure, [ax]
         self.ax = self.axes[0]
@@ -58,10 +65,28 @@ class Canvas:
         self.ax.annotate(note, (0, 1), fontsize=8.5, color="#444444", va="bottom", **place)
         if self.entries:
             self._legend(heading)
+        if self.tags:
+            self._spread_tags()
         if self.path is not None:
-            Path(self.path).parent.mkdir(parents=True, exist_ok=True)
-            self.figure.savefig(self.path, dpi=DPI, bbox_inches="tight")
+            with replacing(self.path, (Path(self.path).suffix.lower(),)) as draft:
+                self.figure.savefig(draft, dpi=DPI, bbox_inches="tight")
         return self.figure
+
+    def _spread_tags(self) -> None:
+        """Put each tag on the first side of its point that is within the axes and clear of other points and tags."""
+        self.figure.draw_without_rendering()
+        unit = self.figure.dpi / 72
+        anchors = [tag.axes.transData.transform(tag.xy) / unit for tag in self.tags if tag.axes]
+        taken = [(anchor, np.array([3.5, 3.5])) for anchor in anchors]
+        for tag, anchor in zip(self.tags, anchors):
+            half, frame = np.array([2.9 * len(tag.get_text()), 4.2]), tag.axes.bbox if tag.axes else self.figure.bbox
+            offsets = np.concatenate([_SIDES * (half + gap) for gap in (3.6, 11)])
+            places = anchor + offsets
+            outside = ((places - half < frame.p0 / unit) | (places + half > frame.p1 / unit)).any(axis=1)
+            overlaps = sum((np.abs(places - centre) < half + size).all(axis=1) * 1 for centre, size in taken)
+            best = int(np.argmin(2 * outside + overlaps))
+            tag.set_position(tuple(offsets[best]))
+            taken.append((places[best], half))
 
     def _legend(self, heading: str | None) -> None:
         handles, labels = zip(*self.entries)
@@ -90,6 +115,8 @@ def check_target(path: Target) -> None:
     """Refuse a path that no figure can be saved under."""
     if path is None:
         return
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a file, such as 'figure.png', not be {type(path).__name__}.")
     formats = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})
     if Path(path).suffix[1:].lower() not in formats:
         raise InputError(

@@ -1,12 +1,13 @@
 """The part of a dataset that a figure shows, cut out before anything is read."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from basinscope import words
 from basinscope.models.errors import InputError, unknown_name
 
 Selection = Mapping[str, float] | None
@@ -77,3 +78,33 @@ def label(ds: xr.Dataset, dim: str) -> str:
     """A dimension in words."""
     made_here = dim == "parameter_set" or dim in ds.attrs.get("start_dims", ())
     return dim.replace("_", " ", 1) if made_here else dim
+
+
+def states(ds: xr.Dataset, asked: Any, log: Any, most: int) -> tuple[list[str], set[str]]:
+    """The states to draw, by default the first `most`, and those that get a logarithmic scale."""
+    known = ds["state"].values.tolist()
+
+    def checked(what: str, names: Any) -> list[str]:
+        listed = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else [None]
+        if not all(isinstance(name, str) for name in listed):
+            raise InputError(f"{what} takes a list of names, such as {known[:2]}, not {names!r}.")
+        return pick(known, listed, "state")
+
+    drawn = known[:most] if asked is None else checked("states", asked)
+    if not drawn:
+        raise InputError(f"No state is left to draw. Name some, such as {known[:2]}.")
+    return drawn, set(drawn if log is True else checked("log", log or ()))
+
+
+def require_alike(ds: xr.Dataset, other: xr.Dataset, argument: str) -> None:
+    """Refuse to lay `other` over `ds` if it comes from another model or other parameter values."""
+    here, there = ({"the model": words.model_name(d), "the states": d["state"].values.tolist()} for d in (ds, other))
+    found = [f"{key} {there[key]!r}, not {here[key]!r}" for key in here if here[key] != there[key]]
+    mine, theirs = words.held_params(ds), words.held_params(other)
+    found += [
+        f"{name} = {theirs[name]:.10g}, not {value:.10g}"
+        for name, value in mine.items()
+        if not math.isclose(theirs.get(name, value), value, rel_tol=1e-9, abs_tol=1e-15)
+    ]
+    if found:
+        raise InputError(f"{argument} was computed for {found[0]}. Compute both with the same model and parameters.")
