@@ -17,6 +17,7 @@ _HOMES = {
     "Model": "basinscope.models.model",
     "equilibria": "basinscope.sweeps.equilibria",
     "estimate": "basinscope.sweeps.estimate",
+    "load_model": "basinscope.models.load",
     "open": "basinscope.sweeps.store",
     "simulate": "basinscope.sweeps.simulate",
     "sweep": "basinscope.sweeps.sweep",
@@ -31,6 +32,7 @@ __all__ = [
     "Model",
     "equilibria",
     "estimate",
+    "load_model",
     "open",
     "simulate",
     "sweep",
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from basinscope.explorer import report
     from basinscope.exports import export
     from basinscope.models.errors import InputError
+    from basinscope.models.load import load_model
     from basinscope.models.model import Model
     from basinscope.sweeps.equilibria import equilibria
     from basinscope.sweeps.estimate import estimate

@@ -167,19 +167,24 @@ class Model:
         checked = {}
         for state in self.states:
             sides = box.get(state, (-math.pi, math.pi) if state in self.angles else None)
-            if sides is None or np.shape(sides) != (2,):
-                raise InputError(
-                    f"The box needs a range for {state!r}: give (low, high), such as {{{state!r}: (0, 10)}}."
-                )
-            low, high = (finite(f"The box of {state!r}", side) for side in sides)
-            if low >= high:
-                raise InputError(f"The box of {state!r} is empty: low ({low:g}) must be below high ({high:g}).")
-            if low < 0 and state in self.populations:
-                raise InputError(
-                    f"The box of population {state!r} starts at {low:g}. Populations are never negative: use 0."
-                )
-            checked[state] = (low, high)
+            checked[state] = checked_range(state, sides, state in self.populations)
         return checked
+
+
+def checked_range(state: str, sides: Any, population: bool = False) -> tuple[float, float]:
+    """One state's side of the box."""
+    try:
+        low, high = () if isinstance(sides, str | bytes | Mapping | set) else sides
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The box needs a range for {state!r}: give (low, high), such as {{{state!r}: (0, 10)}}."
+        ) from None
+    low, high = (finite(f"The box of {state!r}", side) for side in (low, high))
+    if low >= high:
+        raise InputError(f"The box of {state!r} is empty: low ({low:g}) must be below high ({high:g}).")
+    if low < 0 and population:
+        raise InputError(f"The box of population {state!r} starts at {low:g}. Populations are never negative: use 0.")
+    return low, high
 
 
 def finite(what: str, value: Any) -> float:
