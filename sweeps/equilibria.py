@@ -1,0 +1,140 @@
+"""Every feasible equilibrium over a grid of parameters, as a dataset."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from basinscope.analysis.categories import flags
+from basinscope.analysis.field import forcing_periods
+from basinscope.analysis.roots import find_roots, searches_every_face
+from basinscope.analysis.stability import Type, characteristic_polynomial, hurwitz_minors, stability
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model
+from basinscope.models.parameters import Params, parameter_grid
+from basinscope.models.system import System, system_of
+from basinscope.sweeps.slots import assign_slots
+
+EFFORT = 8
+_MOST_EFFORT = 256
+_MOST_ENTRIES = 2 * 10**7  # parameter points times the entries of one Jacobian
+_DIMS = {
+    "exists": (),
+    "point": ("state",),
+    "survives": ("state",),
+    "kind": (),
+    "stable": (),
+    "jacobian": ("rate", "state"),
+    "eigenvalues": ("eigenvalue",),
+    "characteristic_polynomial": ("power",),
+    "hurwitz_determinants": ("minor",),
+    "routh_hurwitz": (),
+}
+
+
+def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> xr.Dataset:
+    """Every feasible equilibrium, stable or not, with its Jacobian, eigenvalues, type and Routh-Hurwitz test.
+
+    Newton's method runs from many starts on each extinction face, in and around the model's box. It can miss an
+    equilibrium far outside the box, or one among dozens.
+
+    Args:
+        model: The model.
+        params: A number fixes a parameter and a 1-D array makes an axis, as in `sweep`.
+        effort: The number of starts is proportional to it.
+
+    Example:
+        >>> logistic = Model(lambda t, y, p: y * (p["K"] - y), ["n"], {"K": 2.0}, {"n": (0, 3)}, populations=["n"])
+        >>> found = equilibria(logistic)
+        >>> found.point.values.round(6).tolist(), found.stable.values.tolist()
+        ([[0.0], [2.0]], [False, True])
+    """
+    grid, system = parameter_grid(model, params), system_of(model)
+    grid.refuse_names({*_DIMS, *sum(_DIMS.values(), ()), "equilibrium", "label", "n_equilibria", "n_stable"})
+    if grid.size * system.n**2 > _MOST_ENTRIES:
+        raise InputError(
+            f"{grid.size:,} parameter points are too many to hold in memory: this model allows "
+            f"{_MOST_ENTRIES // system.n**2:,}. Use shorter axes, or several calls."
+        )
+    thetas = grid.thetas()
+    check_search(system, thetas, effort)
+    point, states = find_roots(system, thetas, effort=effort)
+    slot, absent = assign_slots(system, grid, point, states)
+    linear = stability(system, thetas[point], states)
+    polynomial = characteristic_polynomial(linear.eigenvalues)
+    minors, positive = hurwitz_minors(polynomial)
+    columns = {
+        "exists": np.ones(len(point), bool),
+        "point": states,
+        "survives": ~absent[slot],
+        "kind": linear.kind,
+        "stable": linear.stable,
+        "jacobian": linear.jacobian,
+        "eigenvalues": linear.eigenvalues,
+        "characteristic_polynomial": polynomial,
+        "hurwitz_determinants": minors,
+        "routh_hurwitz": positive & (linear.kind != Type.NON_HYPERBOLIC),  # there a minor is zero but for rounding
+    }
+    found = xr.Dataset(
+        coords={
+            **grid.coords,
+            "label": ("equilibrium", numbered(face_words(model, row) for row in absent)),
+            "state": list(model.states),
+            "rate": list(model.states),
+            "power": np.arange(system.n, -1, -1),
+            "minor": np.arange(1, system.n + 1),
+        },
+        attrs=attributes(model, grid.fixed, effort) | {"parameter_dims": list(grid.dims)},
+    )
+    for name, column in columns.items():
+        shape = (len(absent), *column.shape[1:])
+        table = np.full((grid.size, *shape), np.nan if column.dtype.kind in "fc" else 0, column.dtype)
+        table[point, slot] = column
+        found[name] = (*grid.dims, "equilibrium", *_DIMS[name]), table.reshape(grid.shape + shape)
+    found["kind"].attrs.update(flags(Type))
+    return found.assign(n_equilibria=found["exists"].sum("equilibrium"), n_stable=found["stable"].sum("equilibrium"))
+
+
+def check_search(system: System, thetas: np.ndarray, effort: int) -> None:
+    """Refuse a bad effort, and a field that changes with time at any of these parameter points."""
+    if isinstance(effort, bool) or not isinstance(effort, Integral) or not 1 <= effort <= _MOST_EFFORT:
+        raise InputError(f"effort must be a whole number from 1 to {_MOST_EFFORT}, not {effort!r}.")
+    try:
+        forced = bool(np.isfinite(forcing_periods(system, thetas)).any())
+    except InputError:
+        forced = True
+    if forced:
+        raise InputError(
+            "The equations depend on t, so the model has no equilibria. Use sweep to find its attractors, "
+            "or set the forcing's amplitude to 0."
+        )
+
+
+def attributes(model: Model, fixed: dict[str, float], effort: int) -> dict[str, Any]:
+    """The attributes that every dataset of equilibria has."""
+    return {
+        "model_name": model.name,
+        "fixed_params": fixed,
+        "populations": list(model.populations),
+        "faces_searched": "all" if searches_every_face(system_of(model), effort) else "sample",
+    }
+
+
+def face_words(model: Model, absent: Sequence[bool] | np.ndarray) -> str:
+    gone = [state for state, missing in zip(model.states, absent) if missing]
+    if not gone:
+        return "coexistence" if len(model.populations) > 1 else "equilibrium"
+    return "all extinct" if len(gone) == len(model.populations) > 1 else f"{', '.join(gone)} extinct"
+
+
+def numbered(labels: Iterable[str]) -> np.ndarray:
+    """The labels, with a number after each that is repeated."""
+    listed = list(labels)
+    total, seen, result = Counter(listed), Counter[str](), []
+    for label in listed:
+        seen[label] += 1
+        result.append(f"{label} {seen[label]}" if total[label] > 1 else label)
+    return np.array(result, object)
