@@ -15,6 +15,7 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
+    "bifurcations": "basinscope.sweeps.bifurcations",
     "equilibria": "basinscope.sweeps.equilibria",
     "estimate": "basinscope.sweeps.estimate",
     "load_model": "basinscope.models.load",
@@ -30,6 +31,7 @@ _HOMES = {
 __all__ = [
     "InputError",
     "Model",
+    "bifurcations",
     "equilibria",
     "estimate",
     "load_model",
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from basinscope.models.errors import InputError
     from basinscope.models.load import load_model
     from basinscope.models.model import Model
+    from basinscope.sweeps.bifurcations import bifurcations
     from basinscope.sweeps.equilibria import equilibria
     from basinscope.sweeps.estimate import estimate
     from basinscope.sweeps.measures import resilience

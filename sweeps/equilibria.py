@@ -87,7 +87,9 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
             "power": np.arange(system.n, -1, -1),
             "minor": np.arange(1, system.n + 1),
         },
-        attrs=attributes(model, grid.fixed, effort) | {"parameter_dims": list(grid.dims)},
+        attrs=attributes(model, grid.fixed),
+    ).assign_attrs(
+        parameter_dims=list(grid.dims), faces_searched="all" if searches_every_face(system, effort) else "sample"
     )
     for name, column in columns.items():
         shape = (len(absent), *column.shape[1:])
@@ -113,14 +115,9 @@ def check_search(system: System, thetas: np.ndarray, effort: int) -> None:
         )
 
 
-def attributes(model: Model, fixed: dict[str, float], effort: int) -> dict[str, Any]:
+def attributes(model: Model, fixed: dict[str, float]) -> dict[str, Any]:
     """The attributes that every dataset of equilibria has."""
-    return {
-        "model_name": model.name,
-        "fixed_params": fixed,
-        "populations": list(model.populations),
-        "faces_searched": "all" if searches_every_face(system_of(model), effort) else "sample",
-    }
+    return {"model_name": model.name, "fixed_params": fixed, "populations": list(model.populations)}
 
 
 def face_words(model: Model, absent: Sequence[bool] | np.ndarray) -> str:

@@ -1,0 +1,119 @@
+"""The fold, Hopf and branch points on one branch of equilibria.
+
+Real parts are watched in sorted order, so the cost is that of one eigenvalue problem, and a neutral saddle is never
+taken for a Hopf point. The face's own states and each group of absent populations are watched apart.
+"""
+
+import functools
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from basinscope.analysis.arclength import Path, Sample
+from basinscope.analysis.faces import Face
+from basinscope.analysis.stability import ROUNDING, spectrum
+from basinscope.analysis.zeros import zeros
+
+SAME_POINT = 1e-6  # in the unknowns of continuation
+
+
+class Bifurcation(IntEnum):
+    HOPF = 0
+    FOLD = 1
+    BRANCH = 2
+
+
+class Crossing(NamedTuple):
+    kind: Bifurcation
+    position: float  # along the path
+    sample: Sample
+    block: np.ndarray  # the states whose eigenvalue crosses: those present, or absent ones that start to invade
+    frequency: float = np.nan
+
+
+def crossings(face: Face, path: Path) -> list[Crossing]:
+    """Each bifurcation on the path, in order."""
+    own = np.flatnonzero(face.present)
+    derivatives = np.array([sample.at.derivatives for sample in path.samples])
+    # Of two at one place the first stands: the side of a pitchfork turns like a fold, and a fold has a zero eigenvalue.
+    candidates = [Crossing(Bifurcation.BRANCH, *zero, own) for zero in zeros(face, path, _rank)]
+    candidates += [Crossing(Bifurcation.FOLD, *zero, own) for zero in zeros(face, path, _advance)]
+    for block in [own] * bool(face.m) + _invaders(face, derivatives):
+        candidates += _eigenvalue_crossings(face, path, derivatives, block)
+    kept: list[Crossing] = []
+    for new in candidates:
+        if not any(_same(new, old) for old in kept):
+            kept.append(new)
+    return sorted(kept, key=lambda crossing: crossing.position)
+
+
+def affects_attractor(eigenvalues: np.ndarray) -> np.ndarray:
+    """Whether no eigenvalue is unstable, at bifurcations: there the one nearest the axis is on it, but for rounding."""
+    real = eigenvalues.real
+    blur = 100 * np.abs(real).min(axis=-1) + 1e-9 * np.abs(eigenvalues).max(axis=-1)
+    return np.asarray(real.max(axis=-1) <= blur)
+
+
+def _same(a: Crossing, b: Crossing) -> bool:
+    alike = np.array_equal(a.block, b.block) and np.isclose(a.frequency, b.frequency, rtol=1e-4, equal_nan=True)
+    return bool(alike and np.abs(a.sample.u - b.sample.u).max() < 10 * SAME_POINT)
+
+
+def _advance(sample: Sample) -> float:
+    """Changes sign where the branch turns back."""
+    return float(sample.tangent[-1]) if abs(sample.tangent[-1]) > 1e-11 else 0.0
+
+
+def _rank(sample: Sample) -> float:
+    """Changes sign where another branch on the same face crosses."""
+    matrix = sample.at.matrix
+    if not np.isfinite(matrix).all():
+        return np.nan
+    if not len(matrix):
+        return 1.0
+    sign = np.linalg.slogdet(np.vstack([matrix, sample.tangent]))[0]
+    return float(sign * np.linalg.svd(matrix, compute_uv=False)[-1])
+
+
+def _invaders(face: Face, derivatives: np.ndarray) -> list[np.ndarray]:
+    """The absent populations, in groups that feed each other, such as the stages of one species."""
+    absent = np.flatnonzero(~face.present)
+    count, group = connected_components((derivatives[:, absent][..., absent] != 0).any(axis=0), connection="strong")
+    return [absent[group == i] for i in range(count)]
+
+
+def _eigenvalue_crossings(face: Face, path: Path, derivatives: np.ndarray, block: np.ndarray) -> Iterator[Crossing]:
+    everywhere = _eigenvalues(derivatives, block)
+    neutral = int((everywhere.real == 0).sum(axis=1).min())  # on the axis all along, as at a centre
+
+    def eigenvalue(sample: Sample, rank: int) -> complex:
+        return complex(_moving(_eigenvalues(sample.at.derivatives[None], block), neutral)[0, rank])
+
+    def real_part(sample: Sample, rank: int) -> float:
+        return eigenvalue(sample, rank).real
+
+    moving = _moving(everywhere, neutral)
+    for rank, values in enumerate(moving.T):
+        if rank and (values.real == moving[:, rank - 1].real).all():
+            continue
+        for zero in zeros(face, path, functools.partial(real_part, rank=rank), values.real):
+            frequency = abs(eigenvalue(zero.sample, rank).imag)
+            if frequency > 1e-6 * np.abs(values[int(zero.position) :][:2]).max():
+                yield Crossing(Bifurcation.HOPF, *zero, block, frequency)
+            else:
+                yield Crossing(Bifurcation.BRANCH, *zero, block)
+
+
+def _eigenvalues(derivatives: np.ndarray, block: np.ndarray) -> np.ndarray:
+    values = spectrum(derivatives[:, block][..., block])
+    rounding = ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    return np.where(np.abs(values.real) <= rounding, 1j * values.imag, values)
+
+
+def _moving(values: np.ndarray, neutral: int) -> np.ndarray:
+    """Each row without the `neutral` eigenvalues that are nearest the axis."""
+    kept = np.sort(np.argsort(np.abs(values.real), axis=1)[:, neutral:], axis=1)
+    return np.take_along_axis(values, kept, axis=1)
