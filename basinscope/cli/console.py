@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 ROWS = 60
+_NUMBERED = ("shock_outcome",)  # its flags name only its negative values
 
 
 def printable(text: object) -> str:
@@ -35,8 +36,14 @@ def cell(value: Any, digits: int = 6) -> str:
     return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def table(rows: Sequence[Mapping[str, Any]], more: str = "--json lists them all") -> None:
-    """Print rows under their keys. Columns that are empty throughout are left out, and so are rows past `ROWS`."""
+def table(rows: Sequence[Mapping[str, Any]], more: str = "--json lists them all", total: int = 0) -> None:
+    """Print rows under their keys. Columns that are empty throughout are left out, and so are rows past `ROWS`.
+
+    `total` is the number of rows, if only the first were made.
+    """
+    if not rows:
+        return
+
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -46,13 +53,13 @@ def table(rows: Sequence[Mapping[str, Any]], more: str = "--json lists them all"
     headings = [key for key in dict.fromkeys(k for row in shown for k in row) if any(row.get(key) for row in shown)]
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
     for heading in headings:
-        grid.add_column(Text(printable(heading)), overflow="fold")
+        grid.add_column(Text(printable(heading).strip()), overflow="fold")
     for row in shown:
         grid.add_row(*(Text(row.get(heading, "")) for heading in headings))
     say()
     Console(width=None if sys.stdout.isatty() else 10_000).print(grid)
-    if len(rows) > ROWS:
-        say(f"... and {count(len(rows) - ROWS, 'more row')}: {more}.")
+    if (rest := max(total, len(rows)) - ROWS) > 0:
+        say(f"... and {count(rest, 'more row')}: {more}.")
 
 
 def print_json(content: Mapping[str, Any]) -> None:
@@ -73,8 +80,10 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def records(ds: Any, dims: Sequence[str], keep: Any = None, names: Iterable[str] | None = None) -> list[dict[str, Any]]:
-    """One dict for each cell of `dims` where `keep` holds, with categories in words.
+def records(
+    ds: Any, dims: Sequence[str], keep: Any, names: Iterable[str], most: int | None = None
+) -> list[dict[str, Any]]:
+    """One dict for each cell of `dims` where `keep` holds, up to `most`, with categories in words.
 
     Swept parameters go under "params". A further dimension becomes a list, or a dict if it has names, as `state` does.
     """
@@ -84,20 +93,22 @@ def records(ds: Any, dims: Sequence[str], keep: Any = None, names: Iterable[str]
 
     sizes = {dim: ds.sizes[dim] for dim in dims}
     kept = np.ones(tuple(sizes.values()), bool) if keep is None else keep.variable.set_dims(sizes).values
+    if most is not None:
+        kept = kept & (kept.cumsum().reshape(kept.shape) <= most)
 
     def column(variable: Any) -> list[Any]:
         inner = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
         values = variable.variable.compute().set_dims(sizes | inner).values[kept].tolist()
-        if "flag_values" in variable.attrs and not inner:
+        if "flag_values" in variable.attrs and variable.name not in _NUMBERED:
             meaning = legend(variable)
-            return [meaning.get(value) for value in values]
+            return [[meaning.get(v) for v in value] if inner else meaning.get(value) for value in values]
         if len(inner) == 1 and (labels := ds[next(iter(inner))].values).dtype.kind in "OUT":
             return [dict(zip(labels.tolist(), value)) for value in values]
         return values
 
-    known = ds.attrs.get("model", {}).get("params", {})
-    swept = {n: column(v) for n, v in ds.coords.items() if n in known and v.dims and set(v.dims) <= set(sizes)}
-    columns = {name: column(ds[name]) for name in (sorted(ds.data_vars) if names is None else names)}
+    axes = set(ds.attrs.get("parameter_dims", ())) & set(sizes)
+    swept = {n: column(v) for n, v in ds.coords.items() if v.dims and set(v.dims) <= axes and n != "parameter_set"}
+    columns = {name: column(ds[name]) for name in names}
     return [
         ({"params": {name: values[i] for name, values in swept.items()}} if swept else {})
         | {name: values[i] for name, values in columns.items()}

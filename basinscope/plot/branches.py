@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from basinscope import palette, words
+from basinscope import palette, slices, words
 from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError
-from basinscope.plot import marks, slices
+from basinscope.plot import marks
 from basinscope.plot.canvas import INK, LEGEND_ENTRIES, Canvas, Target, plain
 from basinscope.sweeps.layout import parameter_dims
 

@@ -11,9 +11,9 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from basinscope import palette, words
+from basinscope import palette, slices, words
 from basinscope.models.errors import InputError
-from basinscope.plot import marks, slices
+from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target, plain
 from basinscope.sweeps.layout import parameter_dims
 

@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from basinscope import palette, words
+from basinscope import palette, slices, words
 from basinscope.analysis.categories import Code
 from basinscope.models.errors import InputError
-from basinscope.plot import marks, slices
+from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target, plain
 from basinscope.plot.cells import HALO, Cells, add_swatches, census
 from basinscope.sweeps.layout import legend, parameter_dims

@@ -8,9 +8,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from basinscope import palette, words
+from basinscope import palette, slices, words
 from basinscope.models.errors import InputError
-from basinscope.plot import slices
 from basinscope.plot.canvas import INK, Canvas, Target
 from basinscope.plot.cells import add_swatches, census, number, scale_axis
 from basinscope.sweeps.layout import parameter_dims

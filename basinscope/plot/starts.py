@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from basinscope import palette, words
+from basinscope import palette, slices, words
 from basinscope.analysis.categories import Code
 from basinscope.models.errors import InputError
-from basinscope.plot import slices
 from basinscope.plot.canvas import INK, LEGEND_ENTRIES, Canvas, Target
 from basinscope.plot.cells import Cells, add_swatches, census, number, scale_axis
 from basinscope.sweeps.layout import parameter_dims, start_dims

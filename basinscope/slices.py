@@ -1,4 +1,4 @@
-"""The part of a dataset that a figure shows, cut out before anything is read."""
+"""The part of a dataset that a figure or a table shows, cut out before anything is read."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

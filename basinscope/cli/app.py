@@ -1,0 +1,47 @@
+"""The subcommands, gathered."""
+
+from typing import Annotated
+
+import typer
+
+import basinscope as bs
+from basinscope.cli import dynamics, stored, sweeping
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
+)
+
+
+@app.callback(invoke_without_command=True)
+def basinscope(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    """Where an ODE system ends up, for every parameter value and every start.
+
+    \b
+    To begin:
+      basinscope models
+      basinscope sweep kleptoparasitism -o first.zarr --figure first.png
+    """
+    if version or context.invoked_subcommand is None:
+        print(f"basinscope {bs.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+for command in (
+    sweeping.sweep,
+    stored.show,
+    stored.plot,
+    stored.resilience,
+    stored.report,
+    stored.export,
+    dynamics.simulate,
+    dynamics.equilibria,
+    dynamics.bifurcations,
+    dynamics.curves,
+    dynamics.models,
+):
+    app.command()(command)

@@ -1,0 +1,54 @@
+"""Models, as text or as JSON."""
+
+import textwrap
+from typing import Any
+
+import basinscope as bs
+from basinscope.cli.console import print_json, say, table
+from basinscope.models.catalogue import names
+
+
+def list_all(json: bool) -> None:
+    known = {name: bs.load_model(name) for name in names()}
+    if json:
+        print_json({"models": [_content(model) for model in known.values()]})
+        return
+    say("Show one with: basinscope models NAME")
+    table(
+        [
+            {
+                "name": name,
+                "states": ", ".join(model.states),
+                "source": textwrap.shorten(model.citation, 60, placeholder=" ..."),
+            }
+            for name, model in known.items()
+        ]
+    )
+
+
+def show(model: bs.Model, json: bool) -> None:
+    if json:
+        print_json(_content(model))
+        return
+    say(model.name)
+    for text in filter(None, (model.citation, *model.notes.strip().split("\n\n"))):
+        say(f"\n{textwrap.fill(text, 100)}")
+    if model.equations:
+        say("\n" + "\n".join(f"  {line}" for line in model.equations))
+    table([{"parameter": name, "default": f"{value:.10g}"} for name, value in model.params.items()])
+    table(
+        [
+            {
+                "state": state,
+                "box": f"{low:g} to {high:g}",
+                "start": model.start.get(state),
+                "role": "population" if state in model.populations else "angle" if state in model.angles else "",
+            }
+            for state, (low, high) in model.box.items()
+        ]
+    )
+
+
+def _content(model: bs.Model) -> dict[str, Any]:
+    fields = ("name", "states", "equations", "params", "box", "start", "populations", "angles", "citation", "notes")
+    return {field: getattr(model, field) for field in fields}

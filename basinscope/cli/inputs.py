@@ -1,0 +1,168 @@
+"""What the user types, as the library's arguments."""
+
+import math
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import basinscope as bs
+from basinscope.models.errors import InputError, unknown_name
+
+_MOST_POINTS = 10**7  # on one axis
+FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were typed, so that the library's own defaults hold for the others."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def assignments(texts: Iterable[str] | None, read: Callable[[str], Any]) -> dict[str, Any]:
+    """Each NAME=TEXT, with its text read."""
+    found: dict[str, Any] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"Cannot read {text!r}. Write a name, '=' and a value without spaces, such as r=0.5.")
+        if "=" in value:
+            raise InputError(f"Cannot read {text!r}. Repeat the option for each name, as in -p a=1 -p b=2.")
+        if name in found:
+            raise InputError(f"{name!r} is given twice. Give it once.")
+        try:
+            found[name] = read(value)
+        except InputError as error:
+            raise InputError(f"In {text!r}: {error}") from None
+    return found
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text.replace("\u2212", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{text!r} is not one finite number. Write it like 0.25 or 1e-3.")
+    return value
+
+
+def interval(text: str) -> tuple[float, float]:
+    if text.count(":") != 1:
+        raise InputError("A range is written LOW:HIGH, such as 0:2.5.")
+    low, high = map(number, text.split(":"))
+    if low >= high:
+        raise InputError(f"The range is empty: {low:g} must be below {high:g}.")
+    return low, high
+
+
+def values(text: str) -> Any:
+    """A number, a list A,B,C or an axis FROM:TO:POINTS[:log]."""
+    import numpy as np
+
+    if ":" not in text:
+        parts = text.split(",")
+        if len(parts) == 2 and parts[0].lstrip("+-\u2212").isdigit() and parts[1].isdigit():
+            raise InputError(
+                f"That could be one number or two. Write {'.'.join(parts)} for one, or {parts[0]}.0,{parts[1]} for two."
+            )
+        return number(text) if len(parts) == 1 else np.array([number(part) for part in parts])
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"], ["linear"]):
+        raise InputError("An axis is written FROM:TO:POINTS or FROM:TO:POINTS:log, such as 0:1:101.")
+    first, last, points = map(number, parts[:3])
+    if not points.is_integer() or not 2 <= points <= _MOST_POINTS:
+        raise InputError(f"In FROM:TO:POINTS, the points are a whole number from 2 to {_MOST_POINTS:,}.")
+    if parts[3:] != ["log"]:
+        return np.linspace(first, last, int(points))
+    if min(first, last) <= 0:
+        raise InputError("A logarithmic axis needs ends above 0.")
+    return np.geomspace(first, last, int(points))
+
+
+def table_or_axes(file: Path | None, texts: list[str] | None, flags: str, before: Any = None) -> Any:
+    """A CSV file, or the typed values on top of those that a sweep file gave `before`."""
+    if not texts:
+        return before if file is None else file
+    if file is not None or not isinstance(before, dict | None):
+        raise InputError(f"Give either {flags}, not both. Add a column to the list for a value that all rows share.")
+    return (before or {}) | assignments(texts, values)
+
+
+def check_output(path: Path | None, endings: tuple[str, ...]) -> None:
+    """Refuse before any work a file that could not be written after it."""
+    if path is None:
+        return
+    path = path.expanduser()
+    if path.is_dir():
+        raise InputError(f"{str(path)!r} is a folder. Name a file, such as 'out{endings[0]}'.")
+    if path.suffix.lower() not in endings:
+        raise InputError(f"Cannot tell what to write to {str(path)!r}. End its name in {' or '.join(endings[:3])}.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write in {str(folder)!r}. Choose another folder.")
+
+
+def model(source: str, box: list[str] | None = None, forcing_period: str | None = None) -> "bs.Model":
+    """The model of that name, in that file, or in FILE.py[:NAME]."""
+    changes = given(box=assignments(box, interval) or None, forcing_period=forcing_period)
+    file, name = _python_file(source)
+    if not file:
+        return bs.load_model(source, **changes)
+    if changes:
+        raise InputError(f"Set the box and the forcing period in {file}, as arguments of Model.")
+    return _python_model(Path(file).expanduser(), name)
+
+
+def _python_file(source: str) -> tuple[str, str]:
+    """The two parts of FILE.py[:NAME]. Both are empty for any other source."""
+    file, _, name = (source, "", "") if source.lower().endswith(".py") else source.rpartition(":")
+    return (file, name) if file.lower().endswith(".py") else ("", "")
+
+
+def _python_model(path: Path, name: str) -> "bs.Model":
+    """Run a Python file, and take the model that it defines."""
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}. Check the path.")
+    sys.path.append(str(path.resolve().parent))  # for modules beside it
+    try:
+        defined = runpy.run_path(str(path), run_name="basinscope_user_model")
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {cause}") from error
+    models = {key: value for key, value in defined.items() if isinstance(value, bs.Model)}
+    if not models:
+        raise InputError(f"{path} defines no model. Add a line such as: model = basinscope.Model(field, ...)")
+    if name and name not in models:
+        raise InputError(f"{path}: {unknown_name('model', name, models)}")
+    if not name and len({id(value) for value in models.values()}) > 1:
+        raise InputError(f"{path} defines {', '.join(models)}. Choose one, as in {path}:{next(iter(models))}")
+    return models[name or next(iter(models))]
+
+
+def opened(store: str, select: list[str] | None = None) -> Any:
+    """A store's dataset, with the selected parameter axes held."""
+    from basinscope.slices import choose
+    from basinscope.sweeps.layout import parameter_dims
+
+    held = assignments(select, number)
+    ds = bs.open(store)
+    return choose(ds, parameter_dims(ds), held)
+
+
+def swept_model(source: str, ds: Any, forcing_period: str | None = None, box: list[str] | None = None) -> "bs.Model":
+    """The model that made the sweep `ds`, with that sweep's box unless another is typed."""
+    from basinscope.models.system import system_of
+
+    stored, chosen = ds.attrs["model"], model(source, box, forcing_period)
+    if not box and list(chosen.states) == stored["states"] and not _python_file(source)[0]:
+        chosen = bs.load_model(source, box=stored["box"], **given(forcing_period=forcing_period))
+    if (stored["name"], stored["fingerprint"]) != (chosen.name, system_of(chosen).fingerprint):
+        raise InputError(
+            f"The store was swept with {stored['name']!r}, whose name or equations differ from those of "
+            f"{chosen.name!r}. Name the model that was swept, or sweep again."
+        )
+    return chosen

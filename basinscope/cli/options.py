@@ -1,0 +1,43 @@
+"""The arguments and options that several subcommands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def repeated(*flags: str, form: str, help: str) -> Any:
+    return Option(*flags, metavar=form, help=f"{help} May be repeated.", show_default=False)
+
+
+MODEL_HELP = "A catalogue name, a .toml or .ode file, or FILE.py[:NAME]."
+VALUES_HELP = "a number, a list A,B,C or an axis FROM:TO:POINTS[:log]."
+
+Model = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
+Store = Annotated[str, Argument(metavar="STORE", help="A store that sweep wrote: a path or an fsspec URL.")]
+Params = Annotated[list[str] | None, repeated("--param", "-p", form="NAME=VALUES", help=f"A parameter: {VALUES_HELP}")]
+Fixed = Annotated[list[str] | None, repeated("--param", "-p", form="NAME=VALUE", help="Fix another parameter.")]
+Sets = Annotated[Path | None, Option("--param-sets", metavar="CSV", help="A list of parameter sets, in place of -p.")]
+Initial = Annotated[
+    list[str] | None, repeated("--initial", "-i", form="STATE=VALUES", help=f"Where a state starts: {VALUES_HELP}")
+]
+Starts = Annotated[Path | None, Option("--starts", metavar="CSV", help="A list of starts, in place of -i.")]
+Samples = Annotated[int | None, Option("--samples", metavar="N", help="Draw this many starts from the model's box.")]
+Seed = Annotated[int | None, Option("--seed", metavar="N", help="Chooses the samples.")]
+Box = Annotated[list[str] | None, repeated("--box", form="STATE=LOW:HIGH", help="A side of the model's box.")]
+Forcing = Annotated[
+    str | None, Option("--forcing-period", metavar="T", help="The period in t: a number, or such as 2*pi/omega.")
+]
+Solver = Annotated[str | None, Option("--solver", metavar="NAME", help="auto, or a solver such as tsit5 or kvaerno5.")]
+Rtol = Annotated[float | None, Option("--rtol", metavar="X", help="The relative error allowed in a step.")]
+Atol = Annotated[float | None, Option("--atol", metavar="X", help="The absolute error, as a share of the box's side.")]
+MaxSteps = Annotated[int | None, Option("--max-steps", metavar="N", help="The most steps spent on one start.")]
+Effort = Annotated[int | None, Option("--effort", metavar="N", help="More starts Newton's method from more places.")]
+Select = Annotated[
+    list[str] | None, repeated("--select", "-s", form="NAME=VALUE", help="Hold an axis at its nearest value.")
+]
+States = Annotated[list[str] | None, repeated("--state", form="STATE", help="A state to draw.")]
+Log = Annotated[list[str] | None, repeated("--log", form="STATE", help="A state to draw on a logarithmic scale.")]
+Figure = Annotated[Path | None, Option("--figure", metavar="FILE", help="Also draw a figure: .png, .pdf or .svg.")]
+NetCDF = Annotated[Path | None, Option("--output", "-o", metavar="FILE.nc", help="Also write the dataset as NetCDF.")]
+Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.")]

@@ -1,0 +1,132 @@
+"""The subcommands that read a store."""
+
+import math
+from pathlib import Path, PurePosixPath
+from typing import Annotated, Any
+
+from typer import Option
+
+import basinscope as bs
+from basinscope.cli import inputs
+from basinscope.cli import options as o
+from basinscope.cli.console import print_json, remark
+from basinscope.models.errors import InputError, unknown_name
+
+KINDS = ("basins", "atlas", "fractions")
+
+
+def show(store: o.Store, select: o.Select = None, json: o.Json = False) -> None:
+    """List a store's attractors and regimes."""
+    from basinscope.cli import summary
+
+    ds = inputs.opened(store, select)
+    print_json(summary.content(ds)) if json else summary.show(ds)
+
+
+def plot(
+    store: o.Store,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="By default the store's name, with .png.")
+    ] = None,
+    kind: Annotated[
+        str | None, Option("--kind", metavar="|".join(KINDS), help="By default, what suits the parameter axes.")
+    ] = None,
+    x: Annotated[str | None, Option("-x", metavar="NAME", help="The axis to draw across.")] = None,
+    y: Annotated[str | None, Option("-y", metavar="NAME", help="The axis to draw upwards.")] = None,
+    select: o.Select = None,
+) -> None:
+    """Draw a store's basin map, atlas or basin fractions."""
+    output = output or _beside(store, ".png")
+    inputs.check_output(output, inputs.FIGURES)
+    if kind is not None and kind not in KINDS:
+        raise InputError(unknown_name("kind of figure", kind, KINDS))
+    if kind == "fractions" and y is not None:
+        raise InputError("Basin fractions are drawn against one parameter. Leave out -y.")
+    draw(bs.open(store), kind, output, **inputs.given(x=x, y=y, select=inputs.assignments(select, inputs.number)))
+
+
+def draw(ds: Any, kind: str | None, path: Path, **options: Any) -> None:
+    """Save a figure of a sweep. Unless `kind` says which, the parameter axes that are left open decide."""
+    if kind is None:
+        parameters, sides = ds.attrs["parameter_dims"], [options[side] for side in "xy" if side in options]
+        free = [dim for dim in parameters if ds.sizes[dim] > 1 and dim not in options.get("select", {})]
+        if not free or any(side not in parameters for side in sides):
+            kind = "basins"
+        else:
+            kind = "fractions" if len(free) == 1 and "y" not in options else "atlas"
+    getattr(bs.plot, kind)(ds, path=path, **options)
+    remark(f"Wrote {path}")
+
+
+def report(
+    store: o.Store,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="By default the store's name, with .html.")
+    ] = None,
+    select: o.Select = None,
+) -> None:
+    """Write a store as one HTML page that works offline."""
+    remark(f"Wrote {bs.report(inputs.opened(store, select), output or _beside(store, '.html'))}")
+
+
+def export(
+    store: o.Store,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help=".csv or .nc. By default the store's name, with .csv."),
+    ] = None,
+    select: o.Select = None,
+) -> None:
+    """Write the attractor table as CSV, or the dataset as NetCDF."""
+    remark(f"Wrote {bs.export(inputs.opened(store, select), output or _beside(store, '.csv'))}")
+
+
+def resilience(
+    store: o.Store,
+    select: o.Select = None,
+    viable: Annotated[
+        list[str] | None, o.repeated("--viable", form="[STATE=]X", help="The least viable density.")
+    ] = None,
+    box_cells: Annotated[int | None, Option(metavar="N", help="The side of the basin entropy's boxes.")] = None,
+    shocks: Annotated[
+        str | None, Option(metavar="MODEL", help="Also find the smallest shocks, with the model that was swept.")
+    ] = None,
+    scale: Annotated[
+        list[str] | None, o.repeated("--scale", form="[STATE=]X", help="What counts as a shock of size 1.")
+    ] = None,
+    rays: Annotated[int | None, Option(metavar="N", help="The directions in which shocks are sought.")] = None,
+    forcing_period: o.Forcing = None,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Measure return times, extinction risk, entropy and shocks."""
+    from basinscope.cli import measures
+
+    inputs.check_output(output, (".csv", ".nc"))
+    if shocks is None and (scale or rays is not None or forcing_period):
+        raise InputError("--scale, --rays and --forcing-period shape the search for shocks. Add --shocks MODEL.")
+    ds = inputs.opened(store, select)
+    result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
+    if shocks is not None:
+        model = inputs.swept_model(shocks, ds, forcing_period)
+        if (searches := math.prod(ds["kind"].shape)) > 100:
+            remark(f"Searching around up to {searches:,} attractors. To search fewer, hold axes with --select.")
+        found = bs.smallest_shock(model, ds, **inputs.given(scale=_levels(scale), rays=rays))
+        result = result.assign(found.data_vars).assign_attrs(found.attrs)
+    print_json(measures.content(result)) if json else measures.show(result)
+    if output is not None:
+        remark(f"Wrote {bs.export(result, output)}")
+
+
+def _levels(texts: list[str] | None) -> float | dict[str, float] | None:
+    """One number for all states, or one for each that is named."""
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return inputs.number(texts[0])
+    return inputs.assignments(texts, inputs.number) or None
+
+
+def _beside(store: str, ending: str) -> Path:
+    """A file named after the store: beside it, or in the current folder if the store is remote."""
+    path = Path(PurePosixPath(store).name) if "://" in store else Path(store)
+    path = path if path.name not in ("", "..") else path.resolve()
+    return path.parent / (path.name.removesuffix(".zarr") + ending)

@@ -1,0 +1,138 @@
+"""A sweep's result, as tables or as JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from basinscope import words
+from basinscope.analysis.categories import Kind
+from basinscope.cli.console import count, records, say, table
+from basinscope.sweeps.layout import COLUMNS, legend, parameter_dims, start_dims
+
+LISTED_POINTS = 10_000  # beyond so many, JSON has only the totals
+_STATE_COLUMNS = 5
+
+
+def content(ds: xr.Dataset) -> dict[str, Any]:
+    """What --json prints."""
+    dims, (points, starts) = parameter_dims(ds), _sizes(ds)
+    per_attractor = [name for name, column in COLUMNS.items() if "attractor" in column.dims]
+    listed = points <= LISTED_POINTS
+    return {
+        "model": words.model_name(ds),
+        "fixed_params": words.held_params(ds),
+        "progress": ds.attrs["progress"],
+        "points": points,
+        "starts": starts,
+        **_lost(ds),
+        "regimes": _regimes(ds),
+        "identities": _identities(ds),
+        "attractors": records(ds, [*dims, "attractor"], ds["kind"] != Kind.NONE, per_attractor) if listed else None,
+    }
+
+
+def show(ds: xr.Dataset) -> None:
+    points, starts = _sizes(ds)
+    size = count(starts, "start") + (f" at each of {count(points, 'parameter point')}" if parameter_dims(ds) else "")
+    say("; ".join([f"{words.model_name(ds)}: {size}", *words.conditions(ds)]))
+    if not parameter_dims(ds):
+        table(_attractors(ds.drop_vars(["basin", "initial"], errors="ignore").compute()))
+    else:
+        table([_extent_row("regime", row) for row in _regimes(ds)])
+        table([_extent_row("attractor", row) for row in _identities(ds)])
+    say()
+    lost = _lost(ds)
+    shares = [
+        f"{words.percent(lost[name])} {words.spoken(code.name)}" for code, name in words.LOST.items() if lost[name]
+    ]
+    if shares:
+        say(f"Starts without an attractor: {', '.join(shares)}.")
+    elif ds.attrs["progress"] == 1:
+        say("Every start reached an attractor.")
+    if reasons := lost["reasons"]:
+        say(f"Why unresolved or failed: {', '.join(f'{n:,} {words.spoken(why)}' for why, n in reasons.items())}.")
+    if ds["face_only"].any():
+        say("An attractor with absent populations is stable only while they stay absent.")
+    if ds.attrs["progress"] < 1:
+        say("Run the same sweep again to finish it.")
+
+
+def _sizes(ds: xr.Dataset) -> tuple[int, int]:
+    points, starts = (math.prod(ds.sizes[dim] for dim in dims) for dims in (parameter_dims(ds), start_dims(ds)))
+    return points, starts
+
+
+def _lost(ds: xr.Dataset) -> dict[str, Any]:
+    """The shares of starts without an attractor, over the points that are finished, and the reasons."""
+    finished = max(int(ds["fraction_unresolved"].count()), 1)
+    totals = ds["reason_count"].sum(parameter_dims(ds))
+    reasons = {why: n for why, n in zip(ds["reason"].values.tolist(), totals.values.tolist()) if n}
+    return {name: float(ds[name].sum()) / finished for name in words.LOST.values()} | {"reasons": reasons}
+
+
+def _attractors(point: xr.Dataset) -> list[dict[str, Any]]:
+    identity, names = words.identities(point)
+    rows = []
+    for slot in np.flatnonzero(identity.values >= 0):
+        one = point.isel(attractor=slot)
+        low, high = float(one["fraction_low"]), float(one["fraction_high"])
+        resting = int(one["kind"]) in (Kind.NODE, Kind.SPIRAL)
+        places = {
+            state: f"{least + 0.0:.6g}" if resting or least == most else f"{least + 0.0:.3g} to {most + 0.0:.3g}"
+            for state, least, most in zip(one["state"].values, one["state_min"].values, one["state_max"].values)
+        }
+        row = {
+            "#": int(slot),
+            "attractor": names[int(identity[slot])],
+            "share": words.percent(float(one["fraction"])),
+            "95% interval": f"{words.percent(low)} to {words.percent(high)}" if np.isfinite(low) else "",
+            "period": f"{float(one['period']):.7g}" if np.isfinite(one["period"]) else "",
+            "exponent": f"{float(one['lyapunov']):.3g}" if int(one["kind"]) in (Kind.CHAOS, Kind.TORUS) else "",
+        }
+        rows.append(row | state_columns(places))
+    return rows
+
+
+def state_columns(texts: dict[str, str]) -> dict[str, str]:
+    """A column for each state, or one for all if they are many. A trailing space keeps names apart from headings."""
+    if len(texts) <= _STATE_COLUMNS:
+        return {f"{state} ": text for state, text in texts.items()}
+    return {"state": ", ".join(f"{state}={text}" for state, text in texts.items())}
+
+
+def _extent(ds: xr.Dataset, name: str, where: np.ndarray) -> dict[str, Any]:
+    """The points of a mask over the parameter axes: how many, and each axis's least and greatest value among them."""
+    dims, ranges = parameter_dims(ds), {}
+    for axis, dim in enumerate(dims):
+        values = ds[dim].values[where.any(axis=tuple(other for other in range(len(dims)) if other != axis))]
+        ranges[dim] = [values.min().item(), values.max().item()]
+    return {"name": name, "points": int(where.sum()), "ranges": ranges}
+
+
+def _regimes(ds: xr.Dataset) -> list[dict[str, Any]]:
+    regime, names = ds["regime"].transpose(*parameter_dims(ds)).values, legend(ds["regime"])
+    return [
+        {"regime": value} | _extent(ds, names.get(value, "not computed"), regime == value)
+        for value in np.unique(regime).tolist()
+    ]
+
+
+def _identities(ds: xr.Dataset) -> list[dict[str, Any]]:
+    identity, names = words.identities(ds)
+    fraction, rows = ds["fraction"].transpose(*identity.dims).values, []
+    for value in np.unique(identity.values[identity.values >= 0]).tolist():
+        own = identity.values == value
+        shares = [float(np.fmin.reduce(fraction[own])), float(np.fmax.reduce(fraction[own]))]
+        rows.append({"identity": value} | _extent(ds, names[value], own.any(axis=-1)) | {"fraction_range": shares})
+    return rows
+
+
+def _extent_row(heading: str, row: dict[str, Any]) -> dict[str, Any]:
+    def span(texts: Any) -> str:
+        return " to ".join(dict.fromkeys(texts))
+
+    ranges = {f"{dim} ": span(f"{end:.4g}" for end in ends) for dim, ends in row["ranges"].items()}
+    shares = span(map(words.percent, row.get("fraction_range", ())))
+    return {heading: row["name"], "points": f"{row['points']:,}", "share of starts": shares} | ranges

@@ -1,0 +1,107 @@
+"""The subcommand that runs a sweep."""
+
+import contextlib
+import shlex
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import basinscope as bs
+from basinscope.cli import inputs, progress
+from basinscope.cli import options as o
+from basinscope.cli.console import print_json, remark, say
+from basinscope.cli.stored import draw
+from basinscope.models.errors import InputError
+
+
+def sweep(
+    spec: Annotated[str, Argument(metavar="SPEC", help=f"A sweep file, or a model. {o.MODEL_HELP}")],
+    output: Annotated[
+        str | None, Option("--output", "-o", metavar="STORE", help="The store to write, such as map.zarr, or a URL.")
+    ] = None,
+    figure: o.Figure = None,
+    param: o.Params = None,
+    param_sets: o.Sets = None,
+    initial: o.Initial = None,
+    starts: o.Starts = None,
+    samples: o.Samples = None,
+    seed: o.Seed = None,
+    box: o.Box = None,
+    forcing_period: o.Forcing = None,
+    solver: o.Solver = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    max_steps: o.MaxSteps = None,
+    device: Annotated[str | None, Option(metavar="cpu|gpu", help="By default, all local devices.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="Threads. By default, one per core or device.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Start afresh in a store that exists.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only estimate trajectories, store size and time.")] = False,
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Find the attractors, and where each start ends up.
+
+    Options take precedence over a sweep file. The same sweep on the same store resumes it.
+    """
+    inputs.check_output(figure, inputs.FIGURES)
+    model, arguments = _specified(spec, box, forcing_period)
+    if starts is not None:
+        arguments.pop("samples", None)
+    arguments |= inputs.given(
+        params=inputs.table_or_axes(param_sets, param, "-p or a list of parameter sets", arguments.get("params")),
+        initial=inputs.table_or_axes(starts, initial, "-i or a list of starts", arguments.get("initial")),
+        samples=samples,
+        seed=seed,
+        solver=solver,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        device=device,
+        workers=workers,
+        client=scheduler,
+        store=output,
+        overwrite=overwrite,
+    )
+    if dry_run:
+        estimate = bs.estimate(model, **arguments)
+        print_json(estimate._asdict()) if json else say(str(estimate))
+        return
+    if output is None and not quiet:
+        remark("Nothing will be stored. To keep the result, add -o OUT.zarr.")
+    began = time.monotonic()
+    try:
+        with contextlib.nullcontext() if quiet else progress.shown() as callback:
+            ds = bs.sweep(model, **arguments, progress=callback)
+    except KeyboardInterrupt:
+        if output is not None:
+            remark(f"What was finished is kept. To resume, run the same command{' without --overwrite' * overwrite}.")
+        raise
+    if not quiet:
+        remark(f"Done in {progress.clock(time.monotonic() - began)}.")
+
+    from basinscope.cli import summary
+
+    print_json(summary.content(ds)) if json else summary.show(ds)
+    if figure is not None:
+        draw(ds, None, figure)
+    elif output is not None and not quiet:
+        remark(f"To draw it: basinscope plot {shlex.quote(output)}")
+
+
+def _specified(spec: str, box: list[str] | None, forcing_period: str | None) -> tuple["bs.Model", dict[str, Any]]:
+    """The model, and the arguments of `sweep` if `spec` is a sweep file."""
+    if not _is_sweep_file(Path(spec).expanduser()):
+        return inputs.model(spec, box, forcing_period), {}
+    if box or forcing_period:
+        raise InputError(f"--box and --forcing-period go with a model. With the sweep file {spec}, set them there.")
+
+    from basinscope.sweeps.spec import read_sweep_file
+
+    return read_sweep_file(spec)
+
+
+def _is_sweep_file(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
