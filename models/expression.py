@@ -16,6 +16,7 @@ _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 _COMPARISON, _SIGN, _POWER = 3, 6, 7
 _BINDING = {"|": 1, "&": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": _POWER}
 _BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON)
+_XPPAUT_BINDING = {sign: _POWER if rank == _COMPARISON else rank for sign, rank in _BINDING.items()} | {"|": 4, "&": 5}
 _HINTS = (
     dict.fromkeys("[]{}", "Group with round brackets.")
     | dict.fromkeys("=", "Give only the right-hand side; compare with ==.")
@@ -32,15 +33,23 @@ class Term(NamedTuple):
     count: int = 0
 
 
-def parse(text: str) -> list[Term]:
-    return _Parser(typed(text)).whole()
+def parse(text: str, xppaut: bool = False) -> list[Term]:
+    """The terms of `text`. From an XPPAUT file, text that XPPAUT groups against custom is refused as ambiguous."""
+    terms = _Parser(typed(text), False).whole()
+    if xppaut and terms != _Parser(typed(text), True).whole():
+        raise InputError(
+            f"{quoted(text.strip())} is ambiguous: XPPAUT reads a^b^c as (a^b)^c, and x<a+b as (x<a)+b. "
+            "Put brackets around the inner power, or around each side of the comparison."
+        )
+    return terms
 
 
 class _Parser:
     """Precedence climbing. Only brackets, signs and powers recurse, so a sum may be of any length."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, xppaut: bool) -> None:
+        self.text, self.xppaut = text, xppaut
+        self.binding = _XPPAUT_BINDING if xppaut else _BINDING
         self.tokens = _TOKEN.finditer(text)
         self.terms: list[Term] = []
         self.token, self.kind, self.position = "", "", 0
@@ -88,12 +97,12 @@ class _Parser:
             raise self.error(f"Nesting passes the limit of {MAX_NESTING} levels", "Name some of the inner parts.")
         self.operand(depth)
         last = 0
-        while (binding := _BINDING.get(self.token, 0)) > floor:
+        while (binding := self.binding.get(self.token, 0)) > floor:
             if binding == last == _COMPARISON:
                 raise self.error("Comparisons are chained", "Write (a < x) & (x < b).")
             sign, last = self.token, binding
             self.advance()
-            self.expression(_SIGN if binding == _POWER else binding, depth + 1)
+            self.expression(_SIGN if sign == "^" and not self.xppaut else binding, depth + 1)
             self.terms.append(Term("operator", sign, 2))
 
     def operand(self, depth: int) -> None:
@@ -122,9 +131,9 @@ class _Parser:
             self.expression(0, depth)
             count += 1
         self.close(")")
-        if name == "if" and count == 1:
+        if name.lower() == "if" and count == 1:
             for word in ("then", "else"):
-                said = self.token
+                said = self.token.lower()
                 self.advance()
                 if (said, self.token) != (word, "("):
                     raise self.error(f"'{word}(...)' is missing", "Write if(condition)then(a)else(b).")

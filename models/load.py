@@ -1,11 +1,21 @@
 """One way in for every model: a catalogue name, or a TOML, XPPAUT or Python file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from basinscope.models import catalogue
-from basinscope.models.model import Model, Period
+from basinscope.models.draft import period_from
+from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.model import Model, Period, checked_mapping, checked_names
+from basinscope.models.ode_file import read_ode
+from basinscope.models.program import Compiler, Formula
+from basinscope.models.python_file import read_python
+from basinscope.models.text import Place
 from basinscope.models.toml_file import read_toml
+
+_READERS = {".toml": read_toml, ".ode": read_ode}
 
 
 def load_model(
@@ -13,7 +23,47 @@ def load_model(
     *,
     box: Mapping[str, Sequence[float]] | None = None,
     forcing_period: Period | str | None = None,
+    populations: Iterable[str] | None = None,
+    angles: Iterable[str] | None = None,
 ) -> Model:
-    """Load a model from the catalogue or from a file."""
-    path = catalogue.FOLDER / f"{name_or_path}.toml" if name_or_path in catalogue.names() else name_or_path
-    return read_toml(path).model(box or {}, forcing_period)
+    """Load a model from the catalogue or from a file. docs/model-files.md describes the formats.
+
+    Args:
+        name_or_path: A catalogue name, or the path of a .toml, .ode or .py file. A Python file is run, and
+            "file.py:name" chooses among its models.
+        box: `(low, high)` for some or all states, in place of the model's own.
+        forcing_period: A number, a formula such as "2*pi/omega" or a function of `p`, in place of the model's own.
+        populations, angles: Names of states, in place of the model's own lists.
+
+    Example:
+        >>> load_model("kleptoparasitism", box={"z": (0, 50)}).box["z"]
+        (0.0, 50.0)
+    """
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"Give a catalogue name or the path of a model file, not {type(name_or_path).__name__}.")
+    path = os.fsdecode(name_or_path)
+    changes: dict[str, Any] = {"box": dict(checked_mapping("box", box))}
+    checked_names("state", changes["box"])
+    if forcing_period is not None:
+        changes["forcing_period"] = forcing_period
+    for key, names in (("populations", populations), ("angles", angles)):
+        if names is not None:
+            changes[key] = checked_names("state", names)
+    if path in catalogue.names():
+        path = str(catalogue.FOLDER / f"{path}.toml")
+    script, _, name = path.rpartition(":") if ".py:" in path.lower() else (path, "", "")
+    if script.lower().endswith(".py"):
+        return _changed(read_python(script, name), changes)
+    suffix = Path(path.lower().removesuffix(".txt")).suffix  # Notepad adds .txt
+    if suffix in _READERS:
+        return _READERS[suffix](path).model(**changes)
+    if Path(path).suffix or os.path.exists(path):
+        raise Place(path).error("A model file's name must end in .toml, .ode or .py. Rename it, or check the path.")
+    raise InputError(unknown_name("model", path, catalogue.names()) + " Or give the path of a .toml, .ode or .py file.")
+
+
+def _changed(arguments: dict[str, Any], changes: dict[str, Any]) -> Model:
+    if isinstance(period := changes.get("forcing_period"), str):
+        compiler = Compiler(arguments["states"], list(arguments["params"]))
+        changes["forcing_period"] = period_from(compiler, Formula(period, Place("forcing_period")))
+    return Model(**arguments | changes | {"box": arguments["box"] | changes["box"]})

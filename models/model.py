@@ -60,12 +60,12 @@ class Model:
         if not callable(field):
             raise InputError(f"A model needs a function field(t, y, p), not {type(field).__name__}.")
         self.field = field
-        self.states = _names("state", states)
+        self.states = checked_names("state", states)
         if not self.states:
             raise InputError("A model needs at least one state: pass states=['x', ...].")
-        defaults = _mapping("params", params)
+        defaults = checked_mapping("params", params)
         self.params = MappingProxyType(
-            {k: finite(f"Parameter {k!r}", defaults[k]) for k in _names("parameter", defaults)}
+            {k: finite(f"Parameter {k!r}", defaults[k]) for k in checked_names("parameter", defaults)}
         )
         if both := set(self.states) & set(self.params):
             raise InputError(f"{min(both)!r} is both a state and a parameter. Rename one of them.")
@@ -73,8 +73,8 @@ class Model:
         self.angles = self._subset(angles)
         if both := set(self.populations) & set(self.angles):
             raise InputError(f"{min(both)!r} is listed as a population and as an angle. Keep it in one list.")
-        self.box = MappingProxyType(self._checked_box(_mapping("box", box)))
-        given = _mapping("start", start)
+        self.box = MappingProxyType(self._checked_box(checked_mapping("box", box)))
+        given = checked_mapping("start", start)
         self.start = MappingProxyType({s: finite(f"The start of {s!r}", given[s]) for s in self._subset(given)})
         self.forcing_period = forcing_period
         self.name = str(name or getattr(field, "__name__", "model"))
@@ -156,7 +156,7 @@ class Model:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _subset(self, names: Iterable[str]) -> tuple[str, ...]:
-        chosen = _names("state", names)
+        chosen = checked_names("state", names)
         for name in chosen:
             if name not in self.states:
                 raise InputError(unknown_name("state", name, self.states))
@@ -198,13 +198,15 @@ def finite(what: str, value: Any) -> float:
     return number
 
 
-def _mapping(what: str, value: Any) -> Mapping[str, Any]:
+def checked_mapping(what: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{what} must be a dict keyed by name, not {type(value).__name__}.")
     return value or {}
 
 
-def _names(what: str, names: Iterable[str]) -> tuple[str, ...]:
+def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
+    if not isinstance(names, Iterable):
+        raise InputError(f"Give the {what} names as a list, not as {type(names).__name__}.")
     listed = (names,) if isinstance(names, str) else tuple(names)
     for name in listed:
         if not isinstance(name, str) or not name.strip():

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.scipy.special
 import numpy as np
+from jax.scipy import special
 
 
 class Operation(NamedTuple):
@@ -23,7 +23,7 @@ def _named(name: str, arguments: int = 1) -> Operation:
 
 
 def _special(name: str) -> Operation:
-    return Operation(1, lambda xp, x: getattr(math if xp is np else jax.scipy.special, name)(x))
+    return Operation(1, lambda xp, x: (np.vectorize(getattr(math, name)) if xp is np else getattr(special, name))(x))
 
 
 def _power(xp: Any, base: Any, exponent: Any) -> Any:

@@ -1,5 +1,6 @@
 """Expressions joined into one list of scalar operations, which JAX traces and pickle carries."""
 
+import functools
 import graphlib
 import math
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import Term, parse
 from basinscope.models.operations import CONSTANTS, FUNCTIONS, GIVE_TRUTH, OPERATIONS
-from basinscope.models.text import Place, typed
+from basinscope.models.text import Place, quoted, typed
 
 MAX_TERMS = 100_000  # with every call of a user's function written out
 MAX_CALL_DEPTH = 50
@@ -39,19 +40,24 @@ class Program:
     outputs: tuple[Value, ...]
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
+        return self.run(jnp, t, y, p)
+
+    def run(self, xp: Any, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
+        """The outputs, computed with `numpy` or `jax.numpy`."""
         values: dict[int, Any] = {}
 
         def read(value: Value) -> Any:
             return value if isinstance(value, float) else values[value]
 
-        for index in self.needed():
+        for index in self.needed:
             name, args = self.steps[index]
             if name in OPERATIONS:
-                values[index] = OPERATIONS[name].apply(jnp, *map(read, args))
+                values[index] = OPERATIONS[name].apply(xp, *map(read, args))
             else:
                 values[index] = t if name == "time" else (y if name == "state" else p)[args[0]]
         return [read(output) for output in self.outputs]
 
+    @functools.cached_property
     def needed(self) -> list[int]:
         """The steps on which the outputs rest, in order."""
         live = {value for value in self.outputs if isinstance(value, int)}
@@ -63,7 +69,7 @@ class Program:
 
     def reads(self, *kinds: str) -> bool:
         """Whether an output depends on "time", or on a "state" or "parameter"."""
-        return any(self.steps[index][0] in kinds for index in self.needed())
+        return any(self.steps[index][0] in kinds for index in self.needed)
 
     def of_parameters(self, p: Mapping[str, Any]) -> Any:
         """The only output of a program that reads neither time nor states."""
@@ -71,16 +77,19 @@ class Program:
 
 
 class Compiler:
-    """Resolves names, writes out functions, folds constants and computes each repeated part once."""
+    """Resolves names, writes out functions, folds constants and computes each repeated part once.
+
+    For XPPAUT, names ignore case.
+    """
 
     def __init__(
         self,
         states: Sequence[str] = (),
         params: Sequence[str] = (),
         definitions: Mapping[str, Formula] | None = None,
-        ignore_case: bool = False,
+        xppaut: bool = False,
     ) -> None:
-        self.ignore_case = ignore_case
+        self.xppaut = xppaut
         self.steps: list[Step] = []
         self.made: dict[str, int] = {}
         self.parsed: dict[Formula, list[Term]] = {}
@@ -94,7 +103,7 @@ class Compiler:
         self.define({self.key(name) + "()" * bool(f.arguments): f for name, f in definitions.items()})
 
     def key(self, name: str) -> str:
-        return typed(name).casefold() if self.ignore_case else typed(name)
+        return typed(name).casefold() if self.xppaut else typed(name)
 
     def program(self, formulas: Sequence[Formula]) -> Program:
         outputs = tuple(self.number(self.value(formula, {})) for formula in formulas)
@@ -104,8 +113,8 @@ class Compiler:
         """Work out the named quantities, each after those that it uses."""
         uses = {}
         for name, formula in definitions.items():
-            used = [self.key(t.text) + "()" * (t.kind == "call") for t in self.parse(formula)]
-            uses[name] = [other for other in used if other in definitions and other not in self.arguments(formula)]
+            used = {self.key(t.text) + "()" * (t.kind == "call") for t in self.parse(formula)}
+            uses[name] = sorted((used & definitions.keys()).difference(self.arguments(formula)))
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as error:
@@ -114,8 +123,11 @@ class Compiler:
                 f"{circle[0]!r} is defined in terms of itself ({' -> '.join(circle[:12])}). Break the circle."
             ) from None
         for name in order:
-            if not definitions[name].arguments:
-                self.values[name] = self.value(definitions[name], {})
+            formula = definitions[name]
+            # A function is tried once, so that a slip in it is reported even if nothing calls it.
+            value = self.value(formula, dict.fromkeys(self.arguments(formula), self.step("time")))
+            if not formula.arguments:
+                self.values[name] = value
 
     def arguments(self, formula: Formula) -> list[str]:
         return [self.key(name) for name in formula.arguments]
@@ -123,7 +135,7 @@ class Compiler:
     def parse(self, formula: Formula) -> list[Term]:
         if formula not in self.parsed:
             with formula.place.blamed():
-                self.parsed[formula] = parse(formula.text.casefold() if self.ignore_case else formula.text)
+                self.parsed[formula] = parse(formula.text, self.xppaut)
         return self.parsed[formula]
 
     def value(self, formula: Formula, local: Mapping[str, Value], depth: int = 0) -> Value:
@@ -145,6 +157,8 @@ class Compiler:
                     stack.append(self.call(self.key(text), args, local, depth))
                 else:
                     stack.append(self.apply(text, args))
+            if not depth and not math.isfinite(stack[0]):
+                raise InputError(f"{quoted(formula.text)} comes to {stack[0]}. Give a finite number.")
         return stack[0]
 
     def lookup(self, name: str, local: Mapping[str, Value]) -> Value:
@@ -208,6 +222,6 @@ class Compiler:
     def constant(self, what: str, formula: Formula) -> float:
         """The value of a formula that holds only numbers, such as 8/3."""
         value = self.value(formula, {})
-        if not isinstance(value, float) or not math.isfinite(value):
-            raise formula.place.error(f"{what} must be a finite number, not {formula.text!r}.")
+        if not isinstance(value, float):
+            raise formula.place.error(f"{what} must be a number, not {quoted(formula.text)}.")
         return value

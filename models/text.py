@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import logging
 import os
 import re
 import unicodedata
@@ -27,6 +28,7 @@ _TYPED = str.maketrans(
     | dict.fromkeys("“”„", '"')
     | dict.fromkeys("\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad", "")
     | {"≤": "<=", "≥": ">=", "≠": "!=", "ˆ": "^"}
+    | {sign: f"({unicodedata.normalize('NFKC', sign)})" for sign in "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"}
 )
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
@@ -74,7 +76,7 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
     """The text of a file in any usual encoding, with plain line ends."""
     data, place = read_bytes(path, limit), Place(str(path))
     try:
-        text = _decoded(data)
+        text = _decoded(data, place)
     except UnicodeError:
         raise place.error("The text is damaged or cut short. Save it again as UTF-8.") from None
     if "\0" in text:
@@ -82,17 +84,29 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes, place: Place) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
     if abs(even - odd) > min(len(data), 2000) / 4:
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
+    with contextlib.suppress(UnicodeDecodeError):
         return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    lines, doubtful = [], None
+    for number, line in enumerate(data.splitlines(), 1):  # a line may have been pasted from a file of another encoding
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", "replace"))
+            if not doubtful and (word := re.search(r"[^\W\x00-\x7f]+", lines[-1].partition("#")[0])):
+                doubtful = Place(place.file, number).error(
+                    f"The file is not UTF-8, and was read as Western European (Windows-1252), giving "
+                    f"{quoted(word[0])}. If that is wrong, save it as UTF-8."
+                )
+    if doubtful and b"\0" not in data:
+        logging.getLogger("basinscope").warning("%s", doubtful)
+    return "\n".join(lines)
 
 
 def typed(text: str) -> str:

@@ -1,0 +1,123 @@
+"""The reader of sweep files. docs/sweep-files.md describes them."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from basinscope.models import catalogue
+from basinscope.models.document import Document
+from basinscope.models.errors import unknown_name
+from basinscope.models.load import load_model
+from basinscope.models.model import Model
+from basinscope.models.parameters import fixed_and_axes
+from basinscope.models.text import quoted
+from basinscope.models.toml_file import read_range
+from basinscope.sweeps.settings import Settings
+from basinscope.sweeps.starts import whole
+
+MAX_POINTS = 10_000_000
+
+_NUMERICAL = tuple(field.name for field in dataclasses.fields(Settings))
+_SETTINGS = ("model", "samples", "seed", "forcing_period", "populations", "angles", *_NUMERICAL)
+_SCALES = {"linear": np.linspace, "log": np.geomspace}
+
+
+def read_sweep_file(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]]:
+    """The model of a sweep file, and the keyword arguments for `sweep` that the file sets."""
+    file = Document(path)
+    if "equations" in file.data and "model" not in file.data:
+        raise file.place().error(f'This is a model file. Name it in a sweep file: model = "{Path(path).name}".')
+    file.allow("key", (*_SETTINGS, "params", "initial", "box"))
+    for table in ("params", "initial", "box"):
+        if "model" not in file.data and isinstance(file.get(table), dict):
+            file.keep_on_top(["model"], table)
+    model = _model(file)
+    arguments: dict[str, Any] = {}
+    for key, what, known in (("params", "parameter", list(model.params)), ("initial", "state", model.states)):
+        if key in file.data:
+            arguments[key] = _values(file, key, what, known, model.populations)
+    for key in file.data:
+        with file.place(key).blamed():
+            if key in ("samples", "seed"):
+                arguments[key] = whole(key, file.get(key), int(key == "samples"))
+            elif key in _NUMERICAL:
+                arguments[key] = getattr(Settings(**{key: file.get(key)}), key)
+    return model, {key: value for key, value in arguments.items() if value != {}}
+
+
+def _beside(file: Document, path: str) -> str:
+    return str(Path(file.file).parent / os.path.expanduser(path.strip().replace("\\", "/")))
+
+
+def _model(file: Document) -> Model:
+    name = file.text("model").strip()
+    if not name:
+        raise file.place("model").error('No model is named. Begin the file with model = "a catalogue name or a path".')
+    file.keep_on_top(_SETTINGS, "box", [key for key, value in file.table("box").items() if isinstance(value, list)])
+    changes: dict[str, Any] = {"box": {state: read_range(file, state) for state in file.table("box")}}
+    if "forcing_period" in file.data:
+        changes["forcing_period"] = file.formula("forcing_period").text
+    for key in file.data.keys() & {"populations", "angles"}:
+        changes[key] = file.typed_as(list, 'a list of states, such as ["x", "y"]', key)
+    is_path = name not in catalogue.names() and ("." in name or "/" in name)
+    with file.place("model").blamed():
+        return load_model(_beside(file, name) if is_path else name, **changes)
+
+
+def _values(file: Document, table: str, what: str, known: Sequence[str], populations: Sequence[str]) -> Any:
+    """A dict of numbers and axes, a list of rows, or the path of a CSV file."""
+    given = file.get(table)
+    if isinstance(given, str):
+        return _beside(file, given)
+    if isinstance(given, list):
+        return [_row(file, row, table, what, known) for row in given]
+    file.keep_on_top(_SETTINGS, table, known)
+    file.allow(what, known, table)
+    values = {name: _value(file, table, name) for name in given}
+    for name, value in values.items():
+        with file.place(table, name).blamed():
+            fixed_and_axes(what, {name: value}, known)
+        if name in populations and np.min(value) < 0:
+            raise file.place(table, name).error(f"The population {name!r} starts below 0. Use 0 or more.")
+    return values
+
+
+def _row(file: Document, row: Any, table: str, what: str, known: Sequence[str]) -> dict[str, float]:
+    if table == "initial" and isinstance(row, list) and len(row) == len(known):
+        row = dict(zip(known, row))
+    if not isinstance(row, dict):
+        example = ", ".join(f"{name} = 1" for name in known[:3])
+        raise file.place(table).error(f"Write each row of {table!r} like {{ {example} }}, not as {quoted(row)}.")
+    for name in row:
+        if name not in known:
+            raise file.place(table, name).error(unknown_name(what, name, known))
+    return {name: file.number(value, table, name) for name, value in row.items()}
+
+
+def _value(file: Document, *keys: str) -> Any:
+    value, place = file.get(*keys), file.place(*keys)
+    if isinstance(value, list):
+        return np.array([file.number(item, *keys) for item in value])
+    if not isinstance(value, dict):
+        return file.number(value, *keys)
+    file.allow("key", ("from", "to", "points", "scale"), *keys)
+    if missing := [key for key in ("from", "to", "points") if key not in value]:
+        raise place.error(f"The axis {keys[-1]!r} lacks {missing[0]!r}. Write {{ from = 0, to = 1, points = 64 }}.")
+    low, high = (file.number(value[key], *keys, key) for key in ("from", "to"))
+    scale = file.text(*keys, "scale") or "linear"
+    with place.blamed():
+        points = whole("points", value["points"], 1)
+    if scale not in _SCALES:
+        raise place.error(unknown_name("scale", scale, _SCALES))
+    if points > MAX_POINTS:
+        raise place.error(f"An axis may have at most {MAX_POINTS:,} points. Use fewer.")
+    if points == 1 and low != high:
+        raise place.error(f"One point cannot reach from {low:g} to {high:g}. Give more points, or a single number.")
+    if scale == "log" and np.sign(low) * np.sign(high) <= 0:
+        raise place.error("A log scale cannot reach or cross 0. Begin at a small number, such as 0.01.")
+    with np.errstate(all="ignore"):  # an overflow is refused with the other values that are not finite
+        return _SCALES[scale](low, high, points)
