@@ -20,7 +20,6 @@ from basinscope.analysis.stability import spectrum, stability
 from basinscope.models.system import System
 
 _NO_MEMORY = np.empty(0)
-_VALUES = 4  # of the parameter at which equilibria are sought, for each unit of effort
 
 
 class Branch(NamedTuple):
@@ -39,14 +38,17 @@ def grid(count: int) -> np.ndarray:
     return np.linspace(np.sqrt(2) * 1e-4, 1 - np.sqrt(3) * 1e-4, count)
 
 
-def find_branches(family: Family, effort: int) -> list[Branch]:
-    """The branches, lowest faces first. An equilibrium that cannot be followed at all is a branch of one point."""
+def find_branches(family: Family, effort: int, count: int) -> list[Branch]:
+    """The branches that are reached from `count` values of the parameter, lowest faces first.
+
+    Equilibria that cannot be followed at all, as on a continuum, give one branch of one point for each face.
+    """
     system = family.system
     every = follows_every_branch(system, effort)
     branches: list[Branch] = []
     lost: dict[bytes, list[tuple[Face, np.ndarray]]] = {}
     with np.errstate(all="ignore"):
-        for point in _roots(family, effort, every):
+        for point in _roots(family, effort, count):
             face = face_of(family, point)
             if seed := start(face, face.encode(point), _NO_MEMORY):
                 _grow(branches, face, seed, every)
@@ -59,7 +61,7 @@ def find_branches(family: Family, effort: int) -> list[Branch]:
     return sorted(branches, key=lambda branch: (branch.face.m, *branch.face.present[::-1], branch.path.u[0, -1]))
 
 
-def is_new(known: list[tuple[Face, Path]], face: Face, sample: Sample) -> bool:
+def _is_new(known: list[tuple[Face, Path]], face: Face, sample: Sample) -> bool:
     same_face = (path for other, path in known if np.array_equal(other.present, face.present))
     return not any(passes_through(face, path, sample) for path in same_face)
 
@@ -69,16 +71,16 @@ def outer_samples(path: Path) -> tuple[Sample, Sample]:
     return path.samples[0].reversed(), path.samples[-1]
 
 
-def _roots(family: Family, effort: int, every: bool) -> np.ndarray:
+def _roots(family: Family, effort: int, count: int) -> np.ndarray:
     system, low, high = family.system, family.low[0], family.high[0]
-    values = low + (high - low) * grid(_VALUES * effort + 1)
+    values = low + (high - low) * grid(count)
     if 0 < 30 * low < high:  # over several decades, the small values matter as much as the large
-        values = np.r_[values, low * (high / low) ** grid(effort + 2)[:-1]]
+        values = np.r_[values, low * (high / low) ** grid(count // 4 + 2)[:-1]]
     points = np.column_stack([np.zeros((len(values), system.n)), values])
     thetas = family.thetas(points)
     which, states = find_roots(system, thetas, effort=max(1, effort // 2))
     roots = np.column_stack([states, values[which]])
-    if not every:
+    if not follows_every_branch(system, effort):
         roots = roots[stability(system, thetas[which], states).stable]
     return roots[np.argsort(np.abs(roots[:, -1] - (low + high) / 2), kind="stable")]
 
@@ -89,10 +91,10 @@ def _grow(branches: list[Branch], face: Face, seed: Sample, every: bool) -> None
     while waiting:
         face, seed = waiting.popleft()
         known = [(branch.face, branch.path) for branch in branches]
-        if not inside(face, seed.u) or not is_new(known, face, seed):
+        if not inside(face, seed.u) or not _is_new(known, face, seed):
             continue
         path = follow(face, seed)
-        if not is_new(known, face, path.samples[len(path.samples) // 2]):
+        if not _is_new(known, face, path.samples[len(path.samples) // 2]):
             continue  # the seed lay beyond the point at which this branch had been left
         branches.append(Branch(face, path, crossings(face, path)))
         for crossing in branches[-1].crossings:

@@ -15,6 +15,7 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
+    "bifurcation_curves": "basinscope.sweeps.curves",
     "bifurcations": "basinscope.sweeps.bifurcations",
     "equilibria": "basinscope.sweeps.equilibria",
     "estimate": "basinscope.sweeps.estimate",
@@ -31,6 +32,7 @@ _HOMES = {
 __all__ = [
     "InputError",
     "Model",
+    "bifurcation_curves",
     "bifurcations",
     "equilibria",
     "estimate",
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from basinscope.models.load import load_model
     from basinscope.models.model import Model
     from basinscope.sweeps.bifurcations import bifurcations
+    from basinscope.sweeps.curves import bifurcation_curves
     from basinscope.sweeps.equilibria import equilibria
     from basinscope.sweeps.estimate import estimate
     from basinscope.sweeps.measures import resilience

@@ -49,7 +49,7 @@ def bifurcations(
     if not isinstance(name, str):
         raise InputError(f"Name one parameter, as in bifurcations(model, 'r', (0, 1)), not {name!r}.")
     family, attrs = checked_family(model, {name: limits}, params, effort)
-    branches = find_branches(family, effort)
+    branches = find_branches(family, effort, 4 * effort + 1)
     with np.errstate(all="ignore"):
         special = _distinct(family, branches)
         found = xr.Dataset(

@@ -1,0 +1,121 @@
+"""The bifurcation curves in a rectangle of two parameters, and the special points on them.
+
+Curves start from the bifurcations along a grid of lines across the rectangle, its sides included, and Hopf curves also
+from each Bogdanov-Takens point. A closed curve that fits within one cell of the grid is missed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
+from basinscope.analysis.branches import find_branches, follows_every_branch, grid
+from basinscope.analysis.crossings import Bifurcation, Crossing, affects_attractor
+from basinscope.analysis.derivatives import Family
+from basinscope.analysis.faces import Face
+from basinscope.analysis.loci import Crossroads, Fold, Hopf, Invasion, Locus, Special
+from basinscope.analysis.stability import spectrum
+from basinscope.analysis.zeros import Zero, zeros
+
+
+class Curve(NamedTuple):
+    locus: Locus
+    path: Path
+    special: list[tuple[Special, Zero]]
+
+
+def find_curves(family: Family, effort: int) -> list[Curve]:
+    """The curves, by kind and face. A bifurcation that cannot be followed at all is a curve of one point."""
+    curves: list[Curve] = []
+    lost = []
+    with np.errstate(all="ignore"):
+        for locus, guess in _seeds(family, effort):
+            if seed := start(locus, guess.u, guess.at.memory):
+                _grow(curves, locus, seed)
+            else:
+                lost.append((locus, guess))
+    for locus, only in lost:
+        if not any(_alike(locus, curve.locus) and _touches(curve.path, only.u) for curve in curves):
+            curves.append(Curve(locus, Path([only], (End.STALLED, End.STALLED)), []))
+    return sorted(curves, key=lambda curve: (curve.locus.kind, curve.locus.m, *curve.locus.present[::-1]))
+
+
+def _seeds(family: Family, effort: int) -> Iterator[tuple[Locus, Sample]]:
+    """The bifurcations along each line, as points of the curves that they should lie on."""
+    every = follows_every_branch(family.system, effort)
+    shares = grid(effort // 2 + 2)
+    for share in shares[np.argsort(np.abs(shares - 0.5), kind="stable")]:
+        for along, across in ((0, 1), (1, 0)):
+            theta, value = family.theta.copy(), family.low[across] + share * (family.high - family.low)[across]
+            theta[family.free[across]] = value
+            line = Family(family.system, theta, (family.free[along],), family.low[[along]], family.high[[along]])
+            for face, _, crossings in find_branches(line, effort, effort + 1):
+                for crossing in crossings:
+                    at = crossing.sample.at
+                    if every or affects_attractor(spectrum(at.derivatives[None, :, :-1]))[0]:
+                        u = np.insert(crossing.sample.u, face.m + across, share)
+                        memory = np.array([crossing.frequency**2] if crossing.kind == Bifurcation.HOPF else [])
+                        yield _locus(family, face, crossing), Sample(u, 0 * u, at._replace(memory=memory))
+
+
+def _locus(family: Family, face: Face, crossing: Crossing) -> Locus:
+    branching = Crossroads if face.present[crossing.block[0]] else Invasion
+    kinds: dict[Bifurcation, type[Locus]] = {Bifurcation.HOPF: Hopf, Bifurcation.FOLD: Fold}
+    return kinds.get(crossing.kind, branching)(family, face.present, crossing.block)
+
+
+def _grow(curves: list[Curve], locus: Locus, seed: Sample) -> None:
+    """Add the curve through a seed, and the Hopf curves that are born on it."""
+    known = [curve.path for curve in curves if _alike(locus, curve.locus)]
+    if not inside(locus, seed.u) or any(passes_through(locus, path, seed) for path in known):
+        return
+    path = follow(locus, seed)
+    if any(passes_through(locus, old, path.samples[len(path.samples) // 2]) for old in known):
+        return
+    special = []
+    if isinstance(locus, Hopf):
+        path, special = _cut_at_zero_frequency(locus, path)
+    special += [(kind, zero) for kind, test in locus.tests().items() for zero in zeros(locus, path, test)]
+    if isinstance(locus, Fold):
+        # Where a fold curve touches a curve of branch points its quadratic term vanishes too, but that is no cusp.
+        special = [(kind, zero) for kind, zero in special if kind != Special.CUSP or _generic(locus, path, zero)]
+    curves.append(Curve(locus, path, special))
+    for kind, zero in special:
+        if isinstance(locus, Fold) and kind == Special.BOGDANOV_TAKENS:
+            hopf = Hopf(locus.family, locus.present, locus.block)
+            for born in _beside(hopf, zero.sample.u):
+                _grow(curves, hopf, born)
+
+
+def _generic(fold: Fold, path: Path, zero: Zero) -> bool:
+    around = path.samples[max(0, int(zero.position) - 1) : int(zero.position) + 3]
+    return fold.unfolds(zero.sample) > 1e-4 * max(fold.unfolds(sample) for sample in around)
+
+
+def _beside(hopf: Hopf, u: np.ndarray) -> Iterator[Sample]:
+    """The Hopf point beside a Bogdanov-Takens point. On the other side is a neutral saddle."""
+    if centre := start(hopf, u, np.zeros(1)):
+        for direction in (centre.tangent, -centre.tangent):
+            found = correct(hopf, centre.u + 1e-4 * direction, direction, np.zeros(1))
+            if found and hopf.squared_frequency(found) > 0:
+                yield found
+
+
+def _cut_at_zero_frequency(hopf: Hopf, path: Path) -> tuple[Path, list[tuple[Special, Zero]]]:
+    """Replace an end that has run on into neutral saddles by the Bogdanov-Takens point that it passed."""
+    samples, special = list(path.samples), []
+    for end, outer, step in zip(path.ends, (0, len(samples) - 1), (slice(2), slice(-2, None))):
+        if end == End.JOINS:
+            for zero in zeros(hopf, Path(path.samples[step], path.ends), hopf.squared_frequency):
+                samples[outer] = zero.sample._replace(at=zero.sample.at._replace(memory=np.zeros(1)))
+                special.append((Special.BOGDANOV_TAKENS, Zero(outer, samples[outer])))
+    return Path(samples, path.ends), special
+
+
+def _alike(a: Locus, b: Locus) -> bool:
+    return type(a) is type(b) and np.array_equal(a.present, b.present) and np.array_equal(a.block, b.block)
+
+
+def _touches(path: Path, u: np.ndarray) -> bool:
+    return bool(np.abs(path.u - u).max(axis=1).min() < 0.02)
