@@ -22,7 +22,7 @@ from basinscope.analysis.traps import (
 )
 
 _RADII = (0.3, 1e-2, 1e-4)  # of a near return; the wide one would take a doubled cycle for the single one
-_ROUGH, _FINE = 1e-6, 1e-9
+_ROUGH, _FINE, _FINEST = 1e-6, 1e-9, 1e-12
 _NEUTRAL = 1e-5  # a multiplier this close to the unit circle neither attracts nor repels
 _ITERATIONS = 14
 _STILL = 1e-8  # the extent of an orbit that does not move
@@ -71,7 +71,8 @@ def find_cycles(flow: Flow, orbits: Orbits) -> tuple[Attractors, np.ndarray, np.
             tables.append(table)
             sources.append(rows[new][shot.source[kept]])
             explained[sources[-1]] = True
-        rows = rows[back & ~explained[rows] & (part.age >= 1024 // flow.step_cost)]
+        # Even where shooting found a cycle, the orbit may be on a longer one that passes close to itself.
+        rows = rows[back & (part.age >= 512 // flow.step_cost)]
     return Attractors.concat(tables), np.concatenate(sources), explained
 
 
@@ -89,6 +90,7 @@ def _shoot(
     state, basis = frame.state.copy(), triangular_basis(frame.extinct.astype(int))
     open_, fine, collapsed = np.ones(count, bool), np.zeros(count, bool), np.zeros(count, bool)
     largest, last, shots = np.zeros(count), np.full(count, np.inf), []
+    strictness, last_growth = np.full(count, _FINE * flow.step_cost), np.full(count, np.inf)
     for iteration in range(_ITERATIONS):
         for precise in (False, True):
             rows = np.flatnonzero(open_ & (fine == precise))
@@ -97,8 +99,8 @@ def _shoot(
             part, here = take(orbits, rows), Frame(flow.chart, state[rows], frame.extinct[rows])
             normal = here.heading(part.theta, part.pace) * ~part.forced[:, None]
             segments = ORBIT_POINTS if precise else 1
-            rtol = _FINE * flow.step_cost if precise else _ROUGH
-            leg = leg_from(part, here, basis[rows], duration[rows] / segments, rtol, 32 * steps[rows] + 1024)
+            rtol = strictness[rows] if precise else _ROUGH
+            leg = leg_from(part, here, basis[rows], duration[rows] / segments, rtol, 64 * steps[rows] + 1024)
             record, states, _ = flow.vary(leg, segments)
             size = extent(here, record)
             monodromy, return_map, gap, shift, delay = _newton(here, normal, leg.basis, record)
@@ -120,8 +122,13 @@ def _shoot(
             basis[rows] = np.nan_to_num(record.basis) * same_block
             # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
             drift = length(gap + apply(return_map, shift[:, None])[:, 0] - shift) / relative
-            closed = precise & ~lost & (error < 1e-5) & (drift < 100 * rtol)
-            open_[rows] = ~lost & ~closed & ~(precise & (error < 1e-5))
+            # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
+            margin = np.abs(1 - growth)
+            settled = (margin > 0.5) | (np.abs(growth - last_growth[rows]) < 0.2 * margin + 0.5 * _NEUTRAL)
+            converged, last_growth[rows] = precise & (error < 1e-5), growth
+            closed = converged & settled & ~lost & (drift < 100 * _FINE * flow.step_cost)
+            open_[rows] = ~lost & ~(converged & settled)
+            strictness[rows[converged]] = np.maximum(0.1 * strictness[rows[converged]], _FINEST * flow.step_cost)
             fine[rows] |= error < 3e-3
             if closed.any():
                 moved = length(frame.take(rows).offsets(state[rows][:, None])[:, 0]) / relative

@@ -17,7 +17,7 @@ def triangular_basis(groups: np.ndarray) -> np.ndarray:
     return np.eye(groups.shape[1])[np.argsort(groups, axis=1, kind="stable")].swapaxes(1, 2)
 
 
-def leg_from(orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: float, budget: Any) -> Leg:
+def leg_from(orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: Any, budget: Any) -> Leg:
     """Legs from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
     centre, theta = frame.centre, orbits.theta
     return Leg(centre, frame.logged, basis, frame.unit, theta, orbits.period, segment, rtol, budget, centre, 0 * centre)
