@@ -10,7 +10,7 @@ import xarray as xr
 from basinscope import words
 from basinscope.cli.console import ROWS, cell, count, print_json, records, say, table
 from basinscope.cli.summary import state_columns
-from basinscope.exports import as_text
+from basinscope.exports import _as_text as as_text
 from basinscope.output import replacing
 from basinscope.sweeps.layout import parameter_dims
 
