@@ -8,7 +8,7 @@ from typing import Any
 
 from basinscope.models.errors import unknown_name
 from basinscope.models.model import finite
-from basinscope.models.program import Compiler, Formula
+from basinscope.models.program import Formula, constant
 from basinscope.models.text import Place, quoted, read_text, typed
 
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\''
@@ -41,7 +41,7 @@ class Document:
             remedy = "Give each name once."
         elif re.search(r"=\s*-?\d+,\d+\s*(#|$)", line):
             remedy = "Write decimals with a point."
-        elif re.search(r'="?|= "', line) and re.search(r'"[^"]*\\', line):
+        elif re.search(r'"[^"]*\\', line):
             remedy = "Write a path with forward slashes, or in single quotes."
         elif re.match(r"\w+'\s*=|d\w+/dt", line):
             remedy = 'Name only the state on the left: x = "r*x".'
@@ -95,7 +95,7 @@ class Document:
         """A number found at `keys`, which may be written as a formula such as "8/3"."""
         what, place = f"The value of {keys[-1]!r}", self.place(*keys)
         if isinstance(value, str):
-            return Compiler().constant(what, Formula(value, place))
+            return constant(what, Formula(value, place))
         with place.blamed():
             return finite(what, value)
 

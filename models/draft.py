@@ -90,7 +90,7 @@ class Draft:
         if isinstance(period, str):
             period = Formula(period, Place("forcing_period"))
         if isinstance(period, Formula):
-            period = period_from(compiler, period)
+            period = period_from(compiler, period, self.params)
         if self.xppaut:
             period = self.infer(rates, period, populations is None)
         for state, formula in self.equations.items():
@@ -129,9 +129,10 @@ class Draft:
             self.populations = [states[i] for i in sorted(positive)]
             said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
         if open_states:
-            for i, (state, high) in enumerate(zip(states, reach(rates, self.params, list(self.start.values())))):
-                if state in open_states:
-                    self.box[state] = (0.0 if i in positive or state in self.populations else -high, high)
+            for i, (high, negative) in enumerate(reach(rates, self.params, list(self.start.values()))):
+                from_zero = i in positive or states[i] in self.populations or (mortal and not negative)
+                if states[i] in open_states:
+                    self.box[states[i]] = (0.0 if from_zero else -high, high)
             ranges = ", ".join("{} [{:g}, {:g}]".format(state, *self.box[state]) for state in open_states)
             said.append(f"The box was derived from the orbit of the file's start: {ranges}. Pass a box to change it.")
         if period is None and (period := wave_period(rates, self.params)):
@@ -142,13 +143,9 @@ class Draft:
         return period
 
 
-def period_from(compiler: Compiler, formula: Formula) -> Period:
+def period_from(compiler: Compiler, formula: Formula, params: Mapping[str, float]) -> Period:
     """A forcing period written as a formula: a number, or a function of the parameters."""
-    program = compiler.program([formula])
-    if program.reads("time", "state"):
-        raise formula.place.error("The forcing period may use parameters, but neither t nor a state.")
-    if program.reads("parameter"):
-        return program.of_parameters
-    if (period := compiler.constant("The forcing period", formula)) <= 0:
+    if (period := compiler.at_defaults("The forcing period", formula, params)) <= 0:
         raise formula.place.error(f"The forcing period must be positive, not {period:g}.")
-    return period
+    program = compiler.program([formula])
+    return program.of_parameters if program.reads("parameter") else period

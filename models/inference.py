@@ -46,26 +46,27 @@ def signs(program: Program, params: Mapping[str, float], candidates: Collection[
         kept -= leaving
 
 
-def reach(program: Program, params: Mapping[str, float], start: Sequence[float]) -> list[float]:
-    """For each state, a round number at least twice as large as it gets on a trial orbit from `start`."""
+def reach(program: Program, params: Mapping[str, float], start: Sequence[float]) -> list[tuple[float, bool]]:
+    """For each state on a trial orbit from `start`: a round number of twice its size, and whether it went negative."""
     from scipy.integrate import LSODA  # slow to import
 
     first = np.array(start, float)
     first[first == 0] = 0.01 * min(np.abs(first[first != 0]), default=1.0)  # an absent species would never grow
     p, calls = {name: np.float64(value) for name, value in params.items()}, _TRIAL_WORK // (len(program.steps) + 100)
-    times, orbit = [0.0], [np.abs(first)]
+    times, orbit, least = [0.0], [np.abs(first)], first
     solver = LSODA(lambda t, y: _rates(program, np.float64(t), y, p), 0.0, first, _HORIZON, rtol=1e-4, atol=1e-12)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a failed step, which ends the trial
         while solver.status == "running" and solver.nfev < calls and len(times) < calls and orbit[-1].max() < 1e100:
             solver.step()
             times.append(solver.t)
+            least = np.fmin(least, solver.y)
             orbit.append(np.nan_to_num(np.abs(solver.y), nan=1e100, posinf=1e100))
     early, largest = np.max(np.array(orbit)[np.array(times) <= times[-1] / 2], axis=0), np.max(orbit, axis=0)
     runs_away = (largest > 10 * early) & (largest > 1e6 * orbit[0].max())
     sizes = np.where(runs_away, orbit[0].max(), largest)
     sizes = np.where((np.array(start) == 0) & (sizes <= orbit[0]), max(sizes.max(), 0.5), sizes)
-    return [_rounded(2 * size) for size in np.clip(sizes, 1e-100, 1e100)]
+    return [(_rounded(2 * size), low < -1e-3 * size) for size, low in zip(np.clip(sizes, 1e-100, 1e100), least)]
 
 
 def _rounded(size: float) -> float:

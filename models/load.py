@@ -65,5 +65,5 @@ def load_model(
 def _changed(arguments: dict[str, Any], changes: dict[str, Any]) -> Model:
     if isinstance(period := changes.get("forcing_period"), str):
         compiler = Compiler(arguments["states"], list(arguments["params"]))
-        changes["forcing_period"] = period_from(compiler, Formula(period, Place("forcing_period")))
+        changes["forcing_period"] = period_from(compiler, Formula(period, Place("forcing_period")), arguments["params"])
     return Model(**arguments | changes | {"box": arguments["box"] | changes["box"]})

@@ -9,7 +9,7 @@ from pathlib import Path
 from basinscope.models.draft import Draft
 from basinscope.models.errors import unknown_name
 from basinscope.models.expression import NAME, NUMBER, parse
-from basinscope.models.program import Compiler, Formula
+from basinscope.models.program import Formula, constant
 from basinscope.models.text import Place, quoted, read_text, typed
 
 _EQUATION = re.compile(rf"(?:({NAME})\s*'|d({NAME})\s*/\s*dt)\s*=(.*)", re.IGNORECASE)
@@ -125,7 +125,7 @@ class _Reader:
                     self.draft.define(name, value, place)
                 else:
                     self.draft.declare("parameter", name, place)
-                    self.draft.params[name] = Compiler(xppaut=True).constant(f"The value of {name!r}", formula)
+                    self.draft.params[name] = constant(f"The value of {name!r}", formula, xppaut=True)
 
     def refuse_foreign(self, line: str, place: Place) -> None:
         for pattern, what in _FOREIGN_FORMS.items():
@@ -156,10 +156,11 @@ class _Reader:
         if not draft.equations:
             raise draft.place.error("There are no equations. Write one for each state, as in x'=r*x.")
         compiler = draft.compiler()
-        compiler.values |= {compiler.key(name): value for name, value in draft.params.items()}
         draft.start = dict.fromkeys(draft.equations, 0.0)
         for name, formula in self.starts:
-            draft.start[self.state(name, formula.place)] = compiler.constant(f"The start of {name!r}", formula)
+            draft.start[self.state(name, formula.place)] = compiler.at_defaults(
+                f"The start of {name!r}", formula, draft.params
+            )
         return draft
 
     def check_formulas(self) -> None:

@@ -219,9 +219,25 @@ class Compiler:
             self.steps.append((name, args))
         return self.made[key]
 
-    def constant(self, what: str, formula: Formula) -> float:
-        """The value of a formula that holds only numbers, such as 8/3."""
-        value = self.value(formula, {})
-        if not isinstance(value, float):
-            raise formula.place.error(f"{what} must be a number, not {quoted(formula.text)}.")
+    def at_defaults(self, what: str, formula: Formula, params: Mapping[str, float]) -> float:
+        """The value of a formula that may use parameters, but neither time nor states."""
+        program = self.program([formula])
+        if program.reads("time", "state"):
+            raise formula.place.error(f"{what} cannot depend on t or on a state, as {quoted(formula.text)} does.")
+        with np.errstate(all="ignore"):
+            value = float(program.run(np, None, None, {name: np.float64(v) for name, v in params.items()})[0])
+        if not math.isfinite(value):
+            raise formula.place.error(f"{what} comes to {value}. Give a finite number.")
         return value
+
+
+def constant(what: str, formula: Formula, xppaut: bool = False) -> float:
+    """The value of a formula that holds only numbers, such as 8/3."""
+    compiler = Compiler(xppaut=xppaut)
+    for kind, text, _ in compiler.parse(formula):
+        if kind == "name" and compiler.key(text) not in CONSTANTS:
+            raise formula.place.error(
+                f"{what} must be a number, or a formula of numbers such as 8/3, so it cannot use {quoted(text)}. "
+                "Define what depends on other names as a quantity of its own."
+            )
+    return compiler.at_defaults(what, formula, {})

@@ -16,6 +16,7 @@ MAX_BYTES = 2**26
 MAX_TITLE_LINES = 100
 
 _SEPARATORS = ",;\t| "
+_NUMERIC = re.compile(r"[-+.,]*[0-9]")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -87,7 +88,7 @@ def _header(file: str, lines: list[str], names: Mapping[str, str]) -> tuple[str,
     if found:
         *_, negated, separator, cells = max(found)
         return separator, -negated, cells
-    above = list(itertools.takewhile(lambda row: not re.match(r"[-+.,]*[0-9]", row[1][0]), _rows(file, lines, "\t")))
+    above = list(itertools.takewhile(lambda row: not _NUMERIC.match(row[1][0]), _rows(file, lines, "\t")))
     if not above:
         raise Place(file).error(f"There is no header. Name the columns in a first row, from: {', '.join(names)}.")
     first = re.split("[,;|]", above[-1][1][0])[0]
@@ -103,7 +104,7 @@ def _columns(place: Place, header: list[str], rows: list[Row], names: Mapping[st
             raise place.error(f"The column {name!r} stands twice. Keep one.")
         if name is not None:
             columns[name] = i
-        elif not any(pattern.fullmatch(cell) for cell in cells for pattern in _NUMBER.values()):
+        elif not any(map(_NUMERIC.match, cells)):
             continue
         elif heading:
             raise place.error(unknown_name("column", heading[:80], names.values()) + " Rename or remove the column.")
