@@ -1,0 +1,80 @@
+"""The examples of the pages on models and their files, run as a reader would."""
+
+import contextlib
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from reading import rates
+
+import basinscope as bs
+from basinscope.cli import main
+from basinscope.sweeps.plan import plan_of
+from basinscope.sweeps.settings import Settings
+from basinscope.sweeps.spec import read_sweep_file
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def follow(page, folder):
+    """Save each file that the page shows, run its commands and its Python, and return the names defined."""
+    names = {}
+    blocks = re.findall(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
+    with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
+        for file, language, text in blocks:
+            if language == "python":
+                exec(text, names)
+            elif language == "sh":
+                patch.setattr("sys.argv", shlex.split(text))
+                try:
+                    assert not main()
+                except SystemExit as stop:
+                    assert not stop.code
+            else:
+                Path(file).write_text(text, "utf-8")
+    return names
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    return folder, follow("tutorial.md", folder)
+
+
+def test_in_the_tutorial_the_more_numerous_species_wins(tutorial):
+    folder, names = tutorial
+    ds = names["ds"].load()
+    assert (ds.basin >= 0).all()
+    reached = ds.state_mean.isel(attractor=ds.basin)
+    x_leads = (ds.initial_x > ds.initial_y).transpose(*ds.basin.dims).values
+    np.testing.assert_allclose(reached.values, np.stack([x_leads, ~x_leads], axis=-1), atol=1e-9)
+    assert all((folder / name).stat().st_size > 5000 for name in ("map.png", "fractions.png"))
+
+
+def test_jax_toml_and_xppaut_give_the_same_sweep(tutorial):
+    _, names = tutorial
+    for form in ("from_jax", "from_xppaut"):
+        again = bs.sweep(names[form], params={"a": names["line"].a.values}, samples=128)
+        xr.testing.assert_equal(again.basin, names["line"].basin)
+        xr.testing.assert_allclose(again, names["line"], rtol=1e-9, atol=1e-12)
+
+
+def test_the_page_on_models(tmp_path):
+    assert rates(follow("models.md", tmp_path)["model"], [np.pi / 2, 2]) == pytest.approx([2, -1.1])
+
+
+def test_the_page_on_model_files(tmp_path):
+    assert rates(follow("model-files.md", tmp_path)["model"], [1, 1]) == pytest.approx([-2, 1.48])
+    assert rates(bs.load_model(tmp_path / "seasons.toml"), [1, 1], t=np.pi / 2) == pytest.approx([0.3, 0.1])
+
+
+def test_the_page_on_sweep_files(tmp_path):
+    follow("sweep-files.md", tmp_path)
+    for name, size in {"map": 256 * 256, "atlas": 64 * 4 * 64, "sites": 2 * 2}.items():
+        model, arguments = read_sweep_file(tmp_path / f"{name}.toml")
+        plan = plan_of(model, *map(arguments.get, ("params", "initial", "samples")), 0, Settings())
+        assert plan.size == size
+    assert plan.starts.listed.tolist() == [[5, 2, 20], [5, 7.5, 0.1]]
