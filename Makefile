@@ -1,10 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo studies test lint
 
-.venv/.ready: pyproject.toml constraints.txt
+# The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
+demo: .venv/.installed
+	$(BIN)/basinscope sweep examples/kleptoparasitism_map.toml -o out/map.zarr --overwrite --figure out/map.png
+	$(BIN)/basinscope sweep examples/kleptoparasitism_atlas.toml -p mu1=0.02:0.7:32 -p mu2=0.1:0.3:24 --samples 32 \
+		-o out/atlas.zarr --overwrite
+	$(BIN)/basinscope curves kleptoparasitism --over out/atlas.zarr --figure out/atlas.png
+
+studies: .venv/.installed
+	$(BIN)/python -m results.build
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+# With the tools for development as well.
+.venv/.ready: .venv/.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 

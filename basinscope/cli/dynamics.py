@@ -33,6 +33,8 @@ def simulate(
     log: o.Log = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     forcing_period: o.Forcing = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
@@ -47,7 +49,7 @@ def simulate(
     inputs.check_output(output, (".csv", ".nc"))
     for path in (figure, portrait):
         inputs.check_output(path, inputs.FIGURES)
-    model = inputs.model(source, box, forcing_period)
+    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period))
     _check_states(model, state, log)
     if portrait is not None and len(state or model.states[:3]) not in (2, 3):
         raise InputError("A phase portrait needs two or three states. For a time series, use --figure.")
@@ -77,6 +79,8 @@ def equilibria(
     figure: Annotated[Path | None, Option(metavar="FILE", help="Map which are stable over the parameter axes.")] = None,
     output: o.NetCDF = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
@@ -88,7 +92,8 @@ def equilibria(
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     if figure and not param_sets and all(isinstance(value, float) for value in (params or {}).values()):
         raise InputError("The figure maps parameter axes: add one, as in -p NAME=0:1:50. Or use simulate --portrait.")
-    found = bs.equilibria(inputs.model(source, box), params, **inputs.given(effort=effort))
+    model = bs.load_model(source, **inputs.model_changes(box, populations, angles))
+    found = bs.equilibria(model, params, **inputs.given(effort=effort))
     listings.equilibria(found, json, details)
     _export(found, output)
     _draw("atlas", found, figure)
@@ -104,13 +109,18 @@ def bifurcations(
     log: o.Log = None,
     output: o.NetCDF = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """Find Hopf, fold and branch points along one parameter."""
     from basinscope.cli import listings
 
-    model, ranges, params, swept = _continuation(source, [span] if span else [], 1, param, box, over, figure, output)
+    changes = inputs.model_changes(box, populations, angles)
+    model, ranges, params, swept = _continuation(
+        source, [span] if span else [], 1, param, changes, over, figure, output
+    )
     _check_states(model, state, log)
     found = bs.bifurcations(model, *ranges.popitem(), params, **inputs.given(effort=effort))
     listings.bifurcations(found, json)
@@ -126,13 +136,16 @@ def curves(
     over: Over = None,
     output: o.NetCDF = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """Follow bifurcation curves in two parameters."""
     from basinscope.cli import listings
 
-    model, ranges, params, swept = _continuation(source, spans or [], 2, param, box, over, figure, output)
+    changes = inputs.model_changes(box, populations, angles)
+    model, ranges, params, swept = _continuation(source, spans or [], 2, param, changes, over, figure, output)
     found = bs.bifurcation_curves(model, ranges, params, **inputs.given(effort=effort))
     listings.curves(found, json)
     _export(found, output)
@@ -142,13 +155,18 @@ def curves(
 def models(
     source: Annotated[str | None, Argument(metavar="[MODEL]", help=o.MODEL_HELP)] = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     forcing_period: o.Forcing = None,
     json: o.Json = False,
 ) -> None:
     """List the catalogue, or show a model's equations."""
     from basinscope.cli import catalogue
 
-    catalogue.list_all(json) if source is None else catalogue.show(inputs.model(source, box, forcing_period), json)
+    if source is None:
+        catalogue.list_all(json)
+    else:
+        catalogue.show(bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period)), json)
 
 
 def _continuation(
@@ -156,7 +174,7 @@ def _continuation(
     spans: list[str],
     needed: int,
     param: list[str] | None,
-    box: list[str] | None,
+    changes: dict[str, Any],
     over: str | None,
     figure: Path | None,
     output: Path | None,
@@ -187,7 +205,7 @@ def _continuation(
     if len(ranges) != needed:
         wanted = "one parameter, such as r=0:2" if needed == 1 else "each of two parameters, such as r=0:2 K=1:5"
         raise InputError(f"Give a range for {wanted}.")
-    model = inputs.model(source, box) if swept is None else inputs.swept_model(source, swept, box=box)
+    model = bs.load_model(source, **changes) if swept is None else inputs.swept_model(source, swept, changes)
     return model, ranges, params, swept
 
 

@@ -2,15 +2,12 @@
 
 import math
 import os
-import runpy
-import sys
-import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import basinscope as bs
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError
 
 _MOST_POINTS = 10**7  # on one axis
 FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -105,42 +102,15 @@ def check_output(path: Path | None, endings: tuple[str, ...]) -> None:
         raise InputError(f"Cannot write in {str(folder)!r}. Choose another folder.")
 
 
-def model(source: str, box: list[str] | None = None, forcing_period: str | None = None) -> "bs.Model":
-    """The model of that name, in that file, or in FILE.py[:NAME]."""
-    changes = given(box=assignments(box, interval) or None, forcing_period=forcing_period)
-    file, name = _python_file(source)
-    if not file:
-        return bs.load_model(source, **changes)
-    if changes:
-        raise InputError(f"Set the box and the forcing period in {file}, as arguments of Model.")
-    return _python_model(Path(file).expanduser(), name)
-
-
-def _python_file(source: str) -> tuple[str, str]:
-    """The two parts of FILE.py[:NAME]. Both are empty for any other source."""
-    file, _, name = (source, "", "") if source.lower().endswith(".py") else source.rpartition(":")
-    return (file, name) if file.lower().endswith(".py") else ("", "")
-
-
-def _python_model(path: Path, name: str) -> "bs.Model":
-    """Run a Python file, and take the model that it defines."""
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. Check the path.")
-    sys.path.append(str(path.resolve().parent))  # for modules beside it
-    try:
-        defined = runpy.run_path(str(path), run_name="basinscope_user_model")
-    except (Exception, SystemExit) as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {cause}") from error
-    models = {key: value for key, value in defined.items() if isinstance(value, bs.Model)}
-    if not models:
-        raise InputError(f"{path} defines no model. Add a line such as: model = basinscope.Model(field, ...)")
-    if name and name not in models:
-        raise InputError(f"{path}: {unknown_name('model', name, models)}")
-    if not name and len({id(value) for value in models.values()}) > 1:
-        raise InputError(f"{path} defines {', '.join(models)}. Choose one, as in {path}:{next(iter(models))}")
-    return models[name or next(iter(models))]
+def model_changes(
+    box: list[str] | None = None,
+    populations: str | None = None,
+    angles: str | None = None,
+    forcing_period: str | None = None,
+) -> dict[str, Any]:
+    """The arguments of `load_model` that were typed."""
+    lists = {key: text.replace(",", " ").split() for key, text in given(populations=populations, angles=angles).items()}
+    return lists | given(box=assignments(box, interval) or None, forcing_period=forcing_period)
 
 
 def opened(store: str, select: list[str] | None = None) -> Any:
@@ -153,16 +123,19 @@ def opened(store: str, select: list[str] | None = None) -> Any:
     return choose(ds, parameter_dims(ds), held)
 
 
-def swept_model(source: str, ds: Any, forcing_period: str | None = None, box: list[str] | None = None) -> "bs.Model":
-    """The model that made the sweep `ds`, with that sweep's box unless another is typed."""
+def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":
+    """The model that made the sweep `ds`, with that sweep's box, populations and angles unless others are typed."""
     from basinscope.models.system import system_of
 
-    stored, chosen = ds.attrs["model"], model(source, box, forcing_period)
-    if not box and list(chosen.states) == stored["states"] and not _python_file(source)[0]:
-        chosen = bs.load_model(source, box=stored["box"], **given(forcing_period=forcing_period))
+    stored = ds.attrs["model"]
+    kept = {key: stored[key] for key in ("populations", "angles")} | changes
+    try:
+        chosen = bs.load_model(source, **kept | {"box": stored["box"] | changes.get("box", {})})
+    except InputError:  # Either the fault is the model's own, or it has other states than the store.
+        chosen = bs.load_model(source, **changes)
     if (stored["name"], stored["fingerprint"]) != (chosen.name, system_of(chosen).fingerprint):
         raise InputError(
-            f"The store was swept with {stored['name']!r}, whose name or equations differ from those of "
-            f"{chosen.name!r}. Name the model that was swept, or sweep again."
+            f"The store was swept with {stored['name']!r}, whose name, equations or forcing period differ from those "
+            f"of {chosen.name!r}. Name the model that was swept, or sweep again."
         )
     return chosen

@@ -61,7 +61,7 @@ def equilibria(found: xr.Dataset, json: bool, details: bool) -> None:
     ]
     rows = records(found, [*dims, "equilibrium"], found["exists"], names, None if json else ROWS)
     if json:
-        print_json(_head(found) | {"faces_searched": found.attrs["faces_searched"], "equilibria": rows})
+        print_json(_head(found) | {"equilibria": rows})
         return
     points = f" at {count(found['n_stable'].size, 'parameter point')}" if dims else ""
     _title(found, f"{count(total, 'equilibrium', 'equilibria')}{points}, {int(found['stable'].sum()):,} stable")
@@ -80,8 +80,6 @@ def equilibria(found: xr.Dataset, json: bool, details: bool) -> None:
         say(f"  characteristic polynomial, highest power first: {words.vector(row['characteristic_polynomial'], 6)}")
         verdict = "all positive, so stable" if row["routh_hurwitz"] else "not all positive"
         say(f"  Hurwitz determinants: {words.vector(row['hurwitz_determinants'], 6)}, {verdict}")
-    if found.attrs["faces_searched"] != "all":
-        say("\nOnly a sample of the extinction faces was searched. A larger --effort searches more.")
 
 
 def _equilibrium(row: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,10 @@ Starts = Annotated[Path | None, Option("--starts", metavar="CSV", help="A list o
 Samples = Annotated[int | None, Option("--samples", metavar="N", help="Draw this many starts from the model's box.")]
 Seed = Annotated[int | None, Option("--seed", metavar="N", help="Chooses the samples.")]
 Box = Annotated[list[str] | None, repeated("--box", form="STATE=LOW:HIGH", help="A side of the model's box.")]
+Populations = Annotated[
+    str | None, Option("--populations", metavar="A,B", help="The states that are never negative and may die out.")
+]
+Angles = Annotated[str | None, Option("--angles", metavar="A,B", help="The states taken modulo 2 pi.")]
 Forcing = Annotated[
     str | None, Option("--forcing-period", metavar="T", help="The period in t: a number, or such as 2*pi/omega.")
 ]

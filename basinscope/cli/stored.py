@@ -108,7 +108,7 @@ def resilience(
     ds = inputs.opened(store, select)
     result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
     if shocks is not None:
-        model = inputs.swept_model(shocks, ds, forcing_period)
+        model = inputs.swept_model(shocks, ds, inputs.model_changes(forcing_period=forcing_period))
         if (searches := math.prod(ds["kind"].shape)) > 100:
             remark(f"Searching around up to {searches:,} attractors. To search fewer, hold axes with --select.")
         found = bs.smallest_shock(model, ds, **inputs.given(scale=_levels(scale), rays=rays))

@@ -3,7 +3,6 @@
 import contextlib
 import shlex
 import time
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -29,6 +28,8 @@ def sweep(
     samples: o.Samples = None,
     seed: o.Seed = None,
     box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
     forcing_period: o.Forcing = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
@@ -47,7 +48,7 @@ def sweep(
     Options take precedence over a sweep file. The same sweep on the same store resumes it.
     """
     inputs.check_output(figure, inputs.FIGURES)
-    model, arguments = _specified(spec, box, forcing_period)
+    model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period))
     if starts is not None:
         arguments.pop("samples", None)
     arguments |= inputs.given(
@@ -91,17 +92,15 @@ def sweep(
         remark(f"To draw it: basinscope plot {shlex.quote(output)}")
 
 
-def _specified(spec: str, box: list[str] | None, forcing_period: str | None) -> tuple["bs.Model", dict[str, Any]]:
+def _specified(spec: str, changes: dict[str, Any]) -> tuple["bs.Model", dict[str, Any]]:
     """The model, and the arguments of `sweep` if `spec` is a sweep file."""
-    if not _is_sweep_file(Path(spec).expanduser()):
-        return inputs.model(spec, box, forcing_period), {}
-    if box or forcing_period:
-        raise InputError(f"--box and --forcing-period go with a model. With the sweep file {spec}, set them there.")
-
+    from basinscope.models.document import Document
     from basinscope.sweeps.spec import read_sweep_file
 
+    is_toml = spec.lower().removesuffix(".txt").endswith(".toml")
+    if not is_toml or ("model" not in (keys := Document(spec).data) and keys.keys() & {"equations", "parameters"}):
+        return bs.load_model(spec, **changes), {}
+    if changes:
+        key = next(iter(changes))
+        raise InputError(f"--{key.replace('_', '-')} goes with a model. For a sweep file, set {key} in {spec}.")
     return read_sweep_file(spec)
-
-
-def _is_sweep_file(path: Path) -> bool:
-    return path.suffix.lower() == ".toml"

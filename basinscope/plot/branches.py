@@ -59,7 +59,10 @@ def bifurcation_diagram(
         panel.set(ylabel=plain(state), xlim=(low, high))
         if state in logged:
             panel.set_yscale("log", nonpositive="mask")
-        panel.plot(*marks.segments(joined & ~solid, value, level), **_UNSTABLE)
+        for own in (branch == number for number in np.unique(branch)):
+            # White gaps keep two dashed branches that coincide from adding up to a solid one.
+            dashed = marks.segments(~(stable[own][1:] | stable[own][:-1]), value[own], level[own])
+            panel.plot(*dashed, gapcolor="white", **_UNSTABLE)
         panel.plot(*marks.segments(joined & solid, value, level), **_STABLE)
         entries = [] if sweep is None else _oscillations(panel, sweep, name, state)
         entries += _bifurcations(canvas, panel, branches, state)
@@ -98,8 +101,8 @@ def _oscillations(ax: Any, sweep: xr.Dataset, name: str, state: str) -> list[Any
         alone = np.convolve(np.isfinite(low), [1, 0, 1])[1:-1] == 0
         ax.fill_between(values, low, high, color=colour, alpha=0.3, linewidth=0)
         ax.vlines(values[alone], low[alone], high[alone], color=colour, alpha=0.5, linewidth=2)
-        ax.plot(values, low, values, high, color=colour, linewidth=1.2)
-        entries.append((Patch(facecolor=(colour, 0.3), edgecolor=colour), f"range of {known[category]}"))
+        ax.plot(values, low, values, high, color=marks.ink(colour), linewidth=1.2)
+        entries.append((Patch(facecolor=(colour, 0.3), edgecolor=marks.ink(colour)), f"range of {known[category]}"))
     return entries[:LEGEND_ENTRIES]
 
 

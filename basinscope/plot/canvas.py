@@ -12,7 +12,6 @@ from matplotlib.artist import Artist
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.text import Annotation
 
 from basinscope.models.errors import InputError
 from basinscope.output import replacing
@@ -42,7 +41,7 @@ class Canvas:
         check_target(path)
         self.path, self.own = path, ax is None
         self.entries: list[Entry] = []
-        self.tags: list[Annotation] = []
+        self.tags: list[Any] = []
         if self.own:
             self.figure: Figure = Sheet(figsize=(5.2, height), layout="constrained")
             FigureCanvasAgg(self.figure)
@@ -73,13 +72,23 @@ class Canvas:
         return self.figure
 
     def _spread_tags(self) -> None:
-        """Put each tag on the first side of its point that is within the axes and clear of other points and tags."""
+        """Put each tag on the first side of its point that is within the axes and clear of other points and tags.
+
+        Points that coincide share one tag.
+        """
         self.figure.draw_without_rendering()
         unit = self.figure.dpi / 72
-        anchors = [tag.axes.transData.transform(tag.xy) / unit for tag in self.tags if tag.axes]
-        taken = [(anchor, np.array([3.5, 3.5])) for anchor in anchors]
-        for tag, anchor in zip(self.tags, anchors):
-            half, frame = np.array([2.9 * len(tag.get_text()), 4.2]), tag.axes.bbox if tag.axes else self.figure.bbox
+        groups: list[tuple[Any, np.ndarray]] = []
+        for tag in self.tags:
+            anchor = tag.axes.transData.transform(tag.xy) / unit
+            if twin := next((other for other, place in groups if np.hypot(*(place - anchor)) < 3), None):
+                twin.set_text(f"{twin.get_text()}, {tag.get_text()}")
+                tag.remove()
+            else:
+                groups.append((tag, anchor))
+        taken = [(anchor, np.array([3.5, 3.5])) for _, anchor in groups]
+        for tag, anchor in groups:
+            half, frame = np.array([2.6 * len(tag.get_text()), 4.2]), tag.axes.bbox
             offsets = np.concatenate([_SIDES * (half + gap) for gap in (3.6, 11)])
             places = anchor + offsets
             outside = ((places - half < frame.p0 / unit) | (places + half > frame.p1 / unit)).any(axis=1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 
 from basinscope import palette
@@ -17,6 +18,12 @@ def named(variable: xr.DataArray) -> np.ndarray:
     """A categorical variable's values in words."""
     meaning = legend(variable)
     return np.array([meaning[value] for value in variable.values.ravel().tolist()], object).reshape(variable.shape)
+
+
+def ink(colour: str) -> str:
+    """A colour for lines: itself, or darker if it is too pale to see on white."""
+    rgb = np.array(to_rgb(colour))
+    return to_hex(rgb * min(1.0, 0.68 / (rgb @ [0.2126, 0.7152, 0.0722])))
 
 
 def segments(chosen: np.ndarray, *coordinates: np.ndarray) -> list[np.ndarray]:

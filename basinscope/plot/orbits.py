@@ -20,7 +20,7 @@ from basinscope.sweeps.layout import parameter_dims
 MOST = 200  # trajectories in one figure
 NAMED = 8  # up to so many get a colour and a line in the legend each
 PANELS = 6
-_INKS = [colour for colour in palette.COLOURS if colour not in ("#F0E442", "#AAEE99", "#11EEFF")]  # too pale for lines
+_INKS = [marks.ink(colour) for colour in palette.COLOURS]
 _DASHES = ("-", "--", ":", "-.")
 _TYPES = {
     "node": ("s", INK, "stable node"),
@@ -135,11 +135,12 @@ def phase_portrait(
         if hidden := int((equilibria["exists"].values & ~visible).sum()):
             notes.append(f"equilibria off the logarithmic scale: {hidden}")
     if solid:
-        ax.set_box_aspect(None, zoom=0.92)
+        ax.set_box_aspect((1, 1, 0.85), zoom=0.95)
         ax.tick_params(labelsize=8.5, pad=0)
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_pane_color("white")
             axis.labelpad = 0
+            axis.set_tick_params(grid_color="#DDDDDD")
     return canvas.finish(f"Phase portrait of {words.model_name(run)}", notes)
 
 

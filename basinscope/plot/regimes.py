@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import patheffects
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -17,6 +18,7 @@ from basinscope.sweeps.layout import legend, parameter_dims
 
 DOUBTFUL = 0.05  # the share of starts without a verdict above which a cell is hatched
 
+_FAINT_HALO = [patheffects.withStroke(linewidth=1.3, foreground="white", alpha=0.6)]
 _CURVES = {"hopf": ("-", "Hopf"), "fold": ((0, (4, 1.6)), "fold"), "branch": ((0, (5, 1.3, 1, 1.3)), "branch point")}
 _SPECIAL = {
     "cusp": ("CP", "^", "cusp"),
@@ -115,7 +117,7 @@ def _draw_curves(canvas: Canvas, curves: xr.Dataset, drawn: list[str]) -> None:
         if not (own := joined & (kinds[1:] == kind)).any():
             continue
         style: dict[str, Any] = {"color": INK, "linestyle": dashes, "linewidth": 1.4}
-        ax.plot(*marks.segments(own & ~bold, across, up), **style | {"linewidth": 0.55})
+        ax.plot(*marks.segments(own & ~bold, across, up), **style | {"linewidth": 0.55}, path_effects=_FAINT_HALO)
         ax.plot(*marks.segments(own & bold, across, up), **style, path_effects=HALO)
         canvas.entries.append((Line2D([], [], **style), text))
     if (joined & ~bold).any():

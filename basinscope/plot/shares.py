@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from basinscope import palette, slices, words
 from basinscope.models.errors import InputError
+from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target
 from basinscope.plot.cells import add_swatches, census, number, scale_axis
 from basinscope.sweeps.layout import parameter_dims
@@ -43,7 +44,7 @@ def fractions(
         colour = colours[category]
         alone = (np.convolve(np.isfinite(share), [1, 0, 1])[1:-1] == 0) | (not joined)
         dots = alone | (len(values) <= 70)
-        ax.plot(values, share, "o-" if joined else "o", color=colour, markersize=3, markevery=dots.tolist())
+        ax.plot(values, share, "o-" if joined else "o", color=marks.ink(colour), markersize=3, markevery=dots.tolist())
         ax.fill_between(values, low, high, where=~alone, color=colour, alpha=0.25, linewidth=0)
         ax.vlines(values[alone], low[alone], high[alone], color=colour, alpha=0.25, linewidth=4)
         if palette.ambiguous(colours) and np.isfinite(share).any():
