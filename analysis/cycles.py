@@ -112,6 +112,7 @@ def _shoot(
             lost = ~np.isfinite(record.u).all(axis=1) | (here.extinct & (record.u != 0)).any(axis=1)
             lost |= collapsed[rows] | ~(error < 1e3) | (np.abs(delay) > 0.5 * duration[rows])
             lost |= ((growth > 1.01) & (error < 1e-2)) | ((error > last[rows]) & (iteration > 3) & ~fine[rows])
+            lost |= (growth > 100) | ((growth > 3) & (last_growth[rows] > 3) & (iteration > 0))  # as in chaos
             last[rows] = error
 
             damping = np.minimum(1, 0.7 / np.maximum(length(shift), 1e-300)) * ~lost

@@ -91,7 +91,7 @@ class Flow:
         size, n, count = sizes(self.stepper), self.system.n, len(job.u)
         job = Job(*job[:2], *(np.broadcast_to(a, count) for a in job[2:]))
         table, results = np.column_stack(job), np.empty((count, 3 * n + len(End._fields) - 3))
-        last, work = np.maximum.accumulate(job.first + job.count), np.cumsum(job.budget)
+        last, work = np.maximum.accumulate(job.first + np.maximum(job.count, job.sections)), np.cumsum(job.budget)
         allowance = _STEPS_PER_CALL * size.lanes // self.step_cost**2
         start = 0
         while start < count:
