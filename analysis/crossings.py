@@ -37,12 +37,11 @@ class Crossing(NamedTuple):
 def crossings(face: Face, path: Path) -> list[Crossing]:
     """Each bifurcation on the path, in order."""
     own = np.flatnonzero(face.present)
-    derivatives = np.array([sample.at.derivatives for sample in path.samples])
     # Of two at one place the first stands: the side of a pitchfork turns like a fold, and a fold has a zero eigenvalue.
     candidates = [Crossing(Bifurcation.BRANCH, *zero, own) for zero in zeros(face, path, _rank)]
     candidates += [Crossing(Bifurcation.FOLD, *zero, own) for zero in zeros(face, path, _advance)]
-    for block in [own] * bool(face.m) + _invaders(face, derivatives):
-        candidates += _eigenvalue_crossings(face, path, derivatives, block)
+    for block in [own] * bool(face.m) + _invaders(face, path):
+        candidates += _eigenvalue_crossings(face, path, block)
     kept: list[Crossing] = []
     for new in candidates:
         if not any(_same(new, old) for old in kept):
@@ -78,19 +77,20 @@ def _rank(sample: Sample) -> float:
     return float(sign * np.linalg.svd(matrix, compute_uv=False)[-1])
 
 
-def _invaders(face: Face, derivatives: np.ndarray) -> list[np.ndarray]:
+def _invaders(face: Face, path: Path) -> list[np.ndarray]:
     """The absent populations, in groups that feed each other, such as the stages of one species."""
     absent = np.flatnonzero(~face.present)
+    derivatives = np.array([sample.at.derivatives for sample in path.samples])
     count, group = connected_components((derivatives[:, absent][..., absent] != 0).any(axis=0), connection="strong")
     return [absent[group == i] for i in range(count)]
 
 
-def _eigenvalue_crossings(face: Face, path: Path, derivatives: np.ndarray, block: np.ndarray) -> Iterator[Crossing]:
-    everywhere = _eigenvalues(derivatives, block)
+def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator[Crossing]:
+    everywhere = _eigenvalues(path.samples, block)
     neutral = int((everywhere.real == 0).sum(axis=1).min())  # on the axis all along, as at a centre
 
     def eigenvalue(sample: Sample, rank: int) -> complex:
-        return complex(_moving(_eigenvalues(sample.at.derivatives[None], block), neutral)[0, rank])
+        return complex(_moving(_eigenvalues([sample], block), neutral)[0, rank])
 
     def real_part(sample: Sample, rank: int) -> float:
         return eigenvalue(sample, rank).real
@@ -107,9 +107,11 @@ def _eigenvalue_crossings(face: Face, path: Path, derivatives: np.ndarray, block
                 yield Crossing(Bifurcation.BRANCH, *zero, block)
 
 
-def _eigenvalues(derivatives: np.ndarray, block: np.ndarray) -> np.ndarray:
-    values = spectrum(derivatives[:, block][..., block])
-    rounding = ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+def _eigenvalues(samples: list[Sample], block: np.ndarray) -> np.ndarray:
+    """The block's eigenvalues. A real part that is mere rounding, beside the face's own rates, is set to zero."""
+    values = spectrum(np.array([sample.at.derivatives for sample in samples])[:, block][..., block])
+    own = np.abs([sample.at.matrix for sample in samples]).max(axis=2, initial=0).min(axis=1, initial=np.inf)
+    rounding = ROUNDING * np.maximum(np.abs(values).max(axis=1), np.nan_to_num(own, posinf=0))[:, None]
     return np.where(np.abs(values.real) <= rounding, 1j * values.imag, values)
 
 

@@ -76,7 +76,8 @@ def _grow(curves: list[Curve], locus: Locus, seed: Sample) -> None:
     special = []
     if isinstance(locus, Hopf):
         path, special = _cut_at_zero_frequency(locus, path)
-    special += [(kind, zero) for kind, test in locus.tests().items() for zero in zeros(locus, path, test)]
+    for kind, test in locus.tests().items():
+        special += [(kind, zero) for zero in zeros(locus, path, test) if not _at_limit(locus, zero.sample)]
     if isinstance(locus, Fold):
         # Where a fold curve touches a curve of branch points its quadratic term vanishes too, but that is no cusp.
         special = [(kind, zero) for kind, zero in special if kind != Special.CUSP or _generic(locus, path, zero)]
@@ -86,6 +87,11 @@ def _grow(curves: list[Curve], locus: Locus, seed: Sample) -> None:
             hopf = Hopf(locus.family, locus.present, locus.block)
             for born in _beside(hopf, zero.sample.u):
                 _grow(curves, hopf, born)
+
+
+def _at_limit(locus: Locus, sample: Sample) -> bool:
+    """Whether the curve has all but reached a face, or infinity, where a test may fade into rounding."""
+    return any(locus.end(heading, True) in (End.BOUNDARY, End.UNBOUNDED) for heading in (sample, sample.reversed()))
 
 
 def _generic(fold: Fold, path: Path, zero: Zero) -> bool:
