@@ -1,7 +1,6 @@
 """The computations of one study. Each is done once, when a table, a figure or the page first asks for it."""
 
 import functools
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 import basinscope as bs
+from basinscope.sweeps.spec import read_sweep_file
 from results.spec import Case, Diagram
 
 ROOT = Path(__file__).parent
@@ -72,14 +72,5 @@ class Study:
 
     def _swept(self, part: str) -> xr.Dataset:
         """What `basinscope sweep` gives for one of the study's sweep files."""
-        spec = tomllib.loads((ROOT / self.name / f"{part}.toml").read_text("utf-8"))
-        params, initial = ({k: _values(v) for k, v in spec.get(table, {}).items()} for table in ("params", "initial"))
-        store = self.out / f"{part}.zarr"
-        return bs.sweep(self.model, params, initial or None, samples=spec.get("samples"), store=store, overwrite=True)
-
-
-def _values(entry: Any) -> Any:
-    if not isinstance(entry, dict):
-        return entry
-    space = np.geomspace if entry.get("scale") == "log" else np.linspace
-    return space(entry["from"], entry["to"], entry["points"])
+        model, options = read_sweep_file(ROOT / self.name / f"{part}.toml")
+        return bs.sweep(model, **options, store=self.out / f"{part}.zarr", overwrite=True)

@@ -27,6 +27,7 @@ def simulations(study: Study, cases: Sequence[Case]) -> str:
 def equilibria(study: Study, cases: Sequence[Case]) -> str:
     rows = []
     for case in cases:
+        lead = f"{case.source}<br>{text.settings(case.params)}"
         for point in case.points:
             found = study.nearest(case.params, np.real(text.numbers(point.state)).tolist())
             same = {
@@ -38,8 +39,8 @@ def equilibria(study: Study, cases: Sequence[Case]) -> str:
             printed = f"{point.name} = ({point.state}){called}" + f"<br>{point.eigenvalues}" * bool(point.eigenvalues)
             computed = f"{text.vector(found['point'].values, 9)}, {text.word(found['kind'])}<br>{text.spectrum(found)}"
             differs = ", ".join(f"**{what}**" for what in same if not same[what])
-            rows.append([text.settings(case.params) if point is case.points[0] else "", printed, computed, differs])
-    return text.table(["parameters", "printed, with eigenvalues", "computed", "differs in"], rows)
+            rows.append([lead if point is case.points[0] else "", printed, computed, differs])
+    return text.table(["simulation", "printed, with eigenvalues", "computed", "differs in"], rows)
 
 
 def bifurcations(study: Study, diagrams: Sequence[Diagram]) -> str:

@@ -50,6 +50,7 @@ DIAGRAMS = [
 
 
 def errata(study: Study) -> list[str]:
+    p = study.model.params
     case = {one.key: one for one in CASES}
     fate = {key: text.fate(study.ends(one)) for key, one in case.items()}
     inner = {key: study.nearest(case[key].params, (0.8, 0.19, 0.2)) for key in ("figure-6", "food-limit")}
@@ -70,6 +71,8 @@ def errata(study: Study) -> list[str]:
         f"""**The Jacobians have slips**, which the numbers do not share. The entry for z should hold + rho A, not
         - rho A, and the first at E1 is -1/(1 + theta): in simulation 2, E1 has the eigenvalues
         {text.spectrum(study.nearest(case["figure-2"].params, (1, 0, 0)))}.""",
+        f"""**E3 does not need (1 - rho) A > d1**, as section 3.2 says. In simulation 4, where it exists, the left side
+        is {(1 - p["rho"]) * p["A"]:.3g} and the right {p["d1"]:.3g}.""",
         """**The scaling from equation (4) to (5) has slips.** It needs b2 = K0/(B2 C1), theta divided by K0, and A
         divided by alpha. The catalogue's `allee_refuge_dimensional` is equation (4).""",
     ]

@@ -15,6 +15,7 @@ HOPF = {"A": 1.00162435}
 NEAR_BRANCH = {"A": 2.416667}
 I1, I2, I3, I4 = (3.8, 1.5, 6.2), (0.1, 3.9, 4.6), (2.1, 8.1, 6.5), (1.1, 4.3, 9.2)
 SPLIT = {I1: "E1", I2: "E1", I3: "E2", I4: "E2"}
+PAIR = [Point("E1", "3.5, 0, 0", "-6.6, -1.9, -9.3e-9", True), Point("E2", "2.8, 1.6, 5.7", "-4.7, -1.7, -0.002", True)]
 
 CASES = [
     Case(
@@ -25,23 +26,20 @@ CASES = [
         200,
         [
             Point("E0", "0, 0, 0", "6.6, -0.7, -0.2", False),
-            Point("E1", "3.5, 0, 0", "-6.6, -1.9, -9.3e-9", True),
-            Point("E2", "0.812441, 2.999504, 10.498265", "-3.9985e-9 ± 0.5756i, -1.4335", True),
+            Point("E1", "3.5, 0, 0", "", False),
+            Point("E2", "0.812441, 2.999504, 10.498265", "", True),
         ],
     ),
-    Case("figure-5", "Figure 5", HOPF, dict.fromkeys([I1, I3, (1.1, 4.3, 7.2)], "E1"), 200),
-    Case("figure-6", "Figure 6", HOPF, SPLIT, 200),
     Case(
-        "figure-6-moved",
-        "Figure 6, where its numbers belong",
-        NEAR_BRANCH,
-        SPLIT,
-        2000,
-        [
-            Point("E1", "3.5, 0, 0", "-6.6, -1.9, -9.3e-9", True),
-            Point("E2", "2.8, 1.6, 5.7", "-4.7, -1.7, -0.002", True),
-        ],
+        "figure-5",
+        "Figure 5",
+        HOPF,
+        dict.fromkeys([I1, I3, (1.1, 4.3, 7.2)], "E1"),
+        200,
+        [Point("E1", "3.5, 0, 0", "-3.9985e-9 ± 0.5756i, -1.4335", True)],
     ),
+    Case("figure-6", "Figure 6", HOPF, SPLIT, 200, PAIR),
+    Case("figure-6-moved", "Figure 6, where its numbers belong", NEAR_BRANCH, SPLIT, 2000, PAIR),
     Case("bistable", "not in the paper", {"A": 2.43}, dict.fromkeys([I1, (3.5, 0.3, 1)], ""), 8000),
     Case("cycle", "not in the paper", {"A": 0.8}, {I4: ""}, 200),
 ]

@@ -8,7 +8,8 @@ TITLE = "Stage-structured prey"
 INTRODUCTION = """\
 A predator (z) takes juvenile (x) and adult (y) prey. The paper's coexistence point and its Hopf bifurcation are
 reproduced once a term of its equation is corrected. Where its text and its Table 2 give different parameters for a
-figure, both are run; values that the text leaves out are the defaults."""
+figure, both are run; values that the text leaves out are the defaults. It gives no start for Figure 12, so N3 is
+used."""
 
 S1 = {"r": 0.82, "alpha": 1.56, "alpha1": 1.12, "eta": 2.41, "eta1": 1.83, "k": 12, "rho": 1.38, "m": 0.13}
 N1, N2, N3 = (0.3, 2.4, 3.9), (4.1, 2.2, 5.1), (2.1, 1.2, 1.1)
@@ -79,4 +80,5 @@ def errata(study: Study) -> list[str]:
         falls only as 1/t, which a short run can pass for a small steady level.""",
         """**The first eigenvalue of E1 is r - beta**, not r - 1, as the paper's Jacobian shows at the origin. E1
         attracts in S1, though Table 1 lists it as unstable.""",
+        """**The Routh-Hurwitz condition is γ1 γ2 - γ3 > 0**, printed with γ2 and γ3 exchanged.""",
     ]
