@@ -1,5 +1,6 @@
 """The `basinscope` command. Numerical libraries are imported only inside its subcommands, so that help is instant."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,10 +13,12 @@ from typing import Any, NoReturn
 from basinscope.models.errors import InputError
 
 INTERRUPTED = 130
+_UNCOLLECTED_SECONDS = 5
 
 
 def main() -> NoReturn:
     """Run the command as this process's only job."""
+    _postpone_garbage_collection()
     use_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -26,6 +29,7 @@ def main() -> NoReturn:
     if status == INTERRUPTED:  # An orderly exit would wait for any kernel that is still running.
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # spares the exit a search of every object
     sys.exit(status)
 
 
@@ -64,6 +68,14 @@ def _explain(error: BaseException) -> int:
 
     print(f"Error: {printable(message)}", file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1
+
+
+def _postpone_garbage_collection() -> None:
+    """Importing and tracing make many objects and little garbage. Searching them is a fifth of a short run."""
+    gc.disable()
+    timer = threading.Timer(_UNCOLLECTED_SECONDS, gc.enable)
+    timer.daemon = True
+    timer.start()
 
 
 def _keep_interrupt(unraisable: Any) -> None:

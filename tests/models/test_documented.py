@@ -11,7 +11,7 @@ import xarray as xr
 from reading import rates
 
 import basinscope as bs
-from basinscope.cli import main
+from basinscope.cli import run
 from basinscope.sweeps.plan import plan_of
 from basinscope.sweeps.settings import Settings
 from basinscope.sweeps.spec import read_sweep_file
@@ -23,16 +23,12 @@ def follow(page, folder):
     """Save each file that the page shows, run its commands and its Python, and return the names defined."""
     names = {}
     blocks = re.findall(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
-    with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
+    with contextlib.chdir(folder):
         for file, language, text in blocks:
             if language == "python":
                 exec(text, names)
             elif language == "sh":
-                patch.setattr("sys.argv", shlex.split(text))
-                try:
-                    assert not main()
-                except SystemExit as stop:
-                    assert not stop.code
+                assert run(shlex.split(text)[1:]) == 0
             else:
                 Path(file).write_text(text, "utf-8")
     return names
