@@ -1,7 +1,8 @@
 """The colours of attractors and regimes, shared by the figures, the report and the command's tables.
 
 The first seven are Okabe and Ito's. Each later one was picked to lie as far as possible from those before it and from
-the greys, under normal vision and under the three dichromacies as Machado, Oliveira and Fernandes (2009) simulate them.
+the greys, under normal vision and under the three dichromacies as Machado, Oliveira and Fernandes (2009) simulate them,
+among the colours that are light enough for a black curve to show on them.
 """
 
 from collections.abc import Iterable
@@ -10,8 +11,10 @@ from basinscope.analysis.categories import Code
 
 COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
-    *("#773311", "#AAEE99", "#552266", "#AA9955", "#11EEFF", "#114499", "#AA5544", "#8899FF", "#885588"),
+    *("#AAFFAA", "#AA5533", "#88BB66", "#00EEFF", "#8899FF", "#885588", "#CCEECC", "#EEBB55", "#EE7788"),
 )
+
+_DISTINCT = 7  # so many colours can be matched to a legend at a glance
 
 # Grey always means that there is no attractor to show.
 GREYS: dict[int, str] = {
@@ -46,5 +49,10 @@ def colours(categories: Iterable[int]) -> dict[int, str]:
 
 
 def ambiguous(chosen: dict[int, str]) -> bool:
-    """Whether two categories share a colour, so that the figure must number them as well."""
+    """Whether two categories share a colour."""
     return len(set(chosen.values())) < len(chosen)
+
+
+def needs_numbers(chosen: dict[int, str]) -> bool:
+    """Whether a figure has so many categories that it must number them as well."""
+    return sum(category >= 0 for category in chosen) > _DISTINCT

@@ -50,6 +50,8 @@ def choose(ds: xr.Dataset, dims: Sequence[str], select: Selection) -> xr.Dataset
         if not ds.sizes[dim]:
             raise InputError(f"The axis {dim!r} is empty, so there is nothing to show. Select a wider range.")
     for name, value in (select or {}).items():
+        if name in (held := words.held_params(ds)):
+            raise InputError(f"{name!r} is {held[name]:g} throughout, so it cannot be selected. Leave it out.")
         dim = resolve(name, [d for d in dims if d in ds.dims])
         values = ds[dim].values
         low, high = values.min(), values.max()

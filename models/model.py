@@ -149,7 +149,7 @@ class Model:
             cause = str(error).strip().split("\n")[0]
             raise InputError(
                 f"JAX cannot trace the field of {self.name!r} ({type(error).__name__}: {cause}). It is called as "
-                f"field(t, y, p), with {len(self.states)} states in the array y and the parameters in the dict p. "
+                "field(t, y, p), with the states in the array y and the parameters in the dict p. "
                 "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
             ) from error
         self._uses_time = _reads_first_argument(traced.jaxpr.jaxpr)

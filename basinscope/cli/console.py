@@ -57,7 +57,10 @@ def table(rows: Sequence[Mapping[str, Any]], more: str = "--json lists them all"
     for row in shown:
         grid.add_row(*(Text(row.get(heading, "")) for heading in headings))
     say()
-    Console(width=None if sys.stdout.isatty() else 10_000).print(grid)
+    console = Console(width=None if sys.stdout.isatty() else 10_000)
+    with console.capture() as drawn:
+        console.print(grid)
+    print("\n".join(line.rstrip() for line in drawn.get().splitlines()), flush=True)
     if (rest := max(total, len(rows)) - ROWS) > 0:
         say(f"... and {count(rest, 'more row')}: {more}.")
 

@@ -182,6 +182,9 @@ def _continuation(
     """The model, the ranges, the other parameters, and the slice of the store `over` that they pick."""
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
+    for text in param or ():
+        if ":" in text:
+            raise InputError(f"-p fixes a parameter here. Put a range after the model, without -p: {source} {text}")
     ranges, params = inputs.assignments(spans, inputs.interval), inputs.assignments(param, inputs.number)
     swept = None
     if over is not None:
@@ -192,6 +195,11 @@ def _continuation(
         swept = bs.open(over)
         dims = swept.attrs["parameter_dims"]
         free = [dim for dim in dims if dim not in params and dim != "parameter_set"]
+        if len(free) < needed:
+            wanted = "a parameter axis" if needed == 1 else "two parameter axes"
+            raise InputError(
+                f"--over needs a sweep along {wanted}, and {over} has {', '.join(free) or 'none'} to draw."
+            )
         ranges = ranges or {dim: (float(swept[dim].min()), float(swept[dim].max())) for dim in free[:needed]}
         for name in ranges.keys() - set(free):
             raise InputError(f"In {over}: {unknown_name('axis', name, free)}")

@@ -14,13 +14,9 @@ _STAGES = {"lending": "trying the attractors of neighbouring points", "tracking"
 
 def clock(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
-    return (
-        f"{minutes // 60} h {minutes % 60} min"
-        if minutes >= 60
-        else f"{minutes} min {rest} s"
-        if minutes
-        else f"{rest} s"
-    )
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60} min"
+    return f"{minutes} min {rest} s" if minutes else f"{rest} s"
 
 
 class Forecast:
@@ -33,16 +29,16 @@ class Forecast:
         if state.done <= state.resumed and state.done < state.total:
             return "compiling and finding attractors"
         began, done_then = self.first = self.first or (now, state.done)
-        text = f"{100 * state.done // state.total}%, {state.done:,} of {state.total:,}"
         if state.done == state.total:
-            return f"{text}, {_STAGES.get(state.stage, 'finishing')}"
+            return f"all starts followed; {_STAGES.get(state.stage, 'finishing')}"
+        text = f"{100 * state.done // state.total}%, {state.done:,} of {state.total:,}"
         if state.done == done_then:
             return text
         return f"{text}, {clock((state.total - state.done) * (now - began) / (state.done - done_then))} left"
 
 
 @contextlib.contextmanager
-def shown() -> Iterator[Callable[[Any], None]]:
+def shown(stored: bool) -> Iterator[Callable[[Any], None]]:
     """A callback for `sweep`."""
     forecast, bar, last_line = Forecast(), None, None
 
@@ -53,6 +49,8 @@ def shown() -> Iterator[Callable[[Any], None]]:
         if last_line is None:
             last_line = now
             remark(f"Sweeping {state.total:,} trajectories: {state.devices}.")
+            if not stored:
+                remark("Nothing will be stored. To keep the result, add -o OUT.zarr.")
             if state.resumed:
                 remark(f"Resuming: {state.resumed:,} are done already.")
             bar = stack.enter_context(_bar(state.total)) if sys.stderr.isatty() else None

@@ -49,6 +49,10 @@ def draw(ds: Any, kind: str | None, path: Path, **options: Any) -> None:
     """Save a figure of a sweep. Unless `kind` says which, the parameter axes that are left open decide."""
     if kind is None:
         parameters, sides = ds.attrs["parameter_dims"], [options[side] for side in "xy" if side in options]
+        axes = [*parameters, *ds["state"].values.tolist()]
+        for side in sides:
+            if side not in axes and side.removeprefix("initial_") not in axes:
+                raise InputError(unknown_name("axis", side, axes))
         free = [dim for dim in parameters if ds.sizes[dim] > 1 and dim not in options.get("select", {})]
         if not free or any(side not in parameters for side in sides):
             kind = "basins"

@@ -40,8 +40,8 @@ def show(ds: xr.Dataset) -> None:
     if not parameter_dims(ds):
         table(_attractors(ds.drop_vars(["basin", "initial"], errors="ignore").compute()))
     else:
-        table([_extent_row("regime", row) for row in _regimes(ds)])
-        table([_extent_row("attractor", row) for row in _identities(ds)])
+        for heading, rows in (("regime", _regimes(ds)), ("attractor", _identities(ds))):
+            table([_extent_row(heading, row) for row in sorted(rows, key=lambda row: -row["points"])])
     say()
     lost = _lost(ds)
     shares = [
@@ -103,11 +103,14 @@ def state_columns(texts: dict[str, str]) -> dict[str, str]:
 
 
 def _extent(ds: xr.Dataset, name: str, where: np.ndarray) -> dict[str, Any]:
-    """The points of a mask over the parameter axes: how many, and each axis's least and greatest value among them."""
+    """The points of a mask over the parameter axes: how many, and each parameter's least and greatest value among them."""
     dims, ranges = parameter_dims(ds), {}
     for axis, dim in enumerate(dims):
-        values = ds[dim].values[where.any(axis=tuple(other for other in range(len(dims)) if other != axis))]
-        ranges[dim] = [values.min().item(), values.max().item()]
+        along = where.any(axis=tuple(other for other in range(len(dims)) if other != axis))
+        for key in [key for key, coord in ds.coords.items() if coord.dims == (dim,) and key != "parameter_set"] or [
+            dim
+        ]:
+            ranges[key] = [ds[key].values[along].min().item(), ds[key].values[along].max().item()]
     return {"name": name, "points": int(where.sum()), "ranges": ranges}
 
 

@@ -48,6 +48,11 @@ def sweep(
     Options take precedence over a sweep file. The same sweep on the same store resumes it.
     """
     inputs.check_output(figure, inputs.FIGURES)
+    if output is not None and output.lower().endswith((*inputs.FIGURES, ".csv", ".nc", ".html")):
+        raise InputError(
+            f"-o names a store, such as map.zarr, not {output!r}. For a figure, use --figure. "
+            "For other files, run export or report on the store."
+        )
     model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period))
     if starts is not None:
         arguments.pop("samples", None)
@@ -70,11 +75,9 @@ def sweep(
         estimate = bs.estimate(model, **arguments)
         print_json(estimate._asdict()) if json else say(str(estimate))
         return
-    if output is None and not quiet:
-        remark("Nothing will be stored. To keep the result, add -o OUT.zarr.")
     began = time.monotonic()
     try:
-        with contextlib.nullcontext() if quiet else progress.shown() as callback:
+        with contextlib.nullcontext() if quiet else progress.shown(output is not None) as callback:
             ds = bs.sweep(model, **arguments, progress=callback)
     except KeyboardInterrupt:
         if output is not None:

@@ -72,8 +72,7 @@ def bifurcation_diagram(
             _limit(panel, branches, sweep, state)
     canvas.entries += entries
     canvas.axes[-1].set_xlabel(plain(name))
-    notes = [] if value.size else ["no equilibrium found"]
-    notes = notes if sweep is None else words.conditions(sweep) + notes
+    notes = words.conditions(branches if sweep is None else sweep) + ([] if value.size else ["no equilibrium found"])
     return canvas.finish(f"Bifurcations of {words.model_name(branches)}", notes)
 
 

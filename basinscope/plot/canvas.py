@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backend_bases import FigureCanvasBase
@@ -20,7 +21,8 @@ Target = str | os.PathLike[str] | None
 Entry = tuple[Artist, str]  # a line of a legend
 
 INK = "#111111"
-DPI = 200
+_DPI, _VECTOR_DPI = 200, 600  # the second is for the cells and dots, which are an image in a vector file too
+_VECTOR = (".pdf", ".svg", ".svgz", ".eps", ".ps")
 LEGEND_ENTRIES = 32
 _SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
@@ -46,7 +48,8 @@ class Canvas:
             self.figure: Figure = Sheet(figsize=(5.2, height), layout="constrained")
             FigureCanvasAgg(self.figure)
             kind = {"projection": "3d"} if solid else {}
-            self.axes = list(self.figure.subplots(rows, squeeze=False, sharex=True, subplot_kw=kind)[:, 0])
+            with matplotlib.rc_context({"grid.color": "#DDDDDD"}):  # 3-D axes read it only when they are made
+                self.axes = list(self.figure.subplots(rows, squeeze=False, sharex=True, subplot_kw=kind)[:, 0])
         elif not hasattr(ax, "set_xlabel"):
             raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
         elif rows > 1:
@@ -67,8 +70,13 @@ class Canvas:
         if self.tags:
             self._spread_tags()
         if self.path is not None:
-            with replacing(self.path, (Path(self.path).suffix.lower(),)) as draft:
-                self.figure.savefig(draft, dpi=DPI, bbox_inches="tight")
+            ending = Path(self.path).suffix.lower()
+            # Many journals refuse the Type 3 fonts that matplotlib embeds by default.
+            with (
+                replacing(self.path, (ending,)) as draft,
+                matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}),
+            ):
+                self.figure.savefig(draft, dpi=_VECTOR_DPI if ending in _VECTOR else _DPI, bbox_inches="tight")
         return self.figure
 
     def _spread_tags(self) -> None:

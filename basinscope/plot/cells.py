@@ -58,7 +58,7 @@ class Cells:
         return variable.transpose(*self.dims[::-1]).values.reshape(len(self.centres[1]), len(self.centres[0]))
 
     def paint(self, categories: np.ndarray, colours: dict[int, str]) -> None:
-        """Fill the cells. Where colours repeat, each category's largest patch also gets its number."""
+        """Fill the cells. Where colours are many, each category's largest patch also gets its number."""
         known = sorted(colours)
         self.ax.pcolormesh(
             *self.edges,
@@ -68,7 +68,7 @@ class Cells:
             vmax=len(known) - 0.5,
             rasterized=True,
         )
-        if palette.ambiguous(colours):
+        if palette.needs_numbers(colours):
             shown, counts = np.unique(categories[categories >= 0], return_counts=True)
             for category in shown[np.argsort(-counts, kind="stable")][:LEGEND_ENTRIES]:
                 depth = ndimage.distance_transform_cdt(np.pad(categories == category, 1))[1:-1, 1:-1]
@@ -107,7 +107,7 @@ def add_swatches(canvas: Canvas, names: Mapping[int, str], colours: dict[int, st
     real = sorted(c for c in names if c >= 0)
     kept = sorted(sorted(real, key=lambda c: -size.get(c, 0))[:LEGEND_ENTRIES])
     for category in kept + sorted((c for c in names if c < 0), reverse=True):
-        prefix = f"{category}: " if category >= 0 and palette.ambiguous(colours) else ""
+        prefix = f"{category}: " if category >= 0 and palette.needs_numbers(colours) else ""
         swatch = Patch(facecolor=colours[category], edgecolor=INK, linewidth=0.4)
         canvas.entries.append((swatch, prefix + names[category]))
     if len(real) > len(kept):

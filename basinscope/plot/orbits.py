@@ -140,7 +140,6 @@ def phase_portrait(
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_pane_color("white")
             axis.labelpad = 0
-            axis.set_tick_params(grid_color="#DDDDDD")
     return canvas.finish(f"Phase portrait of {words.model_name(run)}", notes)
 
 

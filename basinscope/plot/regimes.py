@@ -18,7 +18,7 @@ from basinscope.sweeps.layout import legend, parameter_dims
 
 DOUBTFUL = 0.05  # the share of starts without a verdict above which a cell is hatched
 
-_FAINT_HALO = [patheffects.withStroke(linewidth=1.3, foreground="white", alpha=0.6)]
+_FAINT_HALO = [patheffects.withStroke(linewidth=1.5, foreground="white", alpha=0.45)]
 _CURVES = {"hopf": ("-", "Hopf"), "fold": ((0, (4, 1.6)), "fold"), "branch": ((0, (5, 1.3, 1, 1.3)), "branch point")}
 _SPECIAL = {
     "cusp": ("CP", "^", "cusp"),
@@ -95,8 +95,10 @@ def _stable_sets(ds: xr.Dataset, cells: Cells) -> tuple[np.ndarray, dict[int, st
     shape = len(cells.centres[1]), len(cells.centres[0])
     stable = ds["stable"].transpose(*cells.dims[::-1], "equilibrium").values.reshape(shape[0] * shape[1], -1)
     sets, cell = np.unique(stable, axis=0, return_inverse=True)
-    names = {i: " + ".join(ds["label"].values[chosen]) or "none" for i, chosen in enumerate(sets)}
-    return cell.reshape(shape), names
+    some = sets.any(axis=1)
+    categories = np.where(some, some.cumsum() - 1, Code.UNRESOLVED)  # for its grey
+    names = {int(c): " + ".join(ds["label"].values[chosen]) or "none" for c, chosen in zip(categories, sets)}
+    return categories[cell].reshape(shape), names
 
 
 def _curves_alone(curves: xr.Dataset, x: str | None, y: str | None, ax: Any, path: Target) -> Figure:
@@ -105,7 +107,8 @@ def _curves_alone(curves: xr.Dataset, x: str | None, y: str | None, ax: Any, pat
     for which, name in zip("xy", drawn):
         canvas.ax.set(**{f"{which}label": plain(name), f"{which}lim": curves.attrs["ranges"][name]})
     _draw_curves(canvas, curves, drawn)
-    return canvas.finish(f"Bifurcations of {words.model_name(curves)}", [] if curves["curve"].size else ["none found"])
+    notes = words.conditions(curves) + ([] if curves["curve"].size else ["none found"])
+    return canvas.finish(f"Bifurcations of {words.model_name(curves)}", notes)
 
 
 def _draw_curves(canvas: Canvas, curves: xr.Dataset, drawn: list[str]) -> None:

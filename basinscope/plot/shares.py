@@ -47,7 +47,7 @@ def fractions(
         ax.plot(values, share, "o-" if joined else "o", color=marks.ink(colour), markersize=3, markevery=dots.tolist())
         ax.fill_between(values, low, high, where=~alone, color=colour, alpha=0.25, linewidth=0)
         ax.vlines(values[alone], low[alone], high[alone], color=colour, alpha=0.25, linewidth=4)
-        if palette.ambiguous(colours) and np.isfinite(share).any():
+        if palette.needs_numbers(colours) and np.isfinite(share).any():
             number(ax, values[np.nanargmax(share)], np.nanmax(share), category)
     for code, share in lost.items():
         ax.plot(values, share, ".--" if joined else "x", color=colours[code], markersize=3, zorder=1.5)

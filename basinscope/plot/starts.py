@@ -77,7 +77,7 @@ def _dots(ds: xr.Dataset, x: str | None, y: str | None, ax: Any, path: Target) -
         across, up = (values[reached.values == category] for values, _ in sides[:2])
         outline = 0.2 if category == Code.NOT_COMPUTED else 0
         canvas.ax.scatter(across, up, area, colours[category], edgecolors=INK, linewidths=outline, rasterized=True)
-        if category >= 0 and rank < LEGEND_ENTRIES and palette.ambiguous(colours):
+        if category >= 0 and rank < LEGEND_ENTRIES and palette.needs_numbers(colours):
             middle = np.argsort(across)[len(across) // 2]
             number(canvas.ax, across[middle], up[middle], category)
     add_swatches(canvas, names, colours, counts)
