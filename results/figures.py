@@ -26,7 +26,7 @@ def draw(study: Study, cases: Sequence[Case], diagrams: Sequence[Diagram], folde
 
 
 def _save(path: Path, dpi: int, *figures: Figure) -> None:
-    """Set the figures side by side, and keep 128 colours."""
+    """Set the figures side by side, and keep 256 colours."""
     images = []
     for figure in figures:
         buffer = io.BytesIO()
@@ -38,4 +38,4 @@ def _save(path: Path, dpi: int, *figures: Figure) -> None:
     for image in images:
         sheet.paste(image, (left, (sheet.height - image.height) // 2))
         left += image.width
-    sheet.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(path, optimize=True)
+    sheet.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(path, optimize=True)

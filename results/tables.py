@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-import basinscope as bs
 from results import text
 from results.spec import Case, Diagram
 from results.study import Study
@@ -67,15 +66,9 @@ def bifurcations(study: Study, diagrams: Sequence[Diagram]) -> str:
 
 
 def basins(study: Study) -> str:
-    """The resilience of each attractor on the basin map."""
-    shocks = bs.smallest_shock(study.model, study.map)
+    """Each outcome on the basin map."""
     rows = []
-    for slot in np.flatnonzero(study.map["kind"].values):
-        one, shock = study.map.isel(attractor=slot), shocks.isel(attractor=slot)
-        size, status = shock["shock_size"].item(), text.word(shock["shock_status"])
-        cell = (f"{size:.2g}" + " or less" * (status != "found")) if np.isfinite(size) else status
-        rows.append([text.attractor(one), text.percent(one["fraction"]), f"{one['return_time'].item():.4g}", cell])
-    for name in ("diverged", "unresolved", "failed"):
-        if share := study.map[f"fraction_{name}"].item():
-            rows.append([name, text.percent(share), "", ""])
-    return text.table(["outcome", "share of the map", "return time", "smallest shock that leaves its basin"], rows)
+    for one in text.attractors(study.map):
+        rows.append([text.attractor(one), text.percent(one["fraction"]), f"{one['return_time'].item():.4g}"])
+    rows += [[name, text.percent(share), ""] for name, share in text.lost(study.map).items()]
+    return text.table(["outcome", "share of the map", "return time"], rows)

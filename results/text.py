@@ -52,12 +52,20 @@ def fate(ends: xr.Dataset, start: int = 0) -> str:
     )
 
 
+def attractors(point: xr.Dataset) -> list[xr.Dataset]:
+    return [point.isel(attractor=slot) for slot in np.flatnonzero(point["kind"].values)]
+
+
+def lost(point: xr.Dataset) -> dict[str, float]:
+    """The outcomes other than attractors that occur at one parameter point, with their shares of the starts."""
+    names = ("diverged", "unresolved", "failed")
+    return {name: share for name in names if (share := point[f"fraction_{name}"].item())}
+
+
 def shares(point: xr.Dataset) -> str:
     """Every outcome at one parameter point, with its share of the starts."""
-    found = [point.isel(attractor=slot) for slot in np.flatnonzero(point["kind"].values)]
-    parts = [f"{attractor(one)}: {percent(one['fraction'])}" for one in found]
-    lost = {name: point[f"fraction_{name}"].item() for name in ("diverged", "unresolved", "failed")}
-    return "; ".join(parts + [f"{name}: {percent(share)}" for name, share in lost.items() if share])
+    parts = [(attractor(one), one["fraction"].item()) for one in attractors(point)]
+    return "; ".join(f"{name}: {percent(share)}" for name, share in [*parts, *lost(point).items()])
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,5 +1,6 @@
 """Putri and Savitri (2026)."""
 
+import basinscope as bs
 from results import text
 from results.spec import Case, Diagram, Point
 from results.study import Study
@@ -104,6 +105,8 @@ def errata(study: Study) -> list[str]:
     e6 = [text.vector(study.nearest({"b": b}, (4.7, 0.1, 31))["point"].values, 6) for b in (0.5, 0.55)]
     tried = [{}, {"mu1": 0.4}, {"mu2": 0.158}, {"mu2": 0.25}]
     outcomes = "\n".join(f"   - {text.settings(at)}: {text.shares(study.sampled(at, 4096))}" for at in tried)
+    shocks = study.map.assign(bs.smallest_shock(study.model, study.map)[["shock_size"]])
+    sizes = "\n".join(f"   - {text.attractor(one)}: {one['shock_size'].item():.2g}" for one in text.attractors(shocks))
     return [
         f"""**Equation (2) is not the one that was computed.** It divides the beta1 term by 1 + b x. In that form
         x' = {as_printed:.4g} at the paper's E4 = (1, 9, 0), so E4 would be no equilibrium. The paper's Jacobian and
@@ -112,6 +115,8 @@ def errata(study: Study) -> list[str]:
         With 0.55 it is {e6[1]}, as printed.""",
         f"""**A stable cycle goes unreported**, so the two "bistable" cases have three attractors. Equilibrium analysis
         cannot show it. Of 4,096 starts spread over the model's box:\n{outcomes}""",
+        f"""**Steady coexistence is fragile.** At the defaults, the smallest sudden change of state that was found to
+        leave each basin is:\n{sizes}""",
         f"""**Two sets of eigenvalues differ**, without changing a conclusion. E6 at mu1 = 0.4 has
         {text.spectrum(study.nearest({"mu1": 0.4}, (3.5, 0.2, 30.6)))}. E3 at mu2 = 0.158 has
         {text.spectrum(study.nearest({"mu2": 0.158}, (4.2, 0, 32)))}; the printed -0.0981 is that of E4.""",
