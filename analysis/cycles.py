@@ -1,5 +1,6 @@
 """Periodic orbits: a near return gives a guess, shooting refines it, and the Floquet multipliers judge it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from basinscope.analysis.attractors import ORBIT_POINTS, Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.lanes import Job
+from basinscope.analysis.lanes import STRIDE, Job
 from basinscope.analysis.tangents import extent, leg_from, statistics, triangular_basis
 from basinscope.analysis.traps import (
     Frame,
@@ -24,7 +25,8 @@ from basinscope.analysis.traps import (
 _RADII = (0.3, 1e-2, 1e-4)  # of a near return; the wide one would take a doubled cycle for the single one
 _ROUGH, _FINE, _FINEST = 1e-6, 1e-9, 1e-12
 _NEUTRAL = 1e-5  # a multiplier this close to the unit circle neither attracts nor repels
-_ITERATIONS = 14
+_ITERATIONS, _RUNGS = 14, 18
+_ANCHORS = 8  # states along an orbit, among which one is chosen for its section
 _STILL = 1e-8  # the extent of an orbit that does not move
 
 
@@ -46,14 +48,19 @@ class Shot(NamedTuple):
     max: np.ndarray
 
 
-def find_cycles(flow: Flow, orbits: Orbits) -> tuple[Attractors, np.ndarray, np.ndarray]:
-    """Stable cycles and members of neutral families, the orbit that each came from, and which orbits are explained.
+Trapped = Callable[[Flow, Orbits, np.ndarray], np.ndarray]
 
-    An orbit is explained if shooting from it found one of those, or collapsed on an equilibrium.
+
+def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractors, np.ndarray, np.ndarray]:
+    """New stable cycles and members of neutral families, the orbit that each came from, and which are explained.
+
+    `trapped(flow, orbits, steps)` says which orbits a known attractor takes within so many steps. An orbit is explained
+    if shooting from it found any of those, or collapsed on an equilibrium.
     """
     tables, sources = [Attractors.at(orbits.point[:0], orbits.state[:0])], [np.zeros(0, int)]
     explained, tried = np.zeros(len(orbits.point), bool), np.zeros(len(orbits.point))
     rows = np.flatnonzero(orbits.forced | ((~orbits.fading).sum(axis=1) > 1) | flow.system.angle.any())
+    orbits = _anchored(flow, orbits, rows[~orbits.forced[rows]])
     for radius in _RADII:
         if not len(rows):
             break
@@ -64,7 +71,9 @@ def find_cycles(flow: Flow, orbits: Orbits) -> tuple[Attractors, np.ndarray, np.
         new = back & (np.abs(end.crossing_time - tried[rows]) > 0.1 * tried[rows])
         tried[rows] = end.crossing_time
         guesses = take(part, new)
-        shot, collapsed = _shoot(flow, guesses, guesses.limit(flow.chart), end.crossing_time[new], end.steps[new])
+        shot, collapsed = _shoot(
+            flow, guesses, guesses.limit(flow.chart), end.crossing_time[new], end.steps[new], trapped
+        )
         explained[rows[new][collapsed]] = True
         if shot is not None and (shot := _least_period(flow, guesses, shot)) is not None:
             table, kept = _judge(flow, take(guesses, shot.source), shot)
@@ -76,14 +85,33 @@ def find_cycles(flow: Flow, orbits: Orbits) -> tuple[Attractors, np.ndarray, np.
     return Attractors.concat(tables), np.concatenate(sources), explained
 
 
+def _anchored(flow: Flow, orbits: Orbits, rows: np.ndarray) -> Orbits:
+    """The orbits, with those in `rows` moved on to where their velocity holds for the longest distance.
+
+    At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted.
+    """
+    if not len(rows):
+        return orbits
+    part = take(orbits, np.repeat(rows, _ANCHORS))
+    steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
+    u = flow.chart.encode(part.limit(flow.chart).state)
+    end = flow.follow(Job(u, part.theta, part.period, _ROUGH, 0.1 * _ROUGH, steps, 0, 0, 0), flow.no_traps)
+    ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
+    rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
+    reach = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
+    state = orbits.state.copy()
+    state[rows] = ahead[np.arange(len(rows)) * _ANCHORS + reach.reshape(-1, _ANCHORS).argmax(axis=1)]
+    return orbits._replace(state=state)
+
+
 def _joined(shots: list[Shot]) -> Shot | None:
     return Shot(*map(np.concatenate, zip(*shots))) if sum(len(shot.source) for shot in shots) else None
 
 
 def _shoot(
-    flow: Flow, orbits: Orbits, frame: Frame, duration: np.ndarray, steps: np.ndarray
+    flow: Flow, orbits: Orbits, frame: Frame, duration: np.ndarray, steps: np.ndarray, trapped: Trapped | None = None
 ) -> tuple[Shot | None, np.ndarray]:
-    """Newton's method on the return map: the orbits that closed, and which shrank to a point instead."""
+    """Newton's method on the return map: the orbits that closed, and which ended at a point or a known cycle."""
     count, forced = len(duration), orbits.forced
     period = np.where(forced, orbits.period, 1.0)
     duration = np.where(forced, np.round(duration / period) * period, duration)
@@ -131,6 +159,9 @@ def _shoot(
             open_[rows] = ~lost & ~(converged & settled)
             strictness[rows[converged]] = np.maximum(0.1 * strictness[rows[converged]], _FINEST * flow.step_cost)
             fine[rows] |= error < 3e-3
+            if trapped and not precise and (near := rows[fine[rows] & open_[rows]]).size:
+                collapsed[near] = trapped(flow, take(orbits, near)._replace(state=state[near]), 2 * steps[near] + 64)
+                open_[near] = ~collapsed[near]
             if closed.any():
                 moved = length(frame.take(rows).offsets(state[rows][:, None])[:, 0]) / relative
                 exponents = _exponents(flow, monodromy, record) / duration[rows, None]
@@ -222,7 +253,8 @@ def _judge(flow: Flow, orbits: Orbits, shot: Shot) -> tuple[Attractors, np.ndarr
         table.trap[rows], table.tolerance[rows] = _traps(
             flow, take(orbits, rows), take(shot, rows)._replace(return_map=return_map[rows]), absent[rows], growth[rows]
         )
-    return table.take(stable | neutral), stable | neutral
+    kept = neutral | ~np.isnan(table.trap[:, 0])
+    return table.take(kept), kept
 
 
 def _traps(
@@ -258,6 +290,7 @@ def _traps(
         return (back & (reach < allowed)).all(axis=1), (np.abs(reach - linear) < 0.25 * (1 - linear)).all(axis=1)
 
     top = np.minimum(np.where(orbits.forced, 0.5, np.minimum(0.25 * shot.size, 1)), frame.room(shape))
-    radius = 0.8 * safe_radius(top, np.full(len(top), 18), check)
+    radius = 0.8 * safe_radius(top, np.full(len(top), _RUNGS), check)
     patience = np.where(orbits.forced, np.inf, 1.5 * shot.duration)
+    patience[radius < top * 0.5**_RUNGS] = np.nan  # no patch passed
     return frame.trap(shape / radius[:, None, None], patience, shot.normal, absent), 1e-3 * slack * radius

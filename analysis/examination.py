@@ -49,7 +49,7 @@ def examine(flow: Flow, register: Register, orbits: Orbits, deep: np.ndarray) ->
             register.add(attracting(linear.take(others), part.point[others], part.absent[others]))
 
     rows = np.flatnonzero(family < 0)
-    cycles, sources, explained = find_cycles(flow, take(orbits, rows))
+    cycles, sources, explained = find_cycles(flow, take(orbits, rows), register.trapped)
     enter(cycles, rows[sources])
 
     age = orbits.age[rows] * flow.step_cost

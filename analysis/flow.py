@@ -14,7 +14,7 @@ from basinscope.analysis.chart import Chart
 from basinscope.analysis.field import padded
 from basinscope.analysis.lanes import STRIDE, End, Job, hot_loop, sizes, unpack
 from basinscope.analysis.stepping import Stepper
-from basinscope.analysis.traps import Frame
+from basinscope.analysis.traps import Frame, trap_width
 from basinscope.analysis.variational import Leg, Record, lane_count, variational_loop
 from basinscope.models.system import System
 
@@ -77,6 +77,10 @@ class Flow:
         """How many explicit steps one of this solver's counts as."""
         return 16 if self.stepper.implicit else 1
 
+    @property
+    def no_traps(self) -> np.ndarray:
+        return np.zeros((0, trap_width(self.system.n)))
+
     def using(self, solver: str) -> "Flow":
         return dataclasses.replace(self, solver=solver)
 
@@ -129,11 +133,13 @@ class Flow:
         lanes, count = lane_count(self.stepper), len(leg.u)
         leg = Leg(*(a if np.ndim(a) else np.full(count, a, float) for a in leg))
         leg = leg._replace(budget=leg.budget.astype(float))
+        order = np.argsort(leg.budget, kind="stable")  # legs of like length share a call
+        leg, back = take(leg, order), np.argsort(order)
         parts = [
             self._call(variational_loop(self.stepper), Leg(*(padded(a[i : i + lanes], lanes) for a in leg)), segments)
             for i in range(0, count, lanes)
         ]
-        record, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
-        record.u[record.t < segments * leg.segment] = np.nan
+        record, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[back], *parts)
+        record.u[record.t < segments * leg.segment[back]] = np.nan
         self.tally["tangent_steps"] += int(record.steps.sum())
         return record, states[:, :segments], crossings[:, :segments]

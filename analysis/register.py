@@ -7,7 +7,7 @@ import numpy as np
 from basinscope.analysis.attractors import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.families import connected
-from basinscope.analysis.flow import Flow
+from basinscope.analysis.flow import Flow, Orbits
 from basinscope.analysis.lanes import Job
 from basinscope.analysis.roots import coincide
 from basinscope.analysis.steady import pairs
@@ -56,6 +56,16 @@ class Register:
         table = self.trap_table()
         return table.traps[table.first[point] :][: table.count[point]]
 
+    def trapped(self, flow: Flow, orbits: Orbits, steps: np.ndarray) -> np.ndarray:
+        """Which orbits are taken within `steps`, at the points that have a trap on a section."""
+        table, taken = self.trap_table(), np.zeros(len(steps), bool)
+        if (rows := np.flatnonzero(table.sections[orbits.point] > 0)).size:
+            at, u = orbits.point[rows], flow.chart.encode(orbits.state[rows])
+            traps = table.first[at], table.count[at], table.sections[at]
+            job = Job(u, self.thetas[at], self.periods[at], 1e-6, 1e-7, steps[rows], *traps, pause=1.0)
+            taken[rows] = flow.follow(job, table.traps).outcome >= 0
+        return taken
+
     def has_equilibrium(self, point: np.ndarray, state: np.ndarray) -> np.ndarray:
         i, j = pairs(point, np.where(_CLASS[self.table.kind] == Kind.NODE, self.table.point, -1))
         return np.bincount(i, coincide(self.flows[0].system, state[i], self.table.state[j]), len(point)) > 0
@@ -85,7 +95,8 @@ class Register:
         known, system = self.table, self.flows[0].system
         kind, point = _CLASS[found.kind[i]], found.point[i]
         same = (kind == _CLASS[known.kind[j]]) & (found.survives[i] == known.survives[j]).all(axis=1)
-        same &= ~(np.abs(found.period[i] - known.period[j]) > 1e-3 * known.period[j])
+        laps = found.period[i] / known.period[j]
+        same &= ~(np.abs(laps - np.round(laps)) > 1e-3 * laps)
         forced = np.isfinite(self.periods[point])
         resting = (kind == Kind.NODE) & ~forced
         same &= ~resting | coincide(system, found.state[i], known.state[j])

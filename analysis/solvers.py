@@ -47,6 +47,12 @@ class _Dopri8(diffrax.Dopri8):
 EXPLICIT = {"tsit5": _Tsit5, "dopri5": _Dopri5, "dopri8": _Dopri8}
 
 
+def _above_rounding(correction: jax.Array) -> jax.Array:
+    """The size of a Newton correction. One that is mere rounding would not shrink, and be taken for divergence."""
+    size = optimistix.rms_norm(correction)
+    return jax.numpy.where(size < 1e-4, 0.0, size)
+
+
 def make_solver(name: str, rtol: float | None = None, atol: float | None = None) -> diffrax.AbstractSolver:
     """The solver called `name`, for states that are one array.
 
@@ -56,4 +62,4 @@ def make_solver(name: str, rtol: float | None = None, atol: float | None = None)
         return EXPLICIT[name]()
     if rtol is None or atol is None:
         return IMPLICIT[name]()
-    return IMPLICIT[name](root_finder=diffrax.VeryChord(rtol, atol, norm=optimistix.rms_norm), scan_kind="lax")
+    return IMPLICIT[name](root_finder=diffrax.VeryChord(rtol, atol, norm=_above_rounding), scan_kind="lax")

@@ -7,7 +7,7 @@ from basinscope.analysis.chart import TINY, Chart
 from basinscope.analysis.field import rates_at
 from basinscope.analysis.lanes import End
 from basinscope.analysis.stepping import LONGEST_STEP, NEGLIGIBLE
-from basinscope.analysis.traps import Frame, without
+from basinscope.analysis.traps import Frame, apply, inverse, length, without
 
 
 def failure(chart: Chart, thetas: np.ndarray, end: End) -> tuple[np.ndarray, np.ndarray]:
@@ -28,13 +28,17 @@ def failure(chart: Chart, thetas: np.ndarray, end: End) -> tuple[np.ndarray, np.
 def stalled(
     chart: Chart, thetas: np.ndarray, before: np.ndarray, end: End, steps_left: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For orbits that went from `before` to `end`: any reason to give up, and whether stability limits the step."""
+    """For orbits that went from `before` to `end`: any reason to give up, and how much longer implicit steps could be."""
     system, y = chart.system, chart.decode(end.u)
     frame = Frame(chart, y, system.population & (y == 0))
     rates, jacobian = frame.linearised(thetas)
-    values = np.linalg.eigvals(without(np.nan_to_num(jacobian, posinf=0, neginf=0), frame.extinct))
+    jacobian = without(np.nan_to_num(jacobian, posinf=0, neginf=0), frame.extinct)
+    values = np.linalg.eigvals(jacobian)
     pace = end.elapsed / end.steps
     stiff = np.abs(values).max(axis=1) * np.maximum(pace, end.h) > 1.5
+    # An implicit step covers about a third of a unit. Noise in the fast modes is filtered from the rates.
+    damping = inverse(np.eye(system.n) - 100 * pace[:, None, None] * jacobian)
+    gain = stiff * 0.3 / np.maximum(pace * length(apply(damping, np.nan_to_num(rates)[:, None])[:, 0]), 1e-30)
 
     moved = np.maximum(np.abs(chart.decode(before) - y), np.abs(chart.decode(end.peak) - y))
     resting = (moved < 1e-4 * system.width).all(axis=1)
@@ -45,4 +49,4 @@ def stalled(
     # Had the least offset along an unstable mode been there, it would have grown by now.
     balanced = (values.real.max(axis=1) * end.elapsed > 800) | (end.h >= 0.01 * LONGEST_STEP)
     reason = np.select([hopeless & crashed, hopeless & balanced], [Reason.CRASHED, Reason.NEAR_SADDLE], Reason.NONE)
-    return reason, stiff
+    return reason, gain

@@ -15,9 +15,10 @@ from basinscope.sweeps.settings import Settings
 
 # All in steps, an implicit one counting as several.
 _FIRST_ROUND, _LONGEST_ROUND = 128, 2**14
-_WORTH_A_LOOK = 2**13  # spent on a point's remaining orbits: about what examining one of them costs
+_FIRST_LOOK, _LOOK = 2**13, 2**18  # spent on a point's orbits between examinations: at first, and after vain ones
 _TIGHTEN = 2048  # from this age on, an orbit is followed as accurately as the smallest trap needs
-_TURN_IMPLICIT = 2**15
+_TURN_IMPLICIT, _LAST_EXPLICIT = 2**13, 2**18
+_IMPLICIT_PAYS = 1000  # where an implicit solver's steps would be this many times longer
 _FAMILY_BATCH = 4096
 
 
@@ -45,12 +46,16 @@ class Rounds:
         self.age = 0
         points = len(register.thetas)
         self.unexamined = np.zeros(points)  # steps spent on each point's remaining orbits since it was last examined
+        self.interval = np.full(points, _FIRST_LOOK)
         self.found = np.zeros(points, int)  # attractors that its last examination found
         self.deep_age = np.full(points, MATURE)  # when chaos and tori are next sought
         self.irregular = np.zeros(points, bool)
 
     def run(self, limit: int, *, first_look: int = 0, eager: bool = False) -> None:
-        """Go on until all are labelled or `limit` steps old. An `eager` run examines every point after every round."""
+        """Go on until all are labelled or `limit` steps old.
+
+        An `eager` run examines each point after every round, until it has a moving attractor.
+        """
         turn = 0
         while len(self.pending.index) and self.age < limit:
             budget = min(max(self.age, _FIRST_ROUND), _LONGEST_ROUND, limit - self.age)
@@ -65,8 +70,9 @@ class Rounds:
                 break
             left, began = (np.bincount(p.point, minlength=len(self.found)) for p in (self.pending, before))
             self.unexamined += left * budget
-            due = (self.unexamined >= _WORTH_A_LOOK) & ((left > 0.6 * began) | (self.age >= MATURE))
-            due = (due & (self.age >= first_look)) | eager | (self.found > 0) | (self.age >= self.settings.max_steps)
+            due = (self.unexamined >= self.interval) | (self.found > 0)
+            due &= ((left > 0.6 * began) | (self.age >= MATURE)) & (self.age >= first_look)
+            due |= (eager & (self.register.trap_table().sections == 0)) | (self.age >= self.settings.max_steps)
             going = self._examine(due, left, end, earlier.peak)
             if self.age >= MATURE:
                 going &= self._triage(end, earlier.u, due)
@@ -117,7 +123,7 @@ class Rounds:
         """Examine a few orbits of each point that is due, and all where there is a family. Returns those that go on."""
         register, pending = self.register, self.pending
         listed, going = len(register.table), np.ones(len(pending.index), bool)
-        quota = np.maximum(np.clip(self.unexamined // (4 * _WORTH_A_LOOK), 1, 16), np.minimum(4 * self.found, 256))
+        quota = np.maximum(np.clip(self.unexamined // _LOOK, 1, 16), np.minimum(4 * self.found, 256))
         stride = np.maximum(left // quota, 1).astype(int)[pending.point]
         rank = np.arange(len(going)) - (np.cumsum(left) - left)[pending.point]
         # The choice moves from round to round, so that no orbit is passed over for ever.
@@ -135,6 +141,7 @@ class Rounds:
             self.deep_age[deep], deep = max(2 * self.age, MATURE), np.zeros_like(deep)
         self.unexamined[due] = 0
         self.found = register.per_point(np.arange(listed, len(register.table)))
+        self.interval[due] = np.where(self.found > 0, _FIRST_LOOK, np.minimum(8 * self.interval, _LOOK))[due]
         return going
 
     def _orbits(self, flow: Flow, rows: np.ndarray, end: End, earlier_peak: np.ndarray) -> tuple[np.ndarray, Orbits]:
@@ -155,11 +162,12 @@ class Rounds:
         """Give up on orbits that will never leave a saddle, and hand stiff ones to the implicit solver."""
         pending, register = self.pending, self.register
         steps_left = (self.settings.max_steps - self.age) / np.where(pending.stiff, register.flows[1].step_cost, 1)
-        reason, stiff = stalled(self.chart, register.thetas[pending.point], before, end, steps_left)
+        reason, gain = stalled(self.chart, register.thetas[pending.point], before, end, steps_left)
         # An orbit may be resting on an attractor that is only now being found.
         hopeless = (reason != Reason.NONE) & (examined & (self.found == 0))[pending.point]
         hopeless &= (self.label[pending.index] < 0) & (self.age >= 2 * MATURE)
         self.reason[pending.index[hopeless]] = reason[hopeless]
         if self.age >= _TURN_IMPLICIT and register.flows[1].solver != register.flows[0].solver:
-            pending.stiff[stiff & (self.found == 0)[pending.point]] = True
+            pays = gain > (_IMPLICIT_PAYS if self.age < _LAST_EXPLICIT else register.flows[1].step_cost)
+            pending.stiff[pays & (self.found == 0)[pending.point]] = True
         return ~hopeless
