@@ -107,9 +107,8 @@ def _extent(ds: xr.Dataset, name: str, where: np.ndarray) -> dict[str, Any]:
     dims, ranges = parameter_dims(ds), {}
     for axis, dim in enumerate(dims):
         along = where.any(axis=tuple(other for other in range(len(dims)) if other != axis))
-        for key in [key for key, coord in ds.coords.items() if coord.dims == (dim,) and key != "parameter_set"] or [
-            dim
-        ]:
+        names = [key for key, coord in ds.coords.items() if coord.dims == (dim,) and key != "parameter_set"]
+        for key in names or [dim]:
             ranges[key] = [ds[key].values[along].min().item(), ds[key].values[along].max().item()]
     return {"name": name, "points": int(where.sum()), "ranges": ranges}
 
