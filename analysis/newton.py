@@ -26,7 +26,7 @@ _LIFT, _TRACE = 1e-140, 1e-60  # sqrt(x) has a derivative just above zero; what 
 class Solution(NamedTuple):
     state: np.ndarray
     converged: np.ndarray
-    singular: np.ndarray  # the Jacobian of the states that are present has lost rank
+    pivot: np.ndarray  # from 1 down to 0, where the Jacobian of the states that are present has lost rank
 
 
 def solve(system: System, thetas: np.ndarray, guesses: np.ndarray, deflate: np.ndarray, patience: int) -> Solution:
@@ -36,21 +36,25 @@ def solve(system: System, thetas: np.ndarray, guesses: np.ndarray, deflate: np.n
     set, the per-capita rates are solved for, so that the roots on lower faces do not attract the iteration.
     """
     state = np.array(guesses, float)
-    error, pivot = np.full(len(state), np.inf), np.ones(len(state))
+    error, pivot, converged = np.full(len(state), np.inf), np.ones(len(state)), np.zeros(len(state), bool)
     lane, y, theta = np.arange(len(state)), state.T.copy(), thetas.T.copy()
     with np.errstate(all="ignore"):
         for step in range(1, _MOST_STEPS + 1):
             if not len(lane):
                 break
-            y, left, least = _step(system, theta, y, deflate[lane])
+            before, (y, left, distance, least) = y, _step(system, theta, y, deflate[lane])
             allowed = np.inf if step < patience else np.minimum(_CLOSING_IN, 0.9 * error[lane])
-            go = (left > _SOLVED) & (left < allowed) & (step < _MOST_STEPS)
+            # Beside a branch point a dying population barely declines, and would pass for a root on its way to zero.
+            dying = (left <= _ACCEPTED) & (y < 0.7 * before)[system.population].any(axis=0)
+            go = (left > _SOLVED) & ((left < allowed) | dying) & (step < _MOST_STEPS)
             error[lane] = left
             if not go.all():
                 done = lane[~go]
                 state[done], pivot[done] = y[:, ~go].T, least[~go]
+                # Just past a fold the rates are tiny too, but the steps stay long.
+                converged[done] = ((left <= _SOLVED) | (left <= _ACCEPTED) & (distance <= 3 * _ACCEPTED))[~go]
                 lane, y, theta = lane[go], y.compress(go, axis=1), theta.compress(go, axis=1)
-    return Solution(state, error <= _ACCEPTED, pivot < 1e-8)
+    return Solution(state, converged, pivot)
 
 
 def evaluate(system: System, theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +84,7 @@ def _kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
 
 
 def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The next states, the relative error of the present ones (infinite for a lost lane), and the least pivot."""
+    """The next states, the present ones' error (infinite if lost) and distance to a root, and the least pivot."""
     population, width = system.population[:, None], system.width[:, None]
     rates, matrix = evaluate(system, theta, y)
     zero = population & (y == 0)
@@ -96,16 +100,18 @@ def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray)
     size = magnitude + np.where(population, 1e-300, 0.1 * width)
     unit = size + 1e-3 * width
     step, regular, pivot = _eliminate(matrix * unit, -rates)
+    slight = np.abs(step).max(axis=0) < 1e-6
     step *= unit
     moved = (np.abs(step) / size).max(axis=0)
-    error = np.minimum(residual, np.where(regular, moved, np.inf))
+    distance = np.where(regular, moved, np.inf)
+    error = np.minimum(residual, distance)
     # Beside a fold the residual can be tiny and the step large: the state is then best left as it is.
-    taken = (error > _SOLVED) | (moved < 1e-6)
+    taken = (error > _SOLVED) | (slight & (moved < 0.1))
     new = y + step * (taken / np.maximum(1, (np.abs(step) / (magnitude + 0.5 * width)).max(axis=0)))
     new = np.where(population & (new < 0), y * np.minimum(0.2, np.sqrt(magnitude / width)), new)
     new = np.where(np.abs(new) < np.minimum(_VANISHED * width, 0.9 * magnitude), 0, new)
     near = (np.abs(new - system.low[:, None]) < _FAR * width).all(axis=0)
-    return new, np.where(near, np.minimum(error, 1), np.inf), pivot
+    return new, np.where(near, np.minimum(error, 1), np.inf), distance, pivot
 
 
 def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ _STARTS = 54  # for each point and unit of effort
 _LANES_AT_ONCE = 2**13
 _REPRESENTATIVES = 3  # of a continuum, on each face
 _INVASIONS = 8
+_SINGULAR, _BLURRED = 1e-8, 1e-6  # pivots
 
 
 def find_roots(system: System, thetas: np.ndarray, *, effort: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +70,7 @@ def coincide(system: System, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (np.abs(system.difference(a, b)) <= slack).all(axis=-1)
 
 
-_Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # point, state, singular
+_Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # point, state, least pivot
 
 
 @functools.lru_cache(maxsize=64)
@@ -105,16 +106,16 @@ def _starts(system: System, effort: int) -> tuple[np.ndarray, np.ndarray]:
 def _converged(
     system: System, thetas: np.ndarray, point: np.ndarray, starts: np.ndarray, deflate: np.ndarray
 ) -> _Found:
-    state, converged, singular = newton.solve(system, thetas[point], starts, deflate, patience=16)
-    return point[converged], system.wrap(state[converged]), singular[converged]
+    state, converged, pivot = newton.solve(system, thetas[point], starts, deflate, patience=16)
+    return point[converged], system.wrap(state[converged]), pivot[converged]
 
 
-def _distinct(system: System, point: np.ndarray, state: np.ndarray, singular: np.ndarray) -> _Found:
+def _distinct(system: System, point: np.ndarray, state: np.ndarray, pivot: np.ndarray) -> _Found:
     """Each root once, and of the singular roots on one face only the first few."""
-    absent = (state == 0) & system.population
+    absent, singular, blurred = (state == 0) & system.population, pivot < _SINGULAR, pivot < _BLURRED
     # Far out, a field that merely levels off rounds to zero, and looks like a continuum.
     outside = (np.abs(state - system.low - system.width / 2) > 1.5 * system.width).any(axis=1)
-    left = np.lexsort((-(state == 0).sum(axis=1), point))
+    left = np.lexsort((np.clip(pivot, _SINGULAR, _BLURRED), -(state == 0).sum(axis=1), point))
     left = left[~(singular & outside)[left]]
     kept = [left[:0]]
     siblings = np.zeros(len(point), int)
@@ -123,14 +124,16 @@ def _distinct(system: System, point: np.ndarray, state: np.ndarray, singular: np
         kept.append(left[first])
         leader = left[first][np.cumsum(first) - 1]
         same = coincide(system, state[left], state[leader])
-        if (both := singular[left] & singular[leader]).any():
+        if (both := blurred[left] & blurred[leader]).any():
             both &= (absent[left] == absent[leader]).all(axis=1)
-            siblings[left] += both
+            flat = both & singular[left] & singular[leader]
+            siblings[left] += flat
             # Rounding blurs a multiple root.
-            same |= both & (np.abs(system.difference(state[left], state[leader])) < 1e-4 * system.width).all(axis=1)
+            blur = 1e-4 * np.where(system.population & ~flat[:, None], state[leader], system.width)
+            same |= both & (np.abs(system.difference(state[left], state[leader])) <= blur).all(axis=1)
         left = left[~same & (siblings[left] < _REPRESENTATIVES)]
     rows = np.sort(np.concatenate(kept))
-    return point[rows], state[rows], singular[rows]
+    return point[rows], state[rows], pivot[rows]
 
 
 def _invade(system: System, thetas: np.ndarray, found: _Found) -> _Found:
