@@ -44,7 +44,9 @@ def crossings(face: Face, path: Path) -> list[Crossing]:
         candidates += _eigenvalue_crossings(face, path, block)
     kept: list[Crossing] = []
     for new in candidates:
-        if not any(_same(new, old) for old in kept):
+        # Where the parameter stands still the face's own Jacobian is singular all along, and its tests are noise.
+        noise = face.present[new.block[0]] and not any(map(_advance, path.samples[int(new.position) :][:2]))
+        if not noise and not any(_same(new, old) for old in kept):
             kept.append(new)
     return sorted(kept, key=lambda crossing: crossing.position)
 

@@ -14,7 +14,7 @@ from basinscope.analysis.derivatives import Family
 
 LOG_UNIT = 10.0  # this many e-folds of a population count as much as a parameter's whole range
 VANISHING = 1e-5  # in boxes
-_GONE, _FAR = 1e-30, 1e6
+_GONE, _OUTSIDE, _FAR = 1e-30, 2.0, 1e6
 
 
 class Local(NamedTuple):
@@ -81,7 +81,9 @@ class Face:
 
     def end(self, sample: Sample, stuck: bool) -> End | None:
         """Why the curve ends here, if it does. Where rounding has stopped it, less evidence is asked for."""
-        far = _FAR ** (0.5 if stuck else 1)
+        # Past an asymptote that the parameters have reached within rounding, there is only noise to follow.
+        level = np.abs(sample.tangent[self.bounded]).max() < 1e-10
+        far = _OUTSIDE if level else _FAR ** (0.5 if stuck else 1)
         reach = np.where(self.logged, np.log(far) / LOG_UNIT - sample.u, np.arcsinh(far) - np.abs(sample.u))
         outwards = np.where(self.logged, sample.tangent, sample.tangent * sample.u) > 0
         if ((reach < 0) & outwards & ~self.periodic).any():
