@@ -81,8 +81,8 @@ def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[
 
 
 def _words(model: Model, curve: Curve) -> str:
-    kind = curve.locus.kind.name.lower()
-    return f"{kind} ({face_words(model, ~curve.locus.present)})" if model.populations else kind
+    kind, absent = curve.locus.kind.name.lower(), ~curve.locus.present
+    return f"{kind} ({face_words(model, absent)})" if absent.any() or len(model.populations) > 1 else kind
 
 
 def _special_variables(family: Family, curves: list[Curve]) -> dict[str, Any]:
