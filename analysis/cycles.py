@@ -8,7 +8,8 @@ import numpy as np
 from basinscope.analysis.attractors import ORBIT_POINTS, Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.lanes import STRIDE, Job
+from basinscope.analysis.lanes import Job
+from basinscope.analysis.returns import Guess, anchored, approach
 from basinscope.analysis.tangents import extent, leg_from, statistics, triangular_basis
 from basinscope.analysis.traps import (
     Frame,
@@ -26,7 +27,6 @@ _RADII = (0.3, 1e-2, 1e-4)  # of a near return; the wide one would take a double
 _ROUGH, _FINE, _FINEST = 1e-6, 1e-9, 1e-12
 _NEUTRAL = 1e-5  # a multiplier this close to the unit circle neither attracts nor repels
 _ITERATIONS, _RUNGS = 14, 18
-_ANCHORS = 8  # states along an orbit, among which one is chosen for its section
 _STILL = 1e-8  # the extent of an orbit that does not move
 
 
@@ -60,65 +60,48 @@ def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractor
     tables, sources = [Attractors.at(orbits.point[:0], orbits.state[:0])], [np.zeros(0, int)]
     explained, tried = np.zeros(len(orbits.point), bool), np.zeros(len(orbits.point))
     rows = np.flatnonzero(orbits.forced | ((~orbits.fading).sum(axis=1) > 1) | flow.system.angle.any())
-    orbits = _anchored(flow, orbits, rows[~orbits.forced[rows]])
+    part, reach = anchored(flow, take(orbits, rows))
     for radius in _RADII:
         if not len(rows):
             break
-        part = take(orbits, rows)
-        budget = np.clip(part.age, 256, 2**16 // flow.step_cost)
-        end = flow.returns(part, part.limit(flow.chart), radius, rtol=min(1e-5, radius * 1e-3), budget=budget)
+        frame, budget = part.limit(flow.chart), np.clip(part.age, 384, 2**16 // flow.step_cost)
+        end = flow.returns(part, frame, radius, rtol=min(1e-5, radius * 1e-3), budget=budget)
         back = end.outcome >= 0
-        new = back & (np.abs(end.crossing_time - tried[rows]) > 0.1 * tried[rows])
+        new = np.flatnonzero(back & (np.abs(end.crossing_time - tried[rows]) > 0.1 * tried[rows]))
         tried[rows] = end.crossing_time
-        guesses = take(part, new)
-        shot, collapsed = _shoot(
-            flow, guesses, guesses.limit(flow.chart), end.crossing_time[new], end.steps[new], trapped
-        )
-        explained[rows[new][collapsed]] = True
-        if shot is not None and (shot := _least_period(flow, guesses, shot)) is not None:
-            table, kept = _judge(flow, take(guesses, shot.source), shot)
-            tables.append(table)
-            sources.append(rows[new][shot.source[kept]])
-            explained[sources[-1]] = True
+        if len(new):
+            guess = take(Guess(frame.state, end.crossing_time, end.steps, np.zeros(len(rows))), new)
+            guess, worthy = approach(flow, take(part, new), reach[new], guess)
+            new, guess = new[worthy], take(guess, worthy)
+            known = trapped(flow, take(part, new)._replace(state=guess.state), 2 * guess.steps + 64)
+            explained[rows[new[known]]] = True
+            new, guess = new[~known], take(guess, ~known)
+            shot, explained[rows[new]] = _shoot(flow, take(part, new), guess)
+            if shot is not None and (shot := _least_period(flow, take(part, new), shot)) is not None:
+                table, kept = _judge(flow, take(part, new[shot.source]), shot)
+                tables.append(table)
+                sources.append(rows[new[shot.source[kept]]])
+                explained[sources[-1]] = True
         # Even where shooting found a cycle, the orbit may be on a longer one that passes close to itself.
-        rows = rows[back & (part.age >= 512 // flow.step_cost)]
+        again = back & (part.age * flow.step_cost >= np.where(explained[rows] & ~part.forced, 8192, 512))
+        rows, part, reach = rows[again], take(part, again), reach[again]
     return Attractors.concat(tables), np.concatenate(sources), explained
-
-
-def _anchored(flow: Flow, orbits: Orbits, rows: np.ndarray) -> Orbits:
-    """The orbits, with those in `rows` moved on to where their velocity holds for the longest distance.
-
-    At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted.
-    """
-    if not len(rows):
-        return orbits
-    part = take(orbits, np.repeat(rows, _ANCHORS))
-    steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
-    u = flow.chart.encode(part.limit(flow.chart).state)
-    end = flow.follow(Job(u, part.theta, part.period, _ROUGH, 0.1 * _ROUGH, steps, 0, 0, 0), flow.no_traps)
-    ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
-    rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
-    reach = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
-    state = orbits.state.copy()
-    state[rows] = ahead[np.arange(len(rows)) * _ANCHORS + reach.reshape(-1, _ANCHORS).argmax(axis=1)]
-    return orbits._replace(state=state)
 
 
 def _joined(shots: list[Shot]) -> Shot | None:
     return Shot(*map(np.concatenate, zip(*shots))) if sum(len(shot.source) for shot in shots) else None
 
 
-def _shoot(
-    flow: Flow, orbits: Orbits, frame: Frame, duration: np.ndarray, steps: np.ndarray, trapped: Trapped | None = None
-) -> tuple[Shot | None, np.ndarray]:
-    """Newton's method on the return map: the orbits that closed, and which ended at a point or a known cycle."""
+def _shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.ndarray]:
+    """Newton's method with the variational equations: the orbits that closed, and which shrank to a point instead."""
+    frame, duration, steps = Frame(flow.chart, guess.state, orbits.fading), guess.duration, guess.steps
     count, forced = len(duration), orbits.forced
     period = np.where(forced, orbits.period, 1.0)
     duration = np.where(forced, np.round(duration / period) * period, duration)
     state, basis = frame.state.copy(), triangular_basis(frame.extinct.astype(int))
-    open_, fine, collapsed = np.ones(count, bool), np.zeros(count, bool), np.zeros(count, bool)
+    open_, fine, collapsed = np.ones(count, bool), np.isfinite(guess.growth), np.zeros(count, bool)
     largest, last, shots = np.zeros(count), np.full(count, np.inf), []
-    strictness, last_growth = np.full(count, _FINE * flow.step_cost), np.full(count, np.inf)
+    strictness, last_growth = np.full(count, _FINE * flow.step_cost), guess.growth.copy()
     for iteration in range(_ITERATIONS):
         for precise in (False, True):
             rows = np.flatnonzero(open_ & (fine == precise))
@@ -128,7 +111,7 @@ def _shoot(
             normal = here.heading(part.theta, part.pace) * ~part.forced[:, None]
             segments = ORBIT_POINTS if precise else 1
             rtol = strictness[rows] if precise else _ROUGH
-            leg = leg_from(part, here, basis[rows], duration[rows] / segments, rtol, 64 * steps[rows] + 1024)
+            leg = leg_from(part, here, basis[rows], duration[rows] / segments, rtol, 32 * steps[rows] + 1024)
             record, states, _ = flow.vary(leg, segments)
             size = extent(here, record)
             monodromy, return_map, gap, shift, delay = _newton(here, normal, leg.basis, record)
@@ -140,7 +123,7 @@ def _shoot(
             lost = ~np.isfinite(record.u).all(axis=1) | (here.extinct & (record.u != 0)).any(axis=1)
             lost |= collapsed[rows] | ~(error < 1e3) | (np.abs(delay) > 0.5 * duration[rows])
             lost |= ((growth > 1.01) & (error < 1e-2)) | ((error > last[rows]) & (iteration > 3) & ~fine[rows])
-            lost |= (growth > 100) | ((growth > 3) & (last_growth[rows] > 3) & (iteration > 0))  # as in chaos
+            lost |= growth > 3
             last[rows] = error
 
             damping = np.minimum(1, 0.7 / np.maximum(length(shift), 1e-300)) * ~lost
@@ -154,14 +137,11 @@ def _shoot(
             # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
             margin = np.abs(1 - growth)
             settled = (margin > 0.5) | (np.abs(growth - last_growth[rows]) < 0.2 * margin + 0.5 * _NEUTRAL)
-            converged, last_growth[rows] = precise & (error < 1e-5), growth
+            converged, last_growth[rows] = precise & (error < 1e-4), growth
             closed = converged & settled & ~lost & (drift < 100 * _FINE * flow.step_cost)
             open_[rows] = ~lost & ~(converged & settled)
             strictness[rows[converged]] = np.maximum(0.1 * strictness[rows[converged]], _FINEST * flow.step_cost)
             fine[rows] |= error < 3e-3
-            if trapped and not precise and (near := rows[fine[rows] & open_[rows]]).size:
-                collapsed[near] = trapped(flow, take(orbits, near)._replace(state=state[near]), 2 * steps[near] + 64)
-                open_[near] = ~collapsed[near]
             if closed.any():
                 moved = length(frame.take(rows).offsets(state[rows][:, None])[:, 0]) / relative
                 exponents = _exponents(flow, monodromy, record) / duration[rows, None]
@@ -211,7 +191,8 @@ def _least_period(flow: Flow, orbits: Orbits, shot: Shot) -> Shot | None:
     end = flow.returns(part, frame, radius, rtol=_FINE * flow.step_cost, budget=2 * shot.steps + 256)
     laps = np.where(end.outcome >= 0, np.round(shot.duration / np.maximum(end.crossing_time, 1e-300)), 1)
     rows = np.flatnonzero(laps > 1)
-    again = _shoot(flow, take(part, rows), frame.take(rows), (shot.duration / laps)[rows], shot.steps[rows])[0]
+    guess = Guess(shot.state, shot.duration / laps, end.steps, np.full(len(laps), np.inf))
+    again = _shoot(flow, take(part, rows), take(guess, rows))[0]
     shots = [take(shot, laps <= 1)]
     if again is not None:
         origin = rows[again.source]
@@ -268,7 +249,11 @@ def _traps(
     shape = np.linalg.qr(np.concatenate([modal @ across, 2 * length(modal).max(axis=1)[:, None, None] * along], 1), "r")
     # The last axis of this basis is the normal, along which a section has no room.
     axes = np.linalg.svd(inverse(shape).swapaxes(1, 2) @ across)[0]
-    spread = directions(n, n - 1) if orbits.forced.any() else np.pad(directions(max(n - 1, 1), n - 2), ((0, 0), (0, 1)))
+    spread = (
+        directions(n, n - 1)
+        if orbits.forced.any()
+        else np.pad(directions(max(n - 1, 1), max(n - 3, 0)), ((0, 0), (0, 1)))
+    )
     surface = frame.shell(shape, apply(across @ inverse(shape) @ axes, spread[None, :, :n]), absent)
     samples, window = surface.shape[1], np.where(orbits.forced, 0.5 * orbits.period, 0.3 * shot.duration)
 
@@ -289,7 +274,7 @@ def _traps(
         allowed = 1 - 0.3 * (1 - linear)
         return (back & (reach < allowed)).all(axis=1), (np.abs(reach - linear) < 0.25 * (1 - linear)).all(axis=1)
 
-    top = np.minimum(np.where(orbits.forced, 0.5, np.minimum(0.25 * shot.size, 1)), frame.room(shape))
+    top = np.minimum(np.where(orbits.forced, 0.5, np.minimum(0.25 * shot.size, 0.7)), frame.room(shape))
     radius = 0.8 * safe_radius(top, np.full(len(top), _RUNGS), check)
     patience = np.where(orbits.forced, np.inf, 1.5 * shot.duration)
     patience[radius < top * 0.5**_RUNGS] = np.nan  # no patch passed

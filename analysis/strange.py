@@ -9,8 +9,9 @@ from basinscope.analysis.attractors import ORBIT_POINTS, Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.flow import Flow, Orbits, take
 from basinscope.analysis.lanes import RUNNING, Job
+from basinscope.analysis.returns import anchored
 from basinscope.analysis.tangents import leg_from, statistics, triangular_basis
-from basinscope.analysis.traps import Frame, directions, length
+from basinscope.analysis.traps import Frame, diagonal, directions, length
 from basinscope.analysis.variational import Leg, Record
 
 _COPIES = 16
@@ -44,24 +45,36 @@ def find_strange(flow: Flow, orbits: Orbits, traps: Any) -> tuple[Attractors, np
     rows = np.flatnonzero(dimension + flow.system.angle.any() >= 3)
     if not len(rows):
         return tables[0], irregular
-    part = take(orbits, rows)
-    frame = part.limit(flow.chart)
-    segment = np.where(part.forced, part.period, _SEGMENT * part.pace)
-    basis = triangular_basis(part.fading.astype(int) + part.absent)
-    budget = 2**18 // flow.step_cost
-    warm = _extend(flow, leg_from(part, frame, basis, segment, _RTOL, budget), None)
-    probe = _extend(flow, _with_section(flow, warm, part.forced), None)
-    for _ in range(min(int(part.age.max() * flow.step_cost) // 2**14, 8)):
-        probe = _extend(flow, probe.leg, probe)
-    for i, row in enumerate(rows):
-        cloud = _points(frame.take([i]), probe.cloud[i])
-        if len(cloud) >= 8 and np.isfinite(probe.record.u[i]).all():
-            early, late = np.array_split(cloud, 2)
-            irregular[row] = probe.record.growth[i, 0] > 6 or (_covers(early, late) and _covers(late, early))
-        if irregular[row]:
-            table = _examine(flow, take(part, [i]), frame.take([i]), take(probe.leg, [i]), traps(part.point[i]))
-            tables += [table] if table else []
+    irregular[rows] = _recurrent(flow, take(orbits, rows))
+    for row in np.flatnonzero(irregular):
+        orbit = take(orbits, [row])
+        frame, segment = orbit.limit(flow.chart), np.where(orbit.forced, orbit.period, _SEGMENT * orbit.pace)
+        basis = triangular_basis(orbit.fading.astype(int) + orbit.absent)
+        leg = leg_from(orbit, frame, basis, segment, _RTOL, 2**18 // flow.step_cost)
+        table = _examine(flow, orbit, frame, leg, traps(orbit.point[0]))
+        tables += [table] if table else []
     return Attractors.concat(tables), irregular
+
+
+def _recurrent(flow: Flow, orbits: Orbits) -> np.ndarray:
+    """Whether each orbit's early and late crossings of a section are scattered over the same set."""
+    orbits = anchored(flow, orbits)[0]
+    frame, each = orbits.limit(flow.chart), np.repeat(np.arange(len(orbits.point)), ORBIT_POINTS)
+    steps = np.minimum(orbits.age, 2**17 // flow.step_cost)[:, None] * np.linspace(0.25, 2, ORBIT_POINTS)
+    planes = frame.trap(diagonal(np.ones(frame.state.shape)), np.inf, frame.heading(orbits.theta, orbits.pace))
+    u = flow.chart.encode(frame.state)[each]
+    end = flow.follow(
+        Job(u, orbits.theta[each], orbits.period[each], _RTOL, 0.1 * _RTOL, steps.ravel(), each, 0), planes
+    )
+    verdicts = np.zeros(len(planes), bool)
+    for i in range(len(planes)):
+        distinct = np.unique(end.crossing_time[each == i], return_index=True)[1]
+        cloud = frame.take([i]).offsets(flow.chart.decode(end.crossing[each == i][distinct])[None])[0]
+        cloud = cloud[np.isfinite(cloud).all(axis=1)]
+        if len(cloud) >= 8 and (end.outcome[each == i] == RUNNING).all() and np.ptp(cloud, axis=0).max() > 100 * _RTOL:
+            early, late = np.array_split(cloud, 2)
+            verdicts[i] = _covers(early, late) and _covers(late, early)
+    return verdicts
 
 
 def _extend(flow: Flow, leg: Leg, run: Run | None) -> Run:
@@ -75,13 +88,14 @@ def _extend(flow: Flow, leg: Leg, run: Run | None) -> Run:
     return Run(leg, record, states, cloud)
 
 
-def _with_section(flow: Flow, run: Run, forced: np.ndarray) -> Leg:
-    """The leg with a plane that the orbit keeps crossing: where its most varied coordinate passes its median."""
+def _with_section(flow: Flow, run: Run) -> Leg:
+    """The legs with a plane that they keep crossing: where the first one's most varied coordinate passes its median."""
     leg, angle = run.leg, flow.system.angle
     spread = np.nan_to_num(run.states.std(axis=1) / leg.unit)
     turn = np.nan_to_num(run.states[:, -1] - run.states[:, 0])
     axis = np.eye(len(angle))[spread.argmax(axis=1)] * np.where(angle & (turn < 0), -1, 1)
-    return leg._replace(centre=np.median(run.states, axis=1), normal=axis * ~forced[:, None])
+    first = np.zeros(len(axis), int)
+    return leg._replace(centre=np.median(run.states, axis=1)[first], normal=axis[first] * np.isinf(leg.period)[:, None])
 
 
 def _points(frame: Frame, cloud: np.ndarray) -> np.ndarray:
@@ -104,14 +118,13 @@ def _covers(cloud: np.ndarray, points: np.ndarray) -> bool:
 def _examine(flow: Flow, orbit: Orbits, frame: Frame, leg: Leg, known: np.ndarray) -> Attractors | None:
     """The attractor that one irregular orbit lies on, if the evidence holds."""
     chart, n = flow.chart, flow.system.n
-    start = Frame(chart, chart.decode(leg.u, frame.logged), frame.extinct)
     nudges = 1e-6 * np.random.default_rng(0).normal(size=(1, _COPIES, n)) * ~frame.extinct[:, None]
     steps = max(_ENDURANCE // flow.step_cost, 2 * orbit.age[0]) * (1 + np.arange(_COPIES) / (4 * _COPIES))
-    ends = _endure(flow, orbit, start.states(nudges)[0], steps, known, None)
+    ends = _endure(flow, orbit, frame.states(nudges)[0], steps, known, None)
     if ends is None:
         return None
     leg = take(leg, np.zeros(_COPIES, int))._replace(u=chart.encode(ends, frame.logged))
-    run = _extend(flow, _extend(flow, leg, None).leg, None)
+    run = _extend(flow, _with_section(flow, _extend(flow, leg, None)), None)
     for _ in range(int(np.clip(orbit.age[0] * flow.step_cost // 1024, 24, 64))):
         run = _extend(flow, run.leg, run)
         rates = run.record.growth / run.duration[:, None]

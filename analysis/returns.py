@@ -1,0 +1,86 @@
+"""Cheap work on return maps, in the hot loop: where to put a section, and a first approach to a closed orbit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.flow import Flow, Orbits, take
+from basinscope.analysis.lanes import STRIDE, Job
+from basinscope.analysis.traps import Frame, apply, length
+
+_ANCHORS = 8  # states along an orbit, among which one is chosen for its section
+_RTOL, _NUDGE = 1e-7, 3e-3
+_BLUR = 0.02  # differences give a return map's derivative about this well
+_ITERATIONS = 8
+
+
+class Guess(NamedTuple):
+    """Orbits that nearly close."""
+
+    state: np.ndarray
+    duration: np.ndarray
+    steps: np.ndarray
+    growth: np.ndarray  # the size of the largest multiplier; infinite where it is not known well
+
+
+def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
+    """Unforced orbits moved on to where their velocity holds for the longest distance, and that distance, up to 1.
+
+    At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted.
+    """
+    rows, state, reach = np.flatnonzero(~orbits.forced), orbits.state.copy(), np.ones(len(orbits.point))
+    if len(rows):
+        part = take(orbits, np.repeat(rows, _ANCHORS))
+        steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
+        u = flow.chart.encode(part.limit(flow.chart).state)
+        end = flow.follow(Job(u, part.theta, part.period, 1e-6, 1e-7, steps, 0, 0, 0), flow.no_traps)
+        ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
+        rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
+        holds = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
+        best = np.arange(len(rows)) * _ANCHORS + holds.reshape(-1, _ANCHORS).argmax(axis=1)
+        state[rows], reach[rows] = ahead[best], np.clip(holds[best], 1e-2, 1)
+    return orbits._replace(state=state), reach
+
+
+def approach(flow: Flow, orbits: Orbits, reach: np.ndarray, guess: Guess) -> tuple[Guess, np.ndarray]:
+    """Newton's method on the return map, by differences: better guesses, and which of them are worth shooting from."""
+    chart, n, identity = flow.chart, flow.system.n, np.eye(flow.system.n)[None]
+    state, duration, steps, growth = (a.copy() for a in guess)
+    normal = Frame(chart, state, orbits.fading).heading(orbits.theta, orbits.pace) * ~orbits.forced[:, None]
+    across = (identity - normal[:, :, None] * normal[:, None, :]) * ~orbits.fading[:, None, :]
+    axes, spans = np.linalg.svd(across)[:2]
+    sides = n - int(not orbits.forced.any())
+    axes = (axes.swapaxes(1, 2) * (spans > 0.5)[:, :, None])[:, :sides]
+    rows, worthy, last = np.arange(len(state)), np.zeros(len(state), bool), np.full(len(state), np.inf)
+    for iteration in range(_ITERATIONS):
+        if not len(rows):
+            break
+        part, here, nudge = take(orbits, rows), Frame(chart, state[rows], orbits.fading[rows]), _NUDGE * reach[rows]
+        offsets = np.pad(axes[rows], ((0, 0), (1, 0), (0, 0))) * nudge[:, None, None]
+        window = np.where(part.forced, 0.5 * part.period, 0.3 * duration[rows])
+        each = np.repeat(np.arange(len(rows)), sides + 1)
+        u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), _RTOL * reach[rows][each]
+        job = Job(u, part.theta[each], part.period[each], rtol, 0.1 * rtol, 8 * steps[rows][each] + 128, each)
+        job = job._replace(after=(duration[rows] - window)[each], pause=1.0)
+        end = flow.follow(job, here.trap(np.repeat(identity, len(rows), axis=0), np.inf, normal[rows]))
+        back = ((end.outcome >= 0) & (end.crossing_time < (duration[rows] + 2 * window)[each])).reshape(len(rows), -1)
+        images = np.nan_to_num(here.offsets(chart.decode(end.crossing).reshape(offsets.shape)))
+        images = apply(axes[rows], images * back[:, :, None])
+        gap, slopes = images[:, 0], (images[:, 1:] - images[:, :1]).swapaxes(1, 2) / nudge[:, None, None]
+        left, sizes, right = np.linalg.svd(np.eye(sides)[None] - slopes)
+        shift = np.einsum("rki,rk,rjk,rj->ri", right, 1 / np.maximum(sizes, _BLUR), left, gap)
+        error, before = length(shift) / reach[rows], growth[rows]
+        growth[rows] = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
+        lost = ~back.all(axis=1) | (growth[rows] > 100) | ((growth[rows] > 1 + 5 * _BLUR) & (error < 1e-2))
+        lost |= (iteration > 0) & (np.minimum(growth[rows], before) > 3) | ((iteration > 2) & (error > last[rows]))
+        blurred = (sizes[:, -1] < _BLUR) & (length(gap) < 0.1 * _BLUR * reach[rows])
+        # A blurred step would carry a member of a neutral family away from itself.
+        shift *= (np.minimum(1, 0.7 / np.maximum(error, 1e-300)) * ~blurred)[:, None]
+        times = np.nan_to_num(end.crossing_time).reshape(len(rows), -1)
+        duration[rows] = times[:, 0] + np.einsum("ri,ri->r", times[:, 1:] - times[:, :1], shift) / nudge
+        state[rows] = here.states(shift[:, None] @ axes[rows])[:, 0]
+        steps[rows], last[rows] = end.steps[:: sides + 1], error
+        worthy[rows] = ~lost & ((error < _NUDGE) | blurred)
+        growth[rows[blurred]] = np.inf
+        rows = rows[~lost & ~worthy[rows]]
+    return Guess(state, duration, steps, growth), worthy
