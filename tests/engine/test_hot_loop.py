@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pytest
+
+import basinscope as bs
+from basinscope.analysis.chart import chart_of
+from basinscope.analysis.elementary import exp
+from basinscope.analysis.lanes import Job, hot_loop, sizes
+from basinscope.analysis.stepping import Stepper
+from basinscope.analysis.traps import trap_width
+from basinscope.models.system import system_of
+
+MODEL = bs.load_model("kleptoparasitism")
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
+def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
+    system = system_of(MODEL)
+    stepper = Stepper(chart_of(system), solver, "gpu")
+    size, columns = sizes(stepper), system.n + len(system.theta) + len(Job._fields) - 2
+    count = jax.ShapeDtypeStruct((), np.int32)
+    jobs, traps = (jax.ShapeDtypeStruct(s, float) for s in ((size.jobs, columns), (size.traps, trap_width(system.n))))
+    exported = jax.export.export(hot_loop(stepper), platforms=["cuda"])(jobs, count, traps, count)
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()
+
+
+def test_a_second_sweep_of_a_model_compiles_nothing():
+    bs.sweep(MODEL, samples=200)
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        bs.sweep(bs.load_model("kleptoparasitism"), params={"mu1": [0.29, 0.31], "mu2": 0.125}, samples=77, seed=3)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "compile" in event]
+
+
+def test_exp_is_accurate_over_its_range():
+    u = np.random.default_rng(0).uniform(-700, 700, 10_000) * np.geomspace(1e-6, 1, 10_000)
+    np.testing.assert_allclose(jax.jit(exp)(u), np.exp(u), rtol=1e-13)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(exp)))(u), np.exp(u), rtol=1e-13)

@@ -1,0 +1,79 @@
+"""Published cases, from model files and with default settings. Each file names its source."""
+
+import numpy as np
+import pytest
+from outcomes import from_start, kinds, literature, only, words
+from scipy.integrate import solve_ivp
+
+import basinscope as bs
+
+
+def sampling_error(share, *counts):
+    return np.sqrt(share * (1 - share) * sum(1 / count for count in counts))
+
+
+def test_the_pendulum_rests_or_rotates():
+    ds = bs.sweep(literature("pendulum"), samples=4096)
+    assert kinds(ds) == ["cycle", "spiral"] and (ds.basin >= 0).all()
+    assert only(ds, "spiral").fraction == pytest.approx(0.152, abs=3 * sampling_error(0.152, 4096, 10_000))
+    np.testing.assert_allclose(only(ds, "spiral").state_mean, (np.pi / 6, 0), atol=1e-9)
+
+
+def test_duffing_has_five_cycles_with_subharmonics():
+    ds = bs.sweep(literature("duffing"), samples=8192)
+    assert kinds(ds) == ["cycle"] * 5 and (ds.basin >= 0).all()
+    found = sorted(zip(np.round(ds.period.values / (2 * np.pi), 9), ds.fraction.values))
+    for (laps, share), expected in zip(found, [(1, 0.2027), (1, 0.4950), (2, 0.0257), (2, 0.0288), (3, 0.2478)]):
+        assert laps == expected[0]
+        assert share == pytest.approx(expected[1], abs=3 * sampling_error(expected[1], 8192, 10_000))
+
+
+@pytest.mark.parametrize(("name", "spectrum"), [("lorenz", (0.9056, 0, -14.5723)), ("rossler", (0.0714, 0, -5.3943))])
+def test_one_chaotic_attractor_with_its_exponents(name, spectrum):
+    ds = bs.sweep(literature(name), samples=32)
+    assert kinds(ds) == ["chaos"] and set(words(ds.basin)) <= {"", "diverged"}
+    assert ds.lyapunov_spectrum.values[0] == pytest.approx(spectrum, rel=0.03, abs=0.003)
+    assert 0 < ds.lyapunov_error[0, 0] < 0.03 * spectrum[0]
+
+
+def test_transient_chaos_is_no_attractor():
+    # The Lorenz attractor is born at r = 24.06; the spirals lose stability at 24.74 (Yorke and Yorke 1979).
+    ds = bs.sweep(literature("lorenz"), params={"r": 22}, samples=32)
+    assert kinds(ds) == ["spiral", "spiral"] and (ds.basin >= 0).all()
+    ds = bs.sweep(literature("lorenz"), params={"r": 24.4}, samples=32)
+    assert kinds(ds) == ["chaos", "spiral", "spiral"] and (ds.basin >= 0).all()
+
+
+def test_hastings_powell_is_chaotic():
+    ds, found = from_start(literature("hastings_powell"), (0.76, 0.16, 9.9))
+    assert kinds(ds) == ["chaos"] and found.survives.all()
+    assert [found.state_min[2], found.state_max[2]] == pytest.approx([7.5, 10.5], abs=0.4)
+
+
+def test_a_slow_passage_is_one_cycle_and_no_saddle():
+    ds = bs.sweep(literature("slow_passage"), samples=64)
+    assert kinds(ds) == ["cycle"] and ds.survives.all() and (ds.basin == 0).all()
+
+
+def test_the_stiff_oregonator_has_its_period():
+    ds, found = from_start(literature("oregonator"), (4, 1.331391, 2.852348))
+    assert kinds(ds) == ["cycle"] and found.period == pytest.approx(302.85805, rel=1e-5)
+    assert found.state_max[0] == pytest.approx(1.18e5, rel=0.005)
+
+
+def test_the_young_peroxidase_torus_is_neither_cycle_nor_chaos():
+    ds = bs.sweep(literature("peroxidase"), initial=np.array([[1.8609653, 25.678306, 0.010838258, 0.094707061]]))
+    slot = ds.basin.item()
+    assert (words(ds.kind)[slot] if slot >= 0 else words(ds.basin).item()) in ("torus", "unresolved")
+
+
+def test_harvesting_is_bistable_between_its_branch_point_and_its_hopf_point():
+    ds = bs.sweep(literature("harvesting"), params={"h": 0.65}, samples=64)
+    assert kinds(ds) == ["node", "spiral"] and not only(ds, "node").survives.any()
+
+    def field(t, y):
+        return [3 * y[0] * (1 - y[0]) - y[0] * y[1] + 0.65 * np.expm1(-5 * y[0]), -y[1] + 3 * y[0] * y[1]]
+
+    for start, slot in zip(ds.initial.values[:16], ds.basin.values):
+        end = solve_ivp(field, (0, 600), start, "LSODA", rtol=1e-9, atol=1e-60).y[:, -1]
+        assert slot >= 0 and ds.state_mean.values[slot] == pytest.approx(end, abs=1e-2)

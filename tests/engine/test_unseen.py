@@ -1,0 +1,119 @@
+"""Models built so that their attractors are known: families, tori, twins, many states and failures."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from outcomes import from_start, kinds, only, words
+
+import basinscope as bs
+
+
+def test_lotka_volterra_is_one_neutral_family():
+    model = bs.Model(
+        lambda t, y, p: [y[0] * (1 - y[1]), y[1] * (y[0] - 1)],
+        "x y".split(),
+        box={"x": (0, 3), "y": (0, 3)},
+        populations="x y".split(),
+    )
+    ds = bs.sweep(model, samples=256)
+    assert kinds(ds) == ["neutral_orbits"] and (ds.basin == 0).all()
+
+
+def test_sir_ends_on_one_line_of_equilibria():
+    def sir(t, y, p):
+        s, i, _ = y
+        return [-3 * s * i, 3 * s * i - i, i]
+
+    names = ["S", "I", "R"]
+    ds = bs.sweep(bs.Model(sir, names, box=dict.fromkeys(names, (0, 1)), populations=names), samples=256)
+    assert kinds(ds) == ["equilibrium_line"] and (ds.basin == 0).all()
+    assert ds.survives.values.tolist() == [[True, False, True]]
+
+
+def test_twenty_competitors_reach_their_known_equilibrium():
+    # A positive definite matrix makes the solution of the complementarity problem globally stable.
+    rng, names = np.random.default_rng(1), [f"n{i}" for i in range(20)]
+    matrix = rng.uniform(0, 0.04, (20, 20))
+    matrix = np.eye(20) + matrix + matrix.T
+    state = rng.uniform(0.3, 1, 20) * (np.arange(20) % 5 > 0)
+    growth = matrix @ state - 0.1 * (state == 0)
+    model = bs.Model(
+        lambda t, y, p: y * (growth - matrix @ y), names, box=dict.fromkeys(names, (0, 2)), populations=names
+    )
+    ds = bs.sweep(model, samples=64)
+    assert kinds(ds) == ["node"] and (ds.basin == 0).all()
+    np.testing.assert_allclose(ds.state_mean[0], state, atol=1e-9)
+    np.testing.assert_array_equal(ds.survives[0], state > 0)
+
+
+@pytest.mark.parametrize("gap", [1, 0.01])
+def test_twin_chaotic_attractors_are_kept_apart(gap):
+    def twins(t, state, p):
+        x, y, z, w = state
+        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z, jnp.tanh(2 * w / p["gap"]) * p["gap"] - w]
+
+    box = {"x": (-20, 20), "y": (-30, 30), "z": (0, 50), "w": (-2, 2)}
+    ds = bs.sweep(bs.Model(twins, list(box), {"gap": gap}, box), samples=32)
+    assert kinds(ds) == ["chaos", "chaos"] and (ds.basin >= 0).all()
+    np.testing.assert_array_equal(np.sign(ds.state_mean.values[ds.basin.values, 3]), np.sign(ds.initial[:, 3]))
+
+
+def test_two_oscillators_with_an_irrational_ratio_make_a_torus():
+    def pair(t, y, p):
+        a, b = 1 - y[0] ** 2 - y[1] ** 2, 1 - y[2] ** 2 - y[3] ** 2
+        return [a * y[0] - y[1], a * y[1] + y[0], b * y[2] - 2**0.5 * y[3], b * y[3] + 2**0.5 * y[2]]
+
+    ds = bs.sweep(bs.Model(pair, list("abcd"), box=dict.fromkeys("abcd", (-2, 2))), samples=16)
+    assert kinds(ds) == ["torus"] and (ds.basin == 0).all()
+    assert ds.lyapunov_spectrum.values[0] == pytest.approx([0, 0, -2, -2], abs=0.01)
+
+
+def test_one_state_with_a_seasonal_rate():
+    def seasonal(t, y, p):
+        return [y[0] * (p["r"] + 2 * jnp.sin(t) - y[0])]
+
+    model = bs.Model(seasonal, ["n"], {"r": 0.5}, {"n": (0, 2)}, populations=["n"], forcing_period=2 * np.pi)
+    ds = bs.sweep(model, samples=16)
+    assert kinds(ds) == ["cycle"] and (ds.basin == 0).all()
+    assert [ds.period[0], ds.state_mean[0, 0], ds.return_time[0]] == pytest.approx([2 * np.pi, 0.5, 2], rel=1e-4)
+    ds = bs.sweep(model, params={"r": -0.1}, samples=16)
+    assert ds.n_attractors == 1 and not ds.survives.any() and (ds.basin == 0).all()
+
+
+def test_a_very_stiff_cycle_is_handed_to_the_implicit_solver():
+    def slaved(t, state, p):
+        x, y, z = state
+        return [x * (1 - x * x - y * y) - y, y * (1 - x * x - y * y) + x, 1e8 * (x - z)]
+
+    ds = bs.sweep(bs.Model(slaved, list("xyz"), box=dict.fromkeys("xyz", (-2, 2))), samples=4)
+    assert kinds(ds) == ["cycle"] and (ds.basin == 0).all()
+    assert ds.period[0] == pytest.approx(2 * np.pi, rel=1e-5)
+
+
+def _predation(t, y, p):
+    eaten = y[0] * y[1] / (1 + y[0])
+    return [y[0] * (1 - y[0] / p["K"]) - eaten, eaten - p["d"] * y[1]]
+
+
+PREDATION = bs.Model(_predation, ["x", "y"], {"K": 3, "d": 0.4}, {"x": (0, 4), "y": (0, 4)}, populations=["x", "y"])
+
+
+def test_rosenzweig_macarthur_follows_its_closed_form_at_random_parameters():
+    rng = np.random.default_rng(0)
+    K, d = rng.uniform(0.3, 6, 12), rng.uniform(0.2, 0.8, 12)
+    ds = bs.sweep(PREDATION, params={"K": np.sort(K), "d": np.sort(d)}, samples=8)
+    prey = (ds.d / (1 - ds.d) + 0 * ds.K).transpose("K", "d")
+    assert (ds.n_attractors == 1).all() and (ds.basin == 0).all()
+    np.testing.assert_array_equal(words(ds.kind)[..., 0] == "cycle", ds.K > 1 + 2 * prey)
+    np.testing.assert_array_equal(ds.survives[..., 0, 1], ds.K > prey)
+
+
+def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
+    ds, found = from_start(PREDATION, (1, 0))
+    assert found.face_only and found.state_mean.values == pytest.approx([3, 0])
+
+
+@pytest.mark.parametrize("solver", ["dopri5", "dopri8", "kvaerno3"])
+def test_another_solver_gives_the_same_cycle(solver):
+    expected = only(bs.sweep(PREDATION, samples=4), "cycle").period
+    assert only(bs.sweep(PREDATION, samples=4, solver=solver), "cycle").period == pytest.approx(expected, rel=1e-5)

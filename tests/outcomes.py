@@ -1,0 +1,38 @@
+"""Reading a sweep of one parameter point, for the tests of the engine."""
+
+from pathlib import Path
+
+import numpy as np
+
+import basinscope as bs
+
+
+def literature(name):
+    return bs.load_model(Path(__file__).parent / "data" / "literature" / f"{name}.toml")
+
+
+def words(variable):
+    """A categorical variable's values as an array of their names. Values without a name become ''."""
+    names = dict(zip(variable.attrs["flag_values"], variable.attrs["flag_meanings"].split()))
+    return np.vectorize(lambda value: names.get(int(value), ""), otypes=[object])(variable.values)
+
+
+def kinds(ds):
+    return sorted(kind for kind in words(ds.kind) if kind != "none")
+
+
+def only(ds, kind):
+    """The one attractor of this kind."""
+    (slot,) = np.flatnonzero(words(ds.kind) == kind)
+    return ds.isel(attractor=slot)
+
+
+def nearest(ds, state):
+    return ds.isel(attractor=np.nanargmin(np.abs(ds.state_mean.values - state).max(axis=1)))
+
+
+def from_start(model, start, **params):
+    """The sweep of one start, and the attractor that it reaches."""
+    ds = bs.sweep(model, params=params, initial=np.array([start], float))
+    assert ds.basin.item() >= 0, words(ds.basin)
+    return ds, ds.isel(attractor=ds.basin.item())
