@@ -39,7 +39,7 @@ def cluster(tmp_path_factory):
     """A scheduler and two worker processes on loopback. The workers cannot import the models' module."""
     folder = tmp_path_factory.mktemp("workers")
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as scheduler:
-        options = ["--no-nanny", "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        options = "--no-nanny --nthreads 1 --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0".split()
         command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address, *options]
         workers = [subprocess.Popen([*command, "--local-directory", folder], cwd=folder) for _ in range(2)]
         try:
