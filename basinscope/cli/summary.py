@@ -103,7 +103,7 @@ def state_columns(texts: dict[str, str]) -> dict[str, str]:
 
 
 def _extent(ds: xr.Dataset, name: str, where: np.ndarray) -> dict[str, Any]:
-    """The points of a mask over the parameter axes: how many, and each parameter's least and greatest value among them."""
+    """How many points a mask over the parameter axes holds, and each parameter's range among them."""
     dims, ranges = parameter_dims(ds), {}
     for axis, dim in enumerate(dims):
         along = where.any(axis=tuple(other for other in range(len(dims)) if other != axis))

@@ -74,3 +74,12 @@ def test_the_page_on_sweep_files(tmp_path):
         plan = plan_of(model, *map(arguments.get, ("params", "initial", "samples")), 0, Settings())
         assert plan.size == size
     assert plan.starts.listed.tolist() == [[5, 2, 20], [5, 7.5, 0.1]]
+
+
+def test_the_page_on_sweeps(tmp_path):
+    """The counts, regimes and periods are those of a tight integration with another solver."""
+    names = follow("sweeps.md", tmp_path)
+    assert names["ds"]["fraction"].values * 64**2 == pytest.approx([1346, 55, 2695], abs=4)
+    assert names["regimes"][::2] == ["node (y, z extinct)", "spiral (z extinct) + spiral + cycle"]
+    assert names["periods"].values[2:] == pytest.approx([9.189821, 6.650121], rel=1e-5)
+    assert np.isnan(names["periods"][0]) and names["reached"].notnull().all()
