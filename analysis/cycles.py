@@ -60,6 +60,7 @@ def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractor
     tables, sources = [Attractors.at(orbits.point[:0], orbits.state[:0])], [np.zeros(0, int)]
     explained, tried = np.zeros(len(orbits.point), bool), np.zeros(len(orbits.point))
     rows = np.flatnonzero(orbits.forced | ((~orbits.fading).sum(axis=1) > 1) | flow.system.angle.any())
+    lap = np.full(len(orbits.point), np.inf)
     part, reach = anchored(flow, take(orbits, rows))
     for radius in _RADII:
         if not len(rows):
@@ -69,9 +70,10 @@ def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractor
         back = end.outcome >= 0
         new = np.flatnonzero(back & (np.abs(end.crossing_time - tried[rows]) > 0.1 * tried[rows]))
         tried[rows] = end.crossing_time
+        lap[rows] = np.minimum(lap[rows], end.crossing_time)
         if len(new):
             guess = take(Guess(frame.state, end.crossing_time, end.steps, np.zeros(len(rows))), new)
-            guess, worthy = approach(flow, take(part, new), reach[new], guess)
+            guess, worthy = approach(flow, take(part, new), guess, reach[new], lap[rows[new]], min(1, 30 * radius))
             new, guess = new[worthy], take(guess, worthy)
             known = trapped(flow, take(part, new)._replace(state=guess.state), 2 * guess.steps + 64)
             explained[rows[new[known]]] = True

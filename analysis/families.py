@@ -38,11 +38,13 @@ def on_lines(orbits: Orbits, linear: Linearised) -> tuple[Attractors, np.ndarray
         linear.smooth & null.any(axis=1) & (gap > linear.zero) & (offset < 1e-3) & (change < 0.01 * gap)
     )
     rows = rows[linear.take(rows).in_continuum(absent[rows])]
+    # A population that the line leaves neutral has stopped shrinking, however small it is.
+    kept = frame.extinct & ~orbits.absent & (np.einsum("rii->ri", linear.jacobian) >= -linear.zero[:, None])
     table = Attractors.at(
         orbits.point[rows],
-        frame.state[rows],
+        np.where(kept, orbits.state, frame.state)[rows],
         kind=Kind.EQUILIBRIUM_LINE,
-        survives=~frame.extinct[rows],
+        survives=(kept | ~frame.extinct)[rows],
         face_only=absent[rows].any(axis=1),
         spectrum=-np.sort(
             -np.where(np.abs(linear.values) <= linear.zero[:, None], 0, linear.values.real)[rows], axis=1

@@ -42,8 +42,14 @@ def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
     return orbits._replace(state=state), reach
 
 
-def approach(flow: Flow, orbits: Orbits, reach: np.ndarray, guess: Guess) -> tuple[Guess, np.ndarray]:
-    """Newton's method on the return map, by differences: better guesses, and which of them are worth shooting from."""
+def approach(
+    flow: Flow, orbits: Orbits, guess: Guess, reach: np.ndarray, lap: np.ndarray, radius: float
+) -> tuple[Guess, np.ndarray]:
+    """Newton's method on the return map, by differences: better guesses, and which of them are worth shooting from.
+
+    A return must come within `radius`, and at the right one of the near returns that follow each other after a `lap`.
+    """
+    reach, window = reach * radius, np.where(orbits.forced, 0.5 * orbits.period, 0.3 * lap)
     chart, n, identity = flow.chart, flow.system.n, np.eye(flow.system.n)[None]
     state, duration, steps, growth = (a.copy() for a in guess)
     normal = Frame(chart, state, orbits.fading).heading(orbits.theta, orbits.pace) * ~orbits.forced[:, None]
@@ -57,13 +63,12 @@ def approach(flow: Flow, orbits: Orbits, reach: np.ndarray, guess: Guess) -> tup
             break
         part, here, nudge = take(orbits, rows), Frame(chart, state[rows], orbits.fading[rows]), _NUDGE * reach[rows]
         offsets = np.pad(axes[rows], ((0, 0), (1, 0), (0, 0))) * nudge[:, None, None]
-        window = np.where(part.forced, 0.5 * part.period, 0.3 * duration[rows])
         each = np.repeat(np.arange(len(rows)), sides + 1)
-        u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), _RTOL * reach[rows][each]
+        u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), np.maximum(_RTOL * reach[rows][each], 1e-11)
         job = Job(u, part.theta[each], part.period[each], rtol, 0.1 * rtol, 8 * steps[rows][each] + 128, each)
-        job = job._replace(after=(duration[rows] - window)[each], pause=1.0)
-        end = flow.follow(job, here.trap(np.repeat(identity, len(rows), axis=0), np.inf, normal[rows]))
-        back = ((end.outcome >= 0) & (end.crossing_time < (duration[rows] + 2 * window)[each])).reshape(len(rows), -1)
+        job = job._replace(after=(duration - window)[rows][each], pause=1.0)
+        end = flow.follow(job, here.trap(np.repeat(identity / radius, len(rows), axis=0), np.inf, normal[rows]))
+        back = ((end.outcome >= 0) & (end.crossing_time < (duration + 2 * window)[rows][each])).reshape(len(rows), -1)
         images = np.nan_to_num(here.offsets(chart.decode(end.crossing).reshape(offsets.shape)))
         images = apply(axes[rows], images * back[:, :, None])
         gap, slopes = images[:, 0], (images[:, 1:] - images[:, :1]).swapaxes(1, 2) / nudge[:, None, None]

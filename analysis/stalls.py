@@ -9,6 +9,36 @@ from basinscope.analysis.lanes import End
 from basinscope.analysis.stepping import LONGEST_STEP, NEGLIGIBLE
 from basinscope.analysis.traps import Frame, apply, inverse, length, without
 
+_TRACE = 1e-10  # the share of its box below which a population has no effect on the others
+
+
+def waited_out(chart: Chart, thetas: np.ndarray, before: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Unforced orbits that went from `before` to `u`, moved on past any wait for a crashed population to come back.
+
+    While the other states rest on a stable equilibrium, the logarithms of mere traces change at constant rates.
+    """
+    system = chart.system
+    level = np.log(_TRACE * system.width)
+    trace = chart.logged & (u < level)
+    still = np.abs(u - before) < 1e-2 * np.where(chart.logged | system.angle, 1.0, system.width)
+    rows = np.flatnonzero((trace | still).all(axis=1) & (trace & (u > before)).any(axis=1))
+    if not len(rows):
+        return u
+    y, trace = chart.decode(u[rows]), trace[rows]
+    frame = Frame(chart, y, system.population & (y == 0))
+    rates, jacobian = map(np.nan_to_num, frame.linearised(thetas[rows]))
+    face = without(jacobian, trace | frame.extinct, -1.0)
+    shift = -apply(inverse(face), (rates * ~trace)[:, None])
+    rates = (rates + apply(jacobian, shift)[:, 0]) * (trace & ~frame.extinct)
+    wait = np.where(rates > 0, (level - u[rows]) / rates, np.inf).min(axis=1)
+    decay = -np.linalg.eigvals(face).real.max(axis=1)
+    # A rate that rounding or the shift's own error could have made is no ground for a leap.
+    sure = rates.max(axis=1) > (1e-9 + 100 * length(shift[:, 0]) ** 2) * np.abs(jacobian).max(axis=(1, 2))
+    leaps = sure & (length(shift[:, 0]) < 1e-3) & (decay * wait > 10)
+    u = u.copy()
+    u[rows[leaps]] += (rates * wait[:, None])[leaps]
+    return u
+
 
 def failure(chart: Chart, thetas: np.ndarray, end: End) -> tuple[np.ndarray, np.ndarray]:
     """The code and reason of orbits that the solver cannot advance."""

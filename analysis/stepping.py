@@ -19,11 +19,12 @@ LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately
 
 _SMALL = 600  # scalar operations in the field, up to which taking arrays apart is worth its compilation
+_SHORT = 8  # the longest sum that is written out
 
 
 def total(v: jax.Array) -> jax.Array:
     """The sum over the first axis. A short one is written out, which vectorises over lanes better than a reduction."""
-    return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= 8 else v.sum(axis=0)
+    return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= _SHORT else v.sum(axis=0)
 
 
 def repeat(times: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
@@ -130,12 +131,12 @@ class Stepper:
 
         On a CPU a small model is rewritten in scalars, and XLA is asked to make one kernel of it all, so that no
         operation is dispatched alone. XLA aborts on such a kernel if it finds an argument unused: so the lanes go in as
-        one matrix, and `function` must read every table.
+        one matrix, and `function` must read every table. Nor can it hold a large reduction or matrix product.
         """
         system = self.chart.system
         size = operation_count(jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr) + 20 * system.n
-        fused = self.platform == "cpu" and not self.implicit and size < np.inf
-        if fused and in_scalars and size <= _SMALL:
+        fused = self.platform == "cpu" and not self.implicit and size <= _SMALL and system.n <= _SHORT
+        if fused and in_scalars:
             function = scalarised(function)
 
         def mapped(lanes: Any, *tables: jax.Array) -> Any:

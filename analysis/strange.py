@@ -50,6 +50,9 @@ def find_strange(flow: Flow, orbits: Orbits, traps: Any) -> tuple[Attractors, np
         orbit = take(orbits, [row])
         frame, segment = orbit.limit(flow.chart), np.where(orbit.forced, orbit.period, _SEGMENT * orbit.pace)
         basis = triangular_basis(orbit.fading.astype(int) + orbit.absent)
+        # Generic vectors sort the exponents even where a state does not act on the others.
+        living = int((~orbit.fading).sum())
+        basis[:, :, :living] @= np.linalg.qr(np.random.default_rng(0).normal(size=(living, living)))[0]
         leg = leg_from(orbit, frame, basis, segment, _RTOL, 2**18 // flow.step_cost)
         table = _examine(flow, orbit, frame, leg, traps(orbit.point[0]))
         tables += [table] if table else []
@@ -130,6 +133,8 @@ def _examine(flow: Flow, orbit: Orbits, frame: Frame, leg: Leg, known: np.ndarra
         rates = run.record.growth / run.duration[:, None]
         if not np.isfinite(run.record.u).all():
             return None
+        if run.record.growth[:, int(not orbit.forced[0])].max() < -12:
+            return None  # everything across the flow contracts: a cycle
         enough = run.cloud.shape[1] >= 4 * ORBIT_POINTS and run.record.growth[:, 0].min() > 10
         if enough and rates[:, 0].std(ddof=1) < _PRECISION * np.sqrt(_COPIES) * rates[:, 0].mean():
             break

@@ -9,7 +9,7 @@ from basinscope.analysis.examination import MATURE, examine
 from basinscope.analysis.flow import Flow, Orbits, take
 from basinscope.analysis.lanes import ESCAPED, RUNNING, STUCK, End, Job
 from basinscope.analysis.register import FAMILIES, Register
-from basinscope.analysis.stalls import failure, stalled
+from basinscope.analysis.stalls import failure, stalled, waited_out
 from basinscope.analysis.stepping import NEGLIGIBLE
 from basinscope.sweeps.settings import Settings
 
@@ -32,6 +32,7 @@ class _Pending(NamedTuple):
     h: np.ndarray
     peak: np.ndarray  # during the last round
     stiff: np.ndarray
+    strained: np.ndarray  # rounds in a row after which it looked stiff
 
 
 class Rounds:
@@ -42,7 +43,7 @@ class Rounds:
         self.label, self.reason = np.full(len(point), int(Code.UNRESOLVED)), np.zeros(len(point), np.int8)
         u, zero = self.chart.encode(starts), np.zeros(len(point))
         stiff = register.per_point(register.table.stiff)[point] > 0
-        self.pending = _Pending(np.arange(len(point)), point, u, zero, zero, u, stiff)
+        self.pending = _Pending(np.arange(len(point)), point, u, zero, zero, u, stiff, zero.copy())
         self.age = 0
         points = len(register.thetas)
         self.unexamined = np.zeros(points)  # steps spent on each point's remaining orbits since it was last examined
@@ -76,6 +77,9 @@ class Rounds:
             going = self._examine(due, left, end, earlier.peak)
             if self.age >= MATURE:
                 going &= self._triage(end, earlier.u, due)
+            if not self.chart.system.uses_time:
+                thetas = self.register.thetas[self.pending.point]
+                self.pending = self.pending._replace(u=waited_out(self.chart, thetas, earlier.u, self.pending.u))
             self.pending = take(self.pending, going)
         left = self.pending
         reasons = [Reason.TOO_MANY, Reason.EXPONENTS_UNCLEAR]
@@ -168,6 +172,7 @@ class Rounds:
         hopeless &= (self.label[pending.index] < 0) & (self.age >= 2 * MATURE)
         self.reason[pending.index[hopeless]] = reason[hopeless]
         if self.age >= _TURN_IMPLICIT and register.flows[1].solver != register.flows[0].solver:
-            pays = gain > (_IMPLICIT_PAYS if self.age < _LAST_EXPLICIT else register.flows[1].step_cost)
+            pending.strained[:] = (pending.strained + 1) * (gain > register.flows[1].step_cost)
+            pays = (gain > _IMPLICIT_PAYS) | ((self.age >= _LAST_EXPLICIT) & (pending.strained >= 3))
             pending.stiff[pays & (self.found == 0)[pending.point]] = True
         return ~hopeless

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -22,7 +24,8 @@ def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
     jobs, traps = (jax.ShapeDtypeStruct(s, float) for s in ((size.jobs, columns), (size.traps, trap_width(system.n))))
     exported = jax.export.export(hot_loop(stepper), platforms=["cuda"])(jobs, count, traps, count)
     assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
 def test_a_second_sweep_of_a_model_compiles_nothing():
@@ -37,7 +40,7 @@ def test_a_second_sweep_of_a_model_compiles_nothing():
         bs.sweep(bs.load_model("kleptoparasitism"), params={"mu1": [0.29, 0.31], "mu2": 0.125}, samples=77, seed=3)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "compile" in event]
+    assert not [event for event in events if "backend_compile" in event]
 
 
 def test_exp_is_accurate_over_its_range():

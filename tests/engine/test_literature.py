@@ -33,7 +33,7 @@ def test_one_chaotic_attractor_with_its_exponents(name, spectrum):
     ds = bs.sweep(literature(name), samples=32)
     assert kinds(ds) == ["chaos"] and set(words(ds.basin)) <= {"", "diverged"}
     assert ds.lyapunov_spectrum.values[0] == pytest.approx(spectrum, rel=0.03, abs=0.003)
-    assert 0 < ds.lyapunov_error[0, 0] < 0.03 * spectrum[0]
+    assert 0 < ds.lyapunov_error[0] < 0.03 * spectrum[0]
 
 
 def test_transient_chaos_is_no_attractor():

@@ -49,13 +49,13 @@ def test_twenty_competitors_reach_their_known_equilibrium():
 @pytest.mark.parametrize("gap", [1, 0.01])
 def test_twin_chaotic_attractors_are_kept_apart(gap):
     def twins(t, state, p):
-        x, y, z, w = state
-        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z, jnp.tanh(2 * w / p["gap"]) * p["gap"] - w]
+        w, x, y, z = state
+        return [jnp.tanh(2 * w / p["gap"]) * p["gap"] - w, 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
 
-    box = {"x": (-20, 20), "y": (-30, 30), "z": (0, 50), "w": (-2, 2)}
+    box = {"w": (-2, 2), "x": (-20, 20), "y": (-30, 30), "z": (0, 50)}
     ds = bs.sweep(bs.Model(twins, list(box), {"gap": gap}, box), samples=32)
     assert kinds(ds) == ["chaos", "chaos"] and (ds.basin >= 0).all()
-    np.testing.assert_array_equal(np.sign(ds.state_mean.values[ds.basin.values, 3]), np.sign(ds.initial[:, 3]))
+    np.testing.assert_array_equal(np.sign(ds.state_mean.values[ds.basin.values, 0]), np.sign(ds.initial[:, 0]))
 
 
 def test_two_oscillators_with_an_irrational_ratio_make_a_torus():
@@ -115,5 +115,5 @@ def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
 
 @pytest.mark.parametrize("solver", ["dopri5", "dopri8", "kvaerno3"])
 def test_another_solver_gives_the_same_cycle(solver):
-    expected = only(bs.sweep(PREDATION, samples=4), "cycle").period
+    expected = only(bs.sweep(PREDATION, samples=4), "cycle").period.item()
     assert only(bs.sweep(PREDATION, samples=4, solver=solver), "cycle").period == pytest.approx(expected, rel=1e-5)
