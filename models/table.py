@@ -17,6 +17,7 @@ MAX_TITLE_LINES = 100
 
 _SEPARATORS = ",;\t| "
 _NUMERIC = re.compile(r"[-+.,]*[0-9]")
+_TOTALS = re.compile(r"(?:(?:grand |sub-?)?total[es]?|totaal|sum|summe|suma|somme|gesamt|jumlah):?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -43,6 +44,8 @@ def read_table(path: str | os.PathLike[str], known: Iterable[str]) -> dict[str, 
             raise Place(file, line).error(f"There are {len(cells)} values under {len(header)} names.{remedy}")
         cells += [""] * (len(header) - len(cells))
     columns = _columns(Place(file, at), header, rows, names)
+    if label := next(filter(_TOTALS.fullmatch, rows[-1][1]), None):
+        raise Place(file, rows[-1][0]).error(f"{label!r} looks like a row of totals. Remove it, or change its label.")
     mark = _decimal_mark(file, rows, list(columns.values()), separator)
     return {
         name: np.array([_number(cells[i], mark, name, file, line) for line, cells in rows])

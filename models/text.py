@@ -30,6 +30,7 @@ _TYPED = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!=", "ˆ": "^"}
     | {sign: f"({unicodedata.normalize('NFKC', sign)})" for sign in "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"}
 )
+_FENCED = re.compile(r"(\s*)```[^\n`]*(\n[^`]*)```\s*")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
@@ -81,7 +82,9 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> str:
         raise place.error("The text is damaged or cut short. Save it again as UTF-8.") from None
     if "\0" in text:
         raise place.error("This is not a text file. Save it as plain text (from a spreadsheet, as CSV) in UTF-8.")
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    fenced = _FENCED.fullmatch(text)  # copied from a page with its Markdown fence
+    return fenced[1] + fenced[2] if fenced else text
 
 
 def _decoded(data: bytes, place: Place) -> str:

@@ -30,6 +30,7 @@ def read(folder, content):
         ",x,y\n0,0.5,1200\n1,-2,0.001",
         'site,x,y,remark\nA,0.5,1200,"wet, cold"\nB,-2,0.001,',
         "x,y\n0.5,1200\nx,y\n-2,0.001",
+        "```csv\nx,y\n0.5,1200\n-2,0.001\n```\n",
     ],
 )
 def test_tables_as_people_save_them_give_the_same_columns(tmp_path, content):
@@ -59,6 +60,8 @@ def test_the_separator_decides_where_it_has_a_custom(tmp_path):
         ("x,yy\n1,2", 1, "Did you mean 'y'?"),
         ("x,yy\n1,5%", 1, "Did you mean 'y'?"),
         ("title\nxx,yy\n1,2", 2, "Did you mean 'x'?"),
+        ("site,x\nA,1\nB,2\nTotal,3", 4, "row of totals"),
+        ("\n```\nx,y\n1,?\n```", 4, "not a finite number"),
         ("x,x\n1,2", 1, "stands twice"),
         ("x,,y\n1,2,3", 1, "has no name"),
         ("x,y\n", 1, "no rows"),
