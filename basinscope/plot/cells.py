@@ -73,7 +73,7 @@ class Cells:
             for category in shown[np.argsort(-counts, kind="stable")][:LEGEND_ENTRIES]:
                 depth = ndimage.distance_transform_cdt(np.pad(categories == category, 1))[1:-1, 1:-1]
                 deepest = np.argwhere(depth == depth.max())
-                row, column = deepest[len(deepest) // 2]
+                row, column = deepest[np.hypot(*(deepest - np.median(deepest, axis=0)).T).argmin()]
                 number(self.ax, self.centres[0][column], self.centres[1][row], category)
 
     def hatch(self, canvas: Canvas, mask: np.ndarray, label: str) -> None:

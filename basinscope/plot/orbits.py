@@ -131,6 +131,7 @@ def phase_portrait(
         for kind, (shape, fill, text) in _TYPES.items():
             if (chosen := (kinds == kind) & visible).any():
                 marker = marks.points(ax, places[:, chosen], shape, fill, 8 if shape in "XP" else 6.5)
+                marker.set_zorder(marker.get_zorder() + (fill == INK))  # a saddle nearby must not hide a stable one
                 canvas.entries.append((marker, text))
         if hidden := int((equilibria["exists"].values & ~visible).sum()):
             notes.append(f"equilibria off the logarithmic scale: {hidden}")
@@ -140,6 +141,7 @@ def phase_portrait(
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_pane_color("white")
             axis.labelpad = 0
+            axis.get_major_locator().set_params(nbins=5)  # more would run into each other
     return canvas.finish(f"Phase portrait of {words.model_name(run)}", notes)
 
 
