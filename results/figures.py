@@ -17,7 +17,9 @@ def draw(study: Study, cases: Sequence[Case], diagrams: Sequence[Diagram], folde
     for case in cases:
         runs = study.runs(case)
         portrait = bs.plot.phase_portrait(runs, equilibria=study.equilibria(case.params))
-        _save(folder / f"{case.key}.png", 80, portrait, bs.plot.time_series(runs))
+        late = runs["trajectory"].sel(time=slice(case.duration / 2, None))
+        dwarfed = bool(runs["trajectory"].max() > 5 * late.max())  # by an early spike
+        _save(folder / f"{case.key}.png", 80, portrait, bs.plot.time_series(runs, log=dwarfed))
     for diagram in diagrams:
         figure = bs.plot.bifurcation_diagram(study.branches(diagram), sweep=study.along(diagram))
         _save(folder / f"along-{diagram.parameter}.png", 100, figure)
@@ -38,4 +40,4 @@ def _save(path: Path, dpi: int, *figures: Figure) -> None:
     for image in images:
         sheet.paste(image, (left, (sheet.height - image.height) // 2))
         left += image.width
-    sheet.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(path, optimize=True)
+    sheet.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)

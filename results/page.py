@@ -81,8 +81,8 @@ def _atlas(study: Study) -> str:
     several = (atlas["n_attractors"].values > 1).mean()
     return (
         f"[atlas.toml](atlas.toml): {grid} points with {atlas.attrs['samples']} starts each. Several attractors "
-        f"coexist at {text.percent(several)} of the points. {text.percent(unknown)} of the starts are unresolved or "
-        "failed."
+        f"coexist at {text.percent(several) if several else 'none'} of the points. "
+        f"{text.percent(unknown) if unknown else 'None'} of the starts are unresolved or failed."
     )
 
 

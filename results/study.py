@@ -43,7 +43,8 @@ class Study:
         return self._once(bs.sweep, case.params, [list(start) for start in case.starts])
 
     def runs(self, case: Case) -> xr.Dataset:
-        return self._once(bs.simulate, [list(start) for start in case.starts], case.duration, case.params, points=4001)
+        starts = [list(start) for start in case.starts]
+        return self._once(bs.simulate, starts, case.duration, case.params, points=20_001)
 
     def sampled(self, params: Mapping[str, float], samples: int = 1024) -> xr.Dataset:
         """Where starts from all over the model's box end."""

@@ -10,7 +10,7 @@ import xarray as xr
 def word(category: xr.DataArray) -> str:
     """The name of a category's value."""
     names = dict(zip(category.attrs["flag_values"], category.attrs["flag_meanings"].split()))
-    return str(names[category.item()]).replace("_", " ")
+    return str(names[category.item()]).replace("_focus", "-focus").replace("non_", "non-").replace("_", " ")
 
 
 def vector(values: Iterable[float], digits: int = 7) -> str:

@@ -49,30 +49,40 @@ DIAGRAMS = [
 ]
 
 
+def _loss_of_balance(study: Study, diagram: Diagram) -> str:
+    """Where the coexistence point has its Hopf bifurcation."""
+    branches = study.branches(diagram)
+    found = (branches.isel(bifurcation=i) for i in range(branches.sizes["bifurcation"]))
+    (hopf,) = (one for one in found if text.word(one["bifurcation_kind"]) == "hopf" and one["changes_stability"])
+    return f"{hopf['bifurcation_value'].item():.4g}"
+
+
 def errata(study: Study) -> list[str]:
     p = study.model.params
     case = {one.key: one for one in CASES}
     fate = {key: text.fate(study.ends(one)) for key, one in case.items()}
     inner = {key: study.nearest(case[key].params, (0.8, 0.19, 0.2)) for key in ("figure-6", "food-limit")}
-    stable = [int(study.equilibria(case[key].params)["stable"].sum()) for key in ("figure-1", "figure-7")]
+    hopf = {one.parameter: _loss_of_balance(study, one) for one in DIAGRAMS}
     return [
         f"""**There is no chaos at theta = 0.77.** The paper's start ends on the {fate["figure-6"]}, whose eigenvalues
         are {text.spectrum(inner["figure-6"])}. On the way z falls to
-        {study.runs(case["figure-6"])["trajectory"].sel(state="z").min().item():.1g} and recovers, which a run of 200
-        time units does not show.""",
+        {study.runs(case["figure-6"])["trajectory"].sel(state="z").min().item():.1g} and recovers. Steady coexistence
+        is lost at the other end, below theta = {hopf["theta"]}. The model does have chaos, with more food and less
+        refuge: see the [atlas](#atlas).""",
         f"""**A = 0.1 is not balanced.** The coexistence point has the eigenvalues {text.spectrum(inner["food-limit"])},
-        and the outcome is: {fate["food-limit"]}.""",
+        and the outcome is a {fate["food-limit"]}. The oscillations begin at A = {hopf["A"]}.""",
+        f"""**Without a refuge the system is not steady.** At m = 0 the outcome is a {fate["no-refuge"]}. The
+        coexistence point is stable only above m = {hopf["m"]}.""",
         f"""**Neither end of rho's range kills a predator.** At rho = 0 the outcome is the {fate["no-share"]}, and at
-        rho = 1 the {fate["full-share"]}.""",
-        f"""**Figures 1 and 7 show a crash, not a final state.** The two cases have {stable[0]} and {stable[1]} stable
-        equilibria. Near the origin x' is about x²/theta > 0, so the prey returns once the predators are gone, after a
-        wait that can outlast any simulation. A sweep therefore names no attractor for an orbit that it cannot follow
-        out of a crash.""",
+        rho = 1 a {fate["full-share"]}.""",
+        f"""**Figures 1 and 7 show a crash, not a final state.** Near the origin x' is about x²/theta > 0, so the prey
+        returns once the predators are scarce, and y follows it. The outcomes are a {fate["figure-1"]} and a
+        {fate["figure-7"]}. Between bursts the predator y is far rarer than any real population could be.""",
         f"""**The Jacobians have slips**, which the numbers do not share. The entry for z should hold + rho A, not
         - rho A, and the first at E1 is -1/(1 + theta): in simulation 2, E1 has the eigenvalues
         {text.spectrum(study.nearest(case["figure-2"].params, (1, 0, 0)))}.""",
-        f"""**E3 does not need (1 - rho) A > d1**, as section 3.2 says. In simulation 4, where it exists, the left side
-        is {(1 - p["rho"]) * p["A"]:.3g} and the right {p["d1"]:.3g}.""",
+        f"""**E3 does not need (1 - rho) A > d1**, though section 3.2 asks for it. In simulation 4, where it exists,
+        the left side is {(1 - p["rho"]) * p["A"]:.3g} and the right {p["d1"]:.3g}.""",
         """**The scaling from equation (4) to (5) has slips.** It needs b2 = K0/(B2 C1), theta divided by K0, and A
         divided by alpha. The catalogue's `allee_refuge_dimensional` is equation (4).""",
     ]

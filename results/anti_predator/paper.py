@@ -9,7 +9,8 @@ from results.study import Study
 TITLE = "Added food and anti-predator defence"
 INTRODUCTION = """\
 Prey (x) are eaten by adult predators (y2), which also get added food A, and fight back against juvenile ones (y1).
-The paper's bifurcations are reproduced. Its two stable equilibria exist too, but at another value of A than it gives."""
+The paper's bifurcations are reproduced. Its two stable equilibria exist too,
+but not at the value of A that it gives."""
 
 HOPF = {"A": 1.00162435}
 NEAR_BRANCH = {"A": 2.416667}
@@ -59,9 +60,10 @@ def errata(study: Study) -> list[str]:
         and 6 cannot end on it. Two equilibria are stable only for {low:.8g} < A < {high:.8g}.""",
         f"""**The numbers beside Figure 6 belong to the lower end of that range.** At {text.settings(NEAR_BRANCH)}, E1
         has the eigenvalues {text.spectrum(moved[0])}, and E2 is {text.vector(moved[1]["point"].values, 4)} with
-        {text.spectrum(moved[1])}.""",
+        {text.spectrum(moved[1])}. The basin of E1 is tiny there.""",
         f"""**The eigenvalues beside Figure 5 are those of E2**, not of E1. E2 has
         {text.spectrum(study.nearest(HOPF, (0.8, 3, 10.5)))}. This is the Hopf point to nine digits, where orbits close
-        in so slowly that no simulation can tell the equilibrium from a tiny cycle.""",
+        in so slowly that no simulation can tell the equilibrium from a tiny cycle. The table of simulations
+        therefore calls the starts at this value unresolved.""",
         """**Equation (1) writes gamma** for the parameter that the Jacobian and Table 2 call eta.""",
     ]

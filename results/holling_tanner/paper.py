@@ -50,8 +50,8 @@ def errata(study: Study) -> list[str]:
     found = study.equilibria({})
     e4 = found.isel(equilibrium=(found["survives"].values == [True, True, False]).all(axis=1).argmax())
     return [
-        f"""**E5 is (K, 0, A (1 + rho n))**, printed with a minus. The plus gives z = {with_plus:.4g}, which is the value in
-        the paper's simulation. The minus gives {with_minus:.4g}.""",
+        f"""**E5 is (K, 0, A (1 + rho n))**, printed with a minus. The plus gives z = {with_plus:.4g}, which is the
+        value in the paper's simulation. The minus gives {with_minus:.4g}.""",
         f"""**E4 is never stable**, though Theorem 4 gives conditions for it. They need B33 < 0, but
         B33 = beta1 (rho + A/(n A + y)) is positive for all positive parameters: skipjack can always invade. Here
         E4 = {text.vector(e4["point"].values, 4)} has the eigenvalues {text.spectrum(e4)}.""",

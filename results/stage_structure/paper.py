@@ -8,8 +8,8 @@ TITLE = "Stage-structured prey"
 INTRODUCTION = """\
 A predator (z) takes juvenile (x) and adult (y) prey. The paper's coexistence point and its Hopf bifurcation are
 reproduced once a term of its equation is corrected. Where its text and its Table 2 give different parameters for a
-figure, both are run; values that the text leaves out are the defaults. It gives no start for Figure 12, so N3 is
-used."""
+figure, both are run; values that the text leaves out are the defaults. It gives no start for Figure 12, so its
+start (2.1, 1.2, 1.1) is used."""
 
 S1 = {"r": 0.82, "alpha": 1.56, "alpha1": 1.12, "eta": 2.41, "eta1": 1.83, "k": 12, "rho": 1.38, "m": 0.13}
 N1, N2, N3 = (0.3, 2.4, 3.9), (4.1, 2.2, 5.1), (2.1, 1.2, 1.1)
@@ -62,7 +62,7 @@ CASES = [
     Case("cycle", "section 3.2", {"eta": 0.3}, {N3: "cycle"}, 600),
 ]
 
-DIAGRAMS = [Diagram("eta", (0.2, 0.8), "Figure 8", [("hopf", "0.30951031")])]
+DIAGRAMS = [Diagram("eta", (0.27, 0.45), "Figure 8", [("hopf", "0.30951031")])]
 
 
 def errata(study: Study) -> list[str]:
@@ -78,6 +78,8 @@ def errata(study: Study) -> list[str]:
         f"""**S1 cannot coexist.** It has r < beta, so x' < 0 for every x > 0 and the prey die out. So do the values in
         the text for Figures 6 and 7. From the first start of S1 the outcome is {text.fate(study.ends(CASES[0]))}; z
         falls only as 1/t, which a short run can pass for a small steady level.""",
+        f"""**The Hopf bifurcation is subcritical**, so the cycle is large from the outset, and coexists with E3 just
+        above it. The [basin map](#basins) shows both, at eta = {study.map.attrs["fixed_params"]["eta"]}.""",
         """**The first eigenvalue of E1 is r - beta**, not r - 1, as the paper's Jacobian shows at the origin. E1
         attracts in S1, though Table 1 lists it as unstable.""",
         """**The Routh-Hurwitz condition is γ1 γ2 - γ3 > 0**, printed with γ2 and γ3 exchanged.""",
