@@ -121,9 +121,10 @@ class Stepper:
         """Whether the step crosses a plane along its normal, where, and at what share of the step."""
         before, rise = total(normal * self.offset(u, centre)), total(normal * (u1 - u))
         d0, d1 = h * total(normal * f), h * total(normal * f1)
-        inverse = 1 / rise
-        share = -before * inverse
-        share = jnp.clip(share - hermite(before, d0, before + rise, d1, share) * inverse, 0, 1)
+        a, b, share = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise, -before / rise
+        for _ in range(2):  # Halley's method on the cubic: a step along a straight stretch can be very long
+            value, slope = before + share * (d0 + share * (a + share * b)), d0 + share * (2 * a + 3 * share * b)
+            share = jnp.clip(share - value * slope / (slope * slope - value * (a + 3 * share * b)), 0, 1)
         return (before < 0) & (before + rise >= 0), hermite(u, h * f, u1, h * f1, share), share
 
     def across_lanes(self, function: Callable[..., Any], in_scalars: bool = True) -> Callable[..., Any]:

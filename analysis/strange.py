@@ -29,10 +29,7 @@ class Run(NamedTuple):
     record: Record  # with growth, divergence, integral, extremes and steps taken over the whole run
     states: np.ndarray
     cloud: np.ndarray  # crossings of the section in time order, NaN where a segment had none
-
-    @property
-    def duration(self) -> np.ndarray:
-        return self.leg.segment * self.cloud.shape[1]
+    duration: np.ndarray
 
 
 def find_strange(flow: Flow, orbits: Orbits, traps: Any) -> tuple[Attractors, np.ndarray]:
@@ -62,33 +59,35 @@ def find_strange(flow: Flow, orbits: Orbits, traps: Any) -> tuple[Attractors, np
 def _recurrent(flow: Flow, orbits: Orbits) -> np.ndarray:
     """Whether each orbit's early and late crossings of a section are scattered over the same set."""
     orbits = anchored(flow, orbits)[0]
-    frame, each = orbits.limit(flow.chart), np.repeat(np.arange(len(orbits.point)), ORBIT_POINTS)
-    steps = np.minimum(orbits.age, 2**17 // flow.step_cost)[:, None] * np.linspace(0.25, 2, ORBIT_POINTS)
+    frame, each = orbits.limit(flow.chart), np.arange(len(orbits.point))
+    steps = np.minimum(orbits.age, 2**17 // flow.step_cost) / ORBIT_POINTS
     planes = frame.trap(diagonal(np.ones(frame.state.shape)), np.inf, frame.heading(orbits.theta, orbits.pace))
-    u = flow.chart.encode(frame.state)[each]
-    end = flow.follow(
-        Job(u, orbits.theta[each], orbits.period[each], _RTOL, 0.1 * _RTOL, steps.ravel(), each, 0), planes
-    )
-    verdicts = np.zeros(len(planes), bool)
-    for i in range(len(planes)):
-        distinct = np.unique(end.crossing_time[each == i], return_index=True)[1]
-        cloud = frame.take([i]).offsets(flow.chart.decode(end.crossing[each == i][distinct])[None])[0]
-        cloud = cloud[np.isfinite(cloud).all(axis=1)]
-        if len(cloud) >= 8 and (end.outcome[each == i] == RUNNING).all() and np.ptp(cloud, axis=0).max() > 100 * _RTOL:
+    job = Job(flow.chart.encode(frame.state), orbits.theta, orbits.period, _RTOL, 0.1 * _RTOL, steps, each, 0)
+    crossings, running, verdicts = [], np.ones(len(each), bool), np.zeros(len(each), bool)
+    for _ in range(ORBIT_POINTS):
+        end = flow.follow(job, planes)
+        job, running = job._replace(u=end.u, t=end.t, h=end.h), running & (end.outcome == RUNNING)
+        crossings.append(end.crossing)
+    for i, own in enumerate(np.stack(crossings, axis=1)):
+        cloud = frame.take([i]).offsets(flow.chart.decode(own[np.isfinite(own).all(axis=1)])[None])[0]
+        if len(cloud) >= 8 and running[i] and np.ptp(cloud, axis=0).max() > 100 * _RTOL:
             early, late = np.array_split(cloud, 2)
             verdicts[i] = _covers(early, late) and _covers(late, early)
     return verdicts
 
 
 def _extend(flow: Flow, leg: Leg, run: Run | None) -> Run:
-    record, states, crossings = flow.vary(leg)
+    # Segments of one length could keep step with a rotation, and leave gaps among the crossings.
+    stretch = np.where(np.isfinite(leg.period), 1.0, 1 + 0.3 * np.sin(run.cloud.shape[1] if run else 0))
+    record, states, crossings = flow.vary(leg._replace(segment=stretch * leg.segment))
+    duration = ORBIT_POINTS * stretch * leg.segment + (run.duration if run else 0.0)
     cloud = np.where(np.isfinite(leg.period)[:, None, None], states, crossings)
     leg = leg._replace(u=record.u, basis=record.basis, budget=np.isfinite(record.u).all(axis=1) * leg.budget)
     if run is not None:
         summed = {k: getattr(record, k) + getattr(run.record, k) for k in ("growth", "divergence", "integral", "steps")}
         low, high = np.minimum(record.low, run.record.low), np.maximum(record.high, run.record.high)
         record, cloud = record._replace(low=low, high=high, **summed), np.concatenate([run.cloud, cloud], axis=1)
-    return Run(leg, record, states, cloud)
+    return Run(leg, record, states, cloud, duration)
 
 
 def _with_section(flow: Flow, run: Run) -> Leg:

@@ -71,7 +71,8 @@ class Rounds:
                 break
             left, began = (np.bincount(p.point, minlength=len(self.found)) for p in (self.pending, before))
             self.unexamined += left * budget
-            due = (self.unexamined >= self.interval) | (self.found > 0)
+            # Examining costs in proportion to the age, so it waits for the age to double.
+            due = ((self.unexamined >= self.interval) & (self.age.bit_count() == 1)) | (self.found > 0)
             due &= ((left > 0.6 * began) | (self.age >= MATURE)) & (self.age >= first_look)
             due |= (eager & (self.register.trap_table().sections == 0)) | (self.age >= self.settings.max_steps)
             going = self._examine(due, left, end, earlier.peak)

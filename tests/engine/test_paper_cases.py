@@ -50,8 +50,11 @@ def test_the_slice_has_the_reference_counts():
     assert [round(one.fraction.item() * 4096) for one in found] == [1346, 55, 2695]
 
 
-@pytest.mark.parametrize(("mu1", "mu2"), [(0.527, 0.268), (0.214, 0.284), (0.193, 0.256), (0.495, 0.129)])
-def test_a_cycle_with_sharp_turns_is_listed_once_with_its_least_period(mu1, mu2):
+@pytest.mark.parametrize(
+    ("mu1", "mu2"),
+    [(0.527, 0.268), (0.214, 0.284), (0.193, 0.256), (0.495, 0.129), (0.14952, 0.27778), (0.12794, 0.23968)],
+)
+def test_a_cycle_with_sharp_turns_and_long_straights_is_listed_once_with_its_least_period(mu1, mu2):
     ds = bs.sweep(KLEPTO, params={"mu1": mu1, "mu2": mu2}, samples=64)
     for slot in np.flatnonzero(words(ds.kind) == "cycle"):
         cycle = ds.isel(attractor=slot)
@@ -131,9 +134,9 @@ def test_allee_refuge_cases(params, kind, state):
     np.testing.assert_allclose(found.state_mean, state, atol=1e-7)
 
 
-def test_allee_refuge_oscillates_with_more_additional_food():
+def test_allee_refuge_has_a_long_cycle_that_is_not_taken_for_chaos():
     ds, found = from_start(ALLEE, (0.8, 0.4, 0.2), A=0.1)
-    assert set(kinds(ds)) == {"cycle"}
+    assert kinds(ds) == ["cycle"] and found.period == pytest.approx(2148.638, abs=0.005)  # 32 loops, by SciPy
     low, high = independent.extremes(independent.allee_refuge, (0.8, 0.4, 0.2), 3e4, 5e3, A=0.1)
     np.testing.assert_allclose([found.state_min, found.state_max], [low, high], atol=5e-3)
 
