@@ -4,6 +4,7 @@ Attractors are found first and given traps; starts are then followed only until 
 takes are how further attractors get found. Calls are deterministic, and share no state.
 """
 
+import dataclasses
 import threading
 from typing import Any, NamedTuple
 
@@ -41,7 +42,12 @@ class Engine:
     ) -> None:
         self.system, self.settings, self.stop = system_of(model), settings, stop
         self.device = device or jax.local_devices()[0]
-        self.chart = chart_of(self.system)
+        self.chart, self.explicit = chart_of(self.system), "tsit5"
+        if settings.solver == "auto" and self.system.uses_time:
+            # Forcing tangles the boundaries of basins from two states on, which calls for accuracy. A high order gives
+            # it cheaply, since sections at whole periods need no interpolation within its long steps.
+            self.explicit = "dopri8"
+            self.settings = dataclasses.replace(settings, rtol=settings.rtol / 10, atol=settings.atol / 10)
 
     @property
     def lanes(self) -> int:
@@ -90,7 +96,7 @@ class Engine:
     def _flows(self) -> tuple[Flow, Flow]:
         """The flow that orbits begin with, and the one for stiff orbits."""
         solver = self.settings.solver
-        flow = Flow(self.chart, "tsit5" if solver == "auto" else solver, self.device, self.stop)
+        flow = Flow(self.chart, self.explicit if solver == "auto" else solver, self.device, self.stop)
         return flow, flow.using("kvaerno5") if solver == "auto" else flow
 
     def _register(self, thetas: np.ndarray, known: Attractors | None) -> Register:
