@@ -21,14 +21,18 @@ from benchmarks.peers.calibration import cheapest
 from benchmarks.peers.reference import settle
 from benchmarks.peers.workloads import OUT, ROOT, WORKLOADS, Workload
 
-# Each row's integrator, and the size of its random subset of trajectories.
+# With hints a peer integrates the logarithms of populations, and gets a label right before it has arrived anywhere.
 _ROWS = {
-    "heyoka": ("heyoka", None),
-    "plain vmap": ("vmap", 8192),
-    "plain vmap, our tolerance": ("vmap", 8192),
-    "pyBasin": ("pybasin", 8192),
-    "SciPy": ("scipy", 256),
+    "heyoka": "heyoka",
+    "heyoka with hints": "heyoka",
+    "plain vmap": "vmap",
+    "plain vmap with hints": "vmap",
+    "plain vmap, our tolerance": "vmap",
+    "pyBasin": "pybasin",
+    "SciPy": "scipy",
 }
+_SUBSETS = {"vmap": 8192, "pybasin": 8192, "scipy": 256}  # of the trajectories, at random
+_ATLAS_SUBSETS = {"heyoka": 16384, "vmap": 4096, "pybasin": 1024, "scipy": 32}
 _COLUMNS = (
     "workload | contender | time (s) | ratio | whole process (s) | of which start-up and compilation (s) | "
     "agreement | steps per start | ns per step and core | lane occupancy | peak memory (MB) | setting"
@@ -65,14 +69,15 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
     own = measure("basinscope", workload, options.repeats, (options.device,))
     starts, total = own["starts"], own["basin"].size
     reference = kept(f"{workload.name}-reference", starts, lambda: settle(workload, starts))
+    sizes = _ATLAS_SUBSETS if workload.name == "atlas" else _SUBSETS
 
     def subset(size: int | None) -> np.ndarray:
         return np.sort(np.random.default_rng(0).permutation(total)[:size])
 
-    def calibrated(peer: str, only: float | None) -> Any:
-        rows = subset(None if peer == "heyoka" else _ROWS["plain vmap"][1])
-        name = f"{workload.name}-{peer}-{only or 'any'}"
-        return kept(name, starts, lambda: cheapest(peer, workload, starts, rows, reference, only))
+    def calibrated(peer: str, hints: bool, only: float | None) -> Any:
+        rows = subset(sizes.get(peer))
+        name = f"{workload.name}-{peer}{'-hints' * hints}-{only or 'any'}"
+        return kept(name, starts, lambda: cheapest(peer, hints, only, workload, starts, rows, reference))
 
     def row(label: str, result: Any, count: int, agreement: float, setting: str) -> None:
         seconds, per_step = result["seconds"] * total / count, 1e9 * result["seconds"] * len(_CORES) / result["steps"]
@@ -84,15 +89,15 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
 
     row("basinscope", own, total, reference.agreement_of_labels(own["basin"], own["state"], workload.width), "default")
     for label in labels:
-        peer, size = _ROWS[label]
-        only = Settings.rtol if label.endswith("our tolerance") else None
+        peer, size = _ROWS[label], sizes.get(_ROWS[label])
+        hints, only = label.endswith("hints"), Settings.rtol if label.endswith("our tolerance") else None
         if only and workload.name != "map":
             continue
         # pyBasin and SciPy are there for scale: they get the setting that suits plain vmap.
-        setting, rows = calibrated("heyoka" if peer == "heyoka" else "vmap", only), subset(size)
+        setting, rows = calibrated("heyoka" if peer == "heyoka" else "vmap", hints, only), subset(size)
         result = measure(peer, workload, options.repeats if peer == "heyoka" else 1, (setting, starts, rows))
-        agreement = reference.agreement(result["states"], rows // len(starts), rows, workload.width)
-        text = f"{'logs, ' * setting.logs}tolerance {setting.tolerance:.0e}, horizon {setting.horizon:.0f}"
+        agreement = reference.agreement(result["states"], rows // len(starts), rows, workload.width, hints)
+        text = f"tolerance {setting.tolerance:.0e}, horizon {setting.horizon:.0f}"
         text += f", batch {setting.batch}" * (peer in ("heyoka", "vmap")) + f", {size} starts" * bool(size)
         row(label, result, len(rows), agreement, text)
 
@@ -122,7 +127,7 @@ def command_line() -> list[str]:
 
 
 def main() -> None:
-    available = [label for label, (peer, _) in _ROWS.items() if peer != "pybasin" or importlib.util.find_spec(peer)]
+    available = [label for label, peer in _ROWS.items() if peer != "pybasin" or importlib.util.find_spec(peer)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--peers", nargs="*", choices=available, default=available)

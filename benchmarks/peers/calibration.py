@@ -1,4 +1,4 @@
-"""Each peer's cheapest setting: coordinates, tolerance, horizon and batch size."""
+"""Each peer's cheapest setting: tolerance, horizon and batch size."""
 
 import math
 import time
@@ -16,17 +16,28 @@ _HOPELESS = 6  # rungs without a gain
 
 
 def cheapest(
-    peer: str, workload: Workload, starts: np.ndarray, rows: np.ndarray, reference: Reference, only: float | None = None
+    peer: str,
+    hints: bool,
+    only: float | None,
+    workload: Workload,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    reference: Reference,
 ) -> Setting:
     """The fastest setting that labels enough of these trajectories right, at any tolerance or `only` at one."""
     passed = []
-    for logs in sorted({False, workload.populations}):
-        found = []
-        for tolerance in [only] if only else _TOLERANCES:
-            found += _shortest(peer, workload, Setting(logs, tolerance, _BATCHES[peer][0]), starts, rows, reference)
-            if len(found) == 2:  # a tighter tolerance may allow a shorter horizon, but only just past the threshold
-                break
-        passed += found
+    for tolerance in [only] if only else _TOLERANCES:
+        passed += _shortest(
+            peer,
+            hints,
+            workload,
+            Setting(hints and workload.populations, tolerance, _BATCHES[peer][0]),
+            starts,
+            rows,
+            reference,
+        )
+        if len(passed) == 2:  # a tighter tolerance may allow a shorter horizon, but only just past the threshold
+            break
     if not passed:
         raise RuntimeError(f"No setting of {peer} labels {AGREEMENT:.1%} of the {workload.name} workload right.")
     best = min(passed)[1]
@@ -41,7 +52,13 @@ def cheapest(
 
 
 def _shortest(
-    peer: str, workload: Workload, setting: Setting, starts: np.ndarray, rows: np.ndarray, reference: Reference
+    peer: str,
+    hints: bool,
+    workload: Workload,
+    setting: Setting,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    reference: Reference,
 ) -> list[tuple[float, Setting]]:
     """The time taken and the setting with its shortest horizon, on a ladder that rises by a fifth; or nothing."""
     integrate, (point, y, thetas) = PEERS[peer](workload, setting), workload.expand(starts, rows)
@@ -50,12 +67,12 @@ def _shortest(
         later, began = unit * max(math.ceil(1.2 * now / unit), 10), time.perf_counter()
         u = integrate(u, thetas, now, later)[0]
         now, spent = later, spent + time.perf_counter() - began
-        shares.append(reference.agreement(decode(u, setting.logs), point, rows, workload.width))
+        shares.append(reference.agreement(decode(u, setting.logs), point, rows, workload.width, hints))
         if shares[-1] >= AGREEMENT:
             # One run to the horizon takes other steps than the ladder did.
             began = time.perf_counter()
             end = decode(integrate(encode(y, setting.logs), thetas, 0.0, now)[0], setting.logs)
             spent = time.perf_counter() - began
-            if reference.agreement(end, point, rows, workload.width) >= AGREEMENT:
+            if reference.agreement(end, point, rows, workload.width, hints) >= AGREEMENT:
                 return [(spent, setting._replace(horizon=now))]
     return []

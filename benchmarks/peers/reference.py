@@ -24,16 +24,21 @@ class Reference(NamedTuple):
     extremes: np.ndarray  # (attractors, 2, n): its least and greatest states; under forcing, at whole periods
     cloud: np.ndarray  # (attractors, samples, n): states on it
 
-    def agreement(self, states: np.ndarray, point: np.ndarray, rows: np.ndarray, width: np.ndarray) -> float:
+    def agreement(
+        self, states: np.ndarray, point: np.ndarray, rows: np.ndarray, width: np.ndarray, hints: bool
+    ) -> float:
         """The share of the settled trajectories among `rows` whose final `states` lie nearest to the right attractor.
 
-        The peers are thus handed the attractors, and get the better of a linear and a logarithmic distance.
+        The peers are thus handed the attractors, and get the better of a linear and a logarithmic distance. A state
+        must also have come within that attractor's range, but with `hints` it may be any distance away.
         """
         measures = [lambda y: y / width, lambda y: np.log(np.maximum(y / width, 0) + 1e-3)]
         truth, shares = self.label[rows], []
         first, count = np.searchsorted(self.point, point), np.bincount(self.point, minlength=point.max() + 1)[point]
         states, contested = np.clip(np.nan_to_num(states), -1e9, 1e9), np.flatnonzero(count > 1)
         groups = np.split(contested, np.flatnonzero(np.diff(point[contested])) + 1) if len(contested) else []
+        low, high = np.moveaxis(self.extremes[truth], 1, 0)
+        arrived = hints | (np.maximum(low - states, states - high) < _ALIKE * width).all(axis=1)
         for measure in measures[: 1 + (self.cloud >= 0).all()]:
             label = first.copy()
             for group in groups:
@@ -41,7 +46,7 @@ class Reference(NamedTuple):
                 tree = KDTree(measure(np.concatenate([_thinned(cloud) for cloud in clouds])))
                 owner = np.repeat(np.arange(len(clouds)), [len(_thinned(cloud)) for cloud in clouds])
                 label[group] += owner[tree.query(measure(states[group]))[1]]
-            shares.append((label == truth)[truth >= 0].mean())
+            shares.append((arrived & (label == truth))[truth >= 0].mean())
         return max(shares)
 
     def agreement_of_labels(self, basin: np.ndarray, state: np.ndarray, width: np.ndarray) -> float:
