@@ -19,7 +19,7 @@ from basinscope.sweeps.records import Note
 from basinscope.sweeps.regimes import regimes_of
 from basinscope.sweeps.variables import LOST, Tally, Variables
 
-_SEED_STEPS = 2**17  # a start that begins beside its attractor needs less patience than any other
+_SEED_STEPS = 2**15  # a start that begins beside its attractor needs less patience than any other
 
 
 class Job:
