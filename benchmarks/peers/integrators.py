@@ -74,7 +74,7 @@ def heyoka_batch(workload: Workload, setting: Setting) -> Integrator:
         for batch, theta in zip(u, thetas):
             state[...], pars[...] = batch, theta
             own.set_time(t0)
-            own.propagate_until(t1, max_steps=10**6)
+            own.propagate_until(t1, max_steps=int(200 * (t1 - t0)))
             batch[...] = state
             results.append(own.propagate_res)
         return u.swapaxes(1, 2), np.array([[lane[3] for lane in batch] for batch in results])
@@ -96,7 +96,8 @@ def plain_vmap(workload: Workload, setting: Setting) -> Integrator:
     import jax
 
     term = diffrax.ODETerm(_jax_field(workload, setting))
-    control = diffrax.PIDController(rtol=setting.tolerance, atol=_atol(workload, setting))
+    # A lane that a loose tolerance has ruined must stop, or its whole batch would wait for it.
+    control = diffrax.PIDController(setting.tolerance, _atol(workload, setting), dtmin=1e-4, force_dtmin=False)
 
     def one(u: Any, theta: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
         options = {"stepsize_controller": control, "max_steps": 10**6, "throw": False}
