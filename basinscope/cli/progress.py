@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from basinscope.cli.console import remark
+from basinscope.cli.console import count, remark
 
 LINE_SECONDS = 10
 _STAGES = {"lending": "trying the attractors of neighbouring points", "tracking": "matching attractors across points"}
@@ -48,7 +48,7 @@ def shown(stored: bool) -> Iterator[Callable[[Any], None]]:
         text = forecast.words(state, now)
         if last_line is None:
             last_line = now
-            remark(f"Sweeping {state.total:,} trajectories: {state.devices}.")
+            remark(f"Sweeping {count(state.total, 'trajectory', 'trajectories')}: {state.devices}.")
             if not stored:
                 remark("Nothing will be stored. To keep the result, add -o OUT.zarr.")
             if state.resumed:

@@ -175,6 +175,12 @@ def test_models():
     assert "x' = a + b*x - x^3" in printed("models toy.toml")
 
 
+def test_a_model_may_come_from_a_python_file():
+    Path("own.py").write_text('import basinscope as bs\nm = bs.Model(lambda t, y, p: 2 - y, ["x"], box={"x": (0, 3)})')
+    (found,) = parsed("equilibria own.py:m")["equilibria"]
+    assert found["point"] == pytest.approx({"x": 2}) and found["stable"]
+
+
 def test_a_name_cannot_steer_the_terminal():
     Path("odd.toml").write_text(TEXT.replace('"toy"', r'"[red]a\u001b[2J"'))
     answer = typed("models odd.toml")

@@ -97,7 +97,7 @@ def test_starts_without_an_attractor_are_told_apart_and_counted():
     ds = bs.sweep(WELLS, {"cubic": [1.0, -1.0]}, starts, solver="tsit5", max_steps=20_000)
     failed = [Code.FAILED] * 2
     assert ds["basin"].values.tolist() == [[1, Code.UNRESOLVED, *failed], [Code.DIVERGED, Code.UNRESOLVED, *failed]]
-    np.testing.assert_allclose(ds[LOST].to_array().T, [[0, 0.25, 0.5], [0.25, 0.25, 0.5]])
+    np.testing.assert_allclose(ds[LOST].to_dataarray().T, [[0, 0.25, 0.5], [0.25, 0.25, 0.5]])
     assert ds["reason_count"].sel(reason=["near_saddle", "not_finite"]).values.tolist() == [[1, 2], [1, 2]]
     assert regime_words(ds) == ["node + node", "failed"]
     assert ds["n_attractors"].values.tolist() == [2, 0]
