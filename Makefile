@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo studies test lint
+.PHONY: demo studies bench test lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -12,6 +12,15 @@ demo: .venv/.installed
 
 studies: .venv/.installed
 	$(BIN)/python -m results.build
+
+# basinscope beside its peers, which get an environment of their own. pyBasin needs Python 3.12 or 3.13.
+bench: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
+
+.venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt -e .
+	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'

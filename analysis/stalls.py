@@ -58,7 +58,7 @@ def failure(chart: Chart, thetas: np.ndarray, end: End) -> tuple[np.ndarray, np.
 def stalled(
     chart: Chart, thetas: np.ndarray, before: np.ndarray, end: End, steps_left: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For orbits that went from `before` to `end`: any reason to give up, and how much longer implicit steps could be."""
+    """For orbits that went from `before` to `end`: any reason to give up, and the gain from implicit steps."""
     system, y = chart.system, chart.decode(end.u)
     frame = Frame(chart, y, system.population & (y == 0))
     rates, jacobian = frame.linearised(thetas)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from basinscope.sweeps.settings import Settings
-from benchmarks.peers.calibration import cheapest
+from benchmarks.peers.calibration import Trial
 from benchmarks.peers.reference import settle
 from benchmarks.peers.workloads import OUT, ROOT, WORKLOADS, Workload
 
@@ -77,7 +77,7 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
     def calibrated(peer: str, hints: bool, only: float | None) -> Any:
         rows = subset(sizes.get(peer))
         name = f"{workload.name}-{peer}{'-hints' * hints}-{only or 'any'}"
-        return kept(name, starts, lambda: cheapest(peer, hints, only, workload, starts, rows, reference))
+        return kept(name, starts, lambda: Trial(peer, hints, workload, starts, rows, reference).cheapest(only))
 
     def row(label: str, result: Any, count: int, agreement: float, setting: str) -> None:
         seconds, per_step = result["seconds"] * total / count, 1e9 * result["seconds"] * len(_CORES) / result["steps"]

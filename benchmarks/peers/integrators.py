@@ -39,6 +39,11 @@ def _atol(workload: Workload, setting: Setting) -> float:
     return 1e-30 if workload.populations and not setting.logs else setting.tolerance
 
 
+def _most_steps(t0: float, t1: float) -> int:
+    """A lane that a loose tolerance has ruined must stop, or its batch waits. Each value costs a compilation."""
+    return 4 ** math.ceil(math.log(40 * (t1 - t0) + 256, 4))
+
+
 def in_batches(work: Callable[..., Any], size: int, *arrays: np.ndarray) -> list[Any]:
     """`work` of each core's share of the arrays, shaped (batches, size, ...) and padded with their last row."""
     count = len(arrays[0])
@@ -74,7 +79,7 @@ def heyoka_batch(workload: Workload, setting: Setting) -> Integrator:
         for batch, theta in zip(u, thetas):
             state[...], pars[...] = batch, theta
             own.set_time(t0)
-            own.propagate_until(t1, max_steps=int(200 * (t1 - t0)))
+            own.propagate_until(t1, max_steps=_most_steps(t0, t1))
             batch[...] = state
             results.append(own.propagate_res)
         return u.swapaxes(1, 2), np.array([[lane[3] for lane in batch] for batch in results])
@@ -96,21 +101,19 @@ def plain_vmap(workload: Workload, setting: Setting) -> Integrator:
     import jax
 
     term = diffrax.ODETerm(_jax_field(workload, setting))
-    # A lane that a loose tolerance has ruined must stop, or its whole batch would wait for it.
-    control = diffrax.PIDController(setting.tolerance, _atol(workload, setting), dtmin=1e-4, force_dtmin=False)
+    control = diffrax.PIDController(rtol=setting.tolerance, atol=_atol(workload, setting))
 
-    def one(u: Any, theta: Any, t0: Any, t1: Any) -> tuple[Any, Any]:
-        options = {"stepsize_controller": control, "max_steps": 10**6, "throw": False}
+    def one(u: Any, theta: Any, t0: Any, t1: Any, most: int) -> tuple[Any, Any]:
+        options = {"stepsize_controller": control, "max_steps": most, "throw": False}
         solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), t0, t1, None, u, theta, **options)
         return solution.ys[0], solution.stats["num_steps"]
 
-    solve = jax.jit(jax.vmap(one, (0, 0, None, None)))
+    solve = jax.jit(jax.vmap(one, (0, 0, None, None, None)), static_argnums=4)
 
     def share(t0: float, t1: float, u: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
-        results = [jax.tree.map(np.asarray, solve(*batch, t0, t1)) for batch in zip(u, thetas)]
+        results = [jax.tree.map(np.asarray, solve(*batch, t0, t1, _most_steps(t0, t1))) for batch in zip(u, thetas)]
         return tuple(np.stack(column) for column in zip(*results))
 
-    solve(np.ones((setting.batch, len(workload.width))), np.tile(workload.thetas[:1], (setting.batch, 1)), 0.0, 1e-9)
     return lambda u, thetas, t0, t1: _gathered(
         in_batches(functools.partial(share, float(t0), float(t1)), setting.batch, u, thetas), len(u)
     )

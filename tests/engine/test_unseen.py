@@ -104,8 +104,8 @@ def test_rosenzweig_macarthur_follows_its_closed_form_at_random_parameters():
     ds = bs.sweep(PREDATION, params={"K": np.sort(K), "d": np.sort(d)}, samples=8)
     prey = (ds.d / (1 - ds.d) + 0 * ds.K).transpose("K", "d")
     assert (ds.n_attractors == 1).all() and (ds.basin == 0).all()
-    np.testing.assert_array_equal(words(ds.kind)[..., 0] == "cycle", ds.K > 1 + 2 * prey)
-    np.testing.assert_array_equal(ds.survives[..., 0, 1], ds.K > prey)
+    np.testing.assert_array_equal(words(ds.kind)[..., 0] == "cycle", 1 + 2 * prey < ds.K)
+    np.testing.assert_array_equal(ds.survives[..., 0, 1], prey < ds.K)
 
 
 def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
@@ -117,3 +117,14 @@ def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
 def test_another_solver_gives_the_same_cycle(solver):
     expected = only(bs.sweep(PREDATION, samples=4), "cycle").period.item()
     assert only(bs.sweep(PREDATION, samples=4, solver=solver), "cycle").period == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_heteroclinic_cycle_gets_no_label():
+    # May and Leonard (1975): with a + b > 2 and a < 1, orbits linger ever longer at three saddles.
+    def competition(t, y, p):
+        return y * (1 - y - 0.8 * jnp.roll(y, -1) - 1.3 * jnp.roll(y, 1))
+
+    ds = bs.sweep(
+        bs.Model(competition, list("xyz"), box=dict.fromkeys("xyz", (0, 1)), populations=list("xyz")), samples=8
+    )
+    assert ds.n_attractors == 0 and set(words(ds.basin)) == {"unresolved"}
