@@ -152,7 +152,7 @@ class Model:
                 "field(t, y, p), with the states in the array y and the parameters in the dict p. "
                 "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
             ) from error
-        self._uses_time = _reads_first_argument(traced.jaxpr.jaxpr)
+        self._uses_time = _dependent(traced.jaxpr.jaxpr, [True, False, False])[0]
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _subset(self, names: Iterable[str]) -> tuple[str, ...]:
@@ -216,10 +216,13 @@ def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
     return listed
 
 
-def _reads_first_argument(jaxpr: Any) -> bool:
-    """Whether the first output of a traced function depends on its first input."""
-    reached = {id(jaxpr.invars[0])}
+def _dependent(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
+    """Which outputs of a traced function may depend on the chosen inputs."""
+    reached = {id(v) for v, chosen in zip(jaxpr.invars, inputs) if chosen}
     for equation in jaxpr.eqns:
-        if any(id(v) in reached for v in equation.invars):
-            reached.update(id(v) for v in equation.outvars)
-    return id(jaxpr.outvars[0]) in reached
+        given = [id(v) in reached for v in equation.invars]
+        outputs = [any(given)] * len(equation.outvars)
+        if any(given) and equation.primitive.name == "jit":  # it is handed t whether it reads it or not
+            outputs = _dependent(equation.params["jaxpr"].jaxpr, given)
+        reached.update(id(v) for v, depends in zip(equation.outvars, outputs) if depends)
+    return [id(v) in reached for v in jaxpr.outvars]

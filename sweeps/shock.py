@@ -8,6 +8,7 @@ import xarray as xr
 
 from basinscope.analysis.attractors import Attractors
 from basinscope.analysis.categories import Code, Kind, flags
+from basinscope.analysis.field import forcing_periods
 from basinscope.analysis.roots import linearise
 from basinscope.analysis.shocks import Basin, nearest_exits
 from basinscope.models.errors import InputError
@@ -148,8 +149,7 @@ class _Batch:
         theta = self.thetas[point]
         if found.kind in (Kind.NODE, Kind.SPIRAL):
             return found.state[None]
-        if self.system.uses_time:
-            forcing = float(self.system.period(theta))
+        if np.isfinite(forcing := float(forcing_periods(self.system, theta[None])[0])):
             turns = round(float(found.period) / forcing) if np.isfinite(found.period) else _ORBIT_STATES // 4
             starts, duration, count = found.state, turns * forcing, turns + 1
         elif found.kind == Kind.CYCLE:

@@ -2,11 +2,13 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import basinscope as bs
+from basinscope.models.system import system_of
 
 
 def swing(t, y, p):
@@ -20,6 +22,12 @@ def model(field=swing, **changes):
 
 def test_an_angle_needs_no_box():
     assert dict(model().box) == {"angle": (-math.pi, math.pi), "speed": (-3, 3)} and model().name == "swing"
+
+
+@pytest.mark.parametrize("wrap", [lambda field: field, jax.jit], ids=["plain", "jitted"])
+def test_only_a_field_that_reads_the_time_counts_as_forced(wrap):
+    assert not system_of(model(wrap(swing))).uses_time
+    assert system_of(model(wrap(lambda t, y, p: y * jnp.cos(t)))).uses_time
 
 
 def test_models_are_equal_only_if_they_compute_the_same():

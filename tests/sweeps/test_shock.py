@@ -53,6 +53,15 @@ def test_shocks_cross_an_ellipse_at_its_narrowest(ringed):
     np.testing.assert_array_equal(spiral.shock_outcome, cycle.attractor)
 
 
+def test_a_cycle_is_struck_at_any_phase_where_the_forcing_is_off():
+    def driven(t, y, p):
+        return jnp.array(rings(t, y, p)) + p["push"] * jnp.cos(t)
+
+    model = bs.Model(driven, RINGS.states, RINGS.params | {"push": 0}, RINGS.box, forcing_period=2 * np.pi)
+    shocks = bs.smallest_shock(model, bs.sweep(model, initial={"u": 0, "v": 2}), rays=16)
+    assert of_kind(shocks, 3).shock_size == pytest.approx(1 - 0.4, rel=1e-3)
+
+
 def test_scale_and_a_selected_point(ringed):
     shocks = bs.smallest_shock(RINGS, ringed.sel(a=0.4), scale={"v": 8})
     spiral = of_kind(shocks, 2)
