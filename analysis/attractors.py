@@ -43,8 +43,8 @@ class Attractors:
         masks = {"survives": True, "face_only": False, "stiff": False}
         numbers = {"period": np.nan, "spectrum": np.nan, "spectrum_error": 0.0, "return_rate": 0.0, "trap": np.nan}
         values = moving | masks | numbers | {"tolerance": 1.0, "lap": 0.0, "kind": 0} | columns
-        shapes = dict.fromkeys(("mean", "min", "max", "survives", "spectrum", "spectrum_error"), (n,))
-        shapes |= {"orbit": (ORBIT_POINTS, n), "trap": (trap_width(n),)}
+        shapes: dict[str, tuple[int, ...]] = {"orbit": (ORBIT_POINTS, n), "trap": (trap_width(n),)}
+        shapes.update(dict.fromkeys(("mean", "min", "max", "survives", "spectrum", "spectrum_error"), (n,)))
         full = {name: np.broadcast_to(value, (rows, *shapes.get(name, ()))).copy() for name, value in values.items()}
         return Attractors(point=point, state=state, **full)
 

@@ -73,7 +73,7 @@ def _grow(curves: list[Curve], locus: Locus, seed: Sample) -> None:
     path = follow(locus, seed)
     if any(passes_through(locus, old, path.samples[len(path.samples) // 2]) for old in known):
         return
-    special = []
+    special: list[tuple[Special, Zero]] = []
     if isinstance(locus, Hopf):
         path, special = _cut_at_zero_frequency(locus, path)
     for kind, test in locus.tests().items():

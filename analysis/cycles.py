@@ -14,6 +14,7 @@ from basinscope.analysis.tangents import extent, leg_from, statistics, triangula
 from basinscope.analysis.traps import (
     Frame,
     apply,
+    combined,
     contracting_shape,
     directions,
     invaders,
@@ -248,7 +249,7 @@ def _traps(
     along = shot.normal[:, :, None] * shot.normal[:, None, :]
     across = np.eye(n)[None] - along
     modal = contracting_shape(shot.return_map)
-    shape = np.linalg.qr(np.concatenate([modal @ across, 2 * length(modal).max(axis=1)[:, None, None] * along], 1), "r")
+    shape = combined(modal @ across, 2 * length(modal).max(axis=1)[:, None, None] * along)
     # The last axis of this basis is the normal, along which a section has no room.
     axes = np.linalg.svd(inverse(shape).swapaxes(1, 2) @ across)[0]
     spread = (

@@ -184,7 +184,7 @@ def hot_loop(stepper: Stepper) -> Any:
     n, size = stepper.chart.system.n, sizes(stepper)
     advance = stepper.across_lanes(functools.partial(_advance, stepper))
 
-    def run(jobs: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(jobs: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             lanes, queue, results, strides = carry
             lanes = advance(lanes, jobs, traps, most)

@@ -133,7 +133,7 @@ def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.nd
         weight = chosen[k] / (column + (column == 0))
         rest -= (column - chosen[k])[:, None] * (weight[:, None] * rest).sum(axis=0)
         unused *= ~chosen[k]
-    return (chosen * table[:, n]).sum(axis=1), ~unused.any(axis=0), best.min(axis=0)
+    return (chosen * table[:, n]).sum(axis=1), unused.max(axis=0) == 0, best.min(axis=0)
 
 
 def _total(terms: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class TrapTable(NamedTuple):
     traps: np.ndarray
     owner: np.ndarray  # each trap's row among the attractors
     first: np.ndarray
-    count: np.ndarray
+    number: np.ndarray
     sections: np.ndarray
 
 
@@ -54,14 +54,14 @@ class Register:
 
     def traps_at(self, point: int) -> np.ndarray:
         table = self.trap_table()
-        return table.traps[table.first[point] :][: table.count[point]]
+        return table.traps[table.first[point] :][: table.number[point]]
 
     def trapped(self, flow: Flow, orbits: Orbits, steps: np.ndarray) -> np.ndarray:
         """Which orbits are taken within `steps`, at the points that have a trap on a section."""
         table, taken = self.trap_table(), np.zeros(len(steps), bool)
         if (rows := np.flatnonzero(table.sections[orbits.point] > 0)).size:
             at, u = orbits.point[rows], flow.chart.encode(orbits.state[rows])
-            traps = table.first[at], table.count[at], table.sections[at]
+            traps = table.first[at], table.number[at], table.sections[at]
             job = Job(u, self.thetas[at], self.periods[at], 1e-6, 1e-7, steps[rows], *traps, pause=1.0)
             taken[rows] = flow.follow(job, table.traps).outcome >= 0
         return taken

@@ -78,7 +78,7 @@ def _entries(array: Any) -> np.ndarray:
     return _objects([lax.index_in_dim(flat, i, keepdims=False) for i in range(array.size)], array.shape)
 
 
-def _assemble(entries: np.ndarray) -> jax.Array:
+def _assemble(entries: np.ndarray) -> Any:
     return entries[()] if not entries.ndim else jnp.array(list(entries.flat)).reshape(entries.shape)
 
 
@@ -169,12 +169,14 @@ class _Graph:
 
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
         primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-        out = equation.outvars[0].aval if equation.outvars else None
+        out: Any = equation.outvars[0].aval if equation.outvars else None
         if name in _CALLS:
             return self.evaluate(_called(equation), args)
         if name not in _KNOWN or any(isinstance(a, _Node) for a in args) or out is None:
             return self.whole(equation, args)
-        if name in _IDENTITIES or (name == "convert_element_type" and equation.invars[0].aval.dtype == out.dtype):
+        if name in _IDENTITIES or (
+            name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]
+        ):
             return args
         if name == "iota":
             return [self.constants(np.indices(out.shape)[params["dimension"]], out.dtype)]
@@ -225,7 +227,7 @@ class _Graph:
             return exact or self.scalar(lax.mul_p, (args[0], self.node("div", lax.div, (one, args[1]))))
         if name in ("sin", "cos") and dtype == np.float64:
             return self.node(name, getattr(elementary, name), args)
-        function = _PLAIN.get(name) or functools.partial(primitive.bind, **params)
+        function: Any = _PLAIN.get(name) or functools.partial(primitive.bind, **params)
         return self.node(name, function, args, key=() if name in _PLAIN else repr(params))
 
     def quotient(self, a: _Node, b: _Node, one: _Node, seen: dict[_Node, Any]) -> _Node | None:

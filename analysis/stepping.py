@@ -93,7 +93,7 @@ class Stepper:
 
         A float's bits are a piecewise linear log2 of it, which is close enough here and far cheaper than a power.
         """
-        order = make_solver(self.solver).error_order(diffrax.ODETerm(lambda t, y, args: y))
+        order: Any = make_solver(self.solver).error_order(diffrax.ODETerm(lambda t, y, args: y))
         bounded = jnp.where(error < 1e30, jnp.maximum(error, 1e-30), 1e30).astype(jnp.float32)
         level = jax.lax.bitcast_convert_type(bounded, jnp.int32).astype(jnp.float32) * 2.0**-23 - 127
         power = jnp.clip(-0.12 - 0.425 / order * level + 0.1 / order * previous, -2.4, 2.4)
@@ -102,7 +102,7 @@ class Stepper:
 
     def longest(self, f: jax.Array, period: jax.Array) -> Any:
         """A bound on the step, so that none leaps over a turn of an angle or the forcing."""
-        system, bound = self.chart.system, LONGEST_STEP
+        system, bound = self.chart.system, jnp.asarray(LONGEST_STEP)
         if system.uses_time:
             bound = jnp.minimum(bound, period / 6)
         for i in np.flatnonzero(system.angle):

@@ -140,6 +140,11 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrices)
 
 
+def combined(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The shapes whose squared distance is the sum of those of `a` and `b`."""
+    return np.asarray(np.linalg.qr(np.concatenate([a, b], axis=1), mode="r"))
+
+
 def without(matrices: np.ndarray, states: np.ndarray, fill: Any = 0.0) -> np.ndarray:
     """The matrices with the rows and columns of `states` cut out, and `fill` left on their diagonal."""
     filler = np.eye(matrices.shape[-1]) * np.asarray(fill)[..., None, None]
@@ -175,7 +180,7 @@ def contracting_shape(maps: np.ndarray) -> np.ndarray:
     if skewed.any():
         power, form = maps[skewed], shape[skewed]
         for _ in range(50):  # Smith's doubling, on a square root of the form so that it stays definite
-            form = np.linalg.qr(np.concatenate([form, form @ power], axis=1), mode="r")
+            form = combined(form, form @ power)
             power = power @ power
             if np.abs(power).max() < 1e-3:
                 break

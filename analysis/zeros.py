@@ -23,7 +23,7 @@ def zeros(problem: Problem, path: Path, test: Test, values: np.ndarray | None = 
     """Each zero of `test`, given its `values` at the samples if they are known. A jump or a pole is not a zero."""
     samples = path.samples
     values = np.array([test(sample) for sample in samples]) if values is None else values
-    signed = np.flatnonzero(np.abs(values) > 0)
+    signed = np.flatnonzero(np.abs(values) > 0).tolist()
     brackets = []
     for i, j in zip(signed, signed[1:]):
         if (values[i] > 0) != (values[j] > 0):

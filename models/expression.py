@@ -26,11 +26,11 @@ _HINTS = (
 
 
 class Term(NamedTuple):
-    """A number, a name, or an operator or call that takes the last `count` values."""
+    """A number, a name, or an operator or call that takes the last `arity` values."""
 
     kind: str
     text: str
-    count: int = 0
+    arity: int = 0
 
 
 def parse(text: str, xppaut: bool = False) -> list[Term]:

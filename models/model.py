@@ -174,7 +174,7 @@ class Model:
 def checked_range(state: str, sides: Any, population: bool = False) -> tuple[float, float]:
     """One state's side of the box."""
     try:
-        low, high = () if isinstance(sides, str | bytes | Mapping | set) else sides
+        low, high = [] if isinstance(sides, str | bytes | Mapping | set) else sides
     except (TypeError, ValueError):
         raise InputError(
             f"The box needs a range for {state!r}: give (low, high), such as {{{state!r}: (0, 10)}}."

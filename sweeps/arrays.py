@@ -49,7 +49,8 @@ class Array:
         corner = index + (0,) * (len(self.dims) - len(index))
         counts = (math.ceil(length / side) for length, side in zip(values.shape, self.chunks))
         for offset in itertools.product(*map(range, counts)):
-            part = values[(*(slice(i * side, (i + 1) * side) for i, side in zip(offset, self.chunks)), ...)]
+            window: Any = (*(slice(i * side, (i + 1) * side) for i, side in zip(offset, self.chunks)), ...)
+            part = values[window]
             key = ".".join(["c", *(str(i + j) for i, j in zip(corner, offset))])
             files.write(f"{self.name}/{key}", ZSTD.encode(self._packed(part)))
 

@@ -101,7 +101,7 @@ def gap(family: Family, a: np.ndarray, b: np.ndarray) -> float:
 
 def _checked_range(name: str, limits: Any) -> tuple[float, float]:
     try:
-        low, high = () if isinstance(limits, str | Mapping) else limits
+        low, high = [] if isinstance(limits, str | Mapping) else limits
     except (TypeError, ValueError):
         raise InputError(f"The range of {name!r} must be two numbers, (low, high), such as (0, 1).") from None
     low, high = finite(f"The low end of {name!r}", low), finite(f"The high end of {name!r}", high)

@@ -25,7 +25,7 @@ _FAMILY_BATCH = 4096
 class _Pending(NamedTuple):
     """The starts that have no label yet, in the order of their points."""
 
-    index: np.ndarray
+    start: np.ndarray
     point: np.ndarray
     u: np.ndarray
     t: np.ndarray
@@ -58,7 +58,7 @@ class Rounds:
         An `eager` run examines each point after every round, until it has a moving attractor.
         """
         turn = 0
-        while len(self.pending.index) and self.age < limit:
+        while len(self.pending.start) and self.age < limit:
             budget = min(max(self.age, _FIRST_ROUND), _LONGEST_ROUND, limit - self.age)
             before = self.pending
             self.age, turn = self.age + budget, turn + 1
@@ -82,10 +82,9 @@ class Rounds:
                 thetas = self.register.thetas[self.pending.point]
                 self.pending = self.pending._replace(u=waited_out(self.chart, thetas, earlier.u, self.pending.u))
             self.pending = take(self.pending, going)
-        left = self.pending
         reasons = [Reason.TOO_MANY, Reason.EXPONENTS_UNCLEAR]
-        cases = [self.register.full[left.point], self.irregular[left.point]]
-        self.reason[left.index] = np.select(cases, reasons, Reason.STILL_MOVING)
+        cases = [self.register.full[self.pending.point], self.irregular[self.pending.point]]
+        self.reason[self.pending.start] = np.select(cases, reasons, Reason.STILL_MOVING)
 
     def _by_solver(self, chosen: np.ndarray) -> list[tuple[Flow, np.ndarray]]:
         groups = [np.flatnonzero(chosen & (self.pending.stiff == stiff)) for stiff in (False, True)]
@@ -98,11 +97,11 @@ class Rounds:
         if self.age > _TIGHTEN:
             np.minimum.at(rtol, register.table.point, np.maximum(register.table.tolerance, 1e-11))
         ends, order = [], []
-        for flow, rows in self._by_solver(np.ones(len(self.pending.index), bool)):
-            part = self.pending if len(rows) == len(self.pending.index) else take(self.pending, rows)
+        for flow, rows in self._by_solver(np.ones(len(self.pending.start), bool)):
+            part = self.pending if len(rows) == len(self.pending.start) else take(self.pending, rows)
             at = part.point
             tolerances = rtol[at], rtol[at] * (settings.atol / settings.rtol)
-            traps = table.first[at], table.count[at], table.sections[at]
+            traps = table.first[at], table.number[at], table.sections[at]
             job = Job(part.u, register.thetas[at], register.periods[at], *tolerances, budget / flow.step_cost, *traps)
             ends.append(flow.follow(job._replace(t=part.t, h=part.h, pause=float(pause)), table.traps))
             order.append(rows)
@@ -115,7 +114,7 @@ class Rounds:
 
     def _retire(self, end: End) -> np.ndarray:
         """Label the orbits that were captured, escaped or failed. Returns those that go on."""
-        index, running = self.pending.index, end.outcome == RUNNING
+        index, running = self.pending.start, end.outcome == RUNNING
         self.label[index[end.outcome >= 0]] = end.outcome[end.outcome >= 0]
         self.label[index[end.outcome == ESCAPED]] = Code.DIVERGED
         failed = (end.outcome == STUCK) | (running & (end.invalid > np.maximum(64, end.steps / 5)))
@@ -127,7 +126,7 @@ class Rounds:
     def _examine(self, due: np.ndarray, left: np.ndarray, end: End, earlier_peak: np.ndarray) -> np.ndarray:
         """Examine a few orbits of each point that is due, and all where there is a family. Returns those that go on."""
         register, pending = self.register, self.pending
-        listed, going = len(register.table), np.ones(len(pending.index), bool)
+        listed, going = len(register.table), np.ones(len(pending.start), bool)
         quota = np.maximum(np.clip(self.unexamined // _LOOK, 1, 16), np.minimum(4 * self.found, 256))
         stride = np.maximum(left // quota, 1).astype(int)[pending.point]
         rank = np.arange(len(going)) - (np.cumsum(left) - left)[pending.point]
@@ -140,7 +139,7 @@ class Rounds:
                     rows, orbits = self._orbits(flow, rows, end, earlier_peak)
                     family, irregular = examine(flow, register, orbits, deep[orbits.point])
                     self.irregular[orbits.point[irregular]] = True
-                    self.label[pending.index[rows[family >= 0]]] = family[family >= 0]
+                    self.label[pending.start[rows[family >= 0]]] = family[family >= 0]
                     going[rows[family >= 0]] = False
             chosen = ~chosen & (register.per_point(np.isin(register.table.kind, FAMILIES)) > 0)[pending.point]
             self.deep_age[deep], deep = max(2 * self.age, MATURE), np.zeros_like(deep)
@@ -170,8 +169,8 @@ class Rounds:
         reason, gain = stalled(self.chart, register.thetas[pending.point], before, end, steps_left)
         # An orbit may be resting on an attractor that is only now being found.
         hopeless = (reason != Reason.NONE) & (examined & (self.found == 0))[pending.point]
-        hopeless &= (self.label[pending.index] < 0) & (self.age >= 2 * MATURE)
-        self.reason[pending.index[hopeless]] = reason[hopeless]
+        hopeless &= (self.label[pending.start] < 0) & (self.age >= 2 * MATURE)
+        self.reason[pending.start[hopeless]] = reason[hopeless]
         if self.age >= _TURN_IMPLICIT and register.flows[1].solver != register.flows[0].solver:
             pending.strained[:] = (pending.strained + 1) * (gain > register.flows[1].step_cost)
             pays = (gain > _IMPLICIT_PAYS) | ((self.age >= _LAST_EXPLICIT) & (pending.strained >= 3))

@@ -23,7 +23,7 @@ MAX_POINTS = 10_000_000
 
 _NUMERICAL = tuple(field.name for field in dataclasses.fields(Settings))
 _SETTINGS = ("model", "samples", "seed", "forcing_period", "populations", "angles", *_NUMERICAL)
-_SCALES = {"linear": np.linspace, "log": np.geomspace}
+_SCALES: dict[str, Any] = {"linear": np.linspace, "log": np.geomspace}
 
 
 def read_sweep_file(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]]:

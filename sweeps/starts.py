@@ -59,7 +59,7 @@ class Starts:
             bits = min(_BATCH_BITS, (self.samples - 1).bit_length())
             for number in np.unique(batch).tolist():
                 chosen = np.flatnonzero(batch == number)
-                rows[np.ix_(chosen, free)] = (
+                rows[np.ix_(chosen, np.array(free, int))] = (
                     low + (high - low) * _sobol(len(free), self.seed, number, bits)[place[chosen]]
                 )
         elif self.axes:

@@ -157,7 +157,7 @@ def _along(found: xr.Dataset, dim: str, prefix: str | None = None) -> list[dict[
 
 def _pieces(found: xr.Dataset, what: str) -> list[dict[str, Any]]:
     """Each branch or curve, with its points."""
-    pieces = [row | {"points": []} for row in _along(found, f"{what}_index", what)]
+    pieces: list[dict[str, Any]] = [row | {"points": []} for row in _along(found, f"{what}_index", what)]
     for point in _along(found, "point"):
         pieces[point.pop(what)]["points"].append(point)
     return pieces

@@ -108,7 +108,7 @@ def _oscillations(ax: Any, sweep: xr.Dataset, name: str, state: str) -> list[Any
 def _bifurcations(canvas: Canvas, ax: Any, branches: xr.Dataset, state: str) -> list[Any]:
     kinds, criticality = marks.named(branches["bifurcation_kind"]), marks.named(branches["criticality"])
     value, level = branches["bifurcation_value"].values, branches["bifurcation_state"].sel(state=state).values
-    entries = []
+    entries: list[Any] = []
     for i, kind in enumerate(kinds):
         short, shape, colour, text = _POINTS[kind]
         short += str((kinds[: i + 1] == kind).sum()) if (kinds == kind).sum() > 1 else ""
@@ -129,7 +129,9 @@ def _limit(ax: Any, branches: xr.Dataset, sweep: xr.Dataset | None, state: str) 
     if not steps.any():
         return
     usual = np.quantile((level[1:] + level[:-1]) / 2, [0.03, 0.97], weights=steps, method="inverted_cdf")
-    ranges = [] if sweep is None else sweep[["state_min", "state_max"]].sel(state=state).to_dataarray().values.ravel()
+    ranges: Any = (
+        [] if sweep is None else sweep[["state_min", "state_max"]].sel(state=state).to_dataarray().values.ravel()
+    )
     kept = np.concatenate([usual, branches["bifurcation_state"].sel(state=state).values, ranges])
     low, high = np.nanmin(kept), np.nanmax(kept)
     span = high - low

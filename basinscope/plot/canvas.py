@@ -122,7 +122,7 @@ class Canvas:
             labelspacing=0.6,
         )
         if self.own:  # The figure grows, so that a long legend does not squeeze the axes.
-            width, height = legend.get_window_extent().size / self.figure.dpi
+            width, height = np.asarray(legend.get_window_extent().size) / self.figure.dpi
             self.figure.set_size_inches(
                 self.figure.get_figwidth() + width, max(self.figure.get_figheight(), height + 1.3)
             )

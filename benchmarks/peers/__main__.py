@@ -21,12 +21,11 @@ from benchmarks.peers.calibration import Trial
 from benchmarks.peers.reference import settle
 from benchmarks.peers.workloads import OUT, ROOT, WORKLOADS, Workload
 
-# With hints a peer integrates the logarithms of populations, and gets a label right before it has arrived anywhere.
+# With hints a peer's label counts before the orbit has arrived anywhere.
 _ROWS = {
     "heyoka": "heyoka",
     "heyoka with hints": "heyoka",
     "plain vmap": "vmap",
-    "plain vmap with hints": "vmap",
     "plain vmap, our tolerance": "vmap",
     "pyBasin": "pybasin",
     "SciPy": "scipy",
@@ -97,7 +96,7 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
         setting, rows = calibrated("heyoka" if peer == "heyoka" else "vmap", hints, only), subset(size)
         result = measure(peer, workload, options.repeats if peer == "heyoka" else 1, (setting, starts, rows))
         agreement = reference.agreement(result["states"], rows // len(starts), rows, workload.width, hints)
-        text = f"tolerance {setting.tolerance:.0e}, horizon {setting.horizon:.0f}"
+        text = f"{'logs, ' * setting.logs}tolerance {setting.tolerance:.0e}, horizon {setting.horizon:.0f}"
         text += f", batch {setting.batch}" * (peer in ("heyoka", "vmap")) + f", {size} starts" * bool(size)
         row(label, result, len(rows), agreement, text)
 
