@@ -161,7 +161,8 @@ class _Graph:
         known.update(zip(jaxpr.invars, inputs))
 
         def read(v: Any) -> Any:
-            return self.constants(v.val, v.aval.dtype) if isinstance(v, Literal) else known[v]
+            aval: Any = v.aval
+            return self.constants(v.val, aval.dtype) if isinstance(v, Literal) else known[v]
 
         for equation in jaxpr.eqns:
             known.update(zip(equation.outvars, self.apply(equation, [read(v) for v in equation.invars])))
@@ -174,9 +175,7 @@ class _Graph:
             return self.evaluate(_called(equation), args)
         if name not in _KNOWN or any(isinstance(a, _Node) for a in args) or out is None:
             return self.whole(equation, args)
-        if name in _IDENTITIES or (
-            name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]
-        ):
+        if name in _IDENTITIES or (name == "convert_element_type" and equation.invars[0].aval.dtype == out.dtype):
             return args
         if name == "iota":
             return [self.constants(np.indices(out.shape)[params["dimension"]], out.dtype)]
