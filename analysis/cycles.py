@@ -24,7 +24,8 @@ from basinscope.analysis.traps import (
     without,
 )
 
-_RADII = (0.3, 1e-2, 1e-4)  # of a near return; the wide one would take a doubled cycle for the single one
+# How near a return must be, and how many make a guess. A doubled cycle comes back close to itself halfway.
+_RETURNS = ((0.3, 1), (1e-2, 1), (1e-4, 1), (1e-4, 2))
 _ROUGH, _FINE, _FINEST = 1e-6, 1e-9, 1e-12
 _NEUTRAL = 1e-5  # a multiplier this close to the unit circle neither attracts nor repels
 _ITERATIONS, _RUNGS = 14, 18
@@ -63,12 +64,12 @@ def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractor
     rows = np.flatnonzero(orbits.forced | ((~orbits.fading).sum(axis=1) > 1) | flow.system.angle.any())
     lap = np.full(len(orbits.point), np.inf)
     part, reach = anchored(flow, take(orbits, rows))
-    for radius in _RADII:
+    for radius, times in _RETURNS:
         if not len(rows):
             break
         frame, budget = part.limit(flow.chart), np.clip(part.age, 384, 2**16 // flow.step_cost)
         end = flow.returns(part, frame, radius, rtol=min(1e-5, radius * 1e-3), budget=budget)
-        back = end.outcome >= 0
+        back, end = end.outcome >= 0, end._replace(crossing_time=times * end.crossing_time, steps=times * end.steps)
         new = np.flatnonzero(back & (np.abs(end.crossing_time - tried[rows]) > 0.1 * tried[rows]))
         tried[rows] = end.crossing_time
         lap[rows] = np.minimum(lap[rows], end.crossing_time)
@@ -196,11 +197,14 @@ def _least_period(flow: Flow, orbits: Orbits, shot: Shot) -> Shot | None:
     rows = np.flatnonzero(laps > 1)
     guess = Guess(shot.state, shot.duration / laps, end.steps, np.full(len(laps), np.inf))
     again = _shoot(flow, take(part, rows), take(guess, rows))[0]
-    shots = [take(shot, laps <= 1)]
+    # Just past a period doubling, the halves all but close, around a shorter cycle that is unstable.
+    gap = length(frame.offsets(flow.chart.decode(end.crossing)[:, None])[:, 0])
+    whole, shots = (laps <= 1) | (gap > 0.02 * radius), []
     if again is not None:
         origin = rows[again.source]
+        whole[origin] = False
         shots.append(again._replace(source=shot.source[origin], moved=shot.moved[origin] + again.moved))
-    return _joined(shots)
+    return _joined([take(shot, whole), *shots])
 
 
 def _judge(flow: Flow, orbits: Orbits, shot: Shot) -> tuple[Attractors, np.ndarray]:

@@ -223,20 +223,21 @@ def _stays_put(frame: Frame, run: Run) -> bool:
 def _trap(
     flow: Flow, orbit: Orbits, frame: Frame, run: Run, absent: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """A state on the attractor, a trap that hugs the densest part of the section, and the steps between visits.
+    """A state on the attractor, a trap that hugs a dense part of the section, and the steps between visits.
 
     It is as thin as the attractor is there, so that it does not reach a second one that lies close by.
     """
     cloud, n, normal = _points(frame, run.cloud), flow.system.n, run.leg.normal[:1]
     count, tree = max(int(_TRAP_MASS * len(cloud)), 4 * n), KDTree(cloud)
     distances, members = tree.query(cloud[:: max(1, len(cloud) // 256)], min(count, len(cloud)))
-    patch = cloud[members[distances[:, -1].argmin()]]
+    # Not the densest part: that may be the ghost of a cycle, which orbits visit seldom and then for long.
+    patch = cloud[members[np.argsort(distances[:, -1])[len(members) // 3]]]
     centre = Frame(flow.chart, frame.states(patch[None, :1])[:, 0], frame.extinct)
     scatter = (patch - patch[0]).T @ (patch - patch[0]) / len(patch)
     longest = max(np.trace(scatter), 1e-10)
-    variances, axes = np.linalg.eigh(
-        scatter + longest * (1e-4 * np.eye(n) + np.diag(normal[0] ** 2 + frame.extinct[0]))
-    )
+    # No thinner than the error of a crossing, or orbits on the attractor would miss it.
+    scatter += (1e-4 * longest + (30 * _RTOL) ** 2) * np.eye(n)
+    variances, axes = np.linalg.eigh(scatter + longest * np.diag(normal[0] ** 2 + frame.extinct[0]))
     shape = (axes / np.sqrt(variances)).T / 1.5
     near = 4 * np.quantile(_spacing(cloud, 8), 0.99) + 0.05 * length(cloud - cloud.mean(axis=0)).max()
     lap = np.where(orbit.forced, np.inf, 2 * run.duration[0] * _COPIES / len(cloud))
@@ -246,6 +247,9 @@ def _trap(
         ends = _endure(flow, orbit, centre.states(surface)[0], 4096 // flow.step_cost, known, trap)
         inside = (length((cloud - patch[0]) @ shape.T) < 1).sum()
         if ends is not None and tree.query(frame.offsets(ends[None])[0])[0].max() < near:
-            return centre.state, trap, run.record.steps.sum() / inside
+            steps, theta = run.record.steps.sum() / inside, np.repeat(orbit.theta, len(ends), axis=0)
+            job = Job(flow.chart.encode(ends), theta, orbit.period, _RTOL, 0.1 * _RTOL, 200 * steps, 0, pause=1.0)
+            end = flow.follow(job, trap)
+            return (centre.state, trap, max(steps, end.steps.mean())) if (end.outcome >= 0).all() else None
         shape = 3 * shape
     return None

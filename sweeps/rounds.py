@@ -82,6 +82,8 @@ class Rounds:
                 thetas = self.register.thetas[self.pending.point]
                 self.pending = self.pending._replace(u=waited_out(self.chart, thetas, earlier.u, self.pending.u))
             self.pending = take(self.pending, going)
+        if len(self.pending.start) and self.found.any() and not eager:  # the last examination made new traps
+            self.pending = take(self.pending, self._retire(self._follow(min(_LONGEST_ROUND, limit), pause=True)))
         reasons = [Reason.TOO_MANY, Reason.EXPONENTS_UNCLEAR]
         cases = [self.register.full[self.pending.point], self.irregular[self.pending.point]]
         self.reason[self.pending.start] = np.select(cases, reasons, Reason.STILL_MOVING)

@@ -141,6 +141,15 @@ def test_allee_refuge_has_a_long_cycle_that_is_not_taken_for_chaos():
     np.testing.assert_allclose([found.state_min, found.state_max], [low, high], atol=5e-3)
 
 
+def test_intermittent_chaos_is_listed_once():
+    starts = np.array([[0.86919, 0.15534, 0.19374], [0.85777, 0.16806, 0.19266]])
+    params = {"m": 0.7 * 2 / 31, "A": 0.12 * 23 / 31}
+    ranges = [independent.extremes(independent.allee_refuge, start, 0.1, 5e4, **params) for start in starts]
+    np.testing.assert_allclose(*ranges, atol=2e-3)
+    ds = bs.sweep(ALLEE, params=params, initial=starts)
+    assert kinds(ds) == ["chaos"] and (ds.basin == 0).all()
+
+
 @pytest.mark.parametrize("params", [{"a1": 5, "m": 0.05, "theta": 0.01, "A": 0.01}, {"A": 0.2}])
 def test_a_crash_is_no_equilibrium_but_a_slow_cycle_of_bursts(params):
     ds, found = from_start(ALLEE, (0.8, 0.4, 0.2), **params)
