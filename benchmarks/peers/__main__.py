@@ -94,7 +94,7 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
             continue
         # pyBasin and SciPy are there for scale: they get the setting that suits plain vmap.
         setting, rows = calibrated("heyoka" if peer == "heyoka" else "vmap", hints, only), subset(size)
-        result = measure(peer, workload, options.repeats if peer == "heyoka" else 1, (setting, starts, rows))
+        result = measure(peer, workload, options.repeats, (setting, starts, rows))
         agreement = reference.agreement(result["states"], rows // len(starts), rows, workload.width, hints)
         text = f"{'logs, ' * setting.logs}tolerance {setting.tolerance:.0e}, horizon {setting.horizon:.0f}"
         text += f", batch {setting.batch}" * (peer in ("heyoka", "vmap")) + f", {size} starts" * bool(size)
@@ -131,7 +131,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--peers", nargs="*", choices=available, default=available)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for basinscope; peers use the CPU")
-    parser.add_argument("--repeats", type=int, default=3, help="timed runs of the quick contenders; the best counts")
+    parser.add_argument("--repeats", type=int, default=20, help="timed runs, as far as 20 s allow; the best counts")
     options = parser.parse_args()
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "heyoka", "scipy"))
     print(f"Python {platform.python_version()}, {versions}; {len(_CORES)} cores; basinscope on the {options.device}\n")
