@@ -65,6 +65,9 @@ def find_cycles(flow: Flow, orbits: Orbits, trapped: Trapped) -> tuple[Attractor
     lap = np.full(len(orbits.point), np.inf)
     part, reach = anchored(flow, take(orbits, rows))
     for radius, times in _RETURNS:
+        if times > 1:
+            left = ~explained[rows]
+            rows, part, reach = rows[left], take(part, left), reach[left]
         if not len(rows):
             break
         frame, budget = part.limit(flow.chart), np.clip(part.age, 384, 2**16 // flow.step_cost)

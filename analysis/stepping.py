@@ -144,14 +144,9 @@ class Stepper:
             return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
 
         def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
-            (matrix, restore), results = _stacked(lanes), []
-
-            def kernel(matrix: jax.Array, *tables: jax.Array) -> jax.Array:
-                results.append(_stacked(mapped(restore(matrix), *tables)))
-                return results[0][0]
-
-            matrix = set_xla_metadata(jax.jit(kernel)(matrix, *tables), xla_cpu_small_call="true", inlineable="false")
-            return results[0][1](matrix)
+            matrix, restore = _stacked(lanes)
+            results = jax.jit(lambda matrix, *tables: mapped(restore(matrix), *tables))(matrix, *tables)
+            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
         return as_one_kernel if fused else mapped
 
