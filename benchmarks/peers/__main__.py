@@ -81,7 +81,7 @@ def compare(workload: Workload, labels: list[str], options: argparse.Namespace) 
     def row(label: str, result: Any, count: int, agreement: float, setting: str) -> None:
         seconds, per_step = result["seconds"] * total / count, 1e9 * result["seconds"] * len(_CORES) / result["steps"]
         cells = [workload.name, label, f"{seconds:.3g}" if seconds < 100 else f"{seconds:.0f}"]
-        cells += [f"{seconds / own['seconds']:.1f}", f"{seconds + result['start_up']:.1f}", f"{result['start_up']:.1f}"]
+        cells += [f"{seconds / own['seconds']:.2f}", f"{seconds + result['start_up']:.1f}", f"{result['start_up']:.1f}"]
         cells += [f"{agreement:.3%}", f"{result['steps'] / count:.0f}", f"{per_step:.0f}"]
         cells += [f"{result['steps'] / result['lane_steps']:.0%}", f"{result['memory'] / 1e6:.0f}", setting]
         print("| " + " | ".join("-" if cell.startswith("nan") else cell for cell in cells) + " |", flush=True)
