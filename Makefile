@@ -36,11 +36,8 @@ bench: .venv-bench/.installed
 test: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
-# mypy needs the source folders laid out as they install.
 lint: .venv/.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p build/typed/basinscope
-	rm -rf build/typed/basinscope/*
-	cp -R basinscope/* models analysis sweeps build/typed/basinscope/
-	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p basinscope
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy -p basinscope

@@ -1,1 +1,5 @@
-"""One parameter point or branch: equilibria, cycles, exponents, classification, continuation, basin measures."""
+"""The numerical methods, on arrays. Nothing here knows of datasets or stores.
+
+May import `models`. The folders import in this order: integration, equilibria, attractors, continuation, resilience.
+Start with `attractors.engine`.
+"""

@@ -15,18 +15,18 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
-    "bifurcation_curves": "basinscope.sweeps.curves",
-    "bifurcations": "basinscope.sweeps.bifurcations",
-    "equilibria": "basinscope.sweeps.equilibria",
-    "estimate": "basinscope.sweeps.estimate",
-    "load_model": "basinscope.models.load",
-    "open": "basinscope.sweeps.store",
-    "simulate": "basinscope.sweeps.simulate",
-    "sweep": "basinscope.sweeps.sweep",
+    "bifurcation_curves": "basinscope.sweeps.api.curves",
+    "bifurcations": "basinscope.sweeps.api.bifurcations",
+    "equilibria": "basinscope.sweeps.api.equilibria",
+    "estimate": "basinscope.sweeps.api.estimate",
+    "load_model": "basinscope.models.formats.load",
+    "open": "basinscope.sweeps.store.store",
+    "simulate": "basinscope.sweeps.api.simulate",
+    "sweep": "basinscope.sweeps.api.sweep",
     "export": "basinscope.exports",
-    "report": "basinscope.explorer",
-    "resilience": "basinscope.sweeps.measures",
-    "smallest_shock": "basinscope.sweeps.shock",
+    "report": "basinscope.explorer.page",
+    "resilience": "basinscope.sweeps.api.measures",
+    "smallest_shock": "basinscope.sweeps.api.shock",
 }
 
 __all__ = [
@@ -49,20 +49,20 @@ __all__ = [
 
 if TYPE_CHECKING:
     from basinscope import plot
-    from basinscope.explorer import report
+    from basinscope.explorer.page import report
     from basinscope.exports import export
     from basinscope.models.errors import InputError
-    from basinscope.models.load import load_model
+    from basinscope.models.formats.load import load_model
     from basinscope.models.model import Model
-    from basinscope.sweeps.bifurcations import bifurcations
-    from basinscope.sweeps.curves import bifurcation_curves
-    from basinscope.sweeps.equilibria import equilibria
-    from basinscope.sweeps.estimate import estimate
-    from basinscope.sweeps.measures import resilience
-    from basinscope.sweeps.shock import smallest_shock
-    from basinscope.sweeps.simulate import simulate
-    from basinscope.sweeps.store import open
-    from basinscope.sweeps.sweep import sweep
+    from basinscope.sweeps.api.bifurcations import bifurcations
+    from basinscope.sweeps.api.curves import bifurcation_curves
+    from basinscope.sweeps.api.equilibria import equilibria
+    from basinscope.sweeps.api.estimate import estimate
+    from basinscope.sweeps.api.measures import resilience
+    from basinscope.sweeps.api.shock import smallest_shock
+    from basinscope.sweeps.api.simulate import simulate
+    from basinscope.sweeps.api.sweep import sweep
+    from basinscope.sweeps.store.store import open
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,7 @@ from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError
 from basinscope.output import replacing
 from basinscope.sweeps.layout import legend, parameter_dims
-from basinscope.sweeps.reading import require, tiles
+from basinscope.sweeps.store.reading import require, tiles
 
 # Where a spreadsheet would begin a formula: at the start of a cell, or after a separator that it may split on.
 _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")

@@ -1,1 +1,4 @@
-"""What a model is, the catalogue, and readers of model files."""
+"""What a model is, and the catalogue.
+
+Imports nothing else of basinscope. Start with `model`; `system` is the same model as the numerical code sees it.
+"""

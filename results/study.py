@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import basinscope as bs
-from basinscope.sweeps.spec import read_sweep_file
+from basinscope.sweeps.api.spec import read_sweep_file
 from results.spec import Case, Diagram
 
 ROOT = Path(__file__).parent

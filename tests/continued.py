@@ -14,7 +14,7 @@ import basinscope as bs
 @functools.cache
 def named(name):
     """A model of the literature cases, or of the catalogue."""
-    path = Path(__file__).parents[1] / "data" / "literature" / f"{name}.toml"
+    path = Path(__file__).parent / "data" / "literature" / f"{name}.toml"
     return bs.load_model(path if path.exists() else name)
 
 

@@ -39,7 +39,7 @@ WELLS = bs.Model(
 )
 RING = bs.Model(_ring, ["x", "y"], {"radius": 1.0, "width": 0.2, "w": 1.0}, {"x": (-2, 2), "y": (-2, 2)})
 
-# Four blocks. The starts reach the cycle only where its radius is near 1: elsewhere it must be lent, block by block.
+# Four blocks. The starts reach the cycle only where its radius is near 1: elsewhere it must be seeded, block by block.
 ATLAS = {
     "params": {"radius": np.linspace(0.9, 1.4, 16), "w": np.linspace(1, 1.2, 8)},
     "initial": np.array([[0.1, 0.0], [0.9, 0.0]]),

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
-from basinscope.analysis.chart import chart_of
-from basinscope.analysis.field import forcing_periods
-from basinscope.analysis.flow import Flow
-from basinscope.analysis.lanes import sizes
-from basinscope.analysis.register import Register
-from basinscope.analysis.steady import stable_equilibria
+from basinscope.analysis.attractors.kinds.steady import stable_equilibria
+from basinscope.analysis.attractors.register import Register
+from basinscope.analysis.attractors.rounds import Rounds
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.integration.chart import chart_of
+from basinscope.analysis.integration.field import forcing_periods
+from basinscope.analysis.integration.flow import Flow
+from basinscope.analysis.integration.lanes import sizes
 from basinscope.models.model import Model
 from basinscope.models.system import system_of
-from basinscope.sweeps.rounds import Rounds
-from basinscope.sweeps.settings import Settings
 
 _SCOUT_EVERY, _SCOUT_STEPS = 32, 512
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.kinds.cycles import find_cycles
+from basinscope.analysis.attractors.kinds.families import conserving, on_lines
+from basinscope.analysis.attractors.kinds.irregular import find_strange
+from basinscope.analysis.attractors.kinds.steady import Linearised, attracting
+from basinscope.analysis.attractors.register import FAMILIES, Register
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.cycles import find_cycles
-from basinscope.analysis.families import conserving, on_lines
-from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.register import FAMILIES, Register
-from basinscope.analysis.roots import polish
-from basinscope.analysis.steady import Linearised, attracting
-from basinscope.analysis.strange import find_strange
+from basinscope.analysis.equilibria.roots import polish
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.rows import take
 
 MATURE = 4096  # steps before an orbit is suspected of being irregular
 _PATIENT = 2**15  # and before it is suspected even though shooting from it found something regular

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.steady import pairs
+from basinscope.analysis.rows import pairs
 from basinscope.models.system import System
 
 IRREGULAR = (Kind.TORUS, Kind.CHAOS)
@@ -29,7 +29,7 @@ _FAMILY = np.array(
 )
 
 
-class Sketch(NamedTuple):
+class Features(NamedTuple):
     """The little of each attractor that is needed to recognise it, and to try it elsewhere."""
 
     point: np.ndarray
@@ -40,17 +40,17 @@ class Sketch(NamedTuple):
     seed: np.ndarray  # a start near it
 
     @staticmethod
-    def of(table: Attractors, points: np.ndarray, seeds: np.ndarray) -> "Sketch":
+    def of(table: Attractors, points: np.ndarray, seeds: np.ndarray) -> "Features":
         """A table's rows, with its point i renamed to `points[i]`."""
         extent = np.stack([table.min, table.mean, table.max], axis=1)
-        return Sketch(points[table.point], table.kind, table.survives, table.face_only, extent, seeds)
+        return Features(points[table.point], table.kind, table.survives, table.face_only, extent, seeds)
 
     @staticmethod
-    def concat(sketches: Sequence["Sketch"]) -> "Sketch":
-        return Sketch(*map(np.concatenate, zip(*sketches)))
+    def concat(parts: Sequence["Features"]) -> "Features":
+        return Features(*map(np.concatenate, zip(*parts)))
 
-    def take(self, rows: Any) -> "Sketch":
-        return Sketch(*(column[rows] for column in self))
+    def take(self, rows: Any) -> "Features":
+        return Features(*(column[rows] for column in self))
 
 
 class Matches(NamedTuple):
@@ -66,28 +66,31 @@ class Matches(NamedTuple):
         return Matches(*(column[rows] for column in self))
 
 
-def match(system: System, sketch: Sketch, here: np.ndarray, there: np.ndarray) -> Matches:
+def match(system: System, features: Features, here: np.ndarray, there: np.ndarray) -> Matches:
     """Match the attractors at each point of `here` with those at the same place in `there`."""
-    step, a = pairs(here, sketch.point)
-    most = np.unique(sketch.point, return_counts=True)[1].max(initial=1)
+    step, a = pairs(here, features.point)
+    most = np.unique(features.point, return_counts=True)[1].max(initial=1)
     if len(a) * most > _AT_ONCE and len(here) > 1:
         half = len(here) // 2
-        low, high = match(system, sketch, here[:half], there[:half]), match(system, sketch, here[half:], there[half:])
+        low, high = (
+            match(system, features, here[:half], there[:half]),
+            match(system, features, here[half:], there[half:]),
+        )
         return Matches(*map(np.concatenate, zip(low, high._replace(step=high.step + half))))
-    left, b = pairs(there[step], sketch.point)
-    traits = distinct(np.column_stack([_FAMILY[sketch.kind], sketch.face_only, sketch.survives]))[1]
+    left, b = pairs(there[step], features.point)
+    traits = distinct(np.column_stack([_FAMILY[features.kind], features.face_only, features.survives]))[1]
     alike = traits[a[left]] == traits[b]
     left, b = left[alike], b[alike]
     step, a = step[left], a[left]
-    right = np.unique(step * len(sketch.point) + b, return_inverse=True)[1]
-    distance = _distance(system, sketch, a, b)
+    right = np.unique(step * len(features.point) + b, return_inverse=True)[1]
+    distance = _distance(system, features, a, b)
     clear = (distance < 1) & _unrivalled(left, distance) & _unrivalled(right, distance)
     free = ~np.isin(left, left[clear]) & ~np.isin(right, right[clear])
     return Matches(step, a, b, distance, clear).take(clear | free)
 
 
-def _distance(system: System, sketch: Sketch, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    extent = sketch.extent
+def _distance(system: System, features: Features, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    extent = features.extent
     size = np.minimum(np.abs(extent).max(axis=1), np.abs(extent - system.low).max(axis=1)) + _FLOOR * system.width
     gap = np.abs(system.difference(extent[a], extent[b])).max(axis=1)
     if system.angle.any():
@@ -95,10 +98,10 @@ def _distance(system: System, sketch: Sketch, a: np.ndarray, b: np.ndarray) -> n
         swing = extent[:, 2] - extent[:, 0]
         turns = system.angle & (swing > 2 * np.pi - 1e-3)
         gap = np.where(turns[a] | turns[b], np.abs(swing[a] - swing[b]), gap)
-    near = np.where(np.isin(sketch.kind, IRREGULAR), _NEAR_IRREGULAR, _NEAR)
+    near = np.where(np.isin(features.kind, IRREGULAR), _NEAR_IRREGULAR, _NEAR)
     distance = (gap / np.maximum(size[a], size[b])).max(axis=1) / np.maximum(near[a], near[b])
     # A family's extent shows only which of its members the starts happened to reach.
-    family = np.isin(sketch.kind[a], (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE))
+    family = np.isin(features.kind[a], (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE))
     return np.where(family, distance / (1 + distance), distance)
 
 

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.kinds.families import connected
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.families import connected
-from basinscope.analysis.flow import Flow, Orbits
-from basinscope.analysis.lanes import Job
-from basinscope.analysis.roots import coincide
-from basinscope.analysis.steady import pairs
-from basinscope.analysis.traps import Trap
+from basinscope.analysis.equilibria.roots import coincide
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.lanes import Problem
+from basinscope.analysis.integration.traps import Trap
+from basinscope.analysis.rows import pairs
 
 MOST_ATTRACTORS = 1024  # at one point: as many traps as the hot loop holds
 FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE)
@@ -62,8 +62,8 @@ class Register:
         if (rows := np.flatnonzero(table.sections[orbits.point] > 0)).size:
             at, u = orbits.point[rows], flow.chart.encode(orbits.state[rows])
             traps = table.first[at], table.number[at], table.sections[at]
-            job = Job(u, self.thetas[at], self.periods[at], 1e-6, 1e-7, steps[rows], *traps, pause=1.0)
-            taken[rows] = flow.follow(job, table.traps).outcome >= 0
+            problem = Problem(u, self.thetas[at], self.periods[at], 1e-6, 1e-7, steps[rows], *traps, pause=1.0)
+            taken[rows] = flow.follow(problem, table.traps).outcome >= 0
         return taken
 
     def has_equilibrium(self, point: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -108,6 +108,8 @@ class Register:
                 at, row = point[tested], j[tested]
                 rtol = np.clip(known.tolerance[row], 1e-11, 1e-6)
                 u, each = flow.chart.encode(found.state[i[tested]]), np.arange(len(tested))
-                job = Job(u, self.thetas[at], self.periods[at], rtol, 0.1 * rtol, 4 * known.lap[row], each, pause=1.0)
-                same[tested] = flow.follow(job, known.trap[row]).outcome >= 0
+                problem = Problem(
+                    u, self.thetas[at], self.periods[at], rtol, 0.1 * rtol, 4 * known.lap[row], each, pause=1.0
+                )
+                same[tested] = flow.follow(problem, known.trap[row]).outcome >= 0
         return same

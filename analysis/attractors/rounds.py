@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from basinscope.analysis.attractors.examination import MATURE, examine
+from basinscope.analysis.attractors.register import FAMILIES, Register
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.attractors.stalls import failure, stalled, waited_out
 from basinscope.analysis.categories import Code, Reason
-from basinscope.analysis.examination import MATURE, examine
-from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.lanes import ESCAPED, RUNNING, STUCK, End, Job
-from basinscope.analysis.register import FAMILIES, Register
-from basinscope.analysis.stalls import failure, stalled, waited_out
-from basinscope.analysis.stepping import NEGLIGIBLE
-from basinscope.sweeps.settings import Settings
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.lanes import ESCAPED, RUNNING, STUCK, End, Problem
+from basinscope.analysis.integration.stepping import NEGLIGIBLE
+from basinscope.analysis.rows import take
 
 # All in steps, an implicit one counting as several.
 _FIRST_ROUND, _LONGEST_ROUND = 128, 2**14
@@ -104,8 +105,10 @@ class Rounds:
             at = part.point
             tolerances = rtol[at], rtol[at] * (settings.atol / settings.rtol)
             traps = table.first[at], table.number[at], table.sections[at]
-            job = Job(part.u, register.thetas[at], register.periods[at], *tolerances, budget / flow.step_cost, *traps)
-            ends.append(flow.follow(job._replace(t=part.t, h=part.h, pause=float(pause)), table.traps))
+            problem = Problem(
+                part.u, register.thetas[at], register.periods[at], *tolerances, budget / flow.step_cost, *traps
+            )
+            ends.append(flow.follow(problem._replace(t=part.t, h=part.h, pause=float(pause)), table.traps))
             order.append(rows)
         end = ends[0]
         if len(ends) > 1:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from basinscope.analysis.categories import Code, Reason
-from basinscope.analysis.chart import TINY, Chart
-from basinscope.analysis.field import rates_at
-from basinscope.analysis.lanes import End
-from basinscope.analysis.stepping import LONGEST_STEP, NEGLIGIBLE
-from basinscope.analysis.traps import Frame, apply, inverse, length, without
+from basinscope.analysis.integration.chart import TINY, Chart
+from basinscope.analysis.integration.field import rates_at
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.lanes import End
+from basinscope.analysis.integration.stepping import LONGEST_STEP, NEGLIGIBLE
+from basinscope.analysis.linalg import apply, inverse, length, without
 
 _TRACE = 1e-10  # the share of its box below which a population has no effect on the others
 

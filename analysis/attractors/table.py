@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.analysis.traps import trap_width
-
-ORBIT_POINTS = 64
+from basinscope.analysis.integration.traps import trap_width
+from basinscope.analysis.integration.variational import ORBIT_POINTS
 
 
 @dataclass

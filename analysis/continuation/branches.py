@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
-from basinscope.analysis.crossings import Bifurcation, Crossing, affects_attractor, crossings
-from basinscope.analysis.derivatives import Family
-from basinscope.analysis.faces import VANISHING, Face, face_of
-from basinscope.analysis.roots import find_roots
-from basinscope.analysis.stability import spectrum, stability
+from basinscope.analysis.continuation.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
+from basinscope.analysis.continuation.crossings import Bifurcation, Crossing, affects_attractor, crossings
+from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.faces import VANISHING, Face, face_of
+from basinscope.analysis.equilibria.roots import find_roots
+from basinscope.analysis.equilibria.stability import spectrum, stability
 from basinscope.models.system import System
 
 _NO_MEMORY = np.empty(0)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from basinscope.analysis.arclength import Path, Sample
-from basinscope.analysis.faces import Face
-from basinscope.analysis.stability import ROUNDING, spectrum
-from basinscope.analysis.zeros import zeros
+from basinscope.analysis.continuation.arclength import Path, Sample
+from basinscope.analysis.continuation.faces import Face
+from basinscope.analysis.continuation.zeros import zeros
+from basinscope.analysis.equilibria.stability import ROUNDING, spectrum
 
 SAME_POINT = 1e-6  # in the unknowns of continuation
 

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
-from basinscope.analysis.branches import find_branches, follows_every_branch, grid
-from basinscope.analysis.crossings import Bifurcation, Crossing, affects_attractor
-from basinscope.analysis.derivatives import Family
-from basinscope.analysis.faces import Face
-from basinscope.analysis.loci import Crossroads, Fold, Hopf, Invasion, Locus, Special
-from basinscope.analysis.stability import spectrum
-from basinscope.analysis.zeros import Zero, zeros
+from basinscope.analysis.continuation.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
+from basinscope.analysis.continuation.branches import find_branches, follows_every_branch, grid
+from basinscope.analysis.continuation.crossings import Bifurcation, Crossing, affects_attractor
+from basinscope.analysis.continuation.defining import Crossroads, DefiningSystem, Fold, Hopf, Invasion, Special
+from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.faces import Face
+from basinscope.analysis.continuation.zeros import Zero, zeros
+from basinscope.analysis.equilibria.stability import spectrum
 
 
 class Curve(NamedTuple):
-    locus: Locus
+    defining: DefiningSystem
     path: Path
     special: list[tuple[Special, Zero]]
 
@@ -30,18 +30,18 @@ def find_curves(family: Family, effort: int) -> list[Curve]:
     curves: list[Curve] = []
     lost = []
     with np.errstate(all="ignore"):
-        for locus, guess in _seeds(family, effort):
-            if seed := start(locus, guess.u, guess.at.memory):
-                _grow(curves, locus, seed)
+        for defining, guess in _seeds(family, effort):
+            if seed := start(defining, guess.u, guess.at.memory):
+                _grow(curves, defining, seed)
             else:
-                lost.append((locus, guess))
-    for locus, only in lost:
-        if not any(_alike(locus, curve.locus) and _touches(curve.path, only.u) for curve in curves):
-            curves.append(Curve(locus, Path([only], (End.STALLED, End.STALLED)), []))
-    return sorted(curves, key=lambda curve: (curve.locus.kind, curve.locus.m, *curve.locus.present[::-1]))
+                lost.append((defining, guess))
+    for defining, only in lost:
+        if not any(_alike(defining, curve.defining) and _touches(curve.path, only.u) for curve in curves):
+            curves.append(Curve(defining, Path([only], (End.STALLED, End.STALLED)), []))
+    return sorted(curves, key=lambda curve: (curve.defining.kind, curve.defining.m, *curve.defining.present[::-1]))
 
 
-def _seeds(family: Family, effort: int) -> Iterator[tuple[Locus, Sample]]:
+def _seeds(family: Family, effort: int) -> Iterator[tuple[DefiningSystem, Sample]]:
     """The bifurcations along each line, as points of the curves that they should lie on."""
     every = follows_every_branch(family.system, effort)
     shares = grid(effort // 2 + 2)
@@ -56,42 +56,42 @@ def _seeds(family: Family, effort: int) -> Iterator[tuple[Locus, Sample]]:
                     if every or affects_attractor(spectrum(at.derivatives[None, :, :-1]))[0]:
                         u = np.insert(crossing.sample.u, face.m + across, share)
                         memory = np.array([crossing.frequency**2] if crossing.kind == Bifurcation.HOPF else [])
-                        yield _locus(family, face, crossing), Sample(u, 0 * u, at._replace(memory=memory))
+                        yield _defining_system(family, face, crossing), Sample(u, 0 * u, at._replace(memory=memory))
 
 
-def _locus(family: Family, face: Face, crossing: Crossing) -> Locus:
+def _defining_system(family: Family, face: Face, crossing: Crossing) -> DefiningSystem:
     branching = Crossroads if face.present[crossing.block[0]] else Invasion
-    kinds: dict[Bifurcation, type[Locus]] = {Bifurcation.HOPF: Hopf, Bifurcation.FOLD: Fold}
+    kinds: dict[Bifurcation, type[DefiningSystem]] = {Bifurcation.HOPF: Hopf, Bifurcation.FOLD: Fold}
     return kinds.get(crossing.kind, branching)(family, face.present, crossing.block)
 
 
-def _grow(curves: list[Curve], locus: Locus, seed: Sample) -> None:
+def _grow(curves: list[Curve], defining: DefiningSystem, seed: Sample) -> None:
     """Add the curve through a seed, and the Hopf curves that are born on it."""
-    known = [curve.path for curve in curves if _alike(locus, curve.locus)]
-    if not inside(locus, seed.u) or any(passes_through(locus, path, seed) for path in known):
+    known = [curve.path for curve in curves if _alike(defining, curve.defining)]
+    if not inside(defining, seed.u) or any(passes_through(defining, path, seed) for path in known):
         return
-    path = follow(locus, seed)
-    if any(passes_through(locus, old, path.samples[len(path.samples) // 2]) for old in known):
+    path = follow(defining, seed)
+    if any(passes_through(defining, old, path.samples[len(path.samples) // 2]) for old in known):
         return
     special: list[tuple[Special, Zero]] = []
-    if isinstance(locus, Hopf):
-        path, special = _cut_at_zero_frequency(locus, path)
-    for kind, test in locus.tests().items():
-        special += [(kind, zero) for zero in zeros(locus, path, test) if not _at_limit(locus, zero.sample)]
-    if isinstance(locus, Fold):
+    if isinstance(defining, Hopf):
+        path, special = _cut_at_zero_frequency(defining, path)
+    for kind, test in defining.tests().items():
+        special += [(kind, zero) for zero in zeros(defining, path, test) if not _at_limit(defining, zero.sample)]
+    if isinstance(defining, Fold):
         # Where a fold curve touches a curve of branch points its quadratic term vanishes too, but that is no cusp.
-        special = [(kind, zero) for kind, zero in special if kind != Special.CUSP or _generic(locus, path, zero)]
-    curves.append(Curve(locus, path, special))
+        special = [(kind, zero) for kind, zero in special if kind != Special.CUSP or _generic(defining, path, zero)]
+    curves.append(Curve(defining, path, special))
     for kind, zero in special:
-        if isinstance(locus, Fold) and kind == Special.BOGDANOV_TAKENS:
-            hopf = Hopf(locus.family, locus.present, locus.block)
+        if isinstance(defining, Fold) and kind == Special.BOGDANOV_TAKENS:
+            hopf = Hopf(defining.family, defining.present, defining.block)
             for born in _beside(hopf, zero.sample.u):
                 _grow(curves, hopf, born)
 
 
-def _at_limit(locus: Locus, sample: Sample) -> bool:
+def _at_limit(defining: DefiningSystem, sample: Sample) -> bool:
     """Whether the curve has all but reached a face, or infinity, where a test may fade into rounding."""
-    return any(locus.end(heading, True) in (End.BOUNDARY, End.UNBOUNDED) for heading in (sample, sample.reversed()))
+    return any(defining.end(heading, True) in (End.BOUNDARY, End.UNBOUNDED) for heading in (sample, sample.reversed()))
 
 
 def _generic(fold: Fold, path: Path, zero: Zero) -> bool:
@@ -119,7 +119,7 @@ def _cut_at_zero_frequency(hopf: Hopf, path: Path) -> tuple[Path, list[tuple[Spe
     return Path(samples, path.ends), special
 
 
-def _alike(a: Locus, b: Locus) -> bool:
+def _alike(a: DefiningSystem, b: DefiningSystem) -> bool:
     return type(a) is type(b) and np.array_equal(a.present, b.present) and np.array_equal(a.block, b.block)
 
 

@@ -10,12 +10,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import schur
 
-from basinscope.analysis.arclength import End, Equations, Sample
-from basinscope.analysis.crossings import Bifurcation
-from basinscope.analysis.derivatives import Family
-from basinscope.analysis.faces import Face, Local
-from basinscope.analysis.hopf import first_lyapunov
-from basinscope.analysis.zeros import Test
+from basinscope.analysis.continuation.arclength import End, Equations, Sample
+from basinscope.analysis.continuation.crossings import Bifurcation
+from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.faces import Face, Local
+from basinscope.analysis.continuation.hopf import first_lyapunov
+from basinscope.analysis.continuation.zeros import Test
 
 
 class Special(IntEnum):
@@ -26,7 +26,7 @@ class Special(IntEnum):
     GENERALISED_HOPF = 2
 
 
-class Locus(Face):
+class DefiningSystem(Face):
     """The equilibria of a face at which the states in `block` have a critical eigenvalue."""
 
     kind: ClassVar[Bifurcation]
@@ -65,7 +65,7 @@ class Locus(Face):
         return left / width @ self.family.higher(local.point, direction)[0][self.block][:, self.columns] * local.slope
 
 
-class _ZeroEigenvalue(Locus):
+class _ZeroEigenvalue(DefiningSystem):
     """The least singular value vanishes. The memory is its left and right vectors, kept pointing the same way."""
 
     def _conditions(self, local: Local, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ class Fold(_ZeroEigenvalue):
         return overlap if abs(overlap) > 1e-12 else 0.0
 
 
-class Crossroads(Locus):
+class Crossroads(DefiningSystem):
     """Two branches on one face cross: the derivatives by the states and both parameters together lose rank.
 
     These are more equations than unknowns. They hold along a curve only where a symmetry or an invariant set keeps the
@@ -130,7 +130,7 @@ class Crossroads(Locus):
         return left @ local.matrix @ flat.T, np.array(gradients), memory
 
 
-class Hopf(Locus):
+class Hopf(DefiningSystem):
     """Two eigenvalues sum to zero. The memory is their product: the squared frequency, or negative at a saddle."""
 
     kind = Bifurcation.HOPF

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.arclength import End, Equations, Sample
-from basinscope.analysis.derivatives import Family
+from basinscope.analysis.continuation.arclength import End, Equations, Sample
+from basinscope.analysis.continuation.derivatives import Family
 
 LOG_UNIT = 10.0  # this many e-folds of a population count as much as a parameter's whole range
 VANISHING = 1e-5  # in boxes

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from basinscope.analysis.derivatives import Family
+from basinscope.analysis.continuation.derivatives import Family
 
 
 class Criticality(IntEnum):

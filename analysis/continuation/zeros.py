@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from basinscope.analysis.arclength import Path, Problem, Sample, between, correct
+from basinscope.analysis.continuation.arclength import Path, Problem, Sample, between, correct
 
 Test = Callable[[Sample], float]
 

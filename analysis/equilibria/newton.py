@@ -5,13 +5,11 @@ and finished lanes dropped after each step; on small matrices that runs and comp
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.integration.field import rates_and_jacobian
 from basinscope.models.system import System
 
 _SOLVED = 1e-13  # the relative error at which a lane stops
@@ -57,39 +55,13 @@ def solve(system: System, thetas: np.ndarray, guesses: np.ndarray, deflate: np.n
     return Solution(state, converged, pivot)
 
 
-def evaluate(system: System, theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates (n, lanes) and the Jacobian (n, n, lanes), from batches of one fixed size."""
-    n, count = y.shape
-    size = 1024 if n <= 4 else 256 if n <= 10 else 32
-    table = np.empty((n, n + 1, count))
-    for first in range(0, count, size):
-        used = min(size, count - first)
-        block = np.ones((n + len(theta), size))
-        block[:n, :used], block[n:, :used] = y[:, first : first + size], theta[:, first : first + size]
-        table[..., first : first + size] = np.asarray(_kernel(system)(block))[..., :used]
-    return table[:, n], table[:, :n]
-
-
-@functools.lru_cache(maxsize=64)
-def _kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
-    def lane(values: jax.Array) -> jax.Array:
-        def twice(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-            rates = system.rhs(np.zeros(()), y, values[system.n :])
-            return rates, rates
-
-        jacobian, rates = jax.jacfwd(twice, has_aux=True)(values[: system.n])
-        return jnp.concatenate([jacobian, rates[:, None]], axis=1)
-
-    return jax.jit(jax.vmap(lane, in_axes=-1, out_axes=-1))
-
-
 def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray) -> tuple[np.ndarray, ...]:
     """The next states, the present ones' error (infinite if lost) and distance to a root, and the least pivot."""
     population, width = system.population[:, None], system.width[:, None]
-    rates, matrix = evaluate(system, theta, y)
+    rates, matrix = rates_and_jacobian(system, theta, y)
     zero = population & (y == 0)
     if (rough := ~np.isfinite(matrix.sum(axis=(0, 1)))).any():
-        lifted = evaluate(system, theta[:, rough], np.where(zero, _LIFT, y)[:, rough])[1]
+        lifted = rates_and_jacobian(system, theta[:, rough], np.where(zero, _LIFT, y)[:, rough])[1]
         matrix[..., rough] = np.where(np.abs(lifted) < _TRACE, 0, lifted)
     absent = zero & (rates == 0)
     matrix *= ~(absent[:, None] | absent[None])

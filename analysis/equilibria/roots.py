@@ -9,7 +9,8 @@ import itertools
 
 import numpy as np
 
-from basinscope.analysis import newton
+from basinscope.analysis.equilibria import newton
+from basinscope.analysis.integration.field import linearise
 from basinscope.models.system import System
 
 _STARTS = 54  # for each point and unit of effort
@@ -56,12 +57,6 @@ def polish(system: System, thetas: np.ndarray, guesses: np.ndarray) -> tuple[np.
     guesses = np.where(system.population, np.maximum(guesses, 0), guesses)
     solution = newton.solve(system, np.asarray(thetas), guesses, np.zeros(len(guesses), bool), patience=100)
     return solution.state, solution.converged
-
-
-def linearise(system: System, thetas: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates and the Jacobian at each state. The Jacobian is not finite where the field has no derivative."""
-    rates, jacobian = newton.evaluate(system, np.transpose(thetas), np.transpose(states))
-    return rates.T.copy(), np.moveaxis(jacobian, -1, 0).copy()
 
 
 def coincide(system: System, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.roots import linearise
+from basinscope.analysis.integration.field import linearise
 from basinscope.models.system import System
 
 ROUNDING = 1e-12  # a real part below this share of the fastest rate cannot be told from zero

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.elementary import exp
-from basinscope.analysis.field import box_points, rates_at
+from basinscope.analysis.integration.elementary import exp
+from basinscope.analysis.integration.field import box_points, rates_at
 from basinscope.models.system import System
 
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0

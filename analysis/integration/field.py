@@ -1,11 +1,13 @@
-"""A model's rates and forcing, evaluated for many states at once on the host."""
+"""A model's rates, Jacobian and forcing, evaluated for many states at once on the host."""
 
 import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.rows import padded
 from basinscope.models.errors import InputError
 from basinscope.models.system import System
 
@@ -18,11 +20,6 @@ def _kernel(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
         return system.rhs(t, y, theta), system.period(theta)
 
     return jax.jit(jax.vmap(both))
-
-
-def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """`array` lengthened by repeating its last row, so that compiled code sees one shape."""
-    return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
 
 
 def _evaluate(system: System, t: np.ndarray, y: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,3 +71,35 @@ def forcing_periods(system: System, thetas: np.ndarray) -> np.ndarray:
             "Set forcing_period to their true period in t."
         )
     return np.where(forced, periods, np.inf)
+
+
+def linearise(system: System, thetas: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and the Jacobian at each state. The Jacobian is not finite where the field has no derivative."""
+    rates, jacobian = rates_and_jacobian(system, np.transpose(thetas), np.transpose(states))
+    return rates.T.copy(), np.moveaxis(jacobian, -1, 0).copy()
+
+
+def rates_and_jacobian(system: System, theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates (n, lanes) and the Jacobian (n, n, lanes), from batches of one fixed size."""
+    n, count = y.shape
+    size = 1024 if n <= 4 else 256 if n <= 10 else 32
+    table = np.empty((n, n + 1, count))
+    for first in range(0, count, size):
+        used = min(size, count - first)
+        block = np.ones((n + len(theta), size))
+        block[:n, :used], block[n:, :used] = y[:, first : first + size], theta[:, first : first + size]
+        table[..., first : first + size] = np.asarray(_jacobian_kernel(system)(block))[..., :used]
+    return table[:, n], table[:, :n]
+
+
+@functools.lru_cache(maxsize=64)
+def _jacobian_kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
+    def lane(values: jax.Array) -> jax.Array:
+        def twice(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            rates = system.rhs(np.zeros(()), y, values[system.n :])
+            return rates, rates
+
+        jacobian, rates = jax.jacfwd(twice, has_aux=True)(values[: system.n])
+        return jnp.concatenate([jacobian, rates[:, None]], axis=1)
+
+    return jax.jit(jax.vmap(lane, in_axes=-1, out_axes=-1))

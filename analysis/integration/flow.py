@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from basinscope.analysis.attractors import ORBIT_POINTS
-from basinscope.analysis.chart import Chart
-from basinscope.analysis.field import padded
-from basinscope.analysis.lanes import STRIDE, End, Job, hot_loop, sizes, unpack
-from basinscope.analysis.stepping import Stepper
-from basinscope.analysis.traps import Frame, trap_width
-from basinscope.analysis.variational import Leg, Record, lane_count, variational_loop
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.lanes import STRIDE, End, Problem, hot_loop, sizes, unpack
+from basinscope.analysis.integration.stepping import Stepper
+from basinscope.analysis.integration.traps import trap_width
+from basinscope.analysis.integration.variational import (
+    ORBIT_POINTS,
+    TangentProblem,
+    TangentSolution,
+    lane_count,
+    variational_loop,
+)
+from basinscope.analysis.rows import padded, take
 from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
@@ -23,11 +29,6 @@ _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be
 
 class Stopped(Exception):
     """The run was asked to stop."""
-
-
-def take(rows: Any, which: Any) -> Any:
-    """Some rows of a named tuple of arrays. Fields that are one number for all rows stay as they are."""
-    return type(rows)(*(a[which] if np.ndim(a) else a for a in rows))
 
 
 class Orbits(NamedTuple):
@@ -90,24 +91,27 @@ class Flow:
         with jax.default_device(self.device):
             return jax.tree.map(np.asarray, loop(*args))
 
-    def follow(self, job: Job, traps: np.ndarray) -> End:
-        """Run jobs, which come in the order of their `first` traps, to their ends."""
-        size, n, count = sizes(self.stepper), self.system.n, len(job.u)
-        job = Job(*job[:2], *(np.broadcast_to(a, count) for a in job[2:]))
-        table, results = np.column_stack(job), np.empty((count, 3 * n + len(End._fields) - 3))
-        last, work = np.maximum.accumulate(job.first + np.maximum(job.count, job.sections)), np.cumsum(job.budget)
+    def follow(self, problem: Problem, traps: np.ndarray) -> End:
+        """Solve problems, which come in the order of their `first` traps, to their ends."""
+        size, n, count = sizes(self.stepper), self.system.n, len(problem.u)
+        problem = Problem(*problem[:2], *(np.broadcast_to(a, count) for a in problem[2:]))
+        table, results = np.column_stack(problem), np.empty((count, 3 * n + len(End._fields) - 3))
+        last, work = (
+            np.maximum.accumulate(problem.first + np.maximum(problem.count, problem.sections)),
+            np.cumsum(problem.budget),
+        )
         allowance = _STEPS_PER_CALL * size.lanes // self.step_cost**2
         start = 0
         while start < count:
-            base = job.first[start]
-            fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.jobs)
+            base = problem.first[start]
+            fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.problems)
             stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
-            rows, window = np.zeros((size.jobs, table.shape[1])), np.zeros((size.traps, traps.shape[1]))
+            rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((size.traps, traps.shape[1]))
             rows[: stop - start] = table[start:stop]
             rows[stop - start : size.lanes] = table[start]
-            unpack(Job, rows[: stop - start].T, [n, job.theta.shape[1]]).first[...] -= base
+            unpack(Problem, rows[: stop - start].T, [n, problem.theta.shape[1]]).first[...] -= base
             window[: last[stop - 1] - base] = traps[base : last[stop - 1]]
-            most = np.int32(job.count[start:stop].max())
+            most = np.int32(problem.count[start:stop].max())
             ends, strides = self._call(hot_loop(self.stepper), rows, np.int32(stop - start), window, most)
             results[start:stop] = ends[: stop - start]
             results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
@@ -122,24 +126,30 @@ class Flow:
         normal = frame.heading(orbits.theta, orbits.pace)
         ball = np.eye(self.system.n) / np.broadcast_to(radius, len(normal))[:, None, None]
         u, each = self.chart.encode(frame.state), np.arange(len(normal))
-        job = Job(u, orbits.theta, orbits.period, rtol, 0.1 * rtol, budget, each, after=after, pause=1.0)
-        return self.follow(job, frame.trap(ball, np.inf, normal))
+        problem = Problem(u, orbits.theta, orbits.period, rtol, 0.1 * rtol, budget, each, after=after, pause=1.0)
+        return self.follow(problem, frame.trap(ball, np.inf, normal))
 
-    def vary(self, leg: Leg, segments: int = ORBIT_POINTS) -> tuple[Record, np.ndarray, np.ndarray]:
-        """Run legs with their tangents: the records, and for each segment its last state and its last crossing.
+    def vary(
+        self, problem: TangentProblem, segments: int = ORBIT_POINTS
+    ) -> tuple[TangentSolution, np.ndarray, np.ndarray]:
+        """Solve problems with their tangents: the solutions, and each segment's last state and last crossing.
 
-        A leg that ran out of steps has NaN for `u`.
+        A problem that ran out of steps has NaN for `u`.
         """
-        lanes, count = lane_count(self.stepper), len(leg.u)
-        leg = Leg(*(a if np.ndim(a) else np.full(count, a, float) for a in leg))
-        leg = leg._replace(budget=leg.budget.astype(float))
-        order = np.argsort(leg.budget, kind="stable")  # legs of like length share a call
-        leg, back = take(leg, order), np.argsort(order)
+        lanes, count = lane_count(self.stepper), len(problem.u)
+        problem = TangentProblem(*(a if np.ndim(a) else np.full(count, a, float) for a in problem))
+        problem = problem._replace(budget=problem.budget.astype(float))
+        order = np.argsort(problem.budget, kind="stable")  # problems of like length share a call
+        problem, back = take(problem, order), np.argsort(order)
         parts = [
-            self._call(variational_loop(self.stepper), Leg(*(padded(a[i : i + lanes], lanes) for a in leg)), segments)
+            self._call(
+                variational_loop(self.stepper),
+                TangentProblem(*(padded(a[i : i + lanes], lanes) for a in problem)),
+                segments,
+            )
             for i in range(0, count, lanes)
         ]
-        record, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[back], *parts)
-        record.u[record.t < segments * leg.segment[back]] = np.nan
-        self.tally["tangent_steps"] += int(record.steps.sum())
-        return record, states[:, :segments], crossings[:, :segments]
+        solution, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[back], *parts)
+        solution.u[solution.t < segments * problem.segment[back]] = np.nan
+        self.tally["tangent_steps"] += int(solution.steps.sum())
+        return solution, states[:, :segments], crossings[:, :segments]

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.chart import select
-from basinscope.analysis.stepping import Stepper, repeat, total
-from basinscope.analysis.traps import Trap, trap_width
+from basinscope.analysis.integration.chart import select
+from basinscope.analysis.integration.stepping import Stepper, repeat, total
+from basinscope.analysis.integration.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
 RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than the index of a trap
@@ -20,8 +20,8 @@ _FAR = 1e15  # a state this many box sides away has escaped
 _SHORTEST_STEP = 1e-60
 
 
-class Job(NamedTuple):
-    """An orbit to follow. On the host each field has one row per job, or is one number for all."""
+class Problem(NamedTuple):
+    """An orbit to follow. On the host each field has one row per problem, or is one number for all."""
 
     u: Any
     theta: Any
@@ -39,7 +39,7 @@ class Job(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where a job stopped."""
+    """Where a problem stopped."""
 
     u: Any
     crossing: Any  # the last one; NaN before the first
@@ -55,7 +55,7 @@ class End(NamedTuple):
 
 class Sizes(NamedTuple):
     lanes: int
-    jobs: int
+    problems: int
     traps: int
 
 
@@ -69,7 +69,7 @@ def sizes(stepper: Stepper) -> Sizes:
 
 
 def unpack(kind: Any, matrix: Any, widths: list[int]) -> Any:
-    """A `Job` or `End` from a matrix with one column each. The first fields are vectors of these `widths`."""
+    """A `Problem` or `End` from a matrix with one column each. The first fields are vectors of these `widths`."""
     edges = np.cumsum([0, *widths])
     vectors = [matrix[a:b] for a, b in zip(edges, edges[1:])]
     return kind(*vectors, *(matrix[i] for i in range(edges[-1], len(matrix))))
@@ -89,22 +89,22 @@ class _Motion(NamedTuple):
     invalid: Any
 
 
-def _step(stepper: Stepper, m: _Motion, job: Job, centre: Any, normal: Any, seen: Any) -> _Motion:
+def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: Any, seen: Any) -> _Motion:
     logged, forced = stepper.chart.logged, stepper.chart.system.uses_time
-    h = jnp.minimum(m.h, stepper.longest(m.f, job.period))
+    h = jnp.minimum(m.h, stepper.longest(m.f, problem.period))
     if forced:
-        lands = h >= job.period - m.t
-        h = jnp.where(lands, job.period - m.t, h)
-    scale = stepper.error_scale(m.u, job.rtol, job.atol, logged)
-    u, f, estimate = stepper.attempt(m.t, h, m.u, m.f, job.theta, logged, scale)
-    error, u = stepper.judge(m.u, u, estimate, job.rtol, job.atol, logged)
+        lands = h >= problem.period - m.t
+        h = jnp.where(lands, problem.period - m.t, h)
+    scale = stepper.error_scale(m.u, problem.rtol, problem.atol, logged)
+    u, f, estimate = stepper.attempt(m.t, h, m.u, m.f, problem.theta, logged, scale)
+    error, u = stepper.judge(m.u, u, estimate, problem.rtol, problem.atol, logged)
     factor, level = stepper.control(error, m.level)
-    active = (job.pause == 0) | (m.crossing_time == seen)
+    active = (problem.pause == 0) | (m.crossing_time == seen)
     accept = active & (error <= 1)
     crossed, point, share = stepper.crossing(m.u, m.f, u, f, h, centre, normal)
     t, next_h = m.t, h * factor
     if forced:
-        strobed = job.period < jnp.inf
+        strobed = problem.period < jnp.inf
         crossed, point, share = (
             jnp.where(strobed, lands, crossed),
             jnp.where(strobed, u, point),
@@ -113,7 +113,7 @@ def _step(stepper: Stepper, m: _Motion, job: Job, centre: Any, normal: Any, seen
         t = jnp.where(accept & strobed, jnp.where(lands, 0.0, m.t + h), m.t)
         next_h = jnp.where(accept & lands, jnp.maximum(next_h, m.h), next_h)
     when = m.elapsed + share * h
-    crossed &= accept & (when > job.after)
+    crossed &= accept & (when > problem.after)
     return _Motion(
         u=jnp.where(accept, u, m.u),
         f=jnp.where(accept, f, m.f),
@@ -137,33 +137,35 @@ def _inside(stepper: Stepper, row: jax.Array, places: jax.Array) -> jax.Array:
 
 
 class _Lane(NamedTuple):
-    index: Any  # which job it holds
-    fresh: Any  # the job is still to be loaded; after a stride, that it is done
+    index: Any  # which problem it holds
+    fresh: Any  # the problem is still to be loaded; after a stride, that it is done
     end: End
     watched: Any  # which of its sections it watches, and since when
     since: Any
 
 
-def _advance(stepper: Stepper, lane: _Lane, jobs: jax.Array, traps: jax.Array, most: jax.Array) -> _Lane:
-    """Load a fresh lane's job, take `STRIDE` steps, and test its traps, of which no job has more than `most`."""
+def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Array, most: jax.Array) -> _Lane:
+    """Load a fresh lane's problem, take `STRIDE` steps, and test its traps, of which none has more than `most`."""
     chart, system = stepper.chart, stepper.chart.system
-    job = unpack(Job, jnp.take(jobs, lane.index, axis=0, mode="clip"), [system.n, len(system.theta)])
-    start = End(job.u, jnp.nan, -jnp.inf, job.t, job.h, 0.0, 0.0, 0.0, 0.0, 0.0)
+    problem = unpack(Problem, jnp.take(problems, lane.index, axis=0, mode="clip"), [system.n, len(system.theta)])
+    start = End(problem.u, jnp.nan, -jnp.inf, problem.t, problem.h, 0.0, 0.0, 0.0, 0.0, 0.0)
     end, watched, since = jax.tree.map(functools.partial(jnp.where, lane.fresh), (start, 0.0, 0.0), lane[2:])
 
     def row(offset: Any) -> jax.Array:
-        return jnp.take(traps, (job.first + offset).astype(jnp.int32), axis=0, mode="clip")
+        return jnp.take(traps, (problem.first + offset).astype(jnp.int32), axis=0, mode="clip")
 
     plane = Trap.unpack(row(watched), system.n)
-    normal = jnp.where(job.sections > 0, plane.normal, 0.0)
-    f = chart.rates(end.t, end.u, job.theta)
+    normal = jnp.where(problem.sections > 0, plane.normal, 0.0)
+    f = chart.rates(end.t, end.u, problem.theta)
     h = jnp.where(end.h > 0, end.h, stepper.first_step(f, chart.logged))
     m = _Motion(end.u, f, end.t, h, jnp.float32(-2), end.elapsed, end.crossing, end.crossing_time, end.invalid)
-    m = repeat(STRIDE, lambda _, m: _step(stepper, m, job, plane.centre, normal, end.crossing_time), m)
+    m = repeat(STRIDE, lambda _, m: _step(stepper, m, problem, plane.centre, normal, end.crossing_time), m)
     places = jnp.stack([m.u, chart.state(m.u), m.crossing, chart.state(m.crossing)])
 
     def test(j: jax.Array, outcome: jax.Array) -> jax.Array:
-        return jnp.where(_inside(stepper, row(j), places) & (j < job.count) & (outcome < 0), job.first + j, outcome)
+        return jnp.where(
+            _inside(stepper, row(j), places) & (j < problem.count) & (outcome < 0), problem.first + j, outcome
+        )
 
     far = select(chart.logged, np.log(_FAR * system.width), _FAR * system.width + np.abs(system.low))
     escaped = total(1.0 * (select(chart.logged, m.u, jnp.abs(m.u)) > far)) > 0
@@ -171,25 +173,25 @@ def _advance(stepper: Stepper, lane: _Lane, jobs: jax.Array, traps: jax.Array, m
     outcome = repeat(most, test, outcome)
 
     turn = m.elapsed - since > plane.patience
-    watched = jnp.where(turn, jnp.where(watched + 1 < job.sections, watched + 1, 0), watched)
+    watched = jnp.where(turn, jnp.where(watched + 1 < problem.sections, watched + 1, 0), watched)
     u, steps = stepper.offset(m.u, jnp.zeros_like(m.u)), end.steps + STRIDE
     end = End(u, m.crossing, jnp.maximum(end.peak, u), m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome)
-    done = (outcome != RUNNING) | (steps >= job.budget)
+    done = (outcome != RUNNING) | (steps >= problem.budget)
     return _Lane(lane.index, done, end, watched, jnp.where(turn, m.elapsed, since))
 
 
 @functools.lru_cache(maxsize=128)
 def hot_loop(stepper: Stepper) -> Any:
-    """The compiled function (jobs, how many, traps, most traps of a job) -> (a row of `End` per job, strides taken)."""
+    """The compiled function (problems, how many, traps, most traps of one) -> (a row of `End` for each, strides)."""
     n, size = stepper.chart.system.n, sizes(stepper)
     advance = stepper.across_lanes(functools.partial(_advance, stepper))
 
-    def run(jobs: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
+    def run(problems: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             lanes, queue, results, strides = carry
-            lanes = advance(lanes, jobs, traps, most)
+            lanes = advance(lanes, problems, traps, most)
             done = lanes.fresh & (lanes.index < count)
-            results = results.at[jnp.where(done, lanes.index, size.jobs)].set(jnp.vstack(lanes.end).T, mode="drop")
+            results = results.at[jnp.where(done, lanes.index, size.problems)].set(jnp.vstack(lanes.end).T, mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
             lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)
             return lanes, queue + rank[-1], results, strides + 1
@@ -197,7 +199,7 @@ def hot_loop(stepper: Stepper) -> Any:
         width, zero = 3 * n + len(End._fields) - 3, jnp.zeros(size.lanes)
         blank = unpack(End, jnp.zeros((width, size.lanes)), [n] * 3)
         lanes = _Lane(jnp.arange(size.lanes, dtype=jnp.int32), zero == 0, blank, zero, zero)
-        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.jobs, width)), 0)
+        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, width)), 0)
         return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < count, stride, carry)[2:]
 
     return stepper.compile(run)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from basinscope.analysis import elementary
+from basinscope.analysis.integration import elementary
 
 _ELEMENTWISE = frozenset(
     "abs acos add and asin atan atan2 bitcast_convert_type cbrt ceil clamp convert_element_type cos cosh div eq erf "

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from basinscope.analysis.chart import TINY, Chart, select
-from basinscope.analysis.scalars import operation_count, scalarised
-from basinscope.analysis.solvers import IMPLICIT, make_solver
+from basinscope.analysis.integration.chart import TINY, Chart, select
+from basinscope.analysis.integration.scalars import operation_count, scalarised
+from basinscope.analysis.integration.solvers import IMPLICIT, make_solver
 
 LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately

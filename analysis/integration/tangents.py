@@ -1,12 +1,13 @@
-"""Setting up legs of the variational loop, and reading an attractor's statistics from their records."""
+"""Setting up problems of the variational loop, and reading an attractor's statistics from their solutions."""
 
 from typing import Any
 
 import numpy as np
 
-from basinscope.analysis.flow import Orbits
-from basinscope.analysis.traps import Frame, length
-from basinscope.analysis.variational import Leg, Record
+from basinscope.analysis.integration.flow import Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.variational import TangentProblem, TangentSolution
+from basinscope.analysis.linalg import length
 
 
 def triangular_basis(groups: np.ndarray) -> np.ndarray:
@@ -17,22 +18,28 @@ def triangular_basis(groups: np.ndarray) -> np.ndarray:
     return np.eye(groups.shape[1])[np.argsort(groups, axis=1, kind="stable")].swapaxes(1, 2)
 
 
-def leg_from(orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: Any, budget: Any) -> Leg:
-    """Legs from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
+def tangent_problem(
+    orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: Any, budget: Any
+) -> TangentProblem:
+    """Problems from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
     centre, theta = frame.centre, orbits.theta
-    return Leg(centre, frame.logged, basis, frame.unit, theta, orbits.period, segment, rtol, budget, centre, 0 * centre)
+    return TangentProblem(
+        centre, frame.logged, basis, frame.unit, theta, orbits.period, segment, rtol, budget, centre, 0 * centre
+    )
 
 
-def extent(frame: Frame, record: Record) -> np.ndarray:
-    """The dimensionless diameter of what each leg covered."""
-    return length((record.high - record.low) / frame.unit)
+def extent(frame: Frame, solution: TangentSolution) -> np.ndarray:
+    """The dimensionless diameter of what each problem covered."""
+    return length((solution.high - solution.low) / frame.unit)
 
 
-def statistics(frame: Frame, record: Record, states: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
+def statistics(
+    frame: Frame, solution: TangentSolution, states: np.ndarray, duration: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The orbit, mean, least and greatest states. An angle that turns takes every value; one that swings is whole."""
     chart, system = frame.chart, frame.chart.system
-    orbit, mean = chart.decode(states, frame.logged[:, None]), record.integral / duration[:, None]
-    low, high = chart.decode(record.low, frame.logged), chart.decode(record.high, frame.logged)
+    orbit, mean = chart.decode(states, frame.logged[:, None]), solution.integral / duration[:, None]
+    low, high = chart.decode(solution.low, frame.logged), chart.decode(solution.high, frame.logged)
     mean = np.clip(mean, low, high)
     turns, shift = system.angle & (high - low > 2 * np.pi - 1e-3), system.wrap(mean) - mean
     orbit = np.where(turns[:, None], system.wrap(orbit), orbit + shift[:, None])

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from basinscope.analysis.attractors import ORBIT_POINTS
-from basinscope.analysis.stepping import Stepper, hermite, total
+from basinscope.analysis.integration.stepping import Stepper, hermite, total
+
+ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
 
 
-class Leg(NamedTuple):
+class TangentProblem(NamedTuple):
     """A stretch of orbit from forcing phase 0, cut into equal segments. Each field has one row per orbit."""
 
     u: Any
@@ -26,8 +27,8 @@ class Leg(NamedTuple):
     normal: Any
 
 
-class Record(NamedTuple):
-    """What a leg gave. The flow's derivative is `basis @ triangle @ leg.basis.T`."""
+class TangentSolution(NamedTuple):
+    """What a problem gave. The flow's derivative is `basis @ triangle @ problem.basis.T`."""
 
     u: Any
     f: Any
@@ -72,34 +73,40 @@ def _attempt(stepper: Stepper, c: _Column) -> tuple[Any, ...]:
     return u, f, estimate, v, v_estimate
 
 
-def _propose(stepper: Stepper, r: Record, leg: Leg, until: jax.Array) -> _Column:
-    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, leg.period)), until - r.t)
+def _propose(stepper: Stepper, r: TangentSolution, problem: TangentProblem, until: jax.Array) -> _Column:
+    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), until - r.t)
     # At an exact zero the allowed error is no guide to the size of a tangent vector.
-    scale = jnp.where(r.u == 0, leg.rtol * leg.unit, stepper.error_scale(r.u, leg.rtol, 0.1 * leg.rtol, leg.logged))
-    return _Column(r.t, h, r.u, r.basis * leg.unit[:, None], leg.theta, leg.logged, scale)
+    scale = jnp.where(
+        r.u == 0,
+        problem.rtol * problem.unit,
+        stepper.error_scale(r.u, problem.rtol, 0.1 * problem.rtol, problem.logged),
+    )
+    return _Column(r.t, h, r.u, r.basis * problem.unit[:, None], problem.theta, problem.logged, scale)
 
 
-def _settle(stepper: Stepper, lane: tuple[Record, Leg, Any, Any, tuple[Any, ...]]) -> Record:
+def _settle(
+    stepper: Stepper, lane: tuple[TangentSolution, TangentProblem, Any, Any, tuple[Any, ...]]
+) -> TangentSolution:
     """Accept or refuse an attempted step."""
-    r, leg, until, h, (u, f, estimate, basis, basis_error) = lane
+    r, problem, until, h, (u, f, estimate, basis, basis_error) = lane
     chart, lands = stepper.chart, h >= until - r.t
-    unit = 1 / leg.unit[:, None]
+    unit = 1 / problem.unit[:, None]
     basis, basis_error = basis * unit, basis_error * unit
-    error, u = stepper.judge(r.u, u, estimate, leg.rtol, 0.1 * leg.rtol, leg.logged)
+    error, u = stepper.judge(r.u, u, estimate, problem.rtol, 0.1 * problem.rtol, problem.logged)
     divergence = r.divergence
     if stepper.implicit:
-        jacobian = jax.jacfwd(lambda u: chart.rates(r.t, u, leg.theta, leg.logged))
+        jacobian = jax.jacfwd(lambda u: chart.rates(r.t, u, problem.theta, problem.logged))
         divergence += h / 2 * (jnp.trace(jacobian(r.u)) + jnp.trace(jacobian(u)))
     else:  # near a fixed point the orbit alone would allow steps too long for its tangents
-        error += total(total(basis_error**2)) / total(total(basis**2)) / (100 * leg.rtol) ** 2
+        error += total(total(basis_error**2)) / total(total(basis**2)) / (100 * problem.rtol) ** 2
     factor, level = stepper.control(error, r.level)
-    active = (r.t < until) & (r.steps < leg.budget)
+    active = (r.t < until) & (r.steps < problem.budget)
     accept = active & (error <= 1)
 
-    y0, y1 = chart.state(r.u, leg.logged), chart.state(u, leg.logged)
-    bend = jnp.where(leg.logged, y0 * r.f - y1 * f, r.f - f) * (0.0 if stepper.implicit else h * h / 12)
+    y0, y1 = chart.state(r.u, problem.logged), chart.state(u, problem.logged)
+    bend = jnp.where(problem.logged, y0 * r.f - y1 * f, r.f - f) * (0.0 if stepper.implicit else h * h / 12)
     turning = jnp.where(r.f * f < 0, hermite(r.u, h * r.f, u, h * f, r.f / (r.f - f)), u) if not stepper.implicit else u
-    crossed, point, _ = stepper.crossing(r.u, r.f, u, f, h, leg.centre, leg.normal)
+    crossed, point, _ = stepper.crossing(r.u, r.f, u, f, h, problem.centre, problem.normal)
     moved = r._replace(
         u=u,
         f=f,
@@ -116,7 +123,7 @@ def _settle(stepper: Stepper, lane: tuple[Record, Leg, Any, Any, tuple[Any, ...]
     return r1._replace(h=jnp.where(active & ~(accept & lands), h * factor, r.h), steps=r.steps + active)
 
 
-def _orthonormalise(r: Record) -> Record:
+def _orthonormalise(r: TangentSolution) -> TangentSolution:
     """Modified Gram-Schmidt, written out: LAPACK is slow on many tiny matrices."""
     n, rest = len(r.u), r.basis
     columns, rows, norms = [], [], []
@@ -131,43 +138,59 @@ def _orthonormalise(r: Record) -> Record:
 
 @functools.lru_cache(maxsize=128)
 def variational_loop(stepper: Stepper) -> Any:
-    """The compiled function (legs, segments) -> (records, the state after each segment, each segment's crossing)."""
+    """The compiled function (problems, segments) -> (solutions, each segment's last state, and its crossing)."""
     n = stepper.chart.system.n
 
-    def begin(leg: Leg) -> Record:
-        f, zero = stepper.chart.rates(jnp.zeros(()), leg.u, leg.theta, leg.logged), jnp.zeros_like(leg.u)
-        h, now = stepper.first_step(f, leg.logged), jnp.zeros(())
-        return Record(
-            leg.u, f, leg.basis, jnp.eye(len(f)), zero, now, zero, leg.u, leg.u, zero, now, h, jnp.float32(-2), now
+    def begin(problem: TangentProblem) -> TangentSolution:
+        f, zero = (
+            stepper.chart.rates(jnp.zeros(()), problem.u, problem.theta, problem.logged),
+            jnp.zeros_like(problem.u),
+        )
+        h, now = stepper.first_step(f, problem.logged), jnp.zeros(())
+        return TangentSolution(
+            problem.u,
+            f,
+            problem.basis,
+            jnp.eye(len(f)),
+            zero,
+            now,
+            zero,
+            problem.u,
+            problem.u,
+            zero,
+            now,
+            h,
+            jnp.float32(-2),
+            now,
         )
 
     attempt = stepper.across_lanes(functools.partial(_attempt, stepper))
     settle = stepper.across_lanes(functools.partial(_settle, stepper), in_scalars=n <= 3)
 
-    def step(leg: Leg, until: jax.Array, r: Record) -> Record:
-        proposed = jax.vmap(functools.partial(_propose, stepper), -1, -1)(r, leg, until)
+    def step(problem: TangentProblem, until: jax.Array, r: TangentSolution) -> TangentSolution:
+        proposed = jax.vmap(functools.partial(_propose, stepper), -1, -1)(r, problem, until)
         columns = jax.tree.map(lambda a: jnp.concatenate([a] * n, axis=-1), proposed._replace(v=None))
         *orbit, v, v_estimate = attempt(columns._replace(v=proposed.v.reshape(n, -1)))
         tried = (*(a[:, : len(until)] for a in orbit), v.reshape(n, n, -1), v_estimate.reshape(n, n, -1))
-        return settle((r, leg, until, proposed.h, tried))
+        return settle((r, problem, until, proposed.h, tried))
 
-    def run(rows: Leg, segments: jax.Array) -> tuple[Record, jax.Array, jax.Array]:
-        leg = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows)
+    def run(rows: TangentProblem, segments: jax.Array) -> tuple[TangentSolution, jax.Array, jax.Array]:
+        problem = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows)
 
         def next_segment(
-            i: jax.Array, carry: tuple[Record, jax.Array, jax.Array]
-        ) -> tuple[Record, jax.Array, jax.Array]:
+            i: jax.Array, carry: tuple[TangentSolution, jax.Array, jax.Array]
+        ) -> tuple[TangentSolution, jax.Array, jax.Array]:
             r, states, crossings = carry
-            until = (i + 1) * leg.segment
+            until = (i + 1) * problem.segment
             r = jax.lax.while_loop(
-                lambda r: ((r.t < until) & (r.steps < leg.budget)).any(),
-                functools.partial(step, leg, until),
+                lambda r: ((r.t < until) & (r.steps < problem.budget)).any(),
+                functools.partial(step, problem, until),
                 r._replace(crossing=jnp.full_like(r.u, jnp.nan)),
             )
             return r, states.at[i].set(r.u), crossings.at[i].set(r.crossing)
 
-        blank = jnp.zeros((ORBIT_POINTS, *leg.u.shape))
-        done = jax.lax.fori_loop(0, segments, next_segment, (jax.vmap(begin, -1, -1)(leg), blank, blank))
+        blank = jnp.zeros((ORBIT_POINTS, *problem.u.shape))
+        done = jax.lax.fori_loop(0, segments, next_segment, (jax.vmap(begin, -1, -1)(problem), blank, blank))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), done)
 
     return stepper.compile(run)

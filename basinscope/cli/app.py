@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import basinscope as bs
-from basinscope.cli import dynamics, stored, sweeping
+from basinscope.cli import continuation, dynamics, stored, sweeping
 
 app = typer.Typer(
     add_completion=False,
@@ -40,8 +40,8 @@ for command in (
     stored.export,
     dynamics.simulate,
     dynamics.equilibria,
-    dynamics.bifurcations,
-    dynamics.curves,
+    continuation.bifurcations,
+    continuation.curves,
     dynamics.models,
 ):
     app.command()(command)

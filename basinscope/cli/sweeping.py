@@ -97,8 +97,8 @@ def sweep(
 
 def _specified(spec: str, changes: dict[str, Any]) -> tuple["bs.Model", dict[str, Any]]:
     """The model, and the arguments of `sweep` if `spec` is a sweep file."""
-    from basinscope.models.document import Document
-    from basinscope.sweeps.spec import read_sweep_file
+    from basinscope.models.formats.document import Document
+    from basinscope.sweeps.api.spec import read_sweep_file
 
     is_toml = spec.lower().removesuffix(".txt").endswith(".toml")
     if not is_toml or ("model" not in (keys := Document(spec).data) and keys.keys() & {"equations", "parameters"}):

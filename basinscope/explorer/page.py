@@ -19,7 +19,7 @@ from basinscope.analysis.categories import Code, Kind
 from basinscope.output import replacing
 from basinscope.palette import GREYS, ambiguous, colours
 from basinscope.sweeps.layout import legend, model_info, parameter_dims, start_dims
-from basinscope.sweeps.reading import require
+from basinscope.sweeps.store.reading import require
 
 # The most that a page holds. A larger dataset is thinned.
 MAX_POINTS = 160 * 160
@@ -43,7 +43,7 @@ def report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """
     require(ds, "basin", *_SHOWN)
     with replacing(path, (".html", ".htm")) as draft:
-        files = resources.files("basinscope")
+        files = resources.files("basinscope.explorer")
         parts = {
             "TITLE": html.escape(model_info(ds)["name"]),
             # With no "<" in it, no name can end the script element that holds the data.

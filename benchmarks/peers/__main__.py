@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.sweeps.settings import Settings
+from basinscope.analysis.attractors.settings import Settings
 from benchmarks.peers.calibration import Trial
 from benchmarks.peers.reference import settle
 from benchmarks.peers.workloads import OUT, ROOT, WORKLOADS, Workload

@@ -26,7 +26,7 @@ def ours(workload: Workload, device: str) -> _Run:
     import jax.monitoring
 
     import basinscope as bs
-    from basinscope.sweeps.engine import Engine
+    from basinscope.analysis.attractors.engine import Engine
 
     model, tallies, compilations, label = bs.load_model(workload.model), [], [], Engine.label
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import NAME
-from basinscope.models.inference import reach, signs, wave_period
+from basinscope.models.formats.inference import reach, signs, wave_period
 from basinscope.models.model import Model, Period, checked_range
 from basinscope.models.program import TIME, Compiler, Formula, Program
 from basinscope.models.text import Place, quoted, typed

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from basinscope.models import catalogue
-from basinscope.models.draft import period_from
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.formats.draft import period_from
+from basinscope.models.formats.ode_file import read_ode
+from basinscope.models.formats.python_file import read_python
+from basinscope.models.formats.toml_file import read_toml
 from basinscope.models.model import Model, Period, checked_mapping, checked_names
-from basinscope.models.ode_file import read_ode
 from basinscope.models.program import Compiler, Formula
-from basinscope.models.python_file import read_python
 from basinscope.models.text import Place
-from basinscope.models.toml_file import read_toml
 
 _READERS = {".toml": read_toml, ".ode": read_ode}
 

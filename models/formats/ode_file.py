@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from basinscope.models.draft import Draft
 from basinscope.models.errors import unknown_name
 from basinscope.models.expression import NAME, NUMBER, parse
+from basinscope.models.formats.draft import Draft
 from basinscope.models.program import Formula, constant
 from basinscope.models.text import Place, quoted, read_text, typed
 

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from basinscope.models.document import Document
-from basinscope.models.draft import Draft
 from basinscope.models.errors import unknown_name
+from basinscope.models.formats.document import Document
+from basinscope.models.formats.draft import Draft
 from basinscope.models.model import checked_range
 from basinscope.models.text import quoted
 

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis.arclength import End
-from basinscope.analysis.branches import Branch, find_branches, follows_every_branch, outer_samples
 from basinscope.analysis.categories import flags
-from basinscope.analysis.crossings import SAME_POINT, Bifurcation, Crossing, affects_attractor
-from basinscope.analysis.derivatives import Family
-from basinscope.analysis.hopf import Criticality, criticality, first_lyapunov
-from basinscope.analysis.stability import Type, spectrum, stability
+from basinscope.analysis.continuation.arclength import End
+from basinscope.analysis.continuation.branches import Branch, find_branches, follows_every_branch, outer_samples
+from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, Crossing, affects_attractor
+from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.hopf import Criticality, criticality, first_lyapunov
+from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.system import system_of
-from basinscope.sweeps.equilibria import EFFORT, attributes, check_search, face_words, numbered
+from basinscope.sweeps.api.equilibria import EFFORT, attributes, check_search, face_words, numbered
 
 
 class _Special(NamedTuple):

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
-from basinscope.analysis.crossings import SAME_POINT, Bifurcation, affects_attractor
-from basinscope.analysis.curves import Curve, find_curves
-from basinscope.analysis.derivatives import Family
-from basinscope.analysis.loci import Hopf, Special
-from basinscope.analysis.stability import spectrum
+from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, affects_attractor
+from basinscope.analysis.continuation.curves import Curve, find_curves
+from basinscope.analysis.continuation.defining import Hopf, Special
+from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.equilibria.stability import spectrum
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
-from basinscope.sweeps.bifurcations import checked_family, end_variables, gap
-from basinscope.sweeps.equilibria import EFFORT, face_words, numbered
+from basinscope.sweeps.api.bifurcations import checked_family, end_variables, gap
+from basinscope.sweeps.api.equilibria import EFFORT, face_words, numbered
 
 
 def bifurcation_curves(
@@ -58,18 +58,18 @@ def bifurcation_curves(
 def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[str, Any]:
     n = family.system.n
     rows = []
-    for index, (locus, path, special) in enumerate(curves):
+    for index, (defining, path, special) in enumerate(curves):
         samples = dict(enumerate(path.samples)) | dict(zero for _, zero in special)
-        rows += [(index, locus, samples[position]) for position in sorted(samples)]
-    points = np.reshape([locus.decode(sample.u) for _, locus, sample in rows], (-1, n + 2))
+        rows += [(index, defining, samples[position]) for position in sorted(samples)]
+    points = np.reshape([defining.decode(sample.u) for _, defining, sample in rows], (-1, n + 2))
     eigenvalues = spectrum(np.reshape([sample.at.derivatives[:, :n] for _, _, sample in rows], (-1, n, n)))
     hopf = np.full((2, len(rows)), np.nan)
-    for i, (_, locus, sample) in enumerate(rows):
-        if isinstance(locus, Hopf):
-            hopf[:, i] = np.sqrt(locus.squared_frequency(sample)), locus.first_lyapunov(sample)
+    for i, (_, defining, sample) in enumerate(rows):
+        if isinstance(defining, Hopf):
+            hopf[:, i] = np.sqrt(defining.squared_frequency(sample)), defining.first_lyapunov(sample)
     return {
         "curve": ("point", np.array([index for index, _, _ in rows], int)),
-        "kind": ("point", np.array([locus.kind for _, locus, _ in rows], np.int8), flags(Bifurcation)),
+        "kind": ("point", np.array([defining.kind for _, defining, _ in rows], np.int8), flags(Bifurcation)),
         "value": (("point", "parameter"), points[:, n:]),
         "equilibrium": (("point", "state"), points[:, :n]),
         "changes_stability": ("point", affects_attractor(eigenvalues)),
@@ -81,16 +81,16 @@ def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[
 
 
 def _words(model: Model, curve: Curve) -> str:
-    kind, absent = curve.locus.kind.name.lower(), ~curve.locus.present
+    kind, absent = curve.defining.kind.name.lower(), ~curve.defining.present
     return f"{kind} ({face_words(model, absent)})" if absent.any() or len(model.populations) > 1 else kind
 
 
 def _special_variables(family: Family, curves: list[Curve]) -> dict[str, Any]:
     """Each special point once, though a Bogdanov-Takens point is found on two curves."""
     kept: list[tuple[Special, np.ndarray, int]] = []
-    for index, (locus, _, special) in enumerate(curves):
+    for index, (defining, _, special) in enumerate(curves):
         for kind, zero in special:
-            point = locus.decode(zero.sample.u)
+            point = defining.decode(zero.sample.u)
             if all(kind != old or gap(family, point, other) > SAME_POINT for old, other, _ in kept):
                 kept.append((kind, point, index))
     points = np.reshape([point for _, point, _ in kept], (-1, family.system.n + 2))

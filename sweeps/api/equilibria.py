@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
-from basinscope.analysis.field import forcing_periods
-from basinscope.analysis.roots import find_roots, searches_every_face
-from basinscope.analysis.stability import Type, characteristic_polynomial, hurwitz_minors, stability
+from basinscope.analysis.equilibria.roots import find_roots, searches_every_face
+from basinscope.analysis.equilibria.stability import Type, characteristic_polynomial, hurwitz_minors, stability
+from basinscope.analysis.integration.field import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
 from basinscope.models.system import System, system_of
-from basinscope.sweeps.slots import assign_slots
+from basinscope.sweeps.api.slots import assign_slots
 
 EFFORT = 8
 _MOST_EFFORT = 256

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
-from basinscope.sweeps.engine import Engine
-from basinscope.sweeps.files import files_at
-from basinscope.sweeps.plan import Plan, plan_of
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.size import in_words, refuse_too_large, store_bytes
-from basinscope.sweeps.starts import spread
-from basinscope.sweeps.sweep import check_forcing, resumable, workers_for
-from basinscope.sweeps.workers import Threads, devices_for
+from basinscope.sweeps.api.sweep import check_forcing, resumable, workers_for
+from basinscope.sweeps.planning.plan import Plan, plan_of
+from basinscope.sweeps.planning.starts import spread
+from basinscope.sweeps.running.workers import Threads, devices_for
+from basinscope.sweeps.store.files import files_at
+from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
 
 _POINTS, _STARTS = 64, 2048  # of the trial
 

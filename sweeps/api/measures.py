@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis import boundaries
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.resilience import boundaries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import finite
 from basinscope.sweeps.layout import model_info, parameter_dims, start_dims
-from basinscope.sweeps.reading import require, tiles
+from basinscope.sweeps.store.reading import require, tiles
 
 _LONG_NAMES = {
     "extinction_chance": "share of starts that end with the population extinct",

@@ -6,20 +6,19 @@ from enum import IntEnum
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, flags
-from basinscope.analysis.field import forcing_periods
-from basinscope.analysis.roots import linearise
-from basinscope.analysis.shocks import Basin, nearest_exits
+from basinscope.analysis.integration.field import forcing_periods, linearise
+from basinscope.analysis.resilience.shocks import Basin, nearest_exits
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.system import system_of
-from basinscope.sweeps.engine import Engine
+from basinscope.sweeps.api.measures import carried, positive_by_name
+from basinscope.sweeps.api.simulate import simulate
 from basinscope.sweeps.layout import model_info, parameter_dims
-from basinscope.sweeps.measures import carried, positive_by_name
-from basinscope.sweeps.reading import require
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.simulate import simulate
+from basinscope.sweeps.store.reading import require
 
 _POINTS_AT_ONCE = 32
 _ORBIT_STATES = 2048

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
-from basinscope.analysis.chart import ABSENT, chart_of
-from basinscope.analysis.field import padded
-from basinscope.analysis.stepping import Stepper
+from basinscope.analysis.integration.chart import ABSENT, chart_of
+from basinscope.analysis.integration.stepping import Stepper
+from basinscope.analysis.rows import padded
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
 from basinscope.models.system import system_of
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.starts import starts_of, whole
+from basinscope.sweeps.planning.starts import starts_of, whole
 
 _MOST_VALUES = 2**27  # one gigabyte
 _LANES, _TIMES = 16, 128  # of one compiled call

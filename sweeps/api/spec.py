@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.models import catalogue
-from basinscope.models.document import Document
 from basinscope.models.errors import unknown_name
-from basinscope.models.load import load_model
+from basinscope.models.formats.document import Document
+from basinscope.models.formats.load import load_model
+from basinscope.models.formats.toml_file import read_range
 from basinscope.models.model import Model
 from basinscope.models.parameters import fixed_and_axes
 from basinscope.models.text import quoted
-from basinscope.models.toml_file import read_range
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.starts import whole
+from basinscope.sweeps.planning.starts import whole
 
 MAX_POINTS = 10_000_000
 

@@ -10,25 +10,25 @@ from typing import Any
 
 import xarray as xr
 
-from basinscope.analysis.field import forcing_periods
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.integration.field import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.system import system_of
-from basinscope.sweeps.claim import CLAIM, claimed
-from basinscope.sweeps.cluster import cluster_at
-from basinscope.sweeps.description import attributes, differences
-from basinscope.sweeps.files import WORK, Files, Folder, Memory, files_at
 from basinscope.sweeps.layout import FORMAT_VERSION
-from basinscope.sweeps.plan import Plan, plan_of
-from basinscope.sweeps.records import RECORDS
-from basinscope.sweeps.run import Progress, Run
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.size import refuse_too_large
-from basinscope.sweeps.starts import spread
-from basinscope.sweeps.store import Metadata, dataset_in, erase, members, refuse_unfit_names, root_of
-from basinscope.sweeps.variables import Variables
-from basinscope.sweeps.workers import Threads, Workers
+from basinscope.sweeps.planning.plan import Plan, plan_of
+from basinscope.sweeps.planning.starts import spread
+from basinscope.sweeps.running.cluster import cluster_at
+from basinscope.sweeps.running.run import Progress, Run
+from basinscope.sweeps.running.workers import Threads, Workers
+from basinscope.sweeps.store.claim import CLAIM, claimed
+from basinscope.sweeps.store.description import attributes, differences
+from basinscope.sweeps.store.files import WORK, Files, Folder, Memory, files_at
+from basinscope.sweeps.store.records import RECORDS
+from basinscope.sweeps.store.size import refuse_too_large
+from basinscope.sweeps.store.store import Metadata, dataset_in, erase, members, refuse_unfit_names, root_of
+from basinscope.sweeps.store.variables import Variables
 
 _log = logging.getLogger("basinscope")
 

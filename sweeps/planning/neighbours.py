@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from basinscope.analysis.steady import pairs
+from basinscope.analysis.rows import pairs
 from basinscope.models.parameters import ParameterGrid
 
 _WINDOW, _OVERLAP = 4096, 256  # a long list is searched a window at a time, so that a block has few blocks beside it

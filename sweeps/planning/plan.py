@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
 from basinscope.sweeps.layout import RESERVED
-from basinscope.sweeps.neighbours import Neighbours
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.starts import Starts, starts_of
+from basinscope.sweeps.planning.neighbours import Neighbours
+from basinscope.sweeps.planning.starts import Starts, starts_of
 
 MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
 _PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end

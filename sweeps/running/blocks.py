@@ -1,6 +1,6 @@
 """What a task works with, and a finished block of parameter points as its records hold it.
 
-A block has versions: 0 once its own starts are labelled, and one for each round of lending that added to it.
+A block has versions: 0 once its own starts are labelled, and one for each round of seeding that added to it.
 """
 
 import dataclasses
@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
-from basinscope.analysis.flow import Stopped
-from basinscope.analysis.matching import Sketch, join, match
-from basinscope.sweeps import records
-from basinscope.sweeps.engine import Engine
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.regimes import regimes_of
-from basinscope.sweeps.variables import LOST, Tally, Variables
+from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.matching import Features, join, match
+from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.integration.flow import Stopped
+from basinscope.sweeps.store import records
+from basinscope.sweeps.store.records import Summary
+from basinscope.sweeps.store.regimes import regimes_of
+from basinscope.sweeps.store.variables import LOST, Tally, Variables
 
 _SEED_STEPS = 2**15  # a start that begins beside its attractor needs less patience than any other
 
 
-class Job:
+class Context:
     """A sweep on one device."""
 
     def __init__(self, variables: Variables, device: Any, stop: threading.Event) -> None:
@@ -38,22 +38,22 @@ class Job:
         if self.stop.wait(0):
             raise Stopped
 
-    def sketch(self, table: Attractors, points: np.ndarray) -> Sketch:
-        return Sketch.of(table, points, np.where(table.face_only[:, None], table.state, self.engine.seeds(table)))
+    def features(self, table: Attractors, points: np.ndarray) -> Features:
+        return Features.of(table, points, np.where(table.face_only[:, None], table.state, self.engine.seeds(table)))
 
 
 class Task(NamedTuple):
-    """`work(job, *arguments)` gives a note, and ends by saving it in `record`. Doing it twice does no harm."""
+    """`work(context, *arguments)` gives a summary, and ends by saving it in `record`. Doing it twice does no harm."""
 
     record: str | None
-    work: Callable[..., Note]
+    work: Callable[..., Summary]
     arguments: tuple[Any, ...]
 
 
 class Rows(NamedTuple):
     """The attractors of some blocks. Points are numbered as in the whole sweep."""
 
-    sketch: Sketch
+    features: Features
     block: np.ndarray
     group: np.ndarray  # rows of one block that are one attractor share a group
     version: np.ndarray  # the one that added it
@@ -63,27 +63,27 @@ def record_of(block: int, version: int) -> str:
     return f"block.{block}.{version}"
 
 
-def save_block(job: Job, block: int, table: Attractors, tally: Tally, added_in: np.ndarray) -> Note:
+def save_block(context: Context, block: int, table: Attractors, tally: Tally, added_in: np.ndarray) -> Summary:
     """Record a new version of a block. `added_in` is the version of each row of `table`."""
-    plan, version = job.plan, int(added_in.max(initial=0))
+    plan, version = context.plan, int(added_in.max(initial=0))
     points = plan.blocks.cells(block)
-    sketch = job.sketch(table, points)
+    features = context.features(table, points)
     here, there = plan.neighbours.of(points, diagonal=True)
     others = plan.blocks.box_of(there)
     inside = (others == block) & (here < there)
-    found = match(job.engine.system, sketch, here[inside], there[inside])
+    found = match(context.engine.system, features, here[inside], there[inside])
     found = found.take(found.clear)
     group = join(len(table), found.a, found.b, found.distance, table.point, np.arange(len(table)))
-    regimes, regime = regimes_of(plan.model.states, sketch, points, np.array(LOST)[tally.lost.argmax(axis=1)])
-    note = {
+    regimes, regime = regimes_of(plan.model.states, features, points, np.array(LOST)[tally.lost.argmax(axis=1)])
+    summary = {
         "slots": int(np.bincount(table.point).max(initial=0)),
         "regimes": regimes,
         "around": sorted(set(np.unique(others).tolist()) - {block}),
     }
     if len(here):
-        records.save(job.files, f"table.{block}.{version}", {}, table.arrays() | tally._asdict())
-    arrays = sketch._asdict() | {"group": group, "version": added_in, "regime": regime}
-    return records.save(job.files, record_of(block, version), note, arrays)
+        records.save(context.files, f"table.{block}.{version}", {}, table.arrays() | tally._asdict())
+    arrays = features._asdict() | {"group": group, "version": added_in, "regime": regime}
+    return records.save(context.files, record_of(block, version), summary, arrays)
 
 
 def table_in(arrays: dict[str, np.ndarray]) -> tuple[Attractors, Tally]:
@@ -91,17 +91,17 @@ def table_in(arrays: dict[str, np.ndarray]) -> tuple[Attractors, Tally]:
     return table, Tally(*(arrays[name] for name in Tally._fields))
 
 
-def load_table(job: Job, block: int, version: int) -> tuple[Attractors, Tally]:
-    return table_in(records.load(job.files, f"table.{block}.{version}").arrays)
+def load_table(context: Context, block: int, version: int) -> tuple[Attractors, Tally]:
+    return table_in(records.load(context.files, f"table.{block}.{version}").arrays)
 
 
-def load_rows(job: Job, versions: Iterable[tuple[int, int]], points: np.ndarray) -> Rows:
+def load_rows(context: Context, versions: Iterable[tuple[int, int]], points: np.ndarray) -> Rows:
     """The attractors at `points`, from these versions of the blocks that hold them."""
     parts = []
     for block, version in versions:
-        arrays = records.load(job.files, record_of(block, version)).arrays
+        arrays = records.load(context.files, record_of(block, version)).arrays
         kept = np.flatnonzero(np.isin(arrays["point"], points))
-        sketch = Sketch(*(arrays[name][kept] for name in Sketch._fields))
-        parts.append((sketch, np.full(len(kept), block), arrays["group"][kept], arrays["version"][kept]))
-    sketches, *columns = zip(*parts)
-    return Rows(Sketch.concat(sketches), *map(np.concatenate, columns))
+        features = Features(*(arrays[name][kept] for name in Features._fields))
+        parts.append((features, np.full(len(kept), block), arrays["group"][kept], arrays["version"][kept]))
+    tables, *columns = zip(*parts)
+    return Rows(Features.concat(tables), *map(np.concatenate, columns))

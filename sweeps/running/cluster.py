@@ -16,13 +16,13 @@ from types import ModuleType
 from typing import Any
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.blocks import Job, Task
-from basinscope.sweeps.claim import holds
-from basinscope.sweeps.files import Files
-from basinscope.sweeps.plan import Plan
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.variables import Variables
-from basinscope.sweeps.workers import Workers, devices_for
+from basinscope.sweeps.planning.plan import Plan
+from basinscope.sweeps.running.blocks import Context, Task
+from basinscope.sweeps.running.workers import Workers, devices_for
+from basinscope.sweeps.store.claim import holds
+from basinscope.sweeps.store.files import Files
+from basinscope.sweeps.store.records import Summary
+from basinscope.sweeps.store.variables import Variables
 
 _LOOK_EVERY = 2.0  # seconds, at the size of the cluster and at the claim
 _turn = itertools.count()
@@ -76,7 +76,7 @@ class Cluster(Workers):
             self._executor.shutdown(wait=False)
             del self._parcel
 
-    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+    def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         # Pickled here, or Dask would search the arguments for its own keys.
         return self._executor.submit(_do, self._parcel, pickle.dumps(task), priority=int(light))
 
@@ -118,7 +118,7 @@ def _unpacked(parcel: bytes) -> Any:
     return pickle.loads(parcel)
 
 
-def _do(parcel: bytes, pickled: bytes) -> Note:
+def _do(parcel: bytes, pickled: bytes) -> Summary:
     (variables, token, device), task = _unpacked(parcel), pickle.loads(pickled)
     if not holds(variables.files, token):
         raise InputError(
@@ -126,8 +126,8 @@ def _do(parcel: bytes, pickled: bytes) -> Note:
             "reaches under the same name: on a shared file system, or at a URL."
         )
     devices = devices_for(device)
-    job = Job(variables, devices[next(_turn) % len(devices)], _Unclaimed(variables.files, token))
-    return dict(task.work(job, *task.arguments))
+    context = Context(variables, devices[next(_turn) % len(devices)], _Unclaimed(variables.files, token))
+    return dict(task.work(context, *task.arguments))
 
 
 class _Unclaimed(threading.Event):

@@ -5,28 +5,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from basinscope.analysis.attractors.matching import forest, join
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.matching import forest, join
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.regimes import describe, kind_words
+from basinscope.sweeps.store.records import Summary
+from basinscope.sweeps.store.regimes import describe, kind_words
 
 
 class Identities:
-    """A graph with one node for each group of each block. `notes` come from `tracking.link`, block by block."""
+    """A graph with one node for each group of each block. `summaries` come from `tracking.link`, block by block."""
 
-    def __init__(self, notes: Sequence[Note]) -> None:
-        self.first = np.cumsum([0, *(len(note["traits"]) for note in notes)])  # each block's first node
-        self.traits = [row for note in notes for row in note["traits"]]
-        block, sites = _stacked(notes, "sites", 2)
+    def __init__(self, summaries: Sequence[Summary]) -> None:
+        self.first = np.cumsum([0, *(len(summary["traits"]) for summary in summaries)])  # each block's first node
+        self.traits = [row for summary in summaries for row in summary["traits"]]
+        block, sites = _stacked(summaries, "sites", 2)
         self.site = np.unique(block * (sites[:, 0].max(initial=0) + 1) + sites[:, 0], return_inverse=True)[1]
         self.member = self.first[block] + sites[:, 1].astype(int)
-        self.edges, self.distance, _ = self._matches(notes, "clear")
-        self.doubts, _, self.steps = self._matches(notes, "doubtful")
+        self.edges, self.distance, _ = self._matches(summaries, "clear")
+        self.doubts, _, self.steps = self._matches(summaries, "doubtful")
         self.tried = np.zeros(len(self.doubts), bool)
 
-    def _matches(self, notes: Sequence[Note], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _matches(self, summaries: Sequence[Summary], key: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Nearest first: the two nodes of each match, its distance, and its two points."""
-        block, rows = _stacked(notes, key, 6)
+        block, rows = _stacked(summaries, key, 6)
         order = np.argsort(rows[:, 3], kind="stable")
         whole = rows[order].astype(int)
         nodes = np.column_stack([self.first[block[order]] + whole[:, 0], self.first[whole[:, 1]] + whole[:, 2]])
@@ -69,7 +69,7 @@ class Identities:
         return legend
 
 
-def _stacked(notes: Sequence[Note], key: str, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that the notes hold under `key`, after the block of each."""
-    block = np.repeat(np.arange(len(notes)), [len(note[key]) for note in notes])
-    return block, np.array([row for note in notes for row in note[key]], float).reshape(-1, width)
+def _stacked(summaries: Sequence[Summary], key: str, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that the summaries hold under `key`, after the block of each."""
+    block = np.repeat(np.arange(len(summaries)), [len(summary[key]) for summary in summaries])
+    return block, np.array([row for summary in summaries for row in summary[key]], float).reshape(-1, width)

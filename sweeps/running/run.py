@@ -1,4 +1,4 @@
-"""The course of a sweep: label the starts, lend attractors to neighbours, track them, and number what was found.
+"""The course of a sweep: label the starts, seed points from their neighbours, track them, and number what was found.
 
 Every task's input follows from the plan and from the records of earlier stages alone. So the results are the same
 whoever does the tasks, in whatever order, and however often the run is interrupted.
@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps import labelling, lending, tracking
-from basinscope.sweeps.blocks import Task, record_of
-from basinscope.sweeps.claim import holds
-from basinscope.sweeps.identity import Identities
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.schedule import Schedule, Then
-from basinscope.sweeps.store import Metadata
-from basinscope.sweeps.workers import Workers
+from basinscope.sweeps.running import labelling, seeding, tracking
+from basinscope.sweeps.running.blocks import Task, record_of
+from basinscope.sweeps.running.identity import Identities
+from basinscope.sweeps.running.schedule import Schedule, Then
+from basinscope.sweeps.running.workers import Workers
+from basinscope.sweeps.store.claim import holds
+from basinscope.sweeps.store.records import Summary
+from basinscope.sweeps.store.store import Metadata
 
 _ALMOST = 0.999  # the most that a store's progress can be before it is complete
 _BRIDGE_ROUNDS, _BRIDGES_AT_ONCE = 4, 32
@@ -32,7 +32,7 @@ class Progress(NamedTuple):
     done: int
     total: int
     resumed: int  # done by earlier runs
-    stage: str  # "labelling", "lending" or "tracking"
+    stage: str  # "labelling", "lending" (points are seeded from their neighbours) or "tracking"
     devices: str  # in words
 
 
@@ -43,7 +43,7 @@ class Run:
         self.token = token
         self.metadata, self.plan, self.progress = metadata, metadata.variables.plan, progress
         self.schedule = Schedule(metadata.files, workers)
-        self.notes: dict[int, Note] = {}  # of each finished block's latest version
+        self.summaries: dict[int, Summary] = {}  # of each finished block's latest version
         self.versions = [0] * len(self.plan.blocks)
         self.regimes: dict[str, int] = {}
         self.tiles_left: dict[int, int] = {}
@@ -55,7 +55,7 @@ class Run:
         try:
             self._report()
             self._do("labelling", (self._begin(block) for block in range(len(self.plan.blocks))))
-            self._lend()
+            self._seed()
             self._number(self._track())
         except KeyboardInterrupt:
             self._publish()
@@ -87,13 +87,13 @@ class Run:
         self.metadata.publish()
         self._publish_after = began + 10 * (time.monotonic() - began)  # a slow store must not hold up the work
 
-    def _make_room(self, note: Note) -> None:
+    def _make_room(self, summary: Summary) -> None:
         """Let the metadata cover a task's attractors and regimes, with numbers that last until the sweep ends."""
         known = len(self.regimes)
-        for _, words in note.get("regimes", ()):
+        for _, words in summary.get("regimes", ()):
             self.regimes.setdefault(words, len(self.regimes))
-        if note["slots"] > self.metadata.slots or len(self.regimes) > known:
-            self.metadata.slots = max(self.metadata.slots, note["slots"])
+        if summary["slots"] > self.metadata.slots or len(self.regimes) > known:
+            self.metadata.slots = max(self.metadata.slots, summary["slots"])
             self.metadata.legends["regime"] = list(self.regimes)
             self._publish()
 
@@ -106,19 +106,19 @@ class Run:
             return Task(f"survey.{block}", labelling.survey, (block,)), partial(self._surveyed, block)
         return Task(record_of(block, 0), labelling.label_block, (block,)), partial(self._labelled, block)
 
-    def _labelled(self, block: int, note: Note) -> None:
+    def _labelled(self, block: int, summary: Summary) -> None:
         self._count(record_of(block, 0), block, 0)
-        self._changed(block, 0, note)
+        self._changed(block, 0, summary)
 
-    def _surveyed(self, block: int, note: Note) -> None:
-        self._make_room(note)
+    def _surveyed(self, block: int, summary: Summary) -> None:
+        self._make_room(summary)
         self.tiles_left[block] = len(self.plan.tiles)
         self.schedule.add(
             (Task(f"tile.{block}.{tile}", labelling.label_tile, (block, tile)), partial(self._tiled, block, tile))
             for tile in range(len(self.plan.tiles))
         )
 
-    def _tiled(self, block: int, tile: int, note: Note) -> None:
+    def _tiled(self, block: int, tile: int, summary: Summary) -> None:
         self._count(f"tile.{block}.{tile}", block, tile)
         self.tiles_left[block] -= 1
         if not self.tiles_left[block]:
@@ -127,45 +127,45 @@ class Run:
                 [(Task(record_of(block, 0), labelling.gather, (block,)), partial(self._changed, block, 0))]
             )
 
-    def _changed(self, block: int, version: int, note: Note) -> None:
+    def _changed(self, block: int, version: int, summary: Summary) -> None:
         """Take in a block's new version, and show its regimes in the partial store."""
-        if note:
-            self.notes[block], self.versions[block] = note, version
-            self._make_room(note)
+        if summary:
+            self.summaries[block], self.versions[block] = summary, version
+            self._make_room(summary)
             self.schedule.now(self._numbering(block, None))
 
     def _numbering(self, block: int, identities: list[int] | None) -> Task:
-        regimes = [self.regimes[words] for _, words in self.notes[block]["regimes"]]
+        regimes = [self.regimes[words] for _, words in self.summaries[block]["regimes"]]
         return Task(None, tracking.number, (block, self.versions[block], regimes, identities))
 
     def _near(self, block: int, versions: list[int]) -> dict[int, int]:
-        return {other: versions[other] for other in sorted([block, *self.notes[block]["around"]])}
+        return {other: versions[other] for other in sorted([block, *self.summaries[block]["around"]])}
 
-    def _lend(self) -> None:
+    def _seed(self) -> None:
         due = list(range(len(self.versions))) if self.plan.grid.size > 1 else []
         for version in itertools.count(1):
             if not due:
                 return
-            self._do("lending", self._loans(due, version, list(self.versions)))
+            self._do("lending", self._seedings(due, version, list(self.versions)))
             changed = (block for block, latest in enumerate(self.versions) if latest == version)
-            due = sorted({other for block in changed for other in self.notes[block]["around"]})
+            due = sorted({other for block in changed for other in self.summaries[block]["around"]})
 
-    def _loans(self, due: list[int], version: int, before: list[int]) -> Iterator[tuple[Task, Then]]:
+    def _seedings(self, due: list[int], version: int, before: list[int]) -> Iterator[tuple[Task, Then]]:
         for block in due:
-            task = Task(record_of(block, version), lending.lend, (block, version, self._near(block, before)))
+            task = Task(record_of(block, version), seeding.seed_block, (block, version, self._near(block, before)))
             yield task, partial(self._changed, block, version)
 
     def _track(self) -> Identities:
-        links: list[Note] = [{}] * len(self.versions)
+        links: list[Summary] = [{}] * len(self.versions)
         tasks = (Task(f"link.{b}", tracking.link, (b, self._near(b, self.versions))) for b in range(len(links)))
         self._do("tracking", ((task, partial(links.__setitem__, block)) for block, task in enumerate(tasks)))
         identities = Identities(links)
         for turn in range(_BRIDGE_ROUNDS):
             if not (steps := identities.next_steps()):
                 break
-            notes: list[Note] = []
-            self._do("tracking", ((task, notes.append) for task in self._bridges(turn, steps)))
-            identities.add([row for note in notes for row in note["joined"]])
+            summaries: list[Summary] = []
+            self._do("tracking", ((task, summaries.append) for task in self._bridges(turn, steps)))
+            identities.add([row for summary in summaries for row in summary["joined"]])
         return identities
 
     def _bridges(self, turn: int, steps: list[list[int]]) -> Iterator[Task]:
@@ -177,13 +177,13 @@ class Run:
     def _number(self, identities: Identities) -> None:
         """Give regimes and identities their final numbers, and declare the store complete."""
         metadata, number = self.metadata, identities.numbers()
-        ranks = {words: rank for note in self.notes.values() for rank, words in note["regimes"]}
+        ranks = {words: rank for summary in self.summaries.values() for rank, words in summary["regimes"]}
         self.regimes = {words: i for i, words in enumerate(sorted(ranks, key=ranks.__getitem__))}
         metadata.forget_numbers()
         metadata.legends = {"identity": identities.legend(self.plan.model.states, number), "regime": list(self.regimes)}
-        metadata.slots = max(1, *(note["slots"] for note in self.notes.values()))
+        metadata.slots = max(1, *(summary["slots"] for summary in self.summaries.values()))
         self._publish()
         groups = enumerate(np.split(number, identities.first[1:-1]))
-        self._do("tracking", ((self._numbering(block, own.tolist()), lambda note: None) for block, own in groups))
+        self._do("tracking", ((self._numbering(block, own.tolist()), lambda summary: None) for block, own in groups))
         metadata.attrs["progress"] = 1.0
         metadata.publish()

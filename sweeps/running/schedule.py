@@ -4,31 +4,31 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from basinscope.sweeps import records
-from basinscope.sweeps.blocks import Task
-from basinscope.sweeps.files import Files
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.workers import Workers
+from basinscope.sweeps.running.blocks import Task
+from basinscope.sweeps.running.workers import Workers
+from basinscope.sweeps.store import records
+from basinscope.sweeps.store.files import Files
+from basinscope.sweeps.store.records import Summary
 
-Then = Callable[[Note], object]
+Then = Callable[[Summary], object]
 _AHEAD = 2  # tasks handed out for each thread
 
 
 class Schedule:
-    """Each task comes with what to do with its note. That happens in the thread that calls `finish`."""
+    """Each task comes with what to do with its summary. That happens in the thread that calls `finish`."""
 
     def __init__(self, files: Files, workers: Workers) -> None:
         self.files, self.workers = files, workers
         self.recorded = set(files.names(records.RECORDS))
         self._streams: deque[Iterator[tuple[Task, Then]]] = deque()
-        self._running: dict[Future[Note], Then] = {}
+        self._running: dict[Future[Summary], Then] = {}
 
     def add(self, tasks: Iterable[tuple[Task, Then]]) -> None:
         """These tasks go before all that are still waiting. They are drawn one at a time."""
         self._streams.appendleft(iter(tasks))
 
     def now(self, task: Task) -> None:
-        self._running[self.workers.submit(task, light=True)] = lambda note: None
+        self._running[self.workers.submit(task, light=True)] = lambda summary: None
 
     def finish(self, report: Callable[[], None]) -> None:
         """Do every task, and every one that is added meanwhile. `report` is called whenever some are done."""
@@ -48,6 +48,6 @@ class Schedule:
                 continue
             task, then = following
             if task.record is not None and task.record in self.recorded:
-                then(records.load(self.files, task.record).note)
+                then(records.load(self.files, task.record).summary)
             else:
                 self._running[self.workers.submit(task)] = then

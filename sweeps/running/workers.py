@@ -12,13 +12,13 @@ from typing import Any
 
 import jax
 
+from basinscope.analysis.attractors.engine import Engine
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.sweeps.blocks import Job, Task
-from basinscope.sweeps.engine import Engine
-from basinscope.sweeps.plan import Plan
-from basinscope.sweeps.records import Note
-from basinscope.sweeps.starts import whole
-from basinscope.sweeps.variables import Variables
+from basinscope.sweeps.planning.plan import Plan
+from basinscope.sweeps.planning.starts import whole
+from basinscope.sweeps.running.blocks import Context, Task
+from basinscope.sweeps.store.records import Summary
+from basinscope.sweeps.store.variables import Variables
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
 _MOST_WORKERS = 1024
@@ -41,7 +41,7 @@ class Workers(ABC):
         """While this lasts, tasks may be submitted. When it ends, those that remain are stopped."""
 
     @abstractmethod
-    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+    def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         """Begin a task. A `light` one should not wait behind the others."""
 
 
@@ -68,10 +68,10 @@ class Threads(Workers):
     @contextlib.contextmanager
     def working(self, variables: Variables, token: str) -> Iterator[None]:
         stop = threading.Event()
-        self._idle: queue.SimpleQueue[Job] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[Context] = queue.SimpleQueue()
         for device in self.devices:
-            self._job = Job(variables, device, stop)
-            self._idle.put(self._job)
+            self._context = Context(variables, device, stop)
+            self._idle.put(self._context)
         threads: list[threading.Thread] = []
         self._pool = ThreadPoolExecutor(self.threads, "basinscope", lambda: threads.append(threading.current_thread()))
         try:
@@ -83,19 +83,19 @@ class Threads(Workers):
             for thread in threads:
                 thread.join(max(deadline - time.monotonic(), 0.0))
 
-    def submit(self, task: Task, light: bool = False) -> "Future[Note]":
+    def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         if not light:
             return self._pool.submit(self._do, task)
-        future: Future[Note] = Future()
-        future.set_result(task.work(self._job, *task.arguments))
+        future: Future[Summary] = Future()
+        future.set_result(task.work(self._context, *task.arguments))
         return future
 
-    def _do(self, task: Task) -> Note:
-        job = self._idle.get()
+    def _do(self, task: Task) -> Summary:
+        context = self._idle.get()
         try:
-            return task.work(job, *task.arguments)
+            return task.work(context, *task.arguments)
         finally:
-            self._idle.put(job)
+            self._idle.put(context)
 
 
 def devices_for(device: Any) -> list[Any]:

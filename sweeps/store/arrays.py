@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
-from basinscope.sweeps.files import Files
+from basinscope.sweeps.store.files import Files
 
 ZSTD = Zstd(level=1, checksum=True)
 

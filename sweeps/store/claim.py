@@ -14,7 +14,7 @@ from typing import Any
 import filelock
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.files import WORK, Files, Folder
+from basinscope.sweeps.store.files import WORK, Files, Folder
 
 LOCK, CLAIM = "lock", "claim"
 LEASE = 60.0  # seconds for which a claim lasts without renewal, where there are no file locks

@@ -10,7 +10,7 @@ import numpy as np
 
 from basinscope.models.system import system_of
 from basinscope.sweeps.layout import FORMAT_VERSION
-from basinscope.sweeps.plan import Plan
+from basinscope.sweeps.planning.plan import Plan
 
 SOFTWARE = "basinscope"
 

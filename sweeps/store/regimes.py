@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.analysis.attractors.matching import Features, distinct
 from basinscope.analysis.categories import Code, Kind
-from basinscope.analysis.matching import Sketch, distinct
 
 _SPELLED_OUT = 3  # more like attractors than this are counted, not listed
 
@@ -32,10 +32,10 @@ def kind_words(kind: int) -> str:
 
 
 def regimes_of(
-    states: Sequence[str], sketch: Sketch, points: np.ndarray, lost: np.ndarray
+    states: Sequence[str], features: Features, points: np.ndarray, lost: np.ndarray
 ) -> tuple[list[Regime], np.ndarray]:
     """The regimes among `points`, and each point's index into them. `lost` is its commonest negative code."""
-    rows = sketch.take(~sketch.face_only)
+    rows = features.take(~features.face_only)
     traits = np.column_stack([rows.kind, rows.survives.sum(axis=1), ~rows.survives]).astype(int)
     first, trait = distinct(traits)
     counts = np.zeros((len(points), len(first) + 1), int)

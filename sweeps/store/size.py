@@ -1,9 +1,9 @@
 """How much room a sweep needs."""
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.files import Files, Memory
 from basinscope.sweeps.layout import COLUMNS
-from basinscope.sweeps.plan import Plan
+from basinscope.sweeps.planning.plan import Plan
+from basinscope.sweeps.store.files import Files, Memory
 
 MOST_IN_MEMORY = 2**31
 _ATTRACTORS = 2  # supposed at each point

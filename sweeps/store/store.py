@@ -11,14 +11,14 @@ import xarray as xr
 
 from basinscope.analysis.categories import Code, Reason
 from basinscope.models.errors import InputError
-from basinscope.sweeps.arrays import Array
-from basinscope.sweeps.claim import CLAIM, LOCK
-from basinscope.sweeps.description import SOFTWARE
-from basinscope.sweeps.files import DRAFT, WORK, Files, Folder, files_at
 from basinscope.sweeps.layout import FORMAT_VERSION, NAN
-from basinscope.sweeps.records import RECORDS
-from basinscope.sweeps.regimes import legend_attributes
-from basinscope.sweeps.variables import SLOTS, Variables
+from basinscope.sweeps.store.arrays import Array
+from basinscope.sweeps.store.claim import CLAIM, LOCK
+from basinscope.sweeps.store.description import SOFTWARE
+from basinscope.sweeps.store.files import DRAFT, WORK, Files, Folder, files_at
+from basinscope.sweeps.store.records import RECORDS
+from basinscope.sweeps.store.regimes import legend_attributes
+from basinscope.sweeps.store.variables import SLOTS, Variables
 
 METADATA = "zarr.json"
 _COORDINATE_CHUNK, _SLOT_CHUNK = 2**20, 64

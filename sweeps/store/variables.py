@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
-from basinscope.sweeps.arrays import Array
-from basinscope.sweeps.files import Files
 from basinscope.sweeps.layout import COLUMNS, NAN
-from basinscope.sweeps.plan import Plan
+from basinscope.sweeps.planning.plan import Plan
+from basinscope.sweeps.store.arrays import Array
+from basinscope.sweeps.store.files import Files
 
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with

@@ -7,7 +7,7 @@ import xarray as xr
 from painted import painted
 
 import basinscope as bs
-from basinscope.sweeps import reading
+from basinscope.sweeps.store import reading
 
 
 @pytest.fixture

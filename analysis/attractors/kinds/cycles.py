@@ -5,24 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors import ORBIT_POINTS, Attractors
+from basinscope.analysis.attractors.kinds.returns import Guess, anchored, approach
+from basinscope.analysis.attractors.kinds.trapping import contracting_shape, directions, invaders, safe_radius
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.lanes import Job
-from basinscope.analysis.returns import Guess, anchored, approach
-from basinscope.analysis.tangents import extent, leg_from, statistics, triangular_basis
-from basinscope.analysis.traps import (
-    Frame,
-    apply,
-    combined,
-    contracting_shape,
-    directions,
-    invaders,
-    inverse,
-    length,
-    safe_radius,
-    without,
-)
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.lanes import Problem
+from basinscope.analysis.integration.tangents import extent, statistics, tangent_problem, triangular_basis
+from basinscope.analysis.integration.variational import ORBIT_POINTS
+from basinscope.analysis.linalg import apply, combined, inverse, length, without
+from basinscope.analysis.rows import take
 
 # How near a return must be, and how many make a guess. A doubled cycle comes back close to itself halfway.
 _RETURNS = ((0.3, 1), (1e-2, 1), (1e-4, 1), (1e-4, 2))
@@ -118,16 +111,16 @@ def _shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nd
             normal = here.heading(part.theta, part.pace) * ~part.forced[:, None]
             segments = ORBIT_POINTS if precise else 1
             rtol = strictness[rows] if precise else _ROUGH
-            leg = leg_from(part, here, basis[rows], duration[rows] / segments, rtol, 32 * steps[rows] + 1024)
-            record, states, _ = flow.vary(leg, segments)
-            size = extent(here, record)
-            monodromy, return_map, gap, shift, delay = _newton(here, normal, leg.basis, record)
+            problem = tangent_problem(part, here, basis[rows], duration[rows] / segments, rtol, 32 * steps[rows] + 1024)
+            solution, states, _ = flow.vary(problem, segments)
+            size = extent(here, solution)
+            monodromy, return_map, gap, shift, delay = _newton(here, normal, problem.basis, solution)
             relative = np.where(part.forced, 1.0, np.minimum(1, size))
             error = np.maximum(np.maximum(length(shift), length(gap)) / relative, np.abs(delay) / duration[rows])
             growth = np.abs(np.linalg.eigvals(without(return_map, here.extinct))).max(axis=1)
             largest[rows] = np.maximum(largest[rows], size)
             collapsed[rows] = ~part.forced & ((size < 0.05 * largest[rows]) | (size < 10 * _STILL))
-            lost = ~np.isfinite(record.u).all(axis=1) | (here.extinct & (record.u != 0)).any(axis=1)
+            lost = ~np.isfinite(solution.u).all(axis=1) | (here.extinct & (solution.u != 0)).any(axis=1)
             lost |= collapsed[rows] | ~(error < 1e3) | (np.abs(delay) > 0.5 * duration[rows])
             lost |= ((growth > 1.01) & (error < 1e-2)) | ((error > last[rows]) & (iteration > 3) & ~fine[rows])
             lost |= growth > 3
@@ -138,7 +131,7 @@ def _shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nd
             state[rows] = here.states((shift * damping[:, None])[:, None])[:, 0]
             duration[rows] += np.nan_to_num(delay) * damping
             same_block = here.extinct[:, :, None] == np.sort(here.extinct, axis=1)[:, None, :]
-            basis[rows] = np.nan_to_num(record.basis) * same_block
+            basis[rows] = np.nan_to_num(solution.basis) * same_block
             # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
             drift = length(gap + apply(return_map, shift[:, None])[:, 0] - shift) / relative
             # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
@@ -151,20 +144,20 @@ def _shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nd
             fine[rows] |= error < 3e-3
             if closed.any():
                 moved = length(frame.take(rows).offsets(state[rows][:, None])[:, 0]) / relative
-                exponents = _exponents(flow, monodromy, record) / duration[rows, None]
-                found = (rows, state[rows], duration[rows], normal, return_map, exponents, size, moved, record.steps)
-                shots.append(take(Shot(*found, *statistics(here, record, states, averaged_over)), closed))
+                exponents = _exponents(flow, monodromy, solution) / duration[rows, None]
+                found = (rows, state[rows], duration[rows], normal, return_map, exponents, size, moved, solution.steps)
+                shots.append(take(Shot(*found, *statistics(here, solution, states, averaged_over)), closed))
     return _joined(shots), collapsed
 
 
-def _newton(frame: Frame, normal: np.ndarray, basis: np.ndarray, record: Any) -> tuple[np.ndarray, ...]:
+def _newton(frame: Frame, normal: np.ndarray, basis: np.ndarray, solution: Any) -> tuple[np.ndarray, ...]:
     """The monodromy, the return map's derivative, its gap, and the Newton step in the state and in the duration."""
     system, identity = frame.chart.system, np.eye(normal.shape[1])[None]
-    triangle = np.triu(np.clip(np.nan_to_num(record.triangle, nan=1e100), -1e100, 1e100))
-    monodromy = np.nan_to_num(record.basis) @ triangle @ basis.swapaxes(1, 2)
+    triangle = np.triu(np.clip(np.nan_to_num(solution.triangle, nan=1e100), -1e100, 1e100))
+    monodromy = np.nan_to_num(solution.basis) @ triangle @ basis.swapaxes(1, 2)
     monodromy[frame.extinct[:, :, None] & ~frame.extinct[:, None, :]] = 0
-    miss = np.nan_to_num(system.difference(record.u, frame.centre) / frame.unit)
-    velocity = np.nan_to_num(record.f / frame.unit)
+    miss = np.nan_to_num(system.difference(solution.u, frame.centre) / frame.unit)
+    velocity = np.nan_to_num(solution.f / frame.unit)
     speed = np.einsum("ri,ri->r", normal, velocity)
     lead = normal / np.where(speed == 0, 1.0, speed)[:, None]  # the time by which an offset is ahead of the section
     slide = identity - velocity[:, :, None] * lead[:, None, :]
@@ -178,15 +171,17 @@ def _newton(frame: Frame, normal: np.ndarray, basis: np.ndarray, record: Any) ->
     return monodromy, return_map, gap, shift, delay
 
 
-def _exponents(flow: Flow, monodromy: np.ndarray, record: Any) -> np.ndarray:
+def _exponents(flow: Flow, monodromy: np.ndarray, solution: Any) -> np.ndarray:
     """The logarithms of the multipliers. Those that rounding swamps come from the growth of the tangents instead."""
     logs = -np.sort(-np.log(np.abs(np.linalg.eigvals(monodromy)) + 1e-300), axis=1)
     swamped = logs < -14
-    logs = np.where(swamped, -np.sort(-record.growth, axis=1), logs)
+    logs = np.where(swamped, -np.sort(-solution.growth, axis=1), logs)
     if flow.stepper.implicit:
-        logs[:, -1] += (record.divergence - logs.sum(axis=1)) * swamped[:, -1]
+        logs[:, -1] += (solution.divergence - logs.sum(axis=1)) * swamped[:, -1]
     else:
-        logs += swamped * ((record.growth.sum(axis=1) - logs.sum(axis=1)) / np.maximum(swamped.sum(axis=1), 1))[:, None]
+        logs += (
+            swamped * ((solution.growth.sum(axis=1) - logs.sum(axis=1)) / np.maximum(swamped.sum(axis=1), 1))[:, None]
+        )
     return logs
 
 
@@ -273,9 +268,11 @@ def _traps(
         each = np.repeat(np.arange(len(rows)), samples)
         source = rows[each]
         u = flow.chart.encode(here.states(offsets)).reshape(-1, n)
-        job = Job(u, orbits.theta[source], orbits.period[source], rtol[each], 0.1 * rtol[each], 0, each, pause=1.0)
-        job = job._replace(budget=4 * shot.steps[source] + 256, after=(shot.duration - window)[source])
-        end = flow.follow(job, here.trap(shape[rows] / (3 * radius[:, None, None]), np.inf, shot.normal[rows]))
+        problem = Problem(
+            u, orbits.theta[source], orbits.period[source], rtol[each], 0.1 * rtol[each], 0, each, pause=1.0
+        )
+        problem = problem._replace(budget=4 * shot.steps[source] + 256, after=(shot.duration - window)[source])
+        end = flow.follow(problem, here.trap(shape[rows] / (3 * radius[:, None, None]), np.inf, shot.normal[rows]))
         back = ((end.outcome >= 0) & (end.crossing_time < (shot.duration + window)[source])).reshape(-1, samples)
         image = here.offsets(flow.chart.decode(np.nan_to_num(end.crossing)).reshape(offsets.shape))
         metric = shape[rows] @ across[rows] / radius[:, None, None]

@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.kinds.steady import Linearised
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.chart import Chart
-from basinscope.analysis.field import box_points, padded
-from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.roots import polish
-from basinscope.analysis.steady import Linearised
-from basinscope.analysis.traps import Frame, length, without
+from basinscope.analysis.equilibria.roots import polish
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.field import box_points
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.linalg import length, without
+from basinscope.analysis.rows import padded, take
 from basinscope.models.system import System
 
 _PROBES = 8

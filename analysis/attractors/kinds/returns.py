@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.flow import Flow, Orbits, take
-from basinscope.analysis.lanes import STRIDE, Job
-from basinscope.analysis.traps import Frame, apply, length
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.lanes import STRIDE, Problem
+from basinscope.analysis.linalg import apply, length
+from basinscope.analysis.rows import take
 
 _ANCHORS = 8  # states along an orbit, among which one is chosen for its section
 _RTOL, _NUDGE = 1e-7, 3e-3
@@ -33,7 +35,7 @@ def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
         part = take(orbits, np.repeat(rows, _ANCHORS))
         steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
         u = flow.chart.encode(part.limit(flow.chart).state)
-        end = flow.follow(Job(u, part.theta, part.period, 1e-6, 1e-7, steps, 0, 0, 0), flow.no_traps)
+        end = flow.follow(Problem(u, part.theta, part.period, 1e-6, 1e-7, steps, 0, 0, 0), flow.no_traps)
         ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
         rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
         holds = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
@@ -65,9 +67,9 @@ def approach(
         offsets = np.pad(axes[rows], ((0, 0), (1, 0), (0, 0))) * nudge[:, None, None]
         each = np.repeat(np.arange(len(rows)), sides + 1)
         u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), np.maximum(_RTOL * reach[rows][each], 1e-11)
-        job = Job(u, part.theta[each], part.period[each], rtol, 0.1 * rtol, 8 * steps[rows][each] + 128, each)
-        job = job._replace(after=(duration - window)[rows][each], pause=1.0)
-        end = flow.follow(job, here.trap(np.repeat(identity / radius, len(rows), axis=0), np.inf, normal[rows]))
+        problem = Problem(u, part.theta[each], part.period[each], rtol, 0.1 * rtol, 8 * steps[rows][each] + 128, each)
+        problem = problem._replace(after=(duration - window)[rows][each], pause=1.0)
+        end = flow.follow(problem, here.trap(np.repeat(identity / radius, len(rows), axis=0), np.inf, normal[rows]))
         back = ((end.outcome >= 0) & (end.crossing_time < (duration + 2 * window)[rows][each])).reshape(len(rows), -1)
         images = np.nan_to_num(here.offsets(chart.decode(end.crossing).reshape(offsets.shape)))
         images = apply(axes[rows], images * back[:, :, None])

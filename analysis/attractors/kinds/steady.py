@@ -8,23 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors import Attractors
+from basinscope.analysis.attractors.kinds.trapping import contracting_shape, directions, invaders, safe_radius
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.chart import Chart
-from basinscope.analysis.field import box_points, rates_at
-from basinscope.analysis.roots import coincide, find_roots, polish
-from basinscope.analysis.traps import (
-    Frame,
-    apply,
-    contracting_shape,
-    directions,
-    invaders,
-    inverse,
-    length,
-    safe_radius,
-    unit_vectors,
-    without,
-)
+from basinscope.analysis.equilibria.roots import coincide, find_roots, polish
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.field import box_points, rates_at
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.linalg import apply, inverse, length, unit_vectors, without
+from basinscope.analysis.rows import pairs
 
 _MARGINAL = 1e-9  # a real part below this share of the model's rates counts as zero
 _MARGIN = 0.3  # the share of the linear contraction that the true field must keep; less may hide a fold between rungs
@@ -102,14 +94,6 @@ def attracting(linear: Linearised, point: np.ndarray, absent: np.ndarray) -> Att
         rows = np.setdiff1d(np.flatnonzero(absent.any(axis=1)), kept)
         linear, point, absent = linear.take(rows), point[rows], absent[rows]
     return Attractors.concat(tables)
-
-
-def pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All (i, j) with a[i] == b[j], in the order of i and then j."""
-    order = np.argsort(b, kind="stable")
-    low, high = np.searchsorted(b[order], a), np.searchsorted(b[order], a, "right")
-    i = np.repeat(np.arange(len(a)), high - low)
-    return i, order[np.arange(len(i)) - np.repeat(np.cumsum(high - low) - high, high - low)]
 
 
 def _attractors(

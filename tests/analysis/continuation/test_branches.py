@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bifurcations.support import listed, near, words, written
+from continued import listed, near, words, written
 
 import basinscope as bs
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from bifurcations.support import named, words, written
+from continued import named, words, written
 from scipy.interpolate import CubicSpline
 
 import basinscope as bs

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bifurcations.support import named, written
+from continued import named, written
 
 import basinscope as bs
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from bifurcations.support import digits, listed, named, near, words
+from continued import digits, listed, named, near, words
 from reading import rates
 from scipy.optimize import fsolve
 

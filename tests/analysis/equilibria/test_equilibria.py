@@ -5,7 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bifurcations.support import named, words, written
+from continued import named, words, written
 from scipy.linalg import block_diag
 
 import basinscope as bs

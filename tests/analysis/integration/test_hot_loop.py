@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import basinscope as bs
-from basinscope.analysis.chart import chart_of
-from basinscope.analysis.elementary import exp
-from basinscope.analysis.lanes import Job, hot_loop, sizes
-from basinscope.analysis.stepping import Stepper
-from basinscope.analysis.traps import trap_width
+from basinscope.analysis.integration.chart import chart_of
+from basinscope.analysis.integration.elementary import exp
+from basinscope.analysis.integration.lanes import Problem, hot_loop, sizes
+from basinscope.analysis.integration.stepping import Stepper
+from basinscope.analysis.integration.traps import trap_width
 from basinscope.models.system import system_of
 
 MODEL = bs.load_model("kleptoparasitism")
@@ -19,10 +19,12 @@ MODEL = bs.load_model("kleptoparasitism")
 def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
     system = system_of(MODEL)
     stepper = Stepper(chart_of(system), solver, "gpu")
-    size, columns = sizes(stepper), system.n + len(system.theta) + len(Job._fields) - 2
+    size, columns = sizes(stepper), system.n + len(system.theta) + len(Problem._fields) - 2
     count = jax.ShapeDtypeStruct((), np.int32)
-    jobs, traps = (jax.ShapeDtypeStruct(s, float) for s in ((size.jobs, columns), (size.traps, trap_width(system.n))))
-    exported = jax.export.export(hot_loop(stepper), platforms=["cuda"])(jobs, count, traps, count)
+    problems, traps = (
+        jax.ShapeDtypeStruct(s, float) for s in ((size.problems, columns), (size.traps, trap_width(system.n)))
+    )
+    exported = jax.export.export(hot_loop(stepper), platforms=["cuda"])(problems, count, traps, count)
     assert exported.platforms == ("cuda",)
     text = exported.mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)

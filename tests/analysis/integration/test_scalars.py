@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from basinscope.analysis.scalars import scalarised
+from basinscope.analysis.integration.scalars import scalarised
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
 PIECES = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from basinscope.analysis.categories import Code
-from basinscope.analysis.shocks import Basin, nearest_exits
+from basinscope.analysis.resilience.shocks import Basin, nearest_exits
 from basinscope.models.system import System
 
 TURN = np.linspace(0, 2 * np.pi, 1024, endpoint=False)

@@ -10,7 +10,7 @@ from reading import seeded, written
 
 import basinscope as bs
 from basinscope.models.table import read_table
-from basinscope.sweeps.spec import read_sweep_file
+from basinscope.sweeps.api.spec import read_sweep_file
 
 EXAMPLES = int(os.environ.get("BASINSCOPE_EXAMPLES", 120))
 MODEL = """name = "m"\npopulations = ["x"]\nforcing_period = "2/a"\n[parameters]\na = 1\n[definitions]\n"f(u)" = "a*u"

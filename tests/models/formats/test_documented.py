@@ -11,12 +11,12 @@ import xarray as xr
 from reading import rates
 
 import basinscope as bs
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.cli import run
-from basinscope.sweeps.plan import plan_of
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.spec import read_sweep_file
+from basinscope.sweeps.api.spec import read_sweep_file
+from basinscope.sweeps.planning.plan import plan_of
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[3] / "docs"
 
 
 def follow(page, folder):

@@ -194,5 +194,5 @@ def test_the_literature_files_hold_the_published_equations():
         ],
     }
     for name, values in expected.items():
-        model = bs.load_model(Path(__file__).parents[1] / "data" / "literature" / f"{name}.toml")
+        model = bs.load_model(Path(__file__).parents[2] / "data" / "literature" / f"{name}.toml")
         assert rates(model, [x, y, z, w], t=2) == pytest.approx(values, rel=1e-12), name

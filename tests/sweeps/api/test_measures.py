@@ -8,7 +8,7 @@ from scipy.stats import entropy
 
 import basinscope as bs
 from basinscope.analysis.categories import Code
-from basinscope.sweeps import reading
+from basinscope.sweeps.store import reading
 
 
 def on_grid(labels):

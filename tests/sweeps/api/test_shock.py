@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.stats import entropy
 
 import basinscope as bs
-from basinscope.sweeps.shock import Status
+from basinscope.sweeps.api.shock import Status
 
 
 def rings(t, y, p):

@@ -10,8 +10,8 @@ from solvable import MAP, RING, WELLS
 
 import basinscope as bs
 from basinscope.analysis.categories import Code, Kind
-from basinscope.sweeps import labelling
 from basinscope.sweeps.layout import COLUMNS, legend
+from basinscope.sweeps.running import labelling
 
 LOST = ["fraction_diverged", "fraction_unresolved", "fraction_failed"]
 

@@ -2,9 +2,9 @@ import pytest
 from reading import refused, written
 
 import basinscope as bs
-from basinscope.sweeps.plan import plan_of
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.spec import read_sweep_file
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.sweeps.api.spec import read_sweep_file
+from basinscope.sweeps.planning.plan import plan_of
 
 TEXT = """\
 model = "kleptoparasitism"

@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import qmc
 from solvable import RING, WELLS
 
+from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.parameters import parameter_grid
-from basinscope.sweeps.neighbours import Neighbours
-from basinscope.sweeps.plan import Tiling, plan_of
-from basinscope.sweeps.settings import Settings
-from basinscope.sweeps.starts import spread, starts_of
+from basinscope.sweeps.planning.neighbours import Neighbours
+from basinscope.sweeps.planning.plan import Tiling, plan_of
+from basinscope.sweeps.planning.starts import spread, starts_of
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -3,8 +3,8 @@ import pytest
 from solvable import ATLAS, RING, WELLS
 
 import basinscope as bs
+from basinscope.analysis.attractors.matching import distinct, join
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.matching import distinct, join
 from basinscope.sweeps.layout import legend
 
 START = {"x": [-1.9, 1.9]}

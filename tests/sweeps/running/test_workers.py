@@ -21,7 +21,7 @@ def test_two_devices_give_the_same_dataset_as_one(plain, tmp_path):
 import sys
 from solvable import ATLAS, RING
 import basinscope as bs
-from basinscope.analysis import flow
+from basinscope.analysis.integration import flow
 
 used, call = set(), flow.Flow._call
 flow.Flow._call = lambda self, *arguments: used.add(self.device.id) or call(self, *arguments)
@@ -30,7 +30,7 @@ bs.sweep(RING, **ATLAS, store=sys.argv[1], progress=seen.append)
 assert used == {0, 1} and "cpu:0, cpu:1" in seen[0].devices
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[1], env=environment, check=True)
+    subprocess.run([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2], env=environment, check=True)
     xr.testing.assert_identical(bs.open(tmp_path), plain)
 
 

@@ -18,8 +18,8 @@ from solvable import RING
 import basinscope as bs
 from basinscope.sweeps.layout import legend
 
-STORE = Path(__file__).parents[1] / "data" / "format_1.zarr"
-PAGE = (Path(__file__).parents[2] / "docs" / "store-format.md").read_text("utf-8")
+STORE = Path(__file__).parents[2] / "data" / "format_1.zarr"
+PAGE = (Path(__file__).parents[3] / "docs" / "store-format.md").read_text("utf-8")
 X = 2 / 3  # d/(1 - d), the prey at which the predator breaks even
 
 

@@ -18,10 +18,11 @@ from solvable import ATLAS, MAP, RING, WELLS
 
 import basinscope as bs
 from basinscope.analysis.categories import Code
-from basinscope.sweeps import claim, labelling
 from basinscope.sweeps.layout import legend
+from basinscope.sweeps.running import labelling
+from basinscope.sweeps.store import claim
 
-TESTS = Path(__file__).parents[1]
+TESTS = Path(__file__).parents[2]
 SMALL = {"params": {"a": [0.0, 0.1]}, "initial": {"x": [-1.0, 1.0]}}
 
 

@@ -1,0 +1,23 @@
+"""Tables that are kept as arrays with one row per item."""
+
+from typing import Any
+
+import numpy as np
+
+
+def take(rows: Any, which: Any) -> Any:
+    """Some rows of a named tuple of arrays. Fields that are one number for all rows stay as they are."""
+    return type(rows)(*(a[which] if np.ndim(a) else a for a in rows))
+
+
+def padded(array: np.ndarray, length: int) -> np.ndarray:
+    """`array` lengthened by repeating its last row, so that compiled code sees one shape."""
+    return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
+
+
+def pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All (i, j) with a[i] == b[j], in the order of i and then j."""
+    order = np.argsort(b, kind="stable")
+    low, high = np.searchsorted(b[order], a), np.searchsorted(b[order], a, "right")
+    i = np.repeat(np.arange(len(a)), high - low)
+    return i, order[np.arange(len(i)) - np.repeat(np.cumsum(high - low) - high, high - low)]
