@@ -5,7 +5,8 @@ import numpy as np
 from basinscope.analysis.attractors.kinds.cycles import find_cycles
 from basinscope.analysis.attractors.kinds.families import conserving, on_lines
 from basinscope.analysis.attractors.kinds.irregular import find_strange
-from basinscope.analysis.attractors.kinds.steady import Linearised, attracting
+from basinscope.analysis.attractors.kinds.linearised import Linearised
+from basinscope.analysis.attractors.kinds.steady import attracting
 from basinscope.analysis.attractors.register import FAMILIES, Register
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind

@@ -39,12 +39,14 @@ class _Pending(NamedTuple):
 class Rounds:
     """Follows starts until each has a row of the register or a negative code in `label`."""
 
-    def __init__(self, register: Register, settings: Settings, point: np.ndarray, starts: np.ndarray) -> None:
+    def __init__(
+        self, register: Register, settings: Settings, point: np.ndarray, starts: np.ndarray, phase: np.ndarray
+    ) -> None:
         self.register, self.settings, self.chart = register, settings, register.flows[0].chart
         self.label, self.reason = np.full(len(point), int(Code.UNRESOLVED)), np.zeros(len(point), np.int8)
         u, zero = self.chart.encode(starts), np.zeros(len(point))
         stiff = register.per_point(register.table.stiff)[point] > 0
-        self.pending = _Pending(np.arange(len(point)), point, u, zero, zero, u, stiff, zero.copy())
+        self.pending = _Pending(np.arange(len(point)), point, u, phase, zero, u, stiff, zero.copy())
         self.age = 0
         points = len(register.thetas)
         self.unexamined = np.zeros(points)  # steps spent on each point's remaining orbits since it was last examined

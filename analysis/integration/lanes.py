@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from basinscope.analysis.integration.chart import select
+from basinscope.analysis.integration.compiling import across_lanes, compiled
 from basinscope.analysis.integration.stepping import Stepper, repeat, total
 from basinscope.analysis.integration.traps import Trap, trap_width
 
@@ -184,7 +185,7 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
 def hot_loop(stepper: Stepper) -> Any:
     """The compiled function (problems, how many, traps, most traps of one) -> (a row of `End` for each, strides)."""
     n, size = stepper.chart.system.n, sizes(stepper)
-    advance = stepper.across_lanes(functools.partial(_advance, stepper))
+    advance = across_lanes(stepper, functools.partial(_advance, stepper))
 
     def run(problems: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -202,4 +203,4 @@ def hot_loop(stepper: Stepper) -> Any:
         carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, width)), 0)
         return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < count, stride, carry)[2:]
 
-    return stepper.compile(run)
+    return compiled(stepper, run)

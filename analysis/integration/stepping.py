@@ -1,6 +1,5 @@
-"""One adaptive step of one lane, and how a loop of such steps is compiled."""
+"""One adaptive step of one lane."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,22 +8,19 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from basinscope.analysis.integration.chart import TINY, Chart, select
-from basinscope.analysis.integration.scalars import operation_count, scalarised
 from basinscope.analysis.integration.solvers import IMPLICIT, make_solver
 
 LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately
 
-_SMALL = 600  # scalar operations in the field, up to which taking arrays apart is worth its compilation
-_SHORT = 8  # the longest sum that is written out
+SHORT = 8  # the longest sum that is written out
 
 
 def total(v: jax.Array) -> jax.Array:
     """The sum over the first axis. A short one is written out, which vectorises over lanes better than a reduction."""
-    return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= _SHORT else v.sum(axis=0)
+    return sum((v[i] for i in range(1, len(v))), v[0]) if len(v) <= SHORT else v.sum(axis=0)
 
 
 def repeat(times: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
@@ -126,44 +122,3 @@ class Stepper:
             value, slope = before + share * (d0 + share * (a + share * b)), d0 + share * (2 * a + 3 * share * b)
             share = jnp.clip(share - value * slope / (slope * slope - value * (a + 3 * share * b)), 0, 1)
         return (before < 0) & (before + rise >= 0), hermite(u, h * f, u1, h * f1, share), share
-
-    def across_lanes(self, function: Callable[..., Any], in_scalars: bool = True) -> Callable[..., Any]:
-        """`function(lane, *tables)` under `vmap`, with the lanes along the last axis of every array in `lane`.
-
-        On a CPU a small model is rewritten in scalars, and XLA is asked to make one kernel of it all, so that no
-        operation is dispatched alone. XLA aborts on such a kernel if it finds an argument unused: so the lanes go in as
-        one matrix, and `function` must read every table. Nor can it hold a large reduction or matrix product.
-        """
-        system = self.chart.system
-        size = operation_count(jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr) + 20 * system.n
-        fused = self.platform == "cpu" and not self.implicit and size <= _SMALL and system.n <= _SHORT
-        if fused and in_scalars:
-            function = scalarised(function)
-
-        def mapped(lanes: Any, *tables: jax.Array) -> Any:
-            return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
-
-        def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
-            matrix, restore = _stacked(lanes)
-            results = jax.jit(lambda matrix, *tables: mapped(restore(matrix), *tables))(matrix, *tables)
-            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-        return as_one_kernel if fused else mapped
-
-    def compile(self, function: Callable[..., Any]) -> Any:
-        return jax.jit(
-            function, compiler_options={"xla_cpu_prefer_vector_width": 512} if self.platform == "cpu" else None
-        )
-
-
-def _stacked(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
-    """The arrays of `tree` as rows of one matrix, and the function that takes such a matrix apart again."""
-    leaves, structure = jax.tree.flatten(tree)
-    forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
-    edges = np.cumsum([0, *(math.prod(shape[:-1]) for shape, _ in forms)])
-
-    def restore(matrix: jax.Array) -> Any:
-        parts = (matrix[a:b].reshape(shape).astype(dtype) for a, b, (shape, dtype) in zip(edges, edges[1:], forms))
-        return jax.tree.unflatten(structure, parts)
-
-    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in leaves if leaf.size]), restore

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from basinscope.analysis.integration.compiling import across_lanes, compiled
 from basinscope.analysis.integration.stepping import Stepper, hermite, total
 
 ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
@@ -164,8 +165,8 @@ def variational_loop(stepper: Stepper) -> Any:
             now,
         )
 
-    attempt = stepper.across_lanes(functools.partial(_attempt, stepper))
-    settle = stepper.across_lanes(functools.partial(_settle, stepper), in_scalars=n <= 3)
+    attempt = across_lanes(stepper, functools.partial(_attempt, stepper))
+    settle = across_lanes(stepper, functools.partial(_settle, stepper), in_scalars=n <= 3)
 
     def step(problem: TangentProblem, until: jax.Array, r: TangentSolution) -> TangentSolution:
         proposed = jax.vmap(functools.partial(_propose, stepper), -1, -1)(r, problem, until)
@@ -193,4 +194,4 @@ def variational_loop(stepper: Stepper) -> Any:
         done = jax.lax.fori_loop(0, segments, next_segment, (jax.vmap(begin, -1, -1)(problem), blank, blank))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), done)
 
-    return stepper.compile(run)
+    return compiled(stepper, run)

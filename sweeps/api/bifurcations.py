@@ -16,6 +16,7 @@ from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
+from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.api.equilibria import EFFORT, attributes, check_search, face_words, numbered
 
@@ -26,6 +27,7 @@ class _Special(NamedTuple):
     crossing: Crossing
 
 
+@in_float64
 def bifurcations(
     model: Model, name: str, limits: Sequence[float], params: Mapping[str, float] | None = None, *, effort: int = EFFORT
 ) -> xr.Dataset:

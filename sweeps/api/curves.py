@@ -14,10 +14,12 @@ from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.equilibria.stability import spectrum
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
+from basinscope.models.precision import in_float64
 from basinscope.sweeps.api.bifurcations import checked_family, end_variables, gap
 from basinscope.sweeps.api.equilibria import EFFORT, face_words, numbered
 
 
+@in_float64
 def bifurcation_curves(
     model: Model,
     ranges: Mapping[str, Sequence[float]],

@@ -15,6 +15,7 @@ from basinscope.analysis.integration.field import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
+from basinscope.models.precision import in_float64
 from basinscope.models.system import System, system_of
 from basinscope.sweeps.api.slots import assign_slots
 
@@ -35,6 +36,7 @@ _DIMS = {
 }
 
 
+@in_float64
 def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> xr.Dataset:
     """Every feasible equilibrium, stable or not, with its Jacobian, eigenvalues, type and Routh-Hurwitz test.
 

@@ -11,6 +11,7 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
+from basinscope.models.precision import in_float64
 from basinscope.sweeps.api.sweep import check_forcing, resumable, workers_for
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
@@ -41,6 +42,7 @@ class Estimate(NamedTuple):
         )
 
 
+@in_float64
 def estimate(
     model: Model,
     params: Params = None,

@@ -14,6 +14,7 @@ from basinscope.analysis.integration.field import forcing_periods, linearise
 from basinscope.analysis.resilience.shocks import Basin, nearest_exits
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
+from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.api.measures import carried, positive_by_name
 from basinscope.sweeps.api.simulate import simulate
@@ -46,6 +47,7 @@ _VARIABLES = {  # whether it has the dimension `state`, the fill value, the mean
 _OUTCOME_FLAGS = {"flag_values": [-1, int(Code.DIVERGED)], "flag_meanings": "unlisted diverged"}
 
 
+@in_float64
 def smallest_shock(
     model: Model, ds: xr.Dataset, *, scale: float | Mapping[str, float] = 1.0, rays: int = 64
 ) -> xr.Dataset:

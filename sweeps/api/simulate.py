@@ -20,6 +20,7 @@ from basinscope.analysis.rows import padded
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
+from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.planning.starts import starts_of, whole
 
@@ -52,6 +53,7 @@ class _Lane(NamedTuple):
     status: Any
 
 
+@in_float64
 def simulate(
     model: Model,
     initial: Any = None,

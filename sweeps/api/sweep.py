@@ -15,6 +15,7 @@ from basinscope.analysis.integration.field import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
+from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan, plan_of
@@ -33,6 +34,7 @@ from basinscope.sweeps.store.variables import Variables
 _log = logging.getLogger("basinscope")
 
 
+@in_float64
 def sweep(
     model: Model,
     params: Params = None,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.attractors.kinds.steady import Linearised
+from basinscope.analysis.attractors.kinds.linearised import Linearised
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.equilibria.roots import polish
