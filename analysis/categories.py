@@ -15,6 +15,7 @@ class Kind(IntEnum):
     CHAOS = 5
     NEUTRAL_ORBITS = 6  # a family of orbits that neither attract nor repel each other
     EQUILIBRIUM_LINE = 7  # an attracting continuum of equilibria
+    HETEROCLINIC = 8  # a loop of saddles, beside each of which orbits linger ever longer
 
 
 class Code(IntEnum):
@@ -38,6 +39,8 @@ class Reason(IntEnum):
     STEP_TOO_SMALL = 6  # the solver could not advance
     NEGATIVE_POPULATION = 7  # the field drives a declared population below zero
     TOO_MANY = 8  # its point already has as many attractors as can be listed
+    TOO_CLOSE = 9  # it came closer to an invariant set than float64 can tell, and the set repelled it later
+    SWITCHING = 10  # it is caught where the field jumps, in a way that decides no motion
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

@@ -31,6 +31,9 @@ class Labels(NamedTuple):
     attractors: Attractors  # by point: those that were known, and then the new ones
     steps: int  # of the hot loop, that orbits needed
     lane_steps: int  # that its lanes took, idle ones included
+    exponent: np.ndarray  # each start's own largest Lyapunov exponent where it is in a neutral family; NaN elsewhere
+    checked: np.ndarray  # for each point, how many of its starts were followed again at a tighter tolerance
+    differed: np.ndarray  # and how many of those then got another label
 
 
 class Search:
@@ -81,7 +84,15 @@ class Search:
         slots[order] = attractors.slots()
         label[label >= 0] = slots[label[label >= 0]]
         tally = register.flows[0].tally
-        return Labels(label.astype(np.int32), rounds.reason, attractors, tally["steps"], tally["lane_steps"])
+        return Labels(
+            label.astype(np.int32),
+            rounds.reason,
+            attractors,
+            tally["steps"],
+            tally["lane_steps"],
+            np.full(len(point), np.nan),
+            *np.zeros((2, len(thetas)), int),
+        )
 
     def merge(self, thetas: np.ndarray, known: Attractors, found: Attractors) -> tuple[Attractors, np.ndarray]:
         """Each attractor of both tables once, by point with the known ones first, and the slot of each found row."""

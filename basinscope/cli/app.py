@@ -31,17 +31,6 @@ def basinscope(
         raise typer.Exit
 
 
-for command in (
-    sweeping.sweep,
-    stored.show,
-    stored.plot,
-    stored.resilience,
-    stored.report,
-    stored.export,
-    dynamics.simulate,
-    dynamics.equilibria,
-    continuation.bifurcations,
-    continuation.curves,
-    dynamics.models,
-):
-    app.command()(command)
+for module in (sweeping, stored, dynamics, continuation):
+    for command in module.COMMANDS:
+        app.command()(command)

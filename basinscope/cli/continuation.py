@@ -116,3 +116,6 @@ def _continuation(
         raise InputError(f"Give a range for {wanted}.")
     model = bs.load_model(source, **changes) if swept is None else inputs.swept_model(source, swept, changes)
     return model, ranges, params, swept
+
+
+COMMANDS = (bifurcations, curves)

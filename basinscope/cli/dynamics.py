@@ -110,3 +110,6 @@ def models(
         catalogue.list_all(json)
     else:
         catalogue.show(bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period)), json)
+
+
+COMMANDS = (simulate, equilibria, models)

@@ -134,3 +134,6 @@ def _beside(store: str, ending: str) -> Path:
     path = Path(PurePosixPath(store).name) if "://" in store else Path(store)
     path = path if path.name not in ("", "..") else path.resolve()
     return path.parent / (path.name.removesuffix(".zarr") + ending)
+
+
+COMMANDS = (show, plot, resilience, report, export)

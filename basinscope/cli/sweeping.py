@@ -107,3 +107,6 @@ def _specified(spec: str, changes: dict[str, Any]) -> tuple["bs.Model", dict[str
         key = next(iter(changes))
         raise InputError(f"--{key.replace('_', '-')} goes with a model. For a sweep file, set {key} in {spec}.")
     return read_sweep_file(spec)
+
+
+COMMANDS = (sweep,)
