@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.precision import in_float64
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,7 +31,7 @@ class Model:
         populations: States that are never negative and may die out.
         angles: States taken modulo 2 pi.
         forcing_period: The period of the field in `t`: a number, or a function of `p`.
-        start: Default starting values, used for states that a call leaves out.
+        start: Default starting values, used for states that a call leaves out: each a number, or a function of `p`.
         name, citation, notes: Text that is shown and stored with results.
         equations: Lines of text that show the equations. They are never evaluated.
 
@@ -41,6 +42,7 @@ class Model:
         Model('logistic', states=('n',), params={'r': 1.0})
     """
 
+    @in_float64
     def __init__(
         self,
         field: Field,
@@ -51,7 +53,7 @@ class Model:
         populations: Iterable[str] = (),
         angles: Iterable[str] = (),
         forcing_period: Period | None = None,
-        start: Mapping[str, float] | None = None,
+        start: Mapping[str, float | Callable[[Mapping[str, Any]], Any]] | None = None,
         name: str | None = None,
         citation: str = "",
         notes: str = "",
@@ -75,7 +77,9 @@ class Model:
             raise InputError(f"{min(both)!r} is listed as a population and as an angle. Keep it in one list.")
         self.box = MappingProxyType(self._checked_box(checked_mapping("box", box)))
         given = checked_mapping("start", start)
-        self.start = MappingProxyType({s: finite(f"The start of {s!r}", given[s]) for s in self._subset(given)})
+        self._start_rules = {s: given[s] for s in self._subset(given) if callable(given[s])}
+        values = {s: given[s](self.params) if callable(given[s]) else given[s] for s in self._subset(given)}
+        self.start = MappingProxyType({s: finite(f"The start of {s!r}", value) for s, value in values.items()})
         self.forcing_period = forcing_period
         self.name = str(name or getattr(field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
@@ -103,7 +107,12 @@ class Model:
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
         plain = ("field", "states", "populations", "angles", "forcing_period", "name", "citation", "notes", "equations")
-        return {k: getattr(self, k) for k in plain} | {k: dict(getattr(self, k)) for k in ("params", "box", "start")}
+        named = {"params": dict(self.params), "box": dict(self.box), "start": dict(self.start) | self._start_rules}
+        return {k: getattr(self, k) for k in plain} | named
+
+    def _start_at(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        """The default starting values at the parameters `p`, which may be traced or be arrays."""
+        return dict(self.start) | {state: rule(p) for state, rule in self._start_rules.items()}
 
     def _named(self, theta: jax.Array) -> dict[str, jax.Array]:
         return {name: theta[i] for i, name in enumerate(self.params)}
