@@ -16,12 +16,11 @@ import xarray as xr
 from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError
 from basinscope.output import replacing
-from basinscope.sweeps.layout import legend, parameter_dims
+from basinscope.sweeps.layout import PER_START, legend, parameter_dims
 from basinscope.sweeps.store.reading import require, tiles
 
 # Where a spreadsheet would begin a formula: at the start of a cell, or after a separator that it may split on.
 _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
-_STREAMED = ("basin", "initial")  # the variables that grow with the number of starts
 
 
 def export(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
@@ -45,7 +44,7 @@ def _write_table(ds: xr.Dataset, path: Path) -> None:
     within = {*points, "attractor", "state", "exponent", "reason"}
     names = [name for name in ds.coords if set(ds[name].dims) <= set(points)]
     # Sorted, because a store lists its variables in no fixed order.
-    rest = sorted(str(name) for name, v in ds.data_vars.items() if set(v.dims) <= within and name not in _STREAMED)
+    rest = sorted(str(name) for name, v in ds.data_vars.items() if set(v.dims) <= within and name not in PER_START)
     leading = [name for name in ("kind", "identity", "fraction") if name in rest]
     names += ["attractor", *leading, *(name for name in rest if name not in leading)]
     table = ds[names].reset_coords()
@@ -94,7 +93,7 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     for name in map(str, (*ds.variables, *ds.dims)):
         if "/" in name:
             raise InputError(f"NetCDF allows no '/' in a name. Rename {name!r} with the dataset's rename method.")
-    streamed = [name for name in _STREAMED if name in ds.data_vars and ds[name].ndim]
+    streamed = [name for name in PER_START if name in ds.data_vars and ds[name].ndim]
     small = ds.drop_vars(streamed).drop_encoding()
     for key, variable in small.data_vars.items():
         if variable.dtype.kind == "c":  # NetCDF has no complex numbers
@@ -108,10 +107,13 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
             source = ds[name]
             for dim in set(source.dims) - set(file.dimensions):
                 file.dimensions[dim] = source.sizes[dim]
-            target = file.create_variable(name, source.dims, source.dtype, compression="gzip")
+            fill = np.nan if source.dtype.kind == "f" else None
+            target = file.create_variable(name, source.dims, source.dtype, fillvalue=fill, compression="gzip")
             target.attrs.update(_attributes(source.attrs, source.dtype))
             for tile in tiles(source.shape):
-                target[tile] = source[tile].values
+                values = source[tile].values
+                if fill is None or not np.isnan(values).all():
+                    target[tile] = values
 
 
 def _attributes(attrs: Mapping[Any, Any], dtype: Any = None) -> dict[str, Any]:

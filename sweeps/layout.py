@@ -42,11 +42,16 @@ COLUMNS = {
     "fraction_diverged": Column((), "float64", NAN, "share of starts that diverged"),
     "fraction_unresolved": Column((), "float64", NAN, "share of starts that are unresolved"),
     "fraction_failed": Column((), "float64", NAN, "share of starts that failed"),
+    "fraction_wrong": Column((), "float64", NAN, "share of the checked starts whose label then changed"),
+    "checked_count": Column((), "int64", 0, "starts followed again at a tighter tolerance"),
     "reason_count": Column(("reason",), "int64", 0, "unresolved and failed starts, by reason"),
     "n_attractors": Column((), "int32", -1, "number of attractors"),
     "regime": Column((), "int32", -1, "set of attractors"),
 }
-RESERVED = frozenset({*COLUMNS, "basin", "initial", "attractor", "state", "exponent", "reason", "start"})
+PER_START = ("basin", "start_lyapunov", "initial")  # the variables that grow with the number of starts
+# Early stores lack these, and each gives way to a swept parameter of its name. So look for them in `ds.data_vars`.
+OPTIONAL = frozenset({"start_lyapunov", "checked_count", "fraction_wrong"})
+RESERVED = frozenset({*COLUMNS, *PER_START, "attractor", "state", "exponent", "reason", "start"}) - OPTIONAL
 
 
 def parameter_dims(ds: "xr.Dataset") -> tuple[str, ...]:

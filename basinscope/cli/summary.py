@@ -7,26 +7,35 @@ import numpy as np
 import xarray as xr
 
 from basinscope import words
-from basinscope.analysis.categories import Kind
+from basinscope.analysis.categories import Kind, Reason
 from basinscope.cli.console import count, records, say, table
-from basinscope.sweeps.layout import COLUMNS, legend, parameter_dims, start_dims
+from basinscope.sweeps.layout import COLUMNS, PER_START, legend, parameter_dims, start_dims
+from basinscope.sweeps.store.reading import tiles
 
 LISTED_POINTS = 10_000  # beyond so many, JSON has only the totals
 _STATE_COLUMNS = 5
+_REMEDIES = {
+    Reason.TOO_CLOSE.name.lower(): "the orbit came closer to an invariant set than float64 can tell, and was later "
+    "repelled. Write the model in the distance from that set, as a state that is 0 on it.",
+    Reason.SWITCHING.name.lower(): "the orbit is caught where the field jumps. Smooth the switch, such as with tanh.",
+}
 
 
 def content(ds: xr.Dataset) -> dict[str, Any]:
     """What --json prints."""
     dims, (points, starts) = parameter_dims(ds), _sizes(ds)
     per_attractor = [name for name, column in COLUMNS.items() if "attractor" in column.dims]
-    listed = points <= LISTED_POINTS
+    listed, lost = points <= LISTED_POINTS, _lost(ds)
     return {
         "model": words.model_name(ds),
         "fixed_params": words.held_params(ds),
         "progress": ds.attrs["progress"],
         "points": points,
         "starts": starts,
-        **_lost(ds),
+        **lost,
+        "remedies": _remedies(lost["reasons"]),
+        **_checked(ds),
+        "neutral_starts": _neutral_starts(ds),
         "regimes": _regimes(ds),
         "identities": _identities(ds),
         "attractors": records(ds, [*dims, "attractor"], ds["kind"] != Kind.NONE, per_attractor) if listed else None,
@@ -38,7 +47,7 @@ def show(ds: xr.Dataset) -> None:
     size = count(starts, "start") + (f" at each of {count(points, 'parameter point')}" if parameter_dims(ds) else "")
     say("; ".join([f"{words.model_name(ds)}: {size}", *words.conditions(ds)]))
     if not parameter_dims(ds):
-        table(_attractors(ds.drop_vars(["basin", "initial"], errors="ignore").compute()))
+        table(_attractors(ds.drop_vars(set(PER_START) & set(ds.data_vars)).compute()))
     else:
         for heading, rows in (("regime", _regimes(ds)), ("attractor", _identities(ds))):
             table([_extent_row(heading, row) for row in sorted(rows, key=lambda row: -row["points"])])
@@ -53,6 +62,15 @@ def show(ds: xr.Dataset) -> None:
         say("Every start reached an attractor.")
     if reasons := lost["reasons"]:
         say(f"Why unresolved or failed: {', '.join(f'{n:,} {words.spoken(why)}' for why, n in reasons.items())}.")
+    for why, remedy in _remedies(reasons).items():
+        say(f"{words.spoken(why).capitalize()}: {remedy}")
+    if (checked := _checked(ds))["checked_count"]:
+        say(
+            f"Estimated share of wrong labels: {words.percent(checked['fraction_wrong'])}, from "
+            f"{count(checked['checked_count'], 'start')} followed again at a tighter tolerance."
+        )
+    if any((neutral := _neutral_starts(ds)).values()):
+        say(f"Of the starts on neutral orbits, {neutral['regular']:,} look regular and {neutral['chaotic']:,} chaotic.")
     if ds["face_only"].any():
         say("An attractor with absent populations is stable only while they stay absent.")
     if ds.attrs["progress"] < 1:
@@ -70,6 +88,28 @@ def _lost(ds: xr.Dataset) -> dict[str, Any]:
     totals = ds["reason_count"].sum(parameter_dims(ds))
     reasons = {why: n for why, n in zip(ds["reason"].values.tolist(), totals.values.tolist()) if n}
     return {name: float(ds[name].sum()) / finished for name in words.LOST.values()} | {"reasons": reasons}
+
+
+def _remedies(reasons: dict[str, int]) -> dict[str, str]:
+    return {why: _REMEDIES[why] for why in reasons if why in _REMEDIES}
+
+
+def _checked(ds: xr.Dataset) -> dict[str, Any]:
+    """How many starts were followed again, at all points together, and the share of them that got another label."""
+    total = int(ds["checked_count"].sum()) if {"checked_count", "fraction_wrong"} <= set(ds.data_vars) else 0
+    share = float((ds["fraction_wrong"] * ds["checked_count"]).sum()) / total if total else None
+    return {"checked_count": total, "fraction_wrong": share}
+
+
+def _neutral_starts(ds: xr.Dataset) -> dict[str, int]:
+    """How many starts in neutral families have an exponent of exactly 0, and how many a positive one."""
+    counts = {"regular": 0, "chaotic": 0}
+    if "start_lyapunov" in ds.data_vars and (ds["kind"] == Kind.NEUTRAL_ORBITS).any():
+        for tile in tiles(ds["start_lyapunov"].shape):
+            exponent = ds["start_lyapunov"][tile].values
+            counts["regular"] += int((exponent == 0).sum())
+            counts["chaotic"] += int((exponent > 0).sum())
+    return counts
 
 
 def _attractors(point: xr.Dataset) -> list[dict[str, Any]]:

@@ -4,6 +4,8 @@ Where a block's starts make one tile, one task does it all. Otherwise the block 
 finds its attractors, each tile is labelled with those, and what the tiles found besides is gathered in their order.
 """
 
+from typing import Any
+
 import numpy as np
 
 from basinscope.analysis.attractors.register import FAMILIES
@@ -23,9 +25,10 @@ def label_block(context: Context, block: int) -> Summary:
     labels = context.engine.label(thetas, point, np.tile(starts, (len(thetas), 1)))
     context.check()
     table = labels.attractors
-    tally = Tally.of(table, len(thetas), labels.basin, labels.reason)
+    tally = Tally.of(labels, len(thetas))
     context.variables.write_attractors(block, table)
     context.variables.write_shares(block, table, tally)
+    context.variables.write_exponents(block, 0, labels.exponent)
     context.variables.write_basin(block, 0, labels.basin)
     return save_block(context, block, table, tally, np.zeros(len(table), int))
 
@@ -44,7 +47,8 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
     labels = context.engine.label(_thetas(context, block), np.zeros(len(starts), int), starts, known)
     context.check()
     table = labels.attractors
-    tally = Tally.of(table, 1, labels.basin, labels.reason)
+    tally = Tally.of(labels, 1)
+    context.variables.write_exponents(block, tile, labels.exponent)
     # What the survey missed has no slot yet. Its starts wait in the record, so that a label in the store is final.
     waiting = labels.basin >= len(known)
     context.variables.write_basin(block, tile, np.where(waiting, Code.NOT_COMPUTED, labels.basin))
@@ -56,7 +60,7 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
 def gather(context: Context, block: int) -> Summary:
     thetas, table = _thetas(context, block), _surveyed(context, block)
     surveyed, reached = len(table), np.zeros(len(table), int)
-    lost = reasons = np.zeros((1, 1), int)
+    counts: list[Any] = [0] * (len(Tally._fields) - 1)  # the rest of the tally, summed over the tiles
     for tile in range(len(context.plan.tiles)):
         arrays = records.load(context.files, f"tile.{block}.{tile}").arrays
         basin = arrays.pop("basin", None)
@@ -70,8 +74,8 @@ def gather(context: Context, block: int) -> Summary:
             context.variables.write_basin(block, tile, np.where(basin < 0, basin, slots[np.maximum(basin, 0)]))
         reached = np.append(reached, np.zeros(len(table) - len(reached), int))
         np.add.at(reached, slots, tally.reached)
-        lost, reasons = lost + tally.lost, reasons + tally.reasons
-    tally = Tally(reached, lost, reasons)
+        counts = [total + count for total, count in zip(counts, tally[1:])]
+    tally = Tally(reached, *counts)
     if len(table) > surveyed or np.isin(table.kind, FAMILIES).any():
         context.variables.write_attractors(block, table)
     context.variables.write_shares(block, table, tally)

@@ -45,7 +45,11 @@ def dataset_in(files: Files) -> xr.Dataset:
         raise InputError(
             f"{files.name!r} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade basinscope."
         )
-    return xr.open_zarr(files.for_zarr(), chunks=None, zarr_format=3, consolidated="consolidated_metadata" in root)
+    ds = xr.open_zarr(files.for_zarr(), chunks=None, zarr_format=3, consolidated="consolidated_metadata" in root)
+    if "start_lyapunov" in ds.data_vars and ds.attrs["progress"] == 1 and files.names("start_lyapunov") == [METADATA]:
+        blank = ds["start_lyapunov"].variable
+        ds["start_lyapunov"] = blank.copy(data=np.broadcast_to(NAN, blank.shape))  # so that it takes no memory
+    return ds
 
 
 def root_of(files: Files) -> dict[str, Any] | None:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
-from basinscope.sweeps.layout import COLUMNS, NAN
+from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.arrays import Array
 from basinscope.sweeps.store.files import Files
@@ -23,10 +24,13 @@ class Tally(NamedTuple):
     reached: np.ndarray  # for each row of a table of attractors
     lost: np.ndarray  # (points, LOST)
     reasons: np.ndarray  # (points, reasons)
+    checked: np.ndarray  # at each point: followed again at a tighter tolerance
+    differed: np.ndarray  # those of them that got another label
 
     @staticmethod
-    def of(table: Attractors, points: int, basin: np.ndarray, reason: np.ndarray) -> "Tally":
+    def of(labels: Labels, points: int) -> "Tally":
         """From labels that come as equally many for each point."""
+        table, basin, reason = labels.attractors, labels.basin, labels.reason
         point, width = np.repeat(np.arange(points), len(basin) // points), -min(Code)
         first = np.searchsorted(table.point, np.arange(points))
         lost = np.flatnonzero(basin < 0)
@@ -34,7 +38,7 @@ class Tally(NamedTuple):
         codes, reasons = np.zeros((points, width), int), np.zeros((points, len(Reason)), int)
         np.add.at(codes, (point[lost], basin[lost]), 1)
         np.add.at(reasons, (point[lost], reason[lost]), 1)
-        return Tally(reached, codes[:, list(LOST)], reasons[:, 1:])
+        return Tally(reached, codes[:, list(LOST)], reasons[:, 1:], labels.checked, labels.differed)
 
 
 class Variables:
@@ -48,6 +52,8 @@ class Variables:
         chunks = plan.blocks.sides + plan.tiles.sides
         meaning = {"long_name": "where each start ends up"} | flags(Code)
         arrays = [Array("basin", grid.dims + starts.dims, chunks, "int32", int(Code.NOT_COMPUTED), meaning)]
+        meaning = {"long_name": "largest Lyapunov exponent of a start in a neutral family"}
+        arrays.append(Array("start_lyapunov", grid.dims + starts.dims, chunks, "float64", NAN, meaning))
         if not starts.is_grid:
             meaning = {"long_name": "the starts"}
             arrays.append(Array("initial", ("start", "state"), (*plan.tiles.sides, n), "float64", NAN, meaning))
@@ -55,12 +61,20 @@ class Variables:
             chunks = (*plan.blocks.sides, *(sides[dim] for dim in column.dims))
             meaning = {"long_name": column.long_name} | (flags(Kind) if name == "kind" else {})
             arrays.append(Array(name, grid.dims + column.dims, chunks, column.dtype, column.fill, meaning))
-        self.arrays = {array.name: array for array in arrays}
+        self.arrays = {array.name: array for array in arrays if array.name not in OPTIONAL & set(grid.swept)}
 
     def write_basin(self, block: int, tile: int, basin: np.ndarray) -> None:
+        self._write_starts("basin", block, tile, basin)
+
+    def write_exponents(self, block: int, tile: int, exponent: np.ndarray) -> None:
+        """Most sweeps have no neutral family, and get no chunk at all."""
+        if "start_lyapunov" in self.arrays and not np.isnan(exponent).all():
+            self._write_starts("start_lyapunov", block, tile, exponent)
+
+    def _write_starts(self, name: str, block: int, tile: int, values: np.ndarray) -> None:
         blocks, tiles = self.plan.blocks, self.plan.tiles
-        values = basin.reshape(blocks.extent(block) + tiles.extent(tile))
-        self.arrays["basin"].write(self.files, blocks.index(block) + tiles.index(tile), values)
+        values = values.reshape(blocks.extent(block) + tiles.extent(tile))
+        self.arrays[name].write(self.files, blocks.index(block) + tiles.index(tile), values)
 
     def write_initial(self, tile: int, starts: np.ndarray) -> None:
         if "initial" in self.arrays:
@@ -69,9 +83,9 @@ class Variables:
     def write_points(self, name: str, block: int, values: np.ndarray) -> None:
         """Write a variable from one row for each point of a block."""
         blocks = self.plan.blocks
-        self.arrays[name].write(
-            self.files, blocks.index(block), values.reshape(blocks.extent(block) + values.shape[1:])
-        )
+        if name in self.arrays:
+            values = values.reshape(blocks.extent(block) + values.shape[1:])
+            self.arrays[name].write(self.files, blocks.index(block), values)
 
     def write_slots(self, block: int, point: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         """Write variables from one row for each attractor. `point` ascends, and counts within the block."""
@@ -111,6 +125,9 @@ class Variables:
         for code, count in zip(LOST, tally.lost.T):
             self.write_points(f"fraction_{code.name.lower()}", block, count / starts.size)
         self.write_points("reason_count", block, tally.reasons)
+        self.write_points("checked_count", block, tally.checked)
+        with np.errstate(invalid="ignore"):
+            self.write_points("fraction_wrong", block, tally.differed / tally.checked)
         self.write_points("n_attractors", block, np.bincount(table.point[~table.face_only], minlength=len(tally.lost)))
 
 
