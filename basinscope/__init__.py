@@ -20,6 +20,7 @@ _HOMES = {
     "cycles": "basinscope.sweeps.api.cycles",
     "peaks": "basinscope.sweeps.api.peaks",
     "tipping": "basinscope.sweeps.api.tipping",
+    "phase_plane": "basinscope.sweeps.api.plane",
     "edge_state": "basinscope.sweeps.api.edge",
     "conservation_laws": "basinscope.sweeps.api.conservation",
     "equilibria": "basinscope.sweeps.api.equilibria",
