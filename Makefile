@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo studies bench test lint
+.PHONY: demo studies bench test test-slow lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -35,6 +35,10 @@ bench: .venv-bench/.installed
 
 test: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# The long tests, which CI leaves out.
+test-slow: .venv/.ready
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
@@ -134,7 +132,7 @@ def join(
     Each `member` stands at a `site`, and two members of one site never share a group: round a cusp, a chain of small
     steps leads from an attractor to another that coexists with it. Such a chain is cut at its longest step.
     """
-    group = connected_components(coo_array((np.ones(len(a), bool), (a, b)), (count, count)), directed=False)[1]
+    group = _components(count, a, b)
     keys, repeats = np.unique(site * count + group[member], return_counts=True)
     torn = np.isin(group, keys[repeats > 1] % max(count, 1))
     if torn.any():
@@ -144,6 +142,14 @@ def join(
         group = np.where(torn, count + roots, group)
     _, first, number = np.unique(group, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[number]
+
+
+def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not len(a):
+        return np.arange(count)
+    from scipy.sparse import coo_array, csgraph  # slow to import, and one parameter point does without it
+
+    return csgraph.connected_components(coo_array((np.ones(len(a), bool), (a, b)), (count, count)), directed=False)[1]
 
 
 def forest(

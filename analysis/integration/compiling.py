@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration.scalars import operation_count, scalarised
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 
@@ -40,9 +41,7 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
 
 
 def compiled(stepper: Stepper, function: Callable[..., Any]) -> Any:
-    return jax.jit(
-        function, compiler_options={"xla_cpu_prefer_vector_width": 512} if stepper.platform == "cpu" else None
-    )
+    return Kernel(function)
 
 
 def _stacked(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.rows import padded
 from basinscope.models.errors import InputError
 from basinscope.models.system import System
@@ -19,7 +20,7 @@ def _kernel(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
     def both(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         return system.rhs(t, y, theta), system.period(theta)
 
-    return jax.jit(jax.vmap(both))
+    return Kernel(lambda *rows: jax.vmap(both)(*rows))
 
 
 def _evaluate(system: System, t: np.ndarray, y: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,4 +103,4 @@ def _jacobian_kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
         jacobian, rates = jax.jacfwd(twice, has_aux=True)(values[: system.n])
         return jnp.concatenate([jacobian, rates[:, None]], axis=1)
 
-    return jax.jit(jax.vmap(lane, in_axes=-1, out_axes=-1))
+    return Kernel(lambda block: jax.vmap(lane, in_axes=-1, out_axes=-1)(block))

@@ -1,7 +1,10 @@
 """The `basinscope` command. Numerical libraries are imported only inside its subcommands, so that help is instant."""
 
+import contextlib
 import gc
+import glob
 import os
+import re
 import signal
 import sys
 import threading
@@ -10,10 +13,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from basinscope.analysis.compilation import cache
 from basinscope.models.errors import InputError
 
 INTERRUPTED = 130
 _UNCOLLECTED_SECONDS = 5
+_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
 def main() -> NoReturn:
@@ -87,16 +92,23 @@ def _keep_interrupt(unraisable: Any) -> None:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled kernels, however small, in the user's cache folder. JAX's own variables take precedence."""
+    """Let JAX keep what it compiles, however small, beside our own kernels. Its own variables take precedence."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            folder = Path(home, "basinscope", "jax")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # no home, or a read-only one: compile afresh
-            return
-        if not os.access(folder, os.W_OK):
+        if (folder := cache.folder()) is None or not os.access(folder, os.W_OK):
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES", "-1")
+    show = warnings.showwarning
+
+    def mend_or_show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        # JAX never replaces an entry that it cannot read. With the entry gone, it writes the code that it compiles now.
+        if damaged := _DAMAGED_ENTRY.match(str(message)):
+            for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob(f"{glob.escape(damaged[1])}-*-cache"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        else:
+            show(message, *args, **kwargs)
+
+    warnings.showwarning = mend_or_show
+    warnings.filterwarnings("always", _DAMAGED_ENTRY.pattern)

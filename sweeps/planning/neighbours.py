@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from basinscope.analysis.rows import pairs
 from basinscope.models.parameters import ParameterGrid
@@ -43,6 +42,8 @@ class Neighbours:
 
 def _nearest(columns: list[np.ndarray]) -> np.ndarray:
     """Both directions of each edge from a row to its nearest rows, sorted. Distance is in ranks, not values."""
+    from scipy.spatial import KDTree  # slow to import, and a grid does without it
+
     ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
     wanted = int(np.clip(2 * np.count_nonzero(ranks.max(axis=0)), 2, 8))
     places = ranks / np.maximum(ranks.max(axis=0), 1)

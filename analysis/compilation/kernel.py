@@ -1,0 +1,108 @@
+"""A jitted function whose compiled code is shared between threads and kept on disk."""
+
+import pickle
+import re
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from basinscope.analysis.compilation import cache, keys
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # a third less compilation; the loops are vectorised all the same
+}
+_CUSTOM_CALL = re.compile(r"custom_call @\"?([\w.$]+)")
+_KNOWN_CALLS = ("lapack_", "blas_")  # any other, such as a callback, refers to something outside the compiled code
+
+
+class Kernel:
+    """`jax.jit(function)` for JAX's default device, called with positional pytrees of arrays.
+
+    The disk holds compiled code under a digest of its program. A second entry, named without tracing the function,
+    points to it. So a later process neither traces nor compiles, and after an upgrade of basinscope it may only trace.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self._jitted = function, jax.jit(function)
+        self.trace, self.lower = self._jitted.trace, self._jitted.lower
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any) -> Any:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+            return self._jitted(*args)
+        return self.compiled(*args)(*args)
+
+    def compiled(self, *args: Any) -> Any:
+        """The compiled code for arguments of these shapes and types. A thread that needs it meanwhile waits for it."""
+        leaves, structure = jax.tree.flatten(args)
+        device, signature = _default_device(), (structure, *map(_form, leaves), jax.config.jax_enable_x64)
+        if (device, signature) not in self._compiled:
+            with self._lock:
+                if (device, signature) not in self._compiled:
+                    self._compiled[device, signature] = self._load_or_compile(device, signature, args)
+        return self._compiled[device, signature]
+
+    def _load_or_compile(self, device: Any, signature: Any, args: Any) -> Any:
+        options: Any = _CPU_OPTIONS if device.platform == "cpu" else {}
+        if cache.folder() is None:
+            return self.lower(*args).compile(options)
+        target, known = (keys.target(device), options, signature), keys.of_function(self.function)
+        shortcut = known and keys.digest(known, target)
+        if shortcut and (pointer := cache.read(shortcut)) and (compiled := _load(pointer.decode(), device)):
+            return compiled
+        lowered = self.lower(*args)
+        text = lowered.as_text()
+        calls = set(_CUSTOM_CALL.findall(text))
+        if not all(call.startswith(_KNOWN_CALLS) for call in calls):
+            return lowered.compile(options)
+        program = keys.digest(text, lowered.out_tree, target)
+        if (compiled := _load(program, device)) is None:
+            compiled = lowered.compile(options | _past_jax_cache())
+            _save(program, compiled, uses_lapack=bool(calls))
+        if shortcut:
+            cache.write(shortcut, program.encode())
+        return compiled
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _form(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
+
+
+def _past_jax_cache() -> dict[str, str]:
+    """An option that changes nothing, except that JAX's own disk cache cannot answer.
+
+    On a CPU, code that was loaded is serialised without its functions, which shows only when the copy is run.
+    """
+    return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"} if jax.config.jax_compilation_cache_dir else {}
+
+
+def _save(key: str, compiled: Any, uses_lapack: bool) -> None:
+    try:
+        content = pickle.dumps((serialize_executable.serialize(compiled), uses_lapack))
+    except Exception:  # not every backend can, and each says so in its own way
+        return
+    cache.write(key, content)
+
+
+def _load(key: str, device: Any) -> Any:
+    if (content := cache.read(key)) is None:
+        return None
+    try:
+        serialised, uses_lapack = pickle.loads(content)
+        if uses_lapack:  # JAX finds LAPACK's routines only when it first lowers a call to one
+            jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+        return serialize_executable.deserialize_and_load(*serialised, device.client, [device])
+    except Exception:  # whatever is wrong with the entry, compiling replaces it
+        return None
