@@ -24,6 +24,8 @@ class System:
     high: np.ndarray
     population: np.ndarray  # masks over the states
     angle: np.ndarray
+    held: int = 0  # how many conserved totals `rhs` holds at their values
+    restoring_rate: float = 0.0  # at which it does so: each total adds the exponent -restoring_rate
 
     @property
     def n(self) -> int:
@@ -42,6 +44,13 @@ class System:
     def wrap(self, y: np.ndarray) -> np.ndarray:
         """States with each angle moved into the turn that starts at the box's low side."""
         return np.where(self.angle, self.low + (y - self.low) % (2 * np.pi), y) if self.angle.any() else y
+
+    def own_exponents(self, values: np.ndarray) -> np.ndarray:
+        """Eigenvalues or exponents (..., n), in their order, less those that holding the totals adds."""
+        if not self.held:
+            return values
+        others = np.argsort(np.abs(values + self.restoring_rate), axis=-1)[..., self.held :]
+        return np.take_along_axis(values, np.sort(others, axis=-1), axis=-1)
 
 
 def system_of(model: Model) -> System:

@@ -11,7 +11,7 @@ import numpy as np
 
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
-from basinscope.models.parameters import fixed_and_axes, read_columns, real_array
+from basinscope.models.parameters import ParameterGrid, fixed_and_axes, read_columns, real_array
 
 DEFAULT_SAMPLES = 256
 _BATCH_BITS = 14  # samples come in independently scrambled batches, so that any of them is quick to make
@@ -67,6 +67,10 @@ class Starts:
                 rows[:, states.index(state)] = axis[index]
         return rows
 
+    def placed(self, rows: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        """Rows of `at` as they begin at each parameter point: (points * rows, states), point by point."""
+        return np.tile(rows, (len(thetas), 1))
+
     def spread(self, count: int) -> np.ndarray:
         """The numbers of at most `count` starts that are spread over all of them."""
         return np.arange(min(count, self.size)) if self.samples else spread(self.shape, count)
@@ -90,7 +94,7 @@ def _sobol(dimension: int, seed: int, batch: int, bits: int) -> np.ndarray:
     return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits) + 2.0**-31
 
 
-def starts_of(model: Model, initial: Any, samples: Any, seed: Any) -> Starts:
+def starts_of(model: Model, initial: Any, samples: Any, seed: Any, grid: ParameterGrid | None = None) -> Starts:
     """Check the arguments of `sweep` that describe its starts."""
     box, seed = dict(model.box), whole("seed", seed, 0)
     if samples is not None or initial is None:
