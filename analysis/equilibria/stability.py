@@ -37,13 +37,17 @@ class Stability(NamedTuple):
 def stability(system: System, thetas: np.ndarray, states: np.ndarray) -> Stability:
     """Classify each equilibrium. A real part counts as zero if rounding, or the root's own error, could flip it."""
     rates, jacobian = linearise(system, thetas, states)
-    values = spectrum(jacobian)
+
+    def own_spectrum(matrices: np.ndarray) -> np.ndarray:
+        return system.own_exponents(spectrum(matrices))
+
+    values = own_spectrum(jacobian)
     with np.errstate(all="ignore"):
         nearby = linearise(system, thetas, states + 0.01 * np.minimum(system.width, np.abs(states) + 1))[1]
-        doubt = ROUNDING * np.fmax(np.abs(values), np.abs(spectrum(nearby))).max(axis=1, keepdims=True)
+        doubt = ROUNDING * np.fmax(np.abs(values), np.abs(own_spectrum(nearby))).max(axis=1, keepdims=True)
         error = _root_error(system, states, rates, jacobian, nearby)
         for side in (states + error, states - error):
-            doubt = np.fmax(doubt, np.abs(spectrum(linearise(system, thetas, side)[1]).real - values.real))
+            doubt = np.fmax(doubt, np.abs(own_spectrum(linearise(system, thetas, side)[1]).real - values.real))
     turns = (np.abs(values.imag) > 1e-5 * np.abs(values)).any(axis=1)  # rounding splits a repeated real eigenvalue
     cases = {
         Type.NOT_SMOOTH: np.isnan(values).any(axis=1),

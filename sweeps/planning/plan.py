@@ -103,7 +103,8 @@ class Plan:
 
 def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:
     """Check a sweep's arguments, and cut it into pieces that suit a CPU."""
-    grid, starts = parameter_grid(model, params), starts_of(model, initial, samples, seed)
+    grid = parameter_grid(model, params)
+    starts = starts_of(model, initial, samples, seed, grid)
     grid.refuse_names({*RESERVED, *starts.dims})
     total = grid.size * starts.size
     for count, limit, what in (
