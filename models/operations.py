@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jax.scipy import special
 
 
@@ -31,6 +32,10 @@ def _power(xp: Any, base: Any, exponent: Any) -> Any:
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 1024:
         return base ** int(exponent)
     return xp.sqrt(base) if isinstance(exponent, float) and exponent == 0.5 else xp.power(base, exponent)
+
+
+def _factorial(xp: Any, x: Any) -> Any:
+    return scipy.special.gamma(x + 1) if xp is np else xp.exp(special.gammaln(x + 1))
 
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}
@@ -69,6 +74,7 @@ OPERATIONS = FUNCTIONS | {
     "&": _named("logical_and", 2),
     "|": _named("logical_or", 2),
     "negative": _plain(operator.neg, 1),
+    "factorial": Operation(1, _factorial),
     "number": Operation(1, lambda xp, x: xp.asarray(x, float)),
 }
 GIVE_TRUTH = frozenset(("<", "<=", ">", ">=", "==", "!=", "&", "|", "not"))

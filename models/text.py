@@ -31,6 +31,7 @@ _TYPED = str.maketrans(
     | {sign: f"({unicodedata.normalize('NFKC', sign)})" for sign in "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"}
 )
 _FENCED = re.compile(r"(\s*)```[^\n`]*(\n[^`]*)```\s*")
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))([\w.-]+)""")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
@@ -96,6 +97,9 @@ def _decoded(data: bytes, place: Place) -> str:
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
     with contextlib.suppress(UnicodeDecodeError):
         return data.decode("utf-8")
+    if declared := _DECLARED.match(data):
+        with contextlib.suppress(LookupError, UnicodeError):
+            return data.decode(declared[1].decode())
     lines, doubtful = [], None
     for number, line in enumerate(data.splitlines(), 1):  # a line may have been pasted from a file of another encoding
         try:

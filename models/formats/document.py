@@ -6,9 +6,9 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
+from basinscope.models.compiler import Formula, constant
 from basinscope.models.errors import unknown_name
 from basinscope.models.model import finite
-from basinscope.models.program import Formula, constant
 from basinscope.models.text import Place, quoted, read_text, typed
 
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\''

@@ -1,20 +1,14 @@
-"""What a model file says, whatever its format, and the `Model` that it comes to."""
+"""What a file of formulas in text declares, before they are compiled."""
 
-import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.compiler import TIME, Compiler, Formula
 from basinscope.models.expression import NAME
-from basinscope.models.formats.inference import reach, signs, wave_period
-from basinscope.models.model import Model, Period, checked_range
-from basinscope.models.program import TIME, Compiler, Formula, Program
+from basinscope.models.formats.inference import orbit_sides
+from basinscope.models.formats.outline import MAX_STATES, Outline
 from basinscope.models.text import Place, quoted, typed
-
-MAX_STATES = 500
-
-_log = logging.getLogger("basinscope")
 
 
 @dataclass
@@ -70,47 +64,25 @@ class Draft:
         alike = (state for state in self.equations if self.xppaut and state.casefold() == typed(name).casefold())
         return next(alike, name)
 
-    def model(
-        self,
-        box: Mapping[str, Sequence[float]],
-        forcing_period: Period | str | None = None,
-        populations: Sequence[str] | None = None,
-        angles: Sequence[str] | None = None,
-    ) -> Model:
-        """The model, with what the caller gives in place of what the file says."""
+    def outline(self) -> Outline:
         compiler = self.compiler()
-        rates = compiler.program(list(self.equations.values()))
-        self.box |= {self.spelling(state): checked_range(state, sides) for state, sides in box.items()}
-        self.populations = self.populations if populations is None else list(map(self.spelling, populations))
-        self.angles = self.angles if angles is None else list(map(self.spelling, angles))
-        for state in (*self.box, *self.populations, *self.angles):
-            if state not in self.equations:
-                raise InputError(unknown_name("state", state, self.equations))
-        period = self.forcing_period if forcing_period is None else forcing_period
-        if isinstance(period, str):
-            period = Formula(period, Place("forcing_period"))
-        if isinstance(period, Formula):
-            period = period_from(compiler, period, self.params)
-        if self.xppaut:
-            period = self.infer(rates, period, populations is None)
-        for state, formula in self.equations.items():
-            if state not in self.box and state not in self.angles:
-                raise formula.place.error(f"The state {state!r} has no range. Under [box], add {state} = [low, high].")
-        with self.place.blamed():
-            return Model(
-                rates,
-                list(self.equations),
-                self.params,
-                self.box,
-                populations=self.populations,
-                angles=self.angles,
-                forcing_period=period,
-                start=self.start,
-                name=self.name,
-                citation=self.citation,
-                notes=self.notes,
-                equations=self.shown(),
-            )
+        return Outline(
+            self.place,
+            self.name,
+            compiler.program(list(self.equations.values())),
+            {state: formula.place for state, formula in self.equations.items()},
+            self.params,
+            compiler,
+            start=self.start,
+            box=self.box,
+            populations=self.populations,
+            angles=self.angles,
+            forcing_period=self.forcing_period,
+            citation=self.citation,
+            notes=[self.notes] if self.notes else [],
+            equations=self.shown(),
+            find_sides=orbit_sides if self.xppaut else None,
+        )
 
     def shown(self) -> list[str]:
         lines = [f"{state}' = {formula.text}" for state, formula in self.equations.items()]
@@ -118,34 +90,3 @@ class Draft:
             arguments = f"({', '.join(formula.arguments)})" if formula.arguments else ""
             lines.append(f"{name}{arguments} = {formula.text}")
         return [" ".join(typed(line).split()) for line in lines]
-
-    def infer(self, rates: Program, period: Period | None, find_populations: bool) -> Period | None:
-        """Fill in the populations and the box, say so, and return the forcing period."""
-        states, said = list(self.equations), []
-        open_states = [state for state in states if state not in self.box and state not in self.angles]
-        lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
-        positive, mortal = signs(rates, self.params, [i for i, state in enumerate(states) if lows.get(state, -1) >= 0])
-        if find_populations and mortal:
-            self.populations = [states[i] for i in sorted(positive)]
-            said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
-        if open_states:
-            for i, (high, negative) in enumerate(reach(rates, self.params, list(self.start.values()))):
-                from_zero = i in positive or states[i] in self.populations or (mortal and not negative)
-                if states[i] in open_states:
-                    self.box[states[i]] = (0.0 if from_zero else -high, high)
-            ranges = ", ".join("{} [{:g}, {:g}]".format(state, *self.box[state]) for state in open_states)
-            said.append(f"The box was derived from the orbit of the file's start: {ranges}. Pass a box to change it.")
-        if period is None and (period := wave_period(rates, self.params)):
-            said.append("The forcing period was derived from the sines and cosines of t.")
-        if said:
-            self.notes = " ".join(said)
-            _log.log(logging.WARNING if open_states else logging.INFO, "%s: %s", self.place.file, self.notes)
-        return period
-
-
-def period_from(compiler: Compiler, formula: Formula, params: Mapping[str, float]) -> Period:
-    """A forcing period written as a formula: a number, or a function of the parameters."""
-    if (period := compiler.at_defaults("The forcing period", formula, params)) <= 0:
-        raise formula.place.error(f"The forcing period must be positive, not {period:g}.")
-    program = compiler.program([formula])
-    return program.of_parameters if program.reads("parameter") else period

@@ -1,11 +1,11 @@
-"""What an .ode file cannot say, worked out from its equations: populations, a box and the forcing period."""
+"""What .ode and SBML files cannot say, worked out from its equations: populations, a box and the forcing period."""
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,17 @@ from basinscope.models.program import Program
 _SAMPLES = 2048
 _HORIZON = 1000.0  # of the trial orbit
 _TRIAL_WORK = 2_000_000  # operations that the trial orbit may take
+_HUGE = 1e100  # a size at which an orbit has surely run away, and whose square is still a number
 
 
-def _rates(program: Program, t: Any, y: np.ndarray, p: Mapping[str, Any]) -> np.ndarray:
+class Side(NamedTuple):
+    """How far a state's side of the box reaches, and what is known of its sign."""
+
+    high: float
+    went_negative: bool  # on the trial orbit
+
+
+def rates_at(program: Program, t: Any, y: np.ndarray, p: Mapping[str, Any]) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.array(np.broadcast_arrays(y[0], *program.run(np, t, y, p))[1:], float)
 
@@ -34,42 +42,57 @@ def signs(program: Program, params: Mapping[str, float], candidates: Collection[
     sizes, flips = 10 ** rng.uniform(-4, 6, (n, _SAMPLES)), rng.choice([-1.0, 1.0], (n, _SAMPLES))
     t, p, kept = rng.uniform(0, _HORIZON, _SAMPLES), _varied(params, rng), set(candidates)
     while True:
-        at_zero = {}
+        at_zero, y = {}, sizes * np.where(np.isin(range(n), list(kept))[:, None], 1.0, flips)
         for i in kept:
-            y = sizes * np.where(np.isin(range(n), list(kept))[:, None], 1.0, flips)
             y[i] = 0.0
-            rates = _rates(dataclasses.replace(program, outputs=program.outputs[i : i + 1]), t, y, p)
-            at_zero[i] = rates[~np.isnan(rates)]
+            rates = rates_at(dataclasses.replace(program, outputs=program.outputs[i : i + 1]), t, y, p)
+            at_zero[i], y[i] = rates[~np.isnan(rates)], sizes[i]
         leaving = {i for i, rates in at_zero.items() if (rates < 0).any()}
         if not leaving:
             return kept, any(rates.size and not rates.any() for rates in at_zero.values())
         kept -= leaving
 
 
-def reach(program: Program, params: Mapping[str, float], start: Sequence[float]) -> list[tuple[float, bool]]:
-    """For each state on a trial orbit from `start`: a round number of twice its size, and whether it went negative."""
+def trial_orbit(
+    program: Program, params: Mapping[str, float], first: np.ndarray, horizon: float = _HORIZON, atol: float = 1e-12
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and states of a rough orbit. It ends early if it fails, runs away or takes too much work."""
     from scipy.integrate import LSODA  # slow to import
 
-    first = np.array(start, float)
-    first[first == 0] = 0.01 * min(np.abs(first[first != 0]), default=1.0)  # an absent species would never grow
     p, calls = {name: np.float64(value) for name, value in params.items()}, _TRIAL_WORK // (len(program.steps) + 100)
-    times, orbit, least = [0.0], [np.abs(first)], first
-    solver = LSODA(lambda t, y: _rates(program, np.float64(t), y, p), 0.0, first, _HORIZON, rtol=1e-4, atol=1e-12)
+    times, orbit = [0.0], [first]
+    solver = LSODA(lambda t, y: rates_at(program, np.float64(t), y, p), 0.0, first, horizon, rtol=1e-4, atol=atol)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a failed step, which ends the trial
-        while solver.status == "running" and solver.nfev < calls and len(times) < calls and orbit[-1].max() < 1e100:
+        while solver.status == "running" and max(solver.nfev, len(times)) < calls and abs(orbit[-1]).max() < _HUGE:
             solver.step()
             times.append(solver.t)
-            least = np.fmin(least, solver.y)
-            orbit.append(np.nan_to_num(np.abs(solver.y), nan=1e100, posinf=1e100))
-    early, largest = np.max(np.array(orbit)[np.array(times) <= times[-1] / 2], axis=0), np.max(orbit, axis=0)
-    runs_away = (largest > 10 * early) & (largest > 1e6 * orbit[0].max())
-    sizes = np.where(runs_away, orbit[0].max(), largest)
-    sizes = np.where((np.array(start) == 0) & (sizes <= orbit[0]), max(sizes.max(), 0.5), sizes)
-    return [(_rounded(2 * size), low < -1e-3 * size) for size, low in zip(np.clip(sizes, 1e-100, 1e100), least)]
+            orbit.append(solver.y.copy())
+    return np.array(times), np.array(orbit)
 
 
-def _rounded(size: float) -> float:
+def largest_sizes(times: np.ndarray, orbit: np.ndarray) -> np.ndarray:
+    """Each state's largest size on an orbit. For a state that runs away, the size of the start."""
+    sizes = np.nan_to_num(np.abs(orbit), nan=_HUGE, posinf=_HUGE)
+    early, largest = sizes[times <= times[-1] / 2].max(axis=0), sizes.max(axis=0)
+    runs_away = (largest > 10 * early) & (largest > 1e6 * sizes[0].max())
+    return np.clip(np.where(runs_away, sizes[0].max(), largest), 1 / _HUGE, _HUGE)
+
+
+def seeded(start: np.ndarray) -> np.ndarray:
+    """`start`, with a little of each state that is 0: an absent species would never grow."""
+    return np.where(start == 0, 0.01 * min(np.abs(start[start != 0]), default=1.0), start)
+
+
+def orbit_sides(program: Program, params: Mapping[str, float], start: np.ndarray) -> list[Side]:
+    """Sides of about twice each state's size on the orbit from `start`."""
+    times, orbit = trial_orbit(program, params, seeded(start))
+    sizes = largest_sizes(times, orbit)
+    sizes = np.where((start == 0) & (sizes <= orbit[0]), max(sizes.max(), 0.5), sizes)
+    return [Side(rounded(2 * size), low < -1e-3 * size) for size, low in zip(sizes, np.fmin.reduce(orbit))]
+
+
+def rounded(size: float) -> float:
     """The next of 1, 2, 5, 10, ..., with some slack, so that a size like 2.000001 does not hang on rounding."""
     rounds = (float(f"{digit}e{math.floor(math.log10(size))}") for digit in (1, 2, 5, 10))
     return next(value for value in rounds if value >= 0.99 * size)
@@ -106,8 +129,8 @@ def wave_period(program: Program, params: Mapping[str, float]) -> WavePeriod | N
     with np.errstate(all="ignore"):
         period = WavePeriod(waves)(p, np)
         t = period * rng.uniform(0, 2, _SAMPLES)
-        now = _rates(program, t, y, p)
+        now = rates_at(program, t, y, p)
         for divisor in range(12, 0, -1):  # cos(t)^2 repeats twice in a turn
-            if np.isfinite(period) and np.allclose(_rates(program, t + period / divisor, y, p), now, 1e-9, 0, True):
+            if np.isfinite(period) and np.allclose(rates_at(program, t + period / divisor, y, p), now, 1e-9, 0, True):
                 return WavePeriod(waves, divisor)
     return None

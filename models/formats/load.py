@@ -1,4 +1,4 @@
-"""One way in for every model: a catalogue name, or a TOML, XPPAUT or Python file."""
+"""One way in for every model: a catalogue name, or a TOML, XPPAUT, SBML or Python file."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,16 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from basinscope.models import catalogue
+from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.formats.draft import period_from
 from basinscope.models.formats.ode_file import read_ode
+from basinscope.models.formats.outline import Outline, period_from
 from basinscope.models.formats.python_file import read_python
 from basinscope.models.formats.toml_file import read_toml
 from basinscope.models.model import Model, Period, checked_mapping, checked_names
-from basinscope.models.program import Compiler, Formula
 from basinscope.models.text import Place
 
-_READERS = {".toml": read_toml, ".ode": read_ode}
+
+def _read_sbml(path: str | os.PathLike[str]) -> Outline:
+    from basinscope.models.formats.sbml.reader import read_sbml  # libSBML is slow to import
+
+    return read_sbml(path)
+
+
+_READERS = {".toml": read_toml, ".ode": read_ode, ".xml": _read_sbml, ".sbml": _read_sbml}
+_ENDINGS = ".xml, .sbml, .toml, .ode or .py"
 
 
 def load_model(
@@ -29,8 +37,8 @@ def load_model(
     """Load a model from the catalogue or from a file. docs/model-files.md describes the formats.
 
     Args:
-        name_or_path: A catalogue name, or the path of a .toml, .ode or .py file. A Python file is run, and
-            "file.py:name" chooses among its models.
+        name_or_path: A catalogue name, or the path of a .toml, .ode, SBML (.xml, .sbml) or .py file. A Python file is
+            run, and "file.py:name" chooses among its models.
         box: `(low, high)` for some or all states, in place of the model's own.
         forcing_period: A number, a formula such as "2*pi/omega" or a function of `p`, in place of the model's own.
         populations, angles: Names of states, in place of the model's own lists.
@@ -58,8 +66,8 @@ def load_model(
     if suffix in _READERS:
         return _READERS[suffix](path).model(**changes)
     if Path(path).suffix or os.path.exists(path):
-        raise Place(path).error("A model file's name must end in .toml, .ode or .py. Rename it, or check the path.")
-    raise InputError(unknown_name("model", path, catalogue.names()) + " Or give the path of a .toml, .ode or .py file.")
+        raise Place(path).error(f"A model file's name must end in {_ENDINGS}. Rename it, or check the path.")
+    raise InputError(unknown_name("model", path, catalogue.names()) + f" Or give the path of a {_ENDINGS} file.")
 
 
 def _changed(arguments: dict[str, Any], changes: dict[str, Any]) -> Model:

@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from basinscope.models.compiler import Formula, constant
 from basinscope.models.errors import unknown_name
 from basinscope.models.expression import NAME, NUMBER, parse
 from basinscope.models.formats.draft import Draft
-from basinscope.models.program import Formula, constant
+from basinscope.models.formats.outline import Outline
 from basinscope.models.text import Place, quoted, read_text, typed
 
 _EQUATION = re.compile(rf"(?:({NAME})\s*'|d({NAME})\s*/\s*dt)\s*=(.*)", re.IGNORECASE)
@@ -44,7 +45,7 @@ _FOREIGN_CALLS = (
 )
 
 
-def read_ode(path: str | os.PathLike[str]) -> Draft:
+def read_ode(path: str | os.PathLike[str]) -> Outline:
     reader = _Reader(Draft(Place(str(path)), Path(path).stem, xppaut=True))
     for place, line in _statements(str(path), read_text(path)):
         command = _COMMAND.fullmatch(line)
@@ -57,7 +58,7 @@ def read_ode(path: str | os.PathLike[str]) -> Draft:
                 reader.command(command[1], command[2] or "", place)
             else:
                 reader.assignment(line, place)
-    return reader.finished()
+    return reader.finished().outline()
 
 
 def _statements(file: str, text: str) -> Iterator[tuple[Place, str]]:

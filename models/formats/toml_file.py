@@ -6,6 +6,7 @@ from pathlib import Path
 from basinscope.models.errors import unknown_name
 from basinscope.models.formats.document import Document
 from basinscope.models.formats.draft import Draft
+from basinscope.models.formats.outline import Outline
 from basinscope.models.model import checked_range
 from basinscope.models.text import quoted
 
@@ -13,7 +14,7 @@ _SETTINGS = ("name", "citation", "notes", "populations", "angles", "forcing_peri
 _TABLES = ("parameters", "definitions", "equations", "box", "start")
 
 
-def read_toml(path: str | os.PathLike[str]) -> Draft:
+def read_toml(path: str | os.PathLike[str]) -> Outline:
     file = Document(path)
     if "model" in file.data and "equations" not in file.data:
         raise file.place("model").error("This is a sweep file, not a model file. Give the model that it names.")
@@ -44,7 +45,7 @@ def read_toml(path: str | os.PathLike[str]) -> Draft:
             raise file.place("start", name).error(f"The population {name!r} cannot start below 0.")
     if "forcing_period" in file.data:
         draft.forcing_period = file.formula("forcing_period")
-    return draft
+    return draft.outline()
 
 
 def read_range(file: Document, state: str, population: bool = False) -> tuple[float, float]:

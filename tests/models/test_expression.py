@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from reading import seeded
 
 from basinscope import InputError
+from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.expression import MAX_NESTING
 from basinscope.models.operations import FUNCTIONS
-from basinscope.models.program import Compiler, Formula
 from basinscope.models.text import Place
 
 HERE = Place("test")

@@ -1,0 +1,153 @@
+"""From formulas in text to a program."""
+
+import graphlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.expression import Term, parse
+from basinscope.models.operations import CONSTANTS, FUNCTIONS
+from basinscope.models.program import Builder, Program, Value
+from basinscope.models.text import Place, quoted, typed
+
+TIME = "t"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression and where it stands; with `arguments`, the body of a function."""
+
+    text: str
+    place: Place
+    arguments: tuple[str, ...] = ()
+
+
+class Compiler(Builder):
+    """Turns formulas into steps: resolves names and writes out functions.
+
+    For XPPAUT, names ignore case.
+    """
+
+    def __init__(
+        self,
+        states: Sequence[str] = (),
+        params: Sequence[str] = (),
+        definitions: Mapping[str, Formula] | None = None,
+        xppaut: bool = False,
+    ) -> None:
+        super().__init__()
+        self.xppaut = xppaut
+        self.parsed: dict[Formula, list[Term]] = {}
+        definitions = definitions or {}
+        self.spelled = {self.key(name): name for name in (*states, *params, *definitions)}
+        self.values: dict[str, Value] = {TIME: self.step("time"), **CONSTANTS}
+        self.values |= {self.key(name): self.step("state", i) for i, name in enumerate(states)}
+        self.values |= {self.key(name): self.step("parameter", name) for name in params}
+        self.functions = {self.key(name): formula for name, formula in definitions.items() if formula.arguments}
+        self.define({self.key(name) + "()" * bool(f.arguments): f for name, f in definitions.items()})
+
+    def key(self, name: str) -> str:
+        return typed(name).casefold() if self.xppaut else typed(name)
+
+    def program(self, formulas: Sequence[Formula]) -> Program:
+        return self.finish(self.value(formula, {}) for formula in formulas)
+
+    def define(self, definitions: dict[str, Formula]) -> None:
+        """Work out the named quantities, each after those that it uses."""
+        uses = {}
+        for name, formula in definitions.items():
+            used = {self.key(t.text) + "()" * (t.kind == "call") for t in self.parse(formula)}
+            uses[name] = sorted((used & definitions.keys()).difference(self.arguments(formula)))
+        try:
+            order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise definitions[circle[0]].place.error(
+                f"{circle[0]!r} is defined in terms of itself ({' -> '.join(circle[:12])}). Break the circle."
+            ) from None
+        for name in order:
+            formula = definitions[name]
+            # A function is tried once, so that a slip in it is reported even if nothing calls it.
+            value = self.value(formula, dict.fromkeys(self.arguments(formula), self.step("time")))
+            if not formula.arguments:
+                self.values[name] = value
+
+    def arguments(self, formula: Formula) -> list[str]:
+        return [self.key(name) for name in formula.arguments]
+
+    def parse(self, formula: Formula) -> list[Term]:
+        if formula not in self.parsed:
+            with formula.place.blamed():
+                self.parsed[formula] = parse(formula.text, self.xppaut)
+        return self.parsed[formula]
+
+    def value(self, formula: Formula, local: Mapping[str, Value], depth: int = 0) -> Value:
+        stack: list[Value] = []
+        with formula.place.blamed():
+            self.count(len(self.parse(formula)), depth)
+            for kind, text, count in self.parse(formula):
+                args = [stack.pop() for _ in range(count)][::-1]
+                if kind == "number":
+                    stack.append(float(text))
+                elif kind == "name":
+                    stack.append(self.lookup(self.key(text), local))
+                elif kind == "call":
+                    stack.append(self.call(self.key(text), args, local, depth))
+                else:
+                    stack.append(self.apply(text, args))
+            if not depth and not math.isfinite(stack[0]):
+                raise InputError(f"{quoted(formula.text)} comes to {stack[0]}. Give a finite number.")
+        return stack[0]
+
+    def lookup(self, name: str, local: Mapping[str, Value]) -> Value:
+        if name in local or name in self.values:
+            return local[name] if name in local else self.values[name]
+        known = [self.spelled.get(key, key) for key in (*local, *self.values) if key != "π"]
+        if name in self.functions:
+            raise InputError(f"{name!r} is a function. Call it: {name}({', '.join(self.functions[name].arguments)}).")
+        hint = f" To call the function, write {name}(...)." if name in FUNCTIONS else ""
+        if name == "e":
+            hint = " For Euler's number, write exp(1), and exp(x) for its powers."
+        for left in self.values:
+            if name.startswith(left) and name[len(left) :] in self.values:
+                hint = f" For a product, write '{left}*{name[len(left) :]}'."
+        raise InputError(unknown_name("symbol", name[:80], known) + hint)
+
+    def call(self, name: str, args: list[Value], local: Mapping[str, Value], depth: int) -> Value:
+        function = self.functions.get(name)
+        if function is None and name not in FUNCTIONS:
+            if name in local or name in self.values:
+                raise InputError(
+                    f"{name!r} is not a function. For a product, write '{name}*(...)'; for its value, {name!r} alone."
+                )
+            raise InputError(unknown_name("function", name[:80], [*self.functions, *FUNCTIONS]))
+        while function is None and name in ("min", "max") and len(args) > 2:
+            args.append(self.apply(name, [args.pop(), args.pop()]))
+        wanted = len(function.arguments) if function else FUNCTIONS[name].arguments
+        if len(args) != wanted:
+            raise InputError(f"{name!r} takes {wanted} argument{'s' * (wanted > 1)}, but is given {len(args)}.")
+        if function is None:
+            return self.apply(name, args)
+        return self.value(function, dict(zip(self.arguments(function), args)), depth + 1)
+
+    def at_defaults(self, what: str, formula: Formula, params: Mapping[str, float]) -> float:
+        """The value of a formula that may use parameters, but neither time nor states."""
+        program = self.program([formula])
+        if program.reads("time", "state"):
+            raise formula.place.error(f"{what} cannot depend on t or on a state, as {quoted(formula.text)} does.")
+        if not math.isfinite(value := program.at(params)):
+            raise formula.place.error(f"{what} comes to {value}. Give a finite number.")
+        return value
+
+
+def constant(what: str, formula: Formula, xppaut: bool = False) -> float:
+    """The value of a formula that holds only numbers, such as 8/3."""
+    compiler = Compiler(xppaut=xppaut)
+    for kind, text, _ in compiler.parse(formula):
+        if kind == "name" and compiler.key(text) not in CONSTANTS:
+            raise formula.place.error(
+                f"{what} must be a number, or a formula of numbers such as 8/3, so it cannot use {quoted(text)}. "
+                "Define what depends on other names as a quantity of its own."
+            )
+    return compiler.at_defaults(what, formula, {})

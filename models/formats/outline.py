@@ -1,0 +1,125 @@
+"""A model file's compiled equations, whatever its format, and the `Model` that they come to."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from basinscope.models.compiler import Compiler, Formula
+from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.formats.inference import Side, signs, wave_period
+from basinscope.models.model import Model, Period, checked_range
+from basinscope.models.program import Program
+from basinscope.models.text import Place, typed
+
+MAX_STATES = 500
+
+_log = logging.getLogger("basinscope")
+
+
+@dataclass
+class Outline:
+    place: Place
+    name: str
+    rates: Program
+    states: dict[str, Place]
+    params: dict[str, float]
+    compiler: Compiler  # knows the names that the formula of a forcing period may use
+    start: dict[str, float] = field(default_factory=dict)
+    start_rules: dict[str, Program] = field(default_factory=dict)  # for the starts that follow parameters
+    box: dict[str, Sequence[float]] = field(default_factory=dict)
+    populations: Sequence[str] = ()
+    angles: Sequence[str] = ()
+    forcing_period: Formula | None = None
+    citation: str = ""
+    notes: list[str] = field(default_factory=list)
+    equations: Sequence[str] = ()
+    amounts: Sequence[str] = ()  # states that the file calls substances, so that negative values mean nothing
+    # Given by a format that has no box, populations or forcing period, so that all three are derived.
+    find_sides: Callable[[Program, Mapping[str, float], np.ndarray], list[Side]] | None = None
+
+    def model(
+        self,
+        box: Mapping[str, Sequence[float]],
+        forcing_period: Period | str | None = None,
+        populations: Sequence[str] | None = None,
+        angles: Sequence[str] | None = None,
+    ) -> Model:
+        """The model, with what the caller gives in place of what the file says."""
+        self.box |= {self.state(name): checked_range(name, sides) for name, sides in box.items()}
+        self.populations = self.populations if populations is None else list(map(self.state, populations))
+        self.angles = self.angles if angles is None else list(map(self.state, angles))
+        period = self.forcing_period if forcing_period is None else forcing_period
+        if isinstance(period, str):
+            period = Formula(period, Place("forcing_period"))
+        if isinstance(period, Formula):
+            period = period_from(self.compiler, period, self.params)
+        if self.find_sides:
+            period = self.derive(period, populations is None)
+        for state, place in self.states.items():
+            if state not in self.box and state not in self.angles:
+                raise place.error(f"The state {state!r} has no range. Under [box], add {state} = [low, high].")
+        start: dict[str, Any] = self.start | {s: rule.of_parameters for s, rule in self.start_rules.items()}
+        with self.place.blamed():
+            return Model(
+                self.rates,
+                list(self.states),
+                self.params,
+                self.box,
+                populations=self.populations,
+                angles=self.angles,
+                forcing_period=period,
+                start=start,
+                name=self.name,
+                citation=self.citation,
+                notes=" ".join(self.notes),
+                equations=self.equations,
+            )
+
+    def state(self, name: str) -> str:
+        """The state that a caller's `name` stands for."""
+        for state in self.states:
+            if state == name or (self.compiler.xppaut and state.casefold() == typed(name).casefold()):
+                return state
+        raise InputError(unknown_name("state", name, self.states))
+
+    def derive(self, period: Period | None, find_populations: bool) -> Period | None:
+        """Fill in the populations and the box, say so, and return the forcing period."""
+        states, rates, said = list(self.states), self.rates, []
+        open_states = [state for state in states if state not in self.box and state not in self.angles]
+        lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
+        positive, mortal = signs(rates, self.params, [i for i, state in enumerate(states) if lows.get(state, -1) >= 0])
+        found = [states[i] for i in sorted(positive) if mortal or states[i] in self.amounts]
+        if find_populations and found:
+            self.populations = found
+            said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
+        if open_states and self.find_sides:
+            for i, side in enumerate(self.find_sides(rates, self.params, np.array([self.start[s] for s in states]))):
+                stays_positive = (mortal or states[i] in self.amounts) and not side.went_negative
+                from_zero = i in positive or states[i] in self.populations or stays_positive
+                if states[i] in open_states:
+                    self.box[states[i]] = (0.0 if from_zero else -side.high, side.high)
+            ranges = ", ".join("{} [{:g}, {:g}]".format(state, *self.box[state]) for state in open_states)
+            said.append(f"The box was derived from the orbit of the file's start: {ranges}. Pass a box to change it.")
+        if period is None and (period := wave_period(rates, self.params)):
+            said.append("The forcing period was derived from the sines and cosines of t.")
+        if said:
+            self.notes += said
+            _log.log(logging.WARNING if open_states else logging.INFO, "%s: %s", self.place.file, " ".join(said))
+        return period
+
+
+def warn(notes: list[str], place: Place, text: str) -> None:
+    """Tell the user of a doubtful reading, now and in the model's notes."""
+    _log.warning("%s", place.error(text))
+    notes.append(f"Line {place.line}: {text}" if place.line else text)
+
+
+def period_from(compiler: Compiler, formula: Formula, params: Mapping[str, float]) -> Period:
+    """A forcing period written as a formula: a number, or a function of the parameters."""
+    if (period := compiler.at_defaults("The forcing period", formula, params)) <= 0:
+        raise formula.place.error(f"The forcing period must be positive, not {period:g}.")
+    program = compiler.program([formula])
+    return program.of_parameters if program.reads("parameter") else period

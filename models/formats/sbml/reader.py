@@ -1,0 +1,104 @@
+"""From an SBML file to a model's outline. docs/model-files.md says what is read."""
+
+import contextlib
+import functools
+import math
+import os
+import re
+from pathlib import Path
+
+from basinscope.models.compiler import Compiler
+from basinscope.models.errors import InputError
+from basinscope.models.formats.outline import MAX_STATES, Outline
+from basinscope.models.formats.sbml.box import network_sides
+from basinscope.models.formats.sbml.equations import Equations
+from basinscope.models.formats.sbml.mathml import Math
+from basinscope.models.formats.sbml.network import Network, Symbol, read_network
+from basinscope.models.program import Program
+from basinscope.models.text import Place
+
+
+def read_sbml(path: str | os.PathLike[str]) -> Outline:
+    network, place = read_network(str(path)), Place(str(path))
+    equations = Equations(network)
+    states = {name: network.symbols[name].place for name in equations.states}
+    if not states:
+        raise place.error("There are no differential equations: no reaction or rate rule changes anything.")
+    if len(states) > MAX_STATES:
+        raise place.error(f"The model has {len(states):,} states, which passes the limit of {MAX_STATES} states.")
+    # First every symbol in the order of the file. That makes parameters of the unused ones too, and keeps long chains
+    # of rules from nesting. A fault matters only if a rate meets it again.
+    for name, symbol in network.symbols.items():
+        if symbol.value is not None or symbol.initial or symbol.assignment:
+            with contextlib.suppress(InputError):
+                equations.value(name)
+    rates = equations.finish(map(equations.rate, states))
+    _refuse_undefined(rates, states)
+    start_rules = {name: equations.finish([equations.start(name)]) for name in states}
+    params = equations.params
+    start = {name: rule.at(params) for name, rule in start_rules.items()}
+    for name, value in start.items():
+        if not math.isfinite(value):
+            raise states[name].error(f"The start of {name!r} comes to {value}. Give a finite number.")
+    if followers := [name for name, s in network.symbols.items() if s.initial and name not in (*states, *params)]:
+        network.notes.append(f"Set by initial assignments, and so not parameters: {', '.join(followers)}.")
+    return Outline(
+        place,
+        network.name or Path(path).stem,
+        rates,
+        states,
+        params,
+        Compiler(list(states), list(params)),
+        start=start,
+        start_rules={name: rule for name, rule in start_rules.items() if rule.reads("parameter")},
+        citation=network.citation,
+        notes=network.notes,
+        equations=_shown(network),
+        amounts=[name for name in states if network.symbols[name].kind == "species"],
+        find_sides=functools.partial(network_sides, [network.symbols[name].kind == "species" for name in states]),
+    )
+
+
+def _refuse_undefined(rates: Program, states: dict[str, Place]) -> None:
+    """Refuse a rate with NaN in it, other than as the value of a <piecewise> whose pieces may cover every case."""
+    undefined = set()
+
+    def is_undefined(value: object) -> bool:
+        return math.isnan(value) if isinstance(value, float) else value in undefined
+
+    for index in rates.needed:
+        name, args = rates.steps[index]
+        if name not in ("if", "state") and any(map(is_undefined, args)):
+            undefined.add(index)
+    for (state, place), rate in zip(states.items(), rates.outputs):
+        if is_undefined(rate):
+            raise place.error(f"The rate of {state!r} is not a number: a value or formula that it uses is NaN.")
+
+
+def _shown(network: Network) -> list[str]:
+    """The equations as text: the rates, then what they use."""
+    rates, rest = [], []
+    for name, symbol in network.symbols.items():
+        if symbol.rate or symbol.changes:
+            rates.append(f"{name}' = {symbol.rate.text if symbol.rate else _balance(network, name, symbol)}")
+        if symbol.assignment:
+            words = re.split(r"(\w+)", symbol.assignment.text)
+            rest.append(f"{name} = {''.join(symbol.local_names.get(word, word) for word in words)}")
+        elif symbol.initial:
+            rest.append(f"{name}(0) = {symbol.initial.text}")
+    return rates + rest + [f"{name}({', '.join(f.arguments)}) = {f.text}" for name, f in network.functions.items()]
+
+
+def _balance(network: Network, name: str, species: Symbol) -> str:
+    text = ""
+    for reaction, sign, count in species.changes:
+        factor = f"({count.text})" if isinstance(count, Math) else count if isinstance(count, str) else f"{count:g}"
+        text += (" + " if sign > 0 else " - ") + (reaction if factor == "1" else f"{factor} * {reaction}")
+    text = text[3:] if text.startswith(" + ") else f"-{text[3:]}"
+    if species.conversion_factor:
+        text = f"{species.conversion_factor} * ({text})"
+    if not species.is_concentration:
+        return text
+    compartment = network.symbols[species.compartment]
+    dilution = f" - {name} * {species.compartment}'" if compartment.rate or compartment.assignment else ""
+    return f"({text}{dilution}) / {species.compartment}"
