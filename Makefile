@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo studies bench test test-slow lint
+.PHONY: demo studies bench corpus sbml-suite test test-slow lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -21,6 +21,20 @@ bench: .venv-bench/.installed
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt -e .
 	touch $@
+
+# Labels on published systems, judged against an independent solver. See docs/corpus.md.
+corpus: .venv-corpus/.installed
+	.venv-corpus/bin/python -m benchmarks.corpus $(ARGS)
+
+.venv-corpus/.installed: pyproject.toml constraints.txt benchmarks/corpus/requirements.txt
+	$(PYTHON) -m venv .venv-corpus
+	.venv-corpus/bin/python -m pip install --quiet -c constraints.txt -e .
+	.venv-corpus/bin/python -m pip install --quiet --no-deps -r benchmarks/corpus/requirements.txt
+	touch $@
+
+# The SBML reader against the SBML test suite: make sbml-suite ARCHIVE=path/to/test-suite.tar.xz
+sbml-suite: .venv/.installed
+	$(BIN)/python benchmarks/sbml_suite.py $(ARCHIVE)
 
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
