@@ -12,9 +12,10 @@ from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
-from basinscope.sweeps.api.sweep import check_forcing, resumable, workers_for
+from basinscope.sweeps.api.sweep import check_forcing, workers_for
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
+from basinscope.sweeps.running.filling import resumable
 from basinscope.sweeps.running.workers import Threads, devices_for
 from basinscope.sweeps.store.files import files_at
 from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
@@ -65,7 +66,8 @@ def estimate(
     progress = 0.0
     if store is not None:
         files = files_at(store)
-        progress = (resumable(files, plan, overwrite) or {}).get("progress", 0.0)
+        stored = resumable(files, plan, overwrite)
+        progress = stored.attrs["progress"] if stored else 0.0
         refuse_too_large(plan, files, progress)
     check_forcing(plan)
     with workers_for(device, workers, client) as pool:
@@ -87,7 +89,7 @@ def _trial(plan: Plan, engine: Engine) -> tuple[float, float]:
         starts = plan.starts.at(plan.starts.spread(count))
         began = time.perf_counter()
         point = np.repeat(np.arange(len(thetas)), len(starts))
-        found = engine.label(thetas, point, np.tile(starts, (len(thetas), 1)), known).attractors
+        found = engine.label(thetas, point, plan.starts.placed(starts, thetas), known).attractors
         return time.perf_counter() - began, len(starts), found
 
     few = min(256, max(_STARTS // len(thetas), 32))

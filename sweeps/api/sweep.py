@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -17,21 +16,15 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
-from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.cluster import cluster_at
-from basinscope.sweeps.running.run import Progress, Run
+from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, resumable
+from basinscope.sweeps.running.run import Progress
 from basinscope.sweeps.running.workers import Threads, Workers
-from basinscope.sweeps.store.claim import CLAIM, claimed
-from basinscope.sweeps.store.description import attributes, differences
-from basinscope.sweeps.store.files import WORK, Files, Folder, Memory, files_at
-from basinscope.sweeps.store.records import RECORDS
+from basinscope.sweeps.store.files import Files, Folder, Memory, files_at
 from basinscope.sweeps.store.size import refuse_too_large
-from basinscope.sweeps.store.store import Metadata, dataset_in, erase, members, refuse_unfit_names, root_of
-from basinscope.sweeps.store.variables import Variables
-
-_log = logging.getLogger("basinscope")
+from basinscope.sweeps.store.store import dataset_in
 
 
 @in_float64
@@ -65,7 +58,7 @@ def sweep(
             list of dicts or the path of a CSV file.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
         seed: Chooses the samples.
-        store: A path or an fsspec URL to write to. The same sweep on the same store resumes it.
+        store: A path or an fsspec URL to write to. The same sweep on the same store resumes or mends it.
         overwrite: Start afresh in a store that exists. A folder that is not a store is never overwritten.
         solver: "auto", "tsit5", "dopri5", "dopri8", "kvaerno3" or "kvaerno5".
         rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
@@ -87,18 +80,15 @@ def sweep(
     with contextlib.ExitStack() as stack:
         stack.enter_context(_disk_errors(files))
         stored = resumable(files, plan, overwrite)
-        finished = stored is not None and stored["progress"] == 1
-        if not finished:
-            refuse_too_large(plan, files, stored["progress"] if stored else 0.0)
+        if is_whole(stored):
+            clear_leftovers(files)
+        else:
+            refuse_too_large(plan, files, stored.attrs["progress"] if stored else 0.0)
             check_forcing(plan)
             pool = stack.enter_context(workers_for(device, workers, client))
             if store is None and client is not None:
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
-            _fill(files, plan if pool.platform == "cpu" else plan.for_gpu(), pool, overwrite, progress)
-        elif files.names(WORK):
-            with contextlib.suppress(InputError, OSError), claimed(files):  # left by a run that died as it ended
-                files.remove(RECORDS)
-            _tidy(files)
+            fill(files, plan if pool.platform == "cpu" else plan.for_gpu(), pool, overwrite, progress)
         dataset = dataset_in(files)
         return dataset.load().drop_encoding() if store is None else dataset
 
@@ -114,56 +104,6 @@ def workers_for(device: Any, workers: Any, client: Any) -> contextlib.AbstractCo
 def check_forcing(plan: Plan) -> None:
     """Refuse now a field whose dependence on time the engine would refuse later."""
     forcing_periods(system_of(plan.model), plan.grid.thetas(spread(plan.grid.shape, 64)))
-
-
-def resumable(files: Files, plan: Plan, overwrite: bool) -> dict[str, Any] | None:
-    """The attributes of the same sweep in the store; None to start afresh. What must not be replaced is refused."""
-    root = root_of(files)
-    if root is None or overwrite or "erasing" in root["attributes"]:
-        return None
-    stored = dict(root["attributes"])
-    if stored["format_version"] != FORMAT_VERSION:
-        found = [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
-    else:
-        found = differences(stored, attributes(plan))
-    if not found and members(root).get("basin", {}).get("shape") != [*plan.grid.shape, *plan.starts.shape]:
-        found = ["it is only a selection from this sweep"]
-    if found:
-        raise InputError(
-            f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
-            "with overwrite=True (--overwrite on the command line)."
-        )
-    return stored
-
-
-def _fill(files: Files, plan: Plan, pool: Workers, overwrite: bool, progress: Any) -> None:
-    names = list(Metadata(Variables(files, plan), {}).arrays)
-    refuse_unfit_names(Memory(), names)
-    try:
-        with claimed(files) as token:
-            refuse_unfit_names(files, names)
-            stored = resumable(files, plan, overwrite)  # another run may have ended since the last look
-            if stored is None and (root := root_of(files)):
-                erase(files, root)
-            if stored is None or stored["progress"] < 1:
-                variables = Variables(files, plan.recut(**stored["chunks"]) if stored else plan)
-                metadata = Metadata(variables, stored or attributes(plan))
-                metadata.begin()
-                run = Run(metadata, token, pool, progress)
-                _log.info("Sweeping %s trajectories of %s: %s.", f"{plan.size:,}", plan.model.name, run.state.devices)
-                with pool.working(variables, token):
-                    run.complete()
-            files.remove(RECORDS)
-    finally:
-        _tidy(files)
-
-
-def _tidy(files: Files) -> None:
-    """Remove the working folder of a complete store, unless another run has claimed it by now."""
-    with contextlib.suppress(OSError, InputError):
-        root = root_of(files)
-        if root is not None and root["attributes"].get("progress") == 1 and CLAIM not in files.names(WORK):
-            files.remove(WORK)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
 """Doing a sweep: its tasks, their order, and the threads or cluster that run them.
 
-May import `planning` and `store`. Start with `run`.
+May import `planning` and `store`. Start with `filling`, and then `run`.
 """

@@ -14,7 +14,9 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.matching import Features, join, match
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.integration.flow import Stopped
+from basinscope.models.precision import in_float64
 from basinscope.sweeps.store import records
+from basinscope.sweeps.store.manifest import Noting
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.regimes import regimes_of
 from basinscope.sweeps.store.variables import LOST, Tally, Variables
@@ -23,10 +25,11 @@ _SEED_STEPS = 2**15  # a start that begins beside its attractor needs less patie
 
 
 class Context:
-    """A sweep on one device."""
+    """A sweep on one device, for one task at a time."""
 
     def __init__(self, variables: Variables, device: Any, stop: threading.Event) -> None:
-        self.variables, self.files, self.plan = variables, variables.files, variables.plan
+        self.files, self.plan = Noting(variables.files), variables.plan
+        self.variables = Variables(self.files, self.plan)
         model, settings = self.plan.model, self.plan.settings
         self.engine = Engine(model, settings, device, stop)
         brief = dataclasses.replace(settings, max_steps=min(settings.max_steps, _SEED_STEPS))
@@ -48,6 +51,12 @@ class Task(NamedTuple):
     record: str | None
     work: Callable[..., Summary]
     arguments: tuple[Any, ...]
+
+    @in_float64
+    def run(self, context: Context) -> Summary:
+        """Its summary, with the checksums of the chunks that it wrote."""
+        context.files.written.clear()
+        return context.files.added_to(self.work(context, *self.arguments))
 
 
 class Rows(NamedTuple):

@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from basinscope.models.errors import InputError
+from basinscope.models.precision import in_float64
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running.blocks import Context, Task
 from basinscope.sweeps.running.workers import Workers, devices_for
@@ -118,6 +119,7 @@ def _unpacked(parcel: bytes) -> Any:
     return pickle.loads(parcel)
 
 
+@in_float64
 def _do(parcel: bytes, pickled: bytes) -> Summary:
     (variables, token, device), task = _unpacked(parcel), pickle.loads(pickled)
     if not holds(variables.files, token):
@@ -127,7 +129,7 @@ def _do(parcel: bytes, pickled: bytes) -> Summary:
         )
     devices = devices_for(device)
     context = Context(variables, devices[next(_turn) % len(devices)], _Unclaimed(variables.files, token))
-    return dict(task.work(context, *task.arguments))
+    return dict(task.run(context))
 
 
 class _Unclaimed(threading.Event):

@@ -20,9 +20,9 @@ _SURVEY_ONE_IN, _SURVEY_LEAST, _SURVEY_MOST = 256, 256, 2**13
 
 
 def label_block(context: Context, block: int) -> Summary:
-    thetas, starts = _thetas(context, block), _starts(context, block, 0)
+    thetas, starts = thetas_of(context, block), starts_of_tile(context, block, 0)
     point = np.repeat(np.arange(len(thetas)), len(starts))
-    labels = context.engine.label(thetas, point, np.tile(starts, (len(thetas), 1)))
+    labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas))
     context.check()
     table = labels.attractors
     tally = Tally.of(labels, len(thetas))
@@ -36,15 +36,17 @@ def label_block(context: Context, block: int) -> Summary:
 def survey(context: Context, block: int) -> Summary:
     starts = context.plan.starts
     probes = starts.at(starts.spread(min(max(starts.size // _SURVEY_ONE_IN, _SURVEY_LEAST), _SURVEY_MOST)))
-    table = context.engine.survey(_thetas(context, block), np.zeros(len(probes), int), probes)
+    thetas = thetas_of(context, block)
+    table = context.engine.survey(thetas, np.zeros(len(probes), int), starts.placed(probes, thetas))
     context.check()
     context.variables.write_attractors(block, table)
     return records.save(context.files, f"survey.{block}", {"slots": len(table)}, table.arrays())
 
 
 def label_tile(context: Context, block: int, tile: int) -> Summary:
-    known, starts = _surveyed(context, block), _starts(context, block, tile)
-    labels = context.engine.label(_thetas(context, block), np.zeros(len(starts), int), starts, known)
+    known, starts = _surveyed(context, block), starts_of_tile(context, block, tile)
+    thetas = thetas_of(context, block)
+    labels = context.engine.label(thetas, np.zeros(len(starts), int), context.plan.starts.placed(starts, thetas), known)
     context.check()
     table = labels.attractors
     tally = Tally.of(labels, 1)
@@ -58,7 +60,7 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
 
 
 def gather(context: Context, block: int) -> Summary:
-    thetas, table = _thetas(context, block), _surveyed(context, block)
+    thetas, table = thetas_of(context, block), _surveyed(context, block)
     surveyed, reached = len(table), np.zeros(len(table), int)
     counts: list[Any] = [0] * (len(Tally._fields) - 1)  # the rest of the tally, summed over the tiles
     for tile in range(len(context.plan.tiles)):
@@ -82,11 +84,11 @@ def gather(context: Context, block: int) -> Summary:
     return save_block(context, block, table, tally, np.zeros(len(table), int))
 
 
-def _thetas(context: Context, block: int) -> np.ndarray:
+def thetas_of(context: Context, block: int) -> np.ndarray:
     return context.plan.grid.thetas(context.plan.blocks.cells(block))
 
 
-def _starts(context: Context, block: int, tile: int) -> np.ndarray:
+def starts_of_tile(context: Context, block: int, tile: int) -> np.ndarray:
     """A tile's starts. They are the same in every block, and the first one stores them."""
     starts = context.plan.starts.at(context.plan.tiles.cells(tile))
     if block == 0:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.running import labelling, seeding, tracking
+from basinscope.sweeps.running import early, labelling, seeding, tracking
 from basinscope.sweeps.running.blocks import Task, record_of
 from basinscope.sweeps.running.identity import Identities
 from basinscope.sweeps.running.schedule import Schedule, Then
 from basinscope.sweeps.running.workers import Workers
 from basinscope.sweeps.store.claim import holds
+from basinscope.sweeps.store.metadata import Metadata
 from basinscope.sweeps.store.records import Summary
-from basinscope.sweeps.store.store import Metadata
 
 _ALMOST = 0.999  # the most that a store's progress can be before it is complete
 _BRIDGE_ROUNDS, _BRIDGES_AT_ONCE = 4, 32
@@ -47,6 +47,7 @@ class Run:
         self.versions = [0] * len(self.plan.blocks)
         self.regimes: dict[str, int] = {}
         self.tiles_left: dict[int, int] = {}
+        self.early = early.pieces(metadata.files)
         resumed = self._resumed()
         self.state = Progress(resumed, self.plan.size, resumed, "labelling", workers.words(self.plan))
         self._publish_after = 0.0
@@ -63,7 +64,7 @@ class Run:
 
     def _resumed(self) -> int:
         whole = len(self.plan.tiles) == 1
-        names = (name.split(".") for name in self.schedule.recorded)
+        names = (name.split(".") for name in self.schedule.recorded | self.early)
         pieces = (name[1:] for name in names if (name[::2] == ["block", "0"] if whole else name[0] == "tile"))
         return sum(self.plan.trajectories(int(block), int(tile)) for block, tile in pieces)
 
@@ -79,10 +80,13 @@ class Run:
         if self.progress:
             self.progress(self.state)
 
-    def _publish(self) -> None:
-        began, files = time.monotonic(), self.metadata.files
-        if not holds(files, self.token):
+    def _check_claim(self) -> None:
+        if not holds(files := self.metadata.files, self.token):
             raise InputError(f"{files.name!r} was removed, or taken by another run, while this one was writing to it.")
+
+    def _publish(self) -> None:
+        began = time.monotonic()
+        self._check_claim()
         self.metadata.attrs["progress"] = min(self.state.done / self.state.total, _ALMOST)
         self.metadata.publish()
         self._publish_after = began + 10 * (time.monotonic() - began)  # a slow store must not hold up the work
@@ -97,29 +101,38 @@ class Run:
             self.metadata.legends["regime"] = list(self.regimes)
             self._publish()
 
-    def _count(self, record: str, block: int, tile: int) -> None:
-        if record not in self.schedule.recorded:
-            self.state = self.state._replace(done=self.state.done + self.plan.trajectories(block, tile))
+    def _count(self, record: str, block: int, tile: int, summary: Summary) -> None:
+        if record in self.schedule.recorded or "kept" in summary:
+            return
+        size = self.plan.trajectories(block, tile)
+        if record in self.early:  # it was counted as resumed, but had to be done again
+            self.state = self.state._replace(resumed=self.state.resumed - size)
+        else:
+            self.state = self.state._replace(done=self.state.done + size)
+
+    def _labelling(self, record: str, work: str, *arguments: int) -> Task:
+        """A task of `labelling`; or its namesake in `early`, where an early release has done that work."""
+        return Task(record, getattr(early if record in self.early else labelling, work), arguments)
 
     def _begin(self, block: int) -> tuple[Task, Then]:
         if len(self.plan.tiles) > 1:
-            return Task(f"survey.{block}", labelling.survey, (block,)), partial(self._surveyed, block)
-        return Task(record_of(block, 0), labelling.label_block, (block,)), partial(self._labelled, block)
+            return self._labelling(f"survey.{block}", "survey", block), partial(self._surveyed, block)
+        return self._labelling(record_of(block, 0), "label_block", block), partial(self._labelled, block)
 
     def _labelled(self, block: int, summary: Summary) -> None:
-        self._count(record_of(block, 0), block, 0)
+        self._count(record_of(block, 0), block, 0, summary)
         self._changed(block, 0, summary)
 
     def _surveyed(self, block: int, summary: Summary) -> None:
         self._make_room(summary)
         self.tiles_left[block] = len(self.plan.tiles)
         self.schedule.add(
-            (Task(f"tile.{block}.{tile}", labelling.label_tile, (block, tile)), partial(self._tiled, block, tile))
+            (self._labelling(f"tile.{block}.{tile}", "label_tile", block, tile), partial(self._tiled, block, tile))
             for tile in range(len(self.plan.tiles))
         )
 
     def _tiled(self, block: int, tile: int, summary: Summary) -> None:
-        self._count(f"tile.{block}.{tile}", block, tile)
+        self._count(f"tile.{block}.{tile}", block, tile, summary)
         self.tiles_left[block] -= 1
         if not self.tiles_left[block]:
             del self.tiles_left[block]
@@ -185,5 +198,5 @@ class Run:
         self._publish()
         groups = enumerate(np.split(number, identities.first[1:-1]))
         self._do("tracking", ((self._numbering(block, own.tolist()), lambda summary: None) for block, own in groups))
-        metadata.attrs["progress"] = 1.0
-        metadata.publish()
+        self._check_claim()
+        metadata.seal(self.schedule.checksums)

@@ -8,6 +8,7 @@ from basinscope.sweeps.running.blocks import Task
 from basinscope.sweeps.running.workers import Workers
 from basinscope.sweeps.store import records
 from basinscope.sweeps.store.files import Files
+from basinscope.sweeps.store.manifest import Checksums
 from basinscope.sweeps.store.records import Summary
 
 Then = Callable[[Summary], object]
@@ -20,6 +21,7 @@ class Schedule:
     def __init__(self, files: Files, workers: Workers) -> None:
         self.files, self.workers = files, workers
         self.recorded = set(files.names(records.RECORDS))
+        self.checksums: Checksums = {}  # of each chunk, as the last task to write it left it
         self._streams: deque[Iterator[tuple[Task, Then]]] = deque()
         self._running: dict[Future[Summary], Then] = {}
 
@@ -36,10 +38,14 @@ class Schedule:
         while self._running:
             done = wait(self._running, timeout=1.0, return_when=FIRST_COMPLETED).done
             for future in [future for future in self._running if future in done]:
-                self._running.pop(future)(future.result())
+                self._take(future.result(), self._running.pop(future))
             self._hand_out()
             if done:
                 report()
+
+    def _take(self, summary: Summary, then: Then) -> None:
+        self.checksums.update(summary.pop("written", {}))
+        then(summary)
 
     def _hand_out(self) -> None:
         while self._streams and len(self._running) < _AHEAD * self.workers.threads:
@@ -48,6 +54,6 @@ class Schedule:
                 continue
             task, then = following
             if task.record is not None and task.record in self.recorded:
-                then(records.load(self.files, task.record).summary)
+                self._take(records.load(self.files, task.record).summary, then)
             else:
                 self._running[self.workers.submit(task)] = then

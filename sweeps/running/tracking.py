@@ -95,10 +95,12 @@ def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def number(context: Context, block: int, version: int, regimes: list[int], identities: list[int] | None) -> Summary:
-    """Write a block's regimes and identities, given the store's numbers for its own."""
+    """Write a block's regimes and identities, given the store's numbers for its own. Only the last call has both."""
     arrays = records.load(context.files, record_of(block, version)).arrays
     context.variables.write_points("regime", block, np.array(regimes)[arrays["regime"]])
     if identities:
         point = np.searchsorted(context.plan.blocks.cells(block), arrays["point"])
         context.variables.write_slots(block, point, {"identity": np.array(identities)[arrays["group"]]})
+    if identities is not None:
+        context.variables.write_parity(block, int(np.unique(arrays["point"], return_counts=True)[1].max(initial=0)))
     return {}

@@ -70,8 +70,8 @@ class Threads(Workers):
         stop = threading.Event()
         self._idle: queue.SimpleQueue[Context] = queue.SimpleQueue()
         for device in self.devices:
-            self._context = Context(variables, device, stop)
-            self._idle.put(self._context)
+            self._idle.put(Context(variables, device, stop))
+        self._context = Context(variables, self.devices[0], stop)  # for light tasks, which the caller's thread does
         threads: list[threading.Thread] = []
         self._pool = ThreadPoolExecutor(self.threads, "basinscope", lambda: threads.append(threading.current_thread()))
         try:
@@ -87,13 +87,13 @@ class Threads(Workers):
         if not light:
             return self._pool.submit(self._do, task)
         future: Future[Summary] = Future()
-        future.set_result(task.work(self._context, *task.arguments))
+        future.set_result(task.run(self._context))
         return future
 
     def _do(self, task: Task) -> Summary:
         context = self._idle.get()
         try:
-            return task.work(context, *task.arguments)
+            return task.run(context)
         finally:
             self._idle.put(context)
 

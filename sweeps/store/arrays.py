@@ -5,7 +5,9 @@ which would be a fifth of a sweep's time, and it cannot write past an array's en
 """
 
 import itertools
+import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +17,26 @@ from numcodecs import VLenUTF8, Zstd
 from basinscope.sweeps.store.files import Files
 
 ZSTD = Zstd(level=1, checksum=True)
+METADATA = "zarr.json"
+GROUP = {"zarr_format": 3, "node_type": "group"}
+KEYS = {"name": "default", "configuration": {"separator": "."}}
+CODECS = ("bytes", "vlen-utf8", "zstd")
+
+
+def chunk_key(name: str, index: Iterable[int]) -> str:
+    return ".".join([f"{name}/c", *map(str, index)])
+
+
+def encoded(document: dict[str, Any], allow_nan: bool = False) -> bytes:
+    return json.dumps(document, allow_nan=allow_nan).encode()
+
+
+def unpacked(data: bytes | None) -> bytes | None:
+    """What a compressed file holds; None if it is missing or damaged."""
+    try:
+        return bytes(ZSTD.decode(data)) if data else None
+    except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):  # a damaged header may claim any size
+        return None
 
 
 @dataclass(frozen=True)
@@ -37,7 +59,7 @@ class Array:
             "shape": [sizes[dim] for dim in self.dims],
             "data_type": self.dtype,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "chunk_key_encoding": KEYS,
             "fill_value": "NaN" if self.fill != self.fill else self.fill,
             "codecs": [packing, {"name": "zstd", "configuration": {"level": ZSTD.level, "checksum": True}}],
             "dimension_names": list(self.dims),
@@ -51,8 +73,14 @@ class Array:
         for offset in itertools.product(*map(range, counts)):
             window: Any = (*(slice(i * side, (i + 1) * side) for i, side in zip(offset, self.chunks)), ...)
             part = values[window]
-            key = ".".join(["c", *(str(i + j) for i, j in zip(corner, offset))])
-            files.write(f"{self.name}/{key}", ZSTD.encode(self._packed(part)))
+            key = chunk_key(self.name, (i + j for i, j in zip(corner, offset)))
+            files.write(key, ZSTD.encode(self._packed(part)))
+
+    def read(self, files: Files, index: tuple[int, ...]) -> np.ndarray | None:
+        """One chunk of numbers; None if it is missing or damaged."""
+        data, dtype = unpacked(files.read(chunk_key(self.name, index))), np.dtype(self.dtype).newbyteorder("<")
+        whole = data is not None and len(data) == math.prod(self.chunks) * dtype.itemsize
+        return np.frombuffer(data or b"", dtype).reshape(self.chunks) if whole else None
 
     def _packed(self, part: np.ndarray) -> Any:
         text = self.dtype == "string"

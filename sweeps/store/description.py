@@ -47,6 +47,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
         },
         "chunks": {"points": list(plan.blocks.sides), "starts": list(plan.tiles.sides)},
         "versions": dict(_versions()),
+        "checksums": "crc32",
         "progress": 0.0,
     }
 
@@ -84,6 +85,6 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
-    if attrs["progress"] < 1:  # only the release that began a store can read its records
+    if attrs["progress"] < 1 and "checksums" in attrs:  # records belong to one release; those of early ones are known
         facts["basinscope version"] = attrs["versions"][SOFTWARE]
     return facts

@@ -3,15 +3,33 @@
 import contextlib
 import os
 import shutil
+import time
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from basinscope.models.errors import InputError
 
 WORK = "_work"
+CLAIM = f"{WORK}/claim"
 DRAFT = "draft-"
+# Seconds for which a file that another program has open is waited for. Only Windows denies access to such a file.
+SHARING_PATIENCE = 10.0 if os.name == "nt" else 0.0
+_SHARING_PAUSE = 0.02
+
+
+def patiently(operation: Callable[..., Any], *arguments: Any) -> Any:
+    """Do something to a file, trying again while a reader or a virus scanner is in the way."""
+    deadline = time.monotonic() + SHARING_PATIENCE
+    while True:
+        try:
+            return operation(*arguments)
+        except PermissionError:
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(_SHARING_PAUSE)
 
 
 class Files(ABC):
@@ -34,8 +52,19 @@ class Files(ABC):
     def remove(self, key: str) -> None:
         """Remove a file or a folder, if it is there."""
 
-    @abstractmethod
-    def for_zarr(self) -> Any: ...
+    def create(self, key: str, data: bytes) -> bool:
+        """Write a file unless it is there. Where the place can see to it, only one of two writers succeeds."""
+        if vacant := self.read(key) is None:
+            self.write(key, data)
+        return vacant
+
+    def sizes(self) -> dict[str, int] | None:
+        """The size of each file in the store's folders; None where files cannot be listed."""
+        return None
+
+    def each(self, function: Callable[[str], Any], keys: Iterable[str]) -> list[Any]:
+        """`function` of each key, side by side where that is quicker."""
+        return list(map(function, keys))
 
     def is_file(self) -> bool:
         return False
@@ -50,8 +79,8 @@ class Folder(Files):
 
     def read(self, key: str) -> bytes | None:
         try:
-            with open(f"{self.root}/{key}", "rb", buffering=0) as file:
-                return file.readall()
+            with patiently(open, f"{self.root}/{key}", "rb", 0) as file:
+                return bytes(file.readall())
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
@@ -61,10 +90,10 @@ class Folder(Files):
             with open(draft, "wb") as file:
                 file.write(data)
             try:
-                os.replace(draft, target)
+                patiently(os.replace, draft, target)
             except FileNotFoundError:
                 os.makedirs(os.path.dirname(target), exist_ok=True)
-                os.replace(draft, target)
+                patiently(os.replace, draft, target)
         except OSError:
             with contextlib.suppress(OSError):
                 os.unlink(draft)
@@ -79,59 +108,30 @@ class Folder(Files):
     def remove(self, key: str) -> None:
         path = self.root / key
         if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
+            patiently(shutil.rmtree, path)
         else:
-            path.unlink(missing_ok=True)
+            patiently(path.unlink, True)
 
-    def for_zarr(self) -> Any:
-        from zarr.storage import LocalStore
+    def create(self, key: str, data: bytes) -> bool:
+        try:
+            with open(self.root / key, "xb") as file:
+                file.write(data)
+        except FileExistsError:
+            return False
+        return True
 
-        return LocalStore(self.root, read_only=True)
+    def sizes(self) -> dict[str, int]:
+        found = {}
+        for folder in set(self.names()) - {WORK}:
+            with contextlib.suppress(OSError), os.scandir(self.root / folder) as entries:
+                found.update({f"{folder}/{entry.name}": entry.stat().st_size for entry in entries})
+        return found
 
     def is_file(self) -> bool:
         return self.root.is_file()
 
     def free_bytes(self) -> float:
         return shutil.disk_usage(next(path for path in (self.root, *self.root.parents) if path.exists())).free
-
-
-class Remote(Files):
-    def __init__(self, url: str, filesystem: Any, root: str) -> None:
-        self.name, self.filesystem, self.root = url, filesystem, root.rstrip("/")
-
-    def read(self, key: str) -> bytes | None:
-        try:
-            return bytes(self.filesystem.cat_file(f"{self.root}/{key}"))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return None
-
-    def write(self, key: str, data: bytes) -> None:
-        target, draft = f"{self.root}/{key}", f"{self.root}/{WORK}/{DRAFT}{uuid.uuid4().hex}"
-        if self.filesystem.async_impl:  # object stores: they have no folders, and a put is atomic
-            self.filesystem.pipe_file(target, data)
-            return
-        for path in (draft, target):
-            self.filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-        self.filesystem.pipe_file(draft, data)
-        self.filesystem.mv(draft, target)
-
-    def names(self, folder: str = "") -> list[str]:
-        self.filesystem.invalidate_cache()
-        try:
-            paths = self.filesystem.ls(f"{self.root}/{folder}".rstrip("/"), detail=False)
-        except FileNotFoundError:
-            return []
-        return [path.rstrip("/").rpartition("/")[2] for path in paths]
-
-    def remove(self, key: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            self.filesystem.rm(f"{self.root}/{key}", recursive=True)
-
-    def for_zarr(self) -> Any:
-        return self.name
-
-    def is_file(self) -> bool:
-        return bool(self.filesystem.isfile(self.root))
 
 
 class Memory(Files):
@@ -157,11 +157,27 @@ class Memory(Files):
             for inner in [inner for inner in list(self.content) if inner.startswith(f"{key}/")]:
                 del self.content[inner]
 
-    def for_zarr(self) -> Any:
-        from zarr.buffer.cpu import Buffer
-        from zarr.storage import MemoryStore
+    def sizes(self) -> dict[str, int]:
+        return {key: len(data) for key, data in list(self.content.items())}
 
-        return MemoryStore({key: Buffer.from_bytes(data) for key, data in self.content.items()}, read_only=True)
+
+class View(Files):
+    """The files in a folder of a store, under the claim on the whole."""
+
+    def __init__(self, files: Files, folder: str = "") -> None:
+        self.name, self.files, self.prefix = files.name, files, f"{folder}/".lstrip("/")
+
+    def read(self, key: str) -> bytes | None:
+        return self.files.read(key if key == CLAIM else self.prefix + key)
+
+    def write(self, key: str, data: bytes) -> None:
+        self.files.write(self.prefix + key, data)
+
+    def names(self, folder: str = "") -> list[str]:
+        return self.files.names((self.prefix + folder).rstrip("/"))
+
+    def remove(self, key: str) -> None:
+        self.files.remove(self.prefix + key)
 
 
 def files_at(store: Any) -> Files:
@@ -173,6 +189,8 @@ def files_at(store: Any) -> Files:
         return Folder(path)
     import fsspec
     from fsspec.implementations.local import LocalFileSystem
+
+    from basinscope.sweeps.store.remote import Remote
 
     try:
         filesystem, root = fsspec.url_to_fs(path)

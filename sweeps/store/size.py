@@ -14,7 +14,7 @@ _RECORD = 400  # bytes for each state of an attractor, until the run ends
 def store_bytes(plan: Plan) -> int:
     """Roughly, the most that the store takes on disk while it is written."""
     records = plan.grid.size * _ATTRACTORS * len(plan.model.states) * _RECORD
-    files = len(plan.blocks) * (2 * len(plan.tiles) + len(COLUMNS) + 4) + 3 * len(COLUMNS)
+    files = len(plan.blocks) * (2 * len(plan.tiles) + len(COLUMNS) + 5) + 3 * len(COLUMNS)
     return int(_LABEL * plan.size + _table_bytes(plan) + records + _FILE * files)
 
 

@@ -1,5 +1,6 @@
 """A sweep's variables as arrays in a store, and their values from what the engine found."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
 from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
-from basinscope.sweeps.store.arrays import Array
+from basinscope.sweeps.store.arrays import Array, chunk_key
 from basinscope.sweeps.store.files import Files
+from basinscope.sweeps.store.manifest import parity, parity_of
 
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with
@@ -65,6 +67,11 @@ class Variables:
 
     def write_basin(self, block: int, tile: int, basin: np.ndarray) -> None:
         self._write_starts("basin", block, tile, basin)
+
+    def read_basin(self, block: int, tile: int) -> np.ndarray | None:
+        blocks, tiles = self.plan.blocks, self.plan.tiles
+        chunk = self.arrays["basin"].read(self.files, blocks.index(block) + tiles.index(tile))
+        return None if chunk is None else chunk[tuple(map(slice, blocks.extent(block) + tiles.extent(tile)))].ravel()
 
     def write_exponents(self, block: int, tile: int, exponent: np.ndarray) -> None:
         """Most sweeps have no neutral family, and get no chunk at all."""
@@ -129,6 +136,28 @@ class Variables:
         with np.errstate(invalid="ignore"):
             self.write_points("fraction_wrong", block, tally.differed / tally.checked)
         self.write_points("n_attractors", block, np.bincount(table.point[~table.face_only], minlength=len(tally.lost)))
+
+    def write_parity(self, block: int, slots: int) -> None:
+        """Write the parity of a finished block's chunks, but for those of its starts."""
+        corner, keys = self.plan.blocks.index(block), []
+        for name in COLUMNS.keys() & self.arrays.keys():
+            inner = zip(COLUMNS[name].dims, self.arrays[name].chunks[len(corner) :])
+            counts = (-(-slots // side) if dim == "attractor" else 1 for dim, side in inner)
+            keys += [chunk_key(name, corner + index) for index in itertools.product(*map(range, counts))]
+        self.files.write(parity_of(block), parity(self.files.read(key) or b"" for key in keys))
+
+    def place_of(self, key: str) -> tuple[int, int | None] | None:
+        """The block of a chunk, and its tile if it has a value for each start. None for what belongs to no block."""
+        name, _, rest = key.partition("/")
+        if name not in self.arrays or name == "initial":
+            return None
+        index, blocks, tiles = [int(i) for i in rest.split(".")[1:]], self.plan.blocks, self.plan.tiles
+        depth = len(blocks.shape)
+        return _box(index[:depth], blocks.counts), None if name in COLUMNS else _box(index[depth:], tiles.counts)
+
+
+def _box(index: list[int], counts: tuple[int, ...]) -> int:
+    return int(np.ravel_multi_index(index, counts)) if counts else 0
 
 
 def wilson(count: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:

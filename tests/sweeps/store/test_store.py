@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from solvable import ATLAS, MAP, RING, WELLS
+from storing import content, interrupted
 
 import basinscope as bs
 from basinscope.analysis.categories import Code
@@ -26,18 +27,6 @@ TESTS = Path(__file__).parents[2]
 SMALL = {"params": {"a": [0.0, 0.1]}, "initial": {"x": [-1.0, 1.0]}}
 
 
-def content(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-@pytest.fixture(scope="module")
-def atlas(tmp_path_factory):
-    """The store of an uninterrupted run on one thread."""
-    path = tmp_path_factory.mktemp("whole") / "atlas.zarr"
-    bs.sweep(RING, **ATLAS, store=path, workers=1)
-    return path
-
-
 def check_partial(path, whole):
     """Whatever a partial store shows is true."""
     ds = bs.open(path).load()
@@ -46,21 +35,6 @@ def check_partial(path, whole):
     assert {*ds["regime"].values.ravel()} <= {*legend(ds["regime"])}
     assert {*ds["identity"].values.ravel()} <= {-1, *legend(ds["identity"])}
     return ds
-
-
-class Interrupt:
-    """A progress callback that presses Ctrl-C as soon as some work is done."""
-
-    def __call__(self, report):
-        if report.done > report.resumed:
-            self.done = report.done
-            signal.raise_signal(signal.SIGINT)
-
-
-def interrupted(model, arguments, **more):
-    with pytest.raises(KeyboardInterrupt):
-        bs.sweep(model, **arguments, **more, workers=1, progress=(interrupt := Interrupt()))
-    return interrupt.done
 
 
 def test_ctrl_c_leaves_a_partial_store_that_resumes_on_more_threads(atlas, tmp_path):
