@@ -103,7 +103,7 @@ def _heteroclinic(stretches: list[Stretch]) -> Fate | None:
 def _rest(stretch: Stretch) -> Fate | None:
     field, late = stretch.field, stretch.last(0.5)
     width, x = field.system.width, late.x[-1]
-    if (np.ptp(late.x, axis=0) > STILL * width).any() or _invaded(late):
+    if (np.ptp(late.x, axis=0) > STILL * width).any():
         return None
     if late.t[-1] - late.t[0] < (field.forcing_period or 0):
         return None
@@ -116,7 +116,7 @@ def _rest(stretch: Stretch) -> Fate | None:
     # At a kink the Jacobians on the two sides differ, and at a jump the rates do. Eigenvalues then prove nothing.
     smooth = np.abs(beside[0] - beside[1]).max() < 0.1 * scale and np.abs(pushes).max() < 1e3 * STILL * scale
     if field.forcing_period or not smooth:
-        return fate
+        return None if _invaded(late) else fate
     values = np.linalg.eigvals(jacobian)
     newton = np.linalg.lstsq(jacobian, field.rates(0.0, x) / width, rcond=ZERO)[0]
     if values.real.max() > STILL * scale or np.abs(newton).max() > 10 * STILL:
