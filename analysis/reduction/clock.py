@@ -5,6 +5,7 @@ operations in the field suggest periods, and the least one after which the field
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,9 @@ _CONSTANT = 1e-13  # the share by which rounding may vary a constant rate
 _SCREEN, _CHECK = 4, 1024  # probes for every suggested period, and for one that passes those
 _NEAR, _FAR = 128, 1e4  # periods: half the probes lie evenly up to the first, and half thin out up to the second
 _REPEATS = 1e-7  # the share by which a rate may differ from its image: at _FAR, rounding blurs a high harmonic so much
-_MOST_CHECKS = 16  # at one point
+_MOST_LAPS = 32  # of the slowest wave, within which a sum of waves must repeat
+_DIVISORS = (2, 2, 2, 3, 3, 5, 7)  # powers and products of waves repeat sooner than each does
 _BOUNDED = 10.0  # a drive has no trend if far ahead it is at most this many times as strong
-# Of a wave's period. Powers and products of waves repeat sooner, and sums of them later.
-_MULTIPLES = np.r_[1 / 8, 1 / 6, 1 / 4, 1 / 3, np.arange(1, 65) / 2]
 
 
 class Timing(NamedTuple):
@@ -42,12 +42,12 @@ def clock_of(system: System) -> int | None:
     """The state that may be the system's clock. Several angles that turn steadily need none: they span a torus."""
     if system.uses_time:
         return None
-    thetas, y = np.vstack([system.theta, generic_parameters(system)]), probes(system, _PROBES)
+    thetas, y = np.vstack([system.theta, generic_parameters(system)]), probes(system, _CHECK)
     at_defaults, generic = np.isfinite(_constant_rates(system, thetas))
     clocks = []
     for state in np.flatnonzero(generic | (at_defaults & ~system.angle)).tolist():
         later = y.copy()
-        later[:, state] += system.width[state] * np.geomspace(0.01, _FAR, _PROBES) / np.e
+        later[:, state] += system.width[state] * np.geomspace(0.01, _FAR, _CHECK) / np.e
         rates = rates_at(system, thetas, np.broadcast_to([y, later], (2, 2, *y.shape)))
         if not agree(rates[:, 0], rates[:, 1], _CONSTANT).all():
             clocks.append(state)
@@ -85,25 +85,28 @@ def _rates_when(system: System, thetas: np.ndarray, clock: int, readings: np.nda
 
 
 def _least_lap(system: System, thetas: np.ndarray, clock: int, sense: np.ndarray) -> np.ndarray:
+    """The first multiple of a wave's period after which the field repeats, divided for as long as it still does."""
     waves = wave_periods(system, thetas, probes(system, 1)[0], clock)
-    waves = np.unique(waves[:, np.isfinite(waves).any(axis=0)], axis=1)
+    waves = np.sort(np.unique(waves[:, np.isfinite(waves).any(axis=0)], axis=1), axis=1)
     # The box's side is tried too, for a wave inside a loop, and for a drive that is switched off.
     bases = np.column_stack([waves, np.full(len(thetas), system.width[clock])])
-    laps = np.sort((bases[:, :, None] * _MULTIPLES).reshape(len(thetas), -1), axis=1)
-    possible = _repeats(system, thetas, clock, sense[:, None] * laps, _SCREEN)
     least = np.full(len(thetas), np.nan)
-    for _ in range(_MOST_CHECKS):
-        if not len(rows := np.flatnonzero(np.isnan(least) & possible.any(axis=1))):
-            break
-        lap = laps[rows, possible[rows].argmax(axis=1)]
-        passed = _repeats(system, thetas[rows], clock, (sense[rows] * lap)[:, None], _CHECK)[:, 0]
-        least[rows[passed]] = lap[passed]
-        possible[rows] &= laps[rows] > (1 + _REPEATS) * lap[:, None]
+
+    def take_if_repeating(laps: np.ndarray, rows: np.ndarray) -> None:
+        for count in (_SCREEN, _CHECK):
+            if len(rows):
+                rows = rows[_repeats(system, thetas[rows], clock, (sense * laps)[rows], count)]
+        least[rows] = laps[rows]
+
+    for multiple, base in itertools.product(range(1, _MOST_LAPS + 1), bases.T):
+        take_if_repeating(multiple * base, np.flatnonzero(np.isnan(least) & np.isfinite(base)))
+    for divisor in _DIVISORS:
+        take_if_repeating(least / divisor, np.flatnonzero(np.isfinite(least)))
     return least
 
 
 def _repeats(system: System, thetas: np.ndarray, clock: int, laps: np.ndarray, count: int) -> np.ndarray:
-    """Whether the field, from the box onwards, is what it is within the first lap. `laps` (points, tries) are signed."""
+    """Whether the field, from the box onwards, is what it is within the first lap. A lap has the clock's sign."""
     share = (np.arange(count // 2) + np.random.default_rng(0).random(count // 2)) / (count // 2)
     ahead, origin = np.r_[_NEAR * share, _FAR**share], _origin(system, clock)
 
@@ -112,7 +115,7 @@ def _repeats(system: System, thetas: np.ndarray, clock: int, laps: np.ndarray, c
         images = origin + (readings - origin) % laps[..., None]
         return agree(*(_rates_when(system, thetas, clock, s) for s in (images, readings)), _REPEATS)
 
-    return in_batches(alike, laps.shape[1] * count * system.n, thetas, laps) & np.isfinite(laps)
+    return in_batches(alike, count * system.n, thetas, laps)
 
 
 def _without_trend(system: System, thetas: np.ndarray, clock: int, sense: np.ndarray) -> np.ndarray:

@@ -49,7 +49,9 @@ def test_shifts_that_leave_the_field_alone(equations, expected):
 
 def test_shifts_are_found_for_each_point():
     model = written("a = k*sin(b - a) - pin*sin(a); b = 1 + k*sin(a - b)", angles="a b", k=1, pin=0)
-    assert shifts(model, pin=[0, 0.1], k=[0, 1]) == [[(1, 1)], [(1, 1)], [], []]
+    assert shifts(model, pin=[0, 0.1], k=[-1, 1]) == [[(1, 1)], [(1, 1)], [], []]
+    uncoupled = written("a = r + k*sin(b - a); b = 1; r = -r", angles="a b", k=1)
+    assert shifts(uncoupled, k=[0, 1]) == [[(1, 1, 0)]] * 2
 
 
 def test_a_network_written_with_arrays_has_a_shift_for_each_of_its_groups():
