@@ -70,7 +70,8 @@ class Stretch:
         """The least period, if the end of the stretch repeats."""
         times, gaps = self._returns()
         for laps in np.flatnonzero(gaps[: len(gaps) // 2] < CLOSED) + 1:
-            if gaps[2 * laps - 1] < CLOSED:
+            # An orbit near a heteroclinic cycle retraces its path too, but ever more slowly.
+            if gaps[2 * laps - 1] < CLOSED and abs(times[2 * laps - 1] / times[laps - 1] - 2) < NEARLY_CLOSED:
                 least = next(n for n in range(1, laps + 1) if laps % n == 0 and gaps[n - 1] < NEARLY_CLOSED)
                 return float(times[laps - 1] * least / laps)
         return None
