@@ -1,5 +1,7 @@
 """How a loop of steps is mapped over lanes and compiled."""
 
+import functools
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +14,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration.scalars import operation_count, scalarised
 from basinscope.analysis.integration.stepping import SHORT, Stepper
+from basinscope.models.system import System
 
+_log = logging.getLogger("basinscope")
 _SMALL = 600  # scalar operations in the field, up to which taking arrays apart is worth its compilation
 
 
@@ -23,21 +27,31 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
     operation is dispatched alone. XLA aborts on such a kernel if it finds an argument unused: so the lanes go in as
     one matrix, and `function` must read every table. Nor can it hold a large reduction or matrix product.
     """
-    system = stepper.chart.system
-    size = operation_count(jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta).jaxpr) + 20 * system.n
-    fused = stepper.platform == "cpu" and not stepper.implicit and size <= _SMALL and system.n <= SHORT
-    if fused and in_scalars:
-        function = scalarised(function)
 
-    def mapped(lanes: Any, *tables: jax.Array) -> Any:
+    def mapped(function: Callable[..., Any], lanes: Any, *tables: jax.Array) -> Any:
         return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
 
     def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
-        matrix, restore = _stacked(lanes)
-        results = jax.jit(lambda matrix, *tables: mapped(restore(matrix), *tables))(matrix, *tables)
+        body, (matrix, restore) = scalarised(function) if in_scalars else function, _stacked(lanes)
+        results = jax.jit(lambda matrix, *tables: mapped(body, restore(matrix), *tables))(matrix, *tables)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    return as_one_kernel if fused else mapped
+    def run(lanes: Any, *tables: jax.Array) -> Any:
+        try:
+            if stepper.platform == "cpu" and not stepper.implicit and _is_small(stepper.chart.system):
+                return as_one_kernel(lanes, *tables)
+        except Exception:  # the rewriting is only a shortcut; a fault of the function's own comes up again below
+            _log.debug("The field is compiled as it was written, since rewriting it in scalars failed.", exc_info=True)
+        return mapped(function, lanes, *tables)
+
+    return run
+
+
+@functools.lru_cache(maxsize=64)
+def _is_small(system: System) -> bool:
+    if system.n > SHORT:
+        return False
+    return operation_count(jax.make_jaxpr(system.rhs)(np.zeros(()), system.low, system.theta)) + 20 * system.n <= _SMALL
 
 
 def compiled(stepper: Stepper, function: Callable[..., Any]) -> Any:
