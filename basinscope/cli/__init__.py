@@ -1,30 +1,23 @@
 """The `basinscope` command. Numerical libraries are imported only inside its subcommands, so that help is instant."""
 
-import contextlib
 import gc
-import glob
 import os
-import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
-from basinscope.analysis.compilation import cache
 from basinscope.models.errors import InputError
 
 INTERRUPTED = 130
 _UNCOLLECTED_SECONDS = 5
-_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
 def main() -> NoReturn:
     """Run the command as this process's only job."""
     _postpone_garbage_collection()
-    use_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -89,26 +82,3 @@ def _keep_interrupt(unraisable: Any) -> None:
         threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
     else:
         sys.__unraisablehook__(unraisable)
-
-
-def use_compilation_cache() -> None:
-    """Let JAX keep what it compiles, however small, beside our own kernels. Its own variables take precedence."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        if (folder := cache.folder()) is None or not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES", "-1")
-    show = warnings.showwarning
-
-    def mend_or_show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-        # JAX never replaces an entry that it cannot read. With the entry gone, it writes the code that it compiles now.
-        if damaged := _DAMAGED_ENTRY.match(str(message)):
-            for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob(f"{glob.escape(damaged[1])}-*-cache"):
-                with contextlib.suppress(OSError):
-                    entry.unlink()
-        else:
-            show(message, *args, **kwargs)
-
-    warnings.showwarning = mend_or_show
-    warnings.filterwarnings("always", _DAMAGED_ENTRY.pattern)
