@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.integration.field import rates_and_jacobian
+from basinscope.analysis.integration.field import COLUMNS, FEW_STATES, jacobian_among, rates_and_jacobian, rates_at
 from basinscope.models.system import System
 
 _SOLVED = 1e-13  # the relative error at which a lane stops
@@ -18,6 +18,7 @@ _CLOSING_IN = 1e-2
 _MOST_STEPS = 110  # a triple root is approached by only a third a step
 _VANISHED = 1e-14  # a state that falls below this share of its box is set to zero
 _FAR = 1e7  # in boxes
+_ENTRIES_AT_ONCE = 2**17  # of large Jacobians: a megabyte, which stays in the processor's cache
 _LIFT, _TRACE = 1e-140, 1e-60  # sqrt(x) has a derivative just above zero; what that leaves elsewhere is removed
 
 
@@ -56,13 +57,49 @@ def solve(system: System, thetas: np.ndarray, guesses: np.ndarray, deflate: np.n
 
 
 def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The next states, the present ones' error (infinite if lost) and distance to a root, and the least pivot."""
-    population, width = system.population[:, None], system.width[:, None]
-    rates, matrix = rates_and_jacobian(system, theta, y)
+    """The next states, the present ones' error (infinite if lost) and distance to a root, and the least pivot.
+
+    Of many states, only those that are present take part: most faces have few.
+    """
+    if system.n <= FEW_STATES:
+        rates, matrix = rates_and_jacobian(system, theta, y)
+        return _step_among(system, np.arange(system.n)[:, None], theta, y, rates, matrix, deflate)
+    rates = rates_at(system, theta.T, y.T).T
+    absent = system.population[:, None] & (y == 0) & (rates == 0)
+    order = np.argsort(absent, axis=0, kind="stable")
+    sizes = np.clip(-(-(~absent).sum(axis=0) // COLUMNS) * COLUMNS, COLUMNS, system.n)
+    new, measures = y.copy(), np.empty((3, y.shape[1]))
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        for lanes in np.array_split(alike, min(len(alike), -(-len(alike) * size**2 // _ENTRIES_AT_ONCE))):
+            chosen, at = order[:size, lanes], (theta[:, lanes], y[:, lanes])
+            matrix = jacobian_among(system, *at, chosen)
+            moved, *measured = _step_among(system, chosen, *at, rates[chosen, lanes], matrix, deflate[lanes])
+            new[chosen, lanes], measures[:, lanes] = moved, measured
+    return new, *measures
+
+
+def _step_among(
+    system: System,
+    chosen: np.ndarray,
+    theta: np.ndarray,
+    state: np.ndarray,
+    rates: np.ndarray,
+    matrix: np.ndarray,
+    deflate: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """`_step` for the `chosen` states (m, lanes or 1) of each lane, whose rates and Jacobian are given."""
+    population, width = system.population[chosen], system.width[chosen]
+    y = state if system.n <= FEW_STATES else np.take_along_axis(state, chosen, axis=0)
     zero = population & (y == 0)
     if (rough := ~np.isfinite(matrix.sum(axis=(0, 1)))).any():
-        lifted = rates_and_jacobian(system, theta[:, rough], np.where(zero, _LIFT, y)[:, rough])[1]
-        matrix[..., rough] = np.where(np.abs(lifted) < _TRACE, 0, lifted)
+        lifted = theta[:, rough], np.where(system.population[:, None] & (state == 0), _LIFT, state)[:, rough]
+        slopes = (
+            rates_and_jacobian(system, *lifted)[1]
+            if system.n <= FEW_STATES
+            else jacobian_among(system, *lifted, chosen[:, rough])
+        )
+        matrix[..., rough] = np.where(np.abs(slopes) < _TRACE, 0, slopes)
     absent = zero & (rates == 0)
     matrix *= ~(absent[:, None] | absent[None])
     magnitude = np.abs(y)
@@ -71,7 +108,7 @@ def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray)
     diagonal += absent - rates / (magnitude + zero + ~population) * (population & ~zero & deflate)
     size = magnitude + np.where(population, 1e-300, 0.1 * width)
     unit = size + 1e-3 * width
-    step, regular, pivot = _eliminate(matrix * unit, -rates)
+    step, regular, pivot = (_eliminate if len(y) <= FEW_STATES else _factorise)(matrix * unit, -rates)
     slight = np.abs(step).max(axis=0) < 1e-6
     step *= unit
     moved = (np.abs(step) / size).max(axis=0)
@@ -82,7 +119,7 @@ def _step(system: System, theta: np.ndarray, y: np.ndarray, deflate: np.ndarray)
     new = y + step * (taken / np.maximum(1, (np.abs(step) / (magnitude + 0.5 * width)).max(axis=0)))
     new = np.where(population & (new < 0), y * np.minimum(0.2, np.sqrt(magnitude / width)), new)
     new = np.where(np.abs(new) < np.minimum(_VANISHED * width, 0.9 * magnitude), 0, new)
-    near = (np.abs(new - system.low[:, None]) < _FAR * width).all(axis=0)
+    near = (np.abs(new - system.low[chosen]) < _FAR * width).all(axis=0)
     return new, np.where(near, np.minimum(error, 1), np.inf), distance, pivot
 
 
@@ -106,6 +143,24 @@ def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.nd
         rest -= (column - chosen[k])[:, None] * (weight[:, None] * rest).sum(axis=0)
         unused *= ~chosen[k]
     return (chosen * table[:, n]).sum(axis=1), unused.max(axis=0) == 0, best.min(axis=0)
+
+
+def _factorise(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_eliminate` for large systems, by LAPACK. A singular one gets its shortest least-squares solution."""
+    from scipy.linalg import lapack, lstsq  # slow to import, and a small model does without it
+
+    scale = 1 / (np.abs(matrix).max(axis=1) + 1e-300)
+    matrix, right = matrix * scale[:, None], right * scale
+    rounding = _SOLVED * np.abs(matrix).max(axis=0)
+    solution, pivots = np.full(right.shape, np.nan), np.zeros(right.shape)
+    finite = np.isfinite(rounding + right).all(axis=0)
+    for lane in np.flatnonzero(finite):
+        factors, _, solution[:, lane], _ = lapack.dgesv(matrix[..., lane], right[:, lane])
+        pivots[:, lane] = factors.diagonal()
+    regular = (np.abs(pivots) > rounding).all(axis=0)
+    for lane in np.flatnonzero(finite & ~regular):
+        solution[:, lane] = lstsq(matrix[..., lane], right[:, lane], _SOLVED, lapack_driver="gelsy")[0]
+    return solution, regular, np.abs(pivots).min(axis=0)
 
 
 def _total(terms: np.ndarray) -> np.ndarray:

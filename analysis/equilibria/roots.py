@@ -10,13 +10,23 @@ import itertools
 import numpy as np
 
 from basinscope.analysis.equilibria import newton
-from basinscope.analysis.integration.field import linearise
+from basinscope.analysis.integration.field import (
+    COLUMNS,
+    FEW_STATES,
+    box_points,
+    derivatives_along,
+    linearise,
+    rates_at,
+)
 from basinscope.models.system import System
 
 _STARTS = 54  # for each point and unit of effort
-_LANES_AT_ONCE = 2**13
+_LANES_AT_ONCE, _STATES_AT_ONCE = 2**13, 2**18
 _REPRESENTATIVES = 3  # of a continuum, on each face
-_INVASIONS = 8
+_INVASIONS = 8  # rounds
+_ROUTES = 3  # invasions into one face in a round; they begin close together, so more would repeat them
+_CROWDED_STATES = 2**11  # in all the starts of one sort that have most states present: each costs n^3
+_CLEAR_GROWTH = 1e-6  # as a share of the model's rates: far above rounding, and above what counts as marginal
 _SINGULAR, _BLURRED = 1e-8, 1e-6  # pivots
 
 
@@ -28,7 +38,7 @@ def find_roots(system: System, thetas: np.ndarray, *, effort: int = 1) -> tuple[
     """
     thetas = np.asarray(thetas, float)
     starts, deflate = _starts(system, effort)
-    stride = max(1, _LANES_AT_ONCE // len(starts))
+    stride = max(1, min(_LANES_AT_ONCE, _STATES_AT_ONCE // system.n) // len(starts))
     points, states = [np.empty(0, int)], [np.empty((0, system.n))]
     for first in range(0, len(thetas), stride):
         batch = np.arange(first, min(first + stride, len(thetas)))
@@ -36,7 +46,7 @@ def find_roots(system: System, thetas: np.ndarray, *, effort: int = 1) -> tuple[
         tiled = np.tile(starts, (len(batch), 1)), np.tile(deflate, len(batch))
         found = _distinct(system, *_converged(system, thetas, point, *tiled))
         if not searches_every_face(system, effort):
-            found = _invade(system, thetas, found)
+            found = _invade(system, thetas, found, effort)
         points.append(found[0])
         states.append(found[1])
     point, state = np.concatenate(points), np.concatenate(states)
@@ -65,6 +75,27 @@ def coincide(system: System, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (np.abs(system.difference(a, b)) <= slack).all(axis=-1)
 
 
+def invasions(system: System, thetas: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each root, the absent populations that could grow, and those that clearly do, which make it unstable.
+
+    If nothing feeds an absent population, its row of the Jacobian is its growth rate alone. A few products with generic
+    vectors show that, at a fraction of the cost of a large Jacobian.
+    """
+    absent = (states == 0) & system.population
+    if system.n <= FEW_STATES:
+        jacobian = linearise(system, thetas, states)[1]
+        return absent & ((jacobian > 0) & absent[:, None, :]).any(axis=2), np.zeros_like(absent)
+    vectors = np.random.default_rng(0).uniform(0.5, 1, (COLUMNS, system.n)) * system.width
+    elsewhere = np.broadcast_to(box_points(system, 1), states.shape)
+    with np.errstate(all="ignore"):
+        ratios = derivatives_along(system, thetas, states, np.broadcast_to(vectors, (len(states), *vectors.shape)))
+        ratios /= vectors
+        growth, fed = ratios[:, 0], np.ptp(ratios, axis=1) > 1e-9 * np.abs(ratios[:, 0])
+        rate = np.fmax(np.abs(ratios).max(axis=1), np.abs(rates_at(system, thetas, elsewhere)) / system.width)
+        clear = absent & ~fed & (growth > _CLEAR_GROWTH * rate.max(axis=1, keepdims=True))
+        return absent & (fed | (growth > 0)), clear
+
+
 _Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # point, state, least pivot
 
 
@@ -72,15 +103,16 @@ _Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # point, state, least pivot
 def _starts(system: System, effort: int) -> tuple[np.ndarray, np.ndarray]:
     """The starts that every point gets, and which of them solve for per-capita rates."""
     random = np.random.default_rng(0)
-    count = int(system.population.sum())
+    count, crowded = int(system.population.sum()), _crowded_starts(system, effort)
     if searches_every_face(system, effort):
         faces = np.array(list(itertools.product([False, True], repeat=count)), bool).reshape(2**count, count)
         weight = 2.0 ** faces.sum(axis=1)
-        repeats = np.maximum(4, np.round(_STARTS * effort * weight / weight.sum())).astype(int)
+        repeats = np.maximum(4, np.round(min(_STARTS * effort, 2 * crowded) * weight / weight.sum())).astype(int)
     else:
-        sampled = random.random((16 * effort, count)) < random.uniform(0.2, 1, (16 * effort, 1))
+        many = min(16 * effort, crowded)
+        sampled = random.random((many, count)) < random.uniform(0.2, 1, (many, 1))
         faces = np.vstack([np.zeros(count, bool), np.eye(count, dtype=bool), sampled, np.ones(count, bool)])
-        repeats = np.r_[np.full(len(faces) - 1, 2), 16 * effort]
+        repeats = np.r_[np.full(len(faces) - 1, 2), many]
     if count == system.n:
         repeats[0] = 1
     starts, deflate = [], []
@@ -96,6 +128,10 @@ def _starts(system: System, effort: int) -> tuple[np.ndarray, np.ndarray]:
         starts.append(start)
         deflate.append(index[:, 0] % 4 != 1)
     return np.concatenate(starts), np.concatenate(deflate)
+
+
+def _crowded_starts(system: System, effort: int) -> int:
+    return max(_CROWDED_STATES // system.n, 4) * effort
 
 
 def _converged(
@@ -131,15 +167,20 @@ def _distinct(system: System, point: np.ndarray, state: np.ndarray, pivot: np.nd
     return point[rows], state[rows], pivot[rows]
 
 
-def _invade(system: System, thetas: np.ndarray, found: _Found) -> _Found:
-    """Add the roots that are reached by letting in, again and again, the absent populations that could grow."""
+def _invade(system: System, thetas: np.ndarray, found: _Found, effort: int) -> _Found:
+    """Add the roots that are reached by letting in, again and again, the absent populations that could grow.
+
+    Where a round has too many, it takes the roots with the fewest invaders, which are nearest to being stable.
+    """
     point, state, _ = found
     for _ in range(_INVASIONS):
-        absent = (state == 0) & system.population
-        jacobian = linearise(system, thetas[point], state)[1]
-        invader = absent & ((jacobian > 0) & absent[:, None, :]).any(axis=2)  # by itself, or fed by another stage
-        rows = invader.any(axis=1)
-        if not rows.any():
+        invader = invasions(system, thetas[point], state)[0]
+        rows = np.lexsort((invader.sum(axis=1), point))
+        rows = rows[invader[rows].any(axis=1)]
+        target = np.column_stack([point, np.packbits(invader | (state != 0), axis=1)])[rows]
+        rows = rows[_rank(np.unique(target, axis=0, return_inverse=True)[1].ravel()) < _ROUTES * effort]
+        rows = np.sort(rows[_rank(point[rows]) < _crowded_starts(system, effort)])
+        if not len(rows):
             break
         starts = np.where(invader, 0.05 * system.high, state)[rows]
         reached = _converged(system, thetas, point[rows], starts, np.ones(len(starts), bool))
@@ -148,3 +189,10 @@ def _invade(system: System, thetas: np.ndarray, found: _Found) -> _Found:
         new = np.array([(p, s.tobytes()) not in seen for p, s in zip(merged[0], merged[1])], bool)
         found, point, state = merged, merged[0][new], merged[1][new]
     return found
+
+
+def _rank(group: np.ndarray) -> np.ndarray:
+    """How many earlier entries each one's group has."""
+    order, rank = np.argsort(group, kind="stable"), np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank

@@ -12,7 +12,13 @@ from basinscope.analysis.rows import padded
 from basinscope.models.errors import InputError
 from basinscope.models.system import System
 
-_BATCH = 2048
+FEW_STATES = 12  # up to which a Jacobian is computed whole; with more, its n^2 entries are worth choosing among
+COLUMNS = 8  # of a larger Jacobian, computed together
+
+
+def _batch(system: System) -> int:
+    """The rows in one call. A field that couples all pairs of states needs n^2 numbers for each."""
+    return int(np.clip(2**17 // system.n**2, 128, 2048))
 
 
 @functools.lru_cache(maxsize=64)
@@ -25,9 +31,10 @@ def _kernel(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
 
 def _evaluate(system: System, t: np.ndarray, y: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rates, periods = np.empty(y.shape), np.empty(len(y))
-    for i in range(0, len(y), _BATCH):
-        part = slice(i, i + _BATCH)
-        rate, period = _kernel(system)(*(padded(a[part], _BATCH) for a in (t, y, thetas)))
+    size = _batch(system)
+    for i in range(0, len(y), size):
+        part = slice(i, i + size)
+        rate, period = _kernel(system)(*(padded(a[part], size) for a in (t, y, thetas)))
         rates[part], periods[part] = np.asarray(rate)[: len(y) - i], np.asarray(period)[: len(y) - i]
     return rates, periods
 
@@ -83,7 +90,9 @@ def linearise(system: System, thetas: np.ndarray, states: np.ndarray) -> tuple[n
 def rates_and_jacobian(system: System, theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rates (n, lanes) and the Jacobian (n, n, lanes), from batches of one fixed size."""
     n, count = y.shape
-    size = 1024 if n <= 4 else 256 if n <= 10 else 32
+    if n > FEW_STATES:
+        return rates_at(system, theta.T, y.T).T, jacobian_among(system, theta, y, np.indices(y.shape)[0])
+    size = 1024 if n <= 4 else 256
     table = np.empty((n, n + 1, count))
     for first in range(0, count, size):
         used = min(size, count - first)
@@ -104,3 +113,37 @@ def _jacobian_kernel(system: System) -> Callable[[np.ndarray], jax.Array]:
         return jnp.concatenate([jacobian, rates[:, None]], axis=1)
 
     return Kernel(lambda block: jax.vmap(lane, in_axes=-1, out_axes=-1)(block))
+
+
+def jacobian_among(system: System, theta: np.ndarray, y: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The rows and columns (m, m, lanes) of the Jacobian for each lane's `chosen` states (m, lanes)."""
+    m, count = chosen.shape
+    groups = -(-m // COLUMNS)
+    columns = padded(chosen, groups * COLUMNS).T.reshape(count * groups, COLUMNS)
+    lane, size = np.repeat(np.arange(count), groups), _batch(system) // COLUMNS
+    entries = np.empty((count * groups, COLUMNS, m))
+    for first in range(0, len(lane), size):
+        part = slice(first, first + size)
+        axes = np.zeros((len(lane[part]), COLUMNS, system.n))
+        np.put_along_axis(axes, columns[part, :, None], 1.0, axis=2)
+        slopes = derivatives_along(system, theta.T[lane[part]], y.T[lane[part]], axes)
+        entries[part] = slopes.swapaxes(1, 2)[np.arange(len(axes))[:, None], chosen.T[lane[part]]].swapaxes(1, 2)
+    return entries.reshape(count, groups * COLUMNS, m)[:, :m].T
+
+
+def derivatives_along(system: System, thetas: np.ndarray, states: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The Jacobian at each state times each of its `directions` (rows, COLUMNS, n)."""
+    size, slopes = _batch(system) // COLUMNS, np.empty(directions.shape)
+    for first in range(0, len(states), size):
+        part = slice(first, first + size)
+        rows = (padded(a[part], size) for a in (thetas, states, directions))
+        slopes[part] = np.asarray(_directional_kernel(system)(*rows))[: len(states) - first]
+    return slopes
+
+
+@functools.lru_cache(maxsize=64)
+def _directional_kernel(system: System) -> Callable[..., jax.Array]:
+    def along(theta: jax.Array, y: jax.Array, direction: jax.Array) -> jax.Array:
+        return jax.jvp(lambda y: system.rhs(np.zeros(()), y, theta), (y,), (direction,))[1]
+
+    return Kernel(lambda *rows: jax.vmap(jax.vmap(along, (None, None, 0)))(*rows))

@@ -10,8 +10,9 @@ from basinscope.analysis.attractors.kinds.linearised import MARGINAL, Linearised
 from basinscope.analysis.attractors.kinds.trapping import contracting_shape, directions, safe_radius
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.equilibria.roots import coincide, find_roots
+from basinscope.analysis.equilibria.roots import coincide, find_roots, invasions
 from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.field import FEW_STATES
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.linalg import apply, inverse, length, unit_vectors
 from basinscope.analysis.rows import pairs
@@ -24,8 +25,11 @@ def stable_equilibria(chart: Chart, thetas: np.ndarray, points: np.ndarray) -> A
     """Every stable equilibrium that a search finds at these parameter points, however small its basin."""
     point, states = find_roots(chart.system, thetas[points])
     point = points[point]
-    linear = Linearised.at(chart, thetas[point], states)
-    return _attractors(linear, point, np.zeros(states.shape, bool), (point, states))[0]
+    rows = np.arange(len(point))
+    if chart.system.n > FEW_STATES:  # a spectrum is then costly, and most roots are plainly open to invasion
+        rows = rows[~invasions(chart.system, thetas[point], states)[1].any(axis=1)]
+    linear = Linearised.at(chart, thetas[point[rows]], states[rows])
+    return _attractors(linear, point[rows], np.zeros(states[rows].shape, bool), (point, states))[0]
 
 
 def attracting(linear: Linearised, point: np.ndarray, absent: np.ndarray) -> Attractors:
@@ -87,8 +91,11 @@ def _nearest_root(
     i, j = pairs(point, roots[0])
     other = ~coincide(frame.chart.system, frame.state[i], roots[1][j]) & ~(absent[i] & (roots[1][j] != 0)).any(axis=1)
     i, j = i[other], j[other]
+    rank = np.arange(len(i)) - np.searchsorted(i, i)
+    offsets = np.zeros((len(point), rank.max(initial=0) + 1, shape.shape[1]))
+    offsets[i, rank] = frame.take(i).offsets(roots[1][j][:, None])[:, 0]
     nearest = np.full(len(point), np.inf)
-    np.minimum.at(nearest, i, length(apply(shape[i], frame.take(i).offsets(roots[1][j][:, None])))[:, 0])
+    np.minimum.at(nearest, i, length(apply(shape, offsets))[i, rank])
     return nearest
 
 
