@@ -4,13 +4,13 @@ Curves start from the bifurcations along a grid of lines across the rectangle, i
 from each Bogdanov-Takens point. A closed curve that fits within one cell of the grid is missed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from basinscope.analysis.continuation.arclength import End, Path, Sample, correct, follow, inside, passes_through, start
-from basinscope.analysis.continuation.branches import find_branches, follows_every_branch, grid
+from basinscope.analysis.continuation.branches import Branch, follows_every_branch, grid
 from basinscope.analysis.continuation.crossings import Bifurcation, Crossing, affects_attractor
 from basinscope.analysis.continuation.defining import Crossroads, DefiningSystem, Fold, Hopf, Invasion, Special
 from basinscope.analysis.continuation.derivatives import Family
@@ -25,12 +25,23 @@ class Curve(NamedTuple):
     special: list[tuple[Special, Zero]]
 
 
-def find_curves(family: Family, effort: int) -> list[Curve]:
-    """The curves, by kind and face. A bifurcation that cannot be followed at all is a curve of one point."""
+def lines_across(family: Family, effort: int) -> list[Family]:
+    """The grid of lines across the rectangle, from its middle outwards."""
+    shares, lines = grid(effort // 2 + 2), []
+    for share in shares[np.argsort(np.abs(shares - 0.5), kind="stable")]:
+        for along, across in ((0, 1), (1, 0)):
+            theta = family.theta.copy()
+            theta[family.free[across]] = family.low[across] + share * (family.high - family.low)[across]
+            lines.append(Family(family.system, theta, (family.free[along],), family.low[[along]], family.high[[along]]))
+    return lines
+
+
+def find_curves(family: Family, effort: int, lines: Iterable[tuple[Family, list[Branch]]]) -> list[Curve]:
+    """The curves through the bifurcations along lines, by kind and face. One that cannot be followed has one point."""
     curves: list[Curve] = []
     lost = []
     with np.errstate(all="ignore"):
-        for defining, guess in _seeds(family, effort):
+        for defining, guess in _seeds(family, effort, lines):
             if seed := start(defining, guess.u, guess.at.memory):
                 _grow(curves, defining, seed)
             else:
@@ -41,22 +52,21 @@ def find_curves(family: Family, effort: int) -> list[Curve]:
     return sorted(curves, key=lambda curve: (curve.defining.kind, curve.defining.m, *curve.defining.present[::-1]))
 
 
-def _seeds(family: Family, effort: int) -> Iterator[tuple[DefiningSystem, Sample]]:
+def _seeds(
+    family: Family, effort: int, lines: Iterable[tuple[Family, list[Branch]]]
+) -> Iterator[tuple[DefiningSystem, Sample]]:
     """The bifurcations along each line, as points of the curves that they should lie on."""
     every = follows_every_branch(family.system, effort)
-    shares = grid(effort // 2 + 2)
-    for share in shares[np.argsort(np.abs(shares - 0.5), kind="stable")]:
-        for along, across in ((0, 1), (1, 0)):
-            theta, value = family.theta.copy(), family.low[across] + share * (family.high - family.low)[across]
-            theta[family.free[across]] = value
-            line = Family(family.system, theta, (family.free[along],), family.low[[along]], family.high[[along]])
-            for face, _, crossings in find_branches(line, effort, effort + 1):
-                for crossing in crossings:
-                    at = crossing.sample.at
-                    if every or affects_attractor(spectrum(at.derivatives[None, :, :-1]))[0]:
-                        u = np.insert(crossing.sample.u, face.m + across, share)
-                        memory = np.array([crossing.frequency**2] if crossing.kind == Bifurcation.HOPF else [])
-                        yield _defining_system(family, face, crossing), Sample(u, 0 * u, at._replace(memory=memory))
+    for line, branches in lines:
+        across = 1 - family.free.index(line.free[0])
+        share = (line.theta[family.free[across]] - family.low[across]) / (family.high - family.low)[across]
+        for face, _, crossings in branches:
+            for crossing in crossings:
+                at = crossing.sample.at
+                if every or affects_attractor(spectrum(at.derivatives[None, :, :-1]))[0]:
+                    u = np.insert(crossing.sample.u, face.m + across, share)
+                    memory = np.array([crossing.frequency**2] if crossing.kind == Bifurcation.HOPF else [])
+                    yield _defining_system(family, face, crossing), Sample(u, 0 * u, at._replace(memory=memory))
 
 
 def _defining_system(family: Family, face: Face, crossing: Crossing) -> DefiningSystem:

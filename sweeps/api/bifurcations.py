@@ -1,6 +1,7 @@
 """The branches of equilibria along one parameter, with their bifurcations, as a dataset."""
 
 from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ def bifurcations(
     """Every feasible branch of equilibria along one parameter, with its fold, Hopf and branch points.
 
     Branches are followed by pseudo-arclength continuation, from the equilibria at a grid of values and from each
-    branch point. A small isolated loop can be missed. Cycles are not followed: `sweep` finds the stable ones.
+    branch point. A small isolated loop can be missed. `cycles` follows the cycles.
 
     Args:
         model: The model.
@@ -62,9 +63,13 @@ def bifurcations(
 
 
 def checked_family(
-    model: Model, ranges: Mapping[str, Sequence[float]], params: Mapping[str, float] | None, effort: int
+    model: Model,
+    ranges: Mapping[str, Sequence[float]],
+    params: Mapping[str, float] | None,
+    effort: int,
+    steady: bool = True,
 ) -> tuple[Family, dict[str, Any]]:
-    """Refuse bad arguments. Also gives the attributes that the dataset will have."""
+    """Refuse bad arguments, and forcing if the model must be `steady`. Also gives the dataset's attributes."""
     system, sides = system_of(model), []
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"params must be a dict that fixes the other parameters, not {type(params).__name__}.")
@@ -79,17 +84,17 @@ def checked_family(
         sides.append(_checked_range(name, limits))
     low, high = np.array(sides).T
     family = Family(system, grid.thetas()[0], tuple(grid.names.index(name) for name in ranges), low, high)
-    values = low + (high - low) * np.array([[0.0], [0.37], [1.0]])
-    check_search(system, family.thetas(np.column_stack([np.zeros((3, system.n)), values])), effort)
+    values = low + (high - low) * np.array([0.0, 0.37, 1.0] if steady else [])[:, None]
+    check_search(system, family.thetas(np.column_stack([np.zeros((len(values), system.n)), values])), effort)
     attrs = attributes(model, {name: value for name, value in grid.fixed.items() if name not in ranges})
     return family, attrs | {"branches_followed": "all" if follows_every_branch(system, effort) else "stable"}
 
 
-def end_variables(what: str, ends: Sequence[Sequence[End]]) -> dict[str, Any]:
+def end_variables(what: str, ends: Sequence[Sequence[int]], names: type[IntEnum] = End) -> dict[str, Any]:
     """Why each branch or curve stops."""
     table = np.array(ends, np.int8).reshape(-1, 2)
     return {
-        f"{what}_end": ((f"{what}_index", "end"), table, flags(End)),
+        f"{what}_end": ((f"{what}_index", "end"), table, flags(names)),
         f"{what}_finished": (f"{what}_index", ~np.isin(table, [End.STALLED, End.TOO_LONG]).any(axis=1)),
     }
 
@@ -169,7 +174,8 @@ def _branch_variables(model: Model, family: Family, branches: list[Branch], spec
 def _bifurcation_variables(family: Family, branches: list[Branch], special: list[_Special]) -> dict[str, Any]:
     n = family.system.n
     points = np.reshape([s.point for s in special], (-1, n + 1))
-    eigenvalues = spectrum(np.reshape([s.crossing.sample.at.derivatives[:, :n] for s in special], (-1, n, n)))
+    jacobians = np.reshape([s.crossing.sample.at.derivatives[:, :n] for s in special], (-1, n, n))
+    eigenvalues = family.system.own_exponents(spectrum(jacobians))
     coefficients, sides = np.full(len(special), np.nan), np.zeros(len(special), np.int8)
     for i, (point, branch, crossing) in enumerate(special):
         if crossing.kind == Bifurcation.HOPF:

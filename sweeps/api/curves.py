@@ -1,22 +1,29 @@
-"""The fold, Hopf and branch-point curves in two parameters, as a dataset."""
+"""The bifurcation curves of equilibria, and of cycles, in two parameters, as a dataset."""
 
 from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
+from basinscope.analysis.continuation.branches import find_branches
 from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, affects_attractor
-from basinscope.analysis.continuation.curves import Curve, find_curves
+from basinscope.analysis.continuation.curves import Curve, find_curves, lines_across
 from basinscope.analysis.continuation.defining import Hopf, Special
 from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.equilibria.stability import spectrum
+from basinscope.analysis.periodic.curves import CycleCurve, find_cycle_curves
+from basinscope.analysis.periodic.kinds import CurveKind, CycleEnd
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.api.bifurcations import checked_family, end_variables, gap
+from basinscope.sweeps.api.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.equilibria import EFFORT, face_words, numbered
+
+_DOUBLINGS = 3  # in a row, at which the doubled branch is followed along a line. Later curves all but coincide
 
 
 @in_float64
@@ -26,6 +33,7 @@ def bifurcation_curves(
     params: Mapping[str, float] | None = None,
     *,
     effort: int = EFFORT,
+    cycles: bool = False,
 ) -> xr.Dataset:
     """The fold, Hopf and branch-point curves in two parameters, with cusp, Bogdanov-Takens and generalised Hopf points.
 
@@ -36,6 +44,7 @@ def bifurcation_curves(
         ranges: Two parameters, each with its `(low, high)`.
         params: Values for the other parameters.
         effort: `effort // 2 + 2` lines are searched in each direction.
+        cycles: Whether to add the curves of the bifurcations of cycles. The model may then be periodically forced.
 
     Example:
         >>> cubic = Model(lambda t, y, p: p["a"] + p["b"] * y - y**3, ["x"], {"a": 0, "b": 0}, {"x": (-2, 2)})
@@ -48,10 +57,18 @@ def bifurcation_curves(
             "Curves need the ranges of exactly two parameters, such as {'a': (0, 1), 'b': (0, 2)}. "
             "Fix others in params; for one parameter, use bifurcations."
         )
-    family, attrs = checked_family(model, ranges, params, effort)
-    curves = find_curves(family, effort)
+    if not isinstance(cycles, bool | np.bool_):
+        raise InputError(f"cycles must be True or False, not {cycles!r}.")
+    family, attrs = checked_family(model, ranges, params, effort, steady=not cycles)
+    forced, lines = bool(cycles) and is_forced(family), lines_across(family, effort)
+    steady = [[] if forced else find_branches(line, effort, effort + 1) for line in lines]
+    curves = find_curves(family, effort, zip(lines, steady))
     with np.errstate(all="ignore"):
         variables = _curve_variables(model, family, curves) | _special_variables(family, curves)
+    if cycles:
+        along = diagrams(model, lines, steady, forced=forced, effort=max(1, effort // 2), doublings=_DOUBLINGS)
+        with np.errstate(all="ignore"):
+            variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along))
     found = xr.Dataset(variables, coords={"state": list(model.states), "parameter": list(ranges)})
     sides = {name: [float(low), float(high)] for name, low, high in zip(ranges, family.low, family.high)}
     return found.assign_attrs(attrs, ranges=sides)
@@ -77,14 +94,43 @@ def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[
         "changes_stability": ("point", affects_attractor(eigenvalues)),
         "frequency": ("point", hopf[0]),
         "first_lyapunov": ("point", hopf[1]),
-        "curve_label": ("curve_index", numbered(_words(model, curve) for curve in curves)),
+        "curve_label": (
+            "curve_index",
+            numbered(_named(model, defining.kind, defining.present) for defining, _, _ in curves),
+        ),
         **end_variables("curve", [curve.path.ends for curve in curves]),
     }
 
 
-def _words(model: Model, curve: Curve) -> str:
-    kind, absent = curve.defining.kind.name.lower(), ~curve.defining.present
-    return f"{kind} ({face_words(model, absent)})" if absent.any() or len(model.populations) > 1 else kind
+def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: list[CycleCurve]) -> dict[str, Any]:
+    """The variables of the curves of equilibria, continued by those of cycles."""
+    n, known = family.system.n, len(steady["curve_label"][1])
+    rows = [(known + i, critical, cycle) for i, (critical, path) in enumerate(curves) for cycle in path.cycles]
+    own = {
+        "curve": [index for index, _, _ in rows],
+        "kind": [critical.kind for _, critical, _ in rows],
+        "value": np.reshape([critical.field.values(critical.shares(cycle)) for _, critical, cycle in rows], (-1, 2)),
+        "changes_stability": [cycle.spectrum.otherwise_stable for _, _, cycle in rows],
+        "equilibrium": np.full((len(rows), n), np.nan),
+        "frequency": np.full(len(rows), np.nan),
+        "first_lyapunov": np.full(len(rows), np.nan),
+        "curve_label": numbered(_named(model, critical.kind, critical.field.present) for critical, _ in curves),
+    }
+    both = {}
+    for name, values in own.items():
+        dims, first = steady[name][:2]
+        both[name] = dims, np.concatenate([first, np.asarray(values, first.dtype)])
+    before = np.full(len(steady["curve"][1]), np.nan)
+    return both | {
+        "kind": (*both["kind"], flags(CurveKind)),
+        "period": ("point", np.append(before, [cycle.orbit.period for _, _, cycle in rows])),
+        **end_variables("curve", [*steady["curve_end"][1], *(path.ends for _, path in curves)], CycleEnd),
+    }
+
+
+def _named(model: Model, kind: IntEnum, present: np.ndarray) -> str:
+    words = kind.name.lower().replace("_", " ")
+    return f"{words} ({face_words(model, ~present)})" if not present.all() or len(model.populations) > 1 else words
 
 
 def _special_variables(family: Family, curves: list[Curve]) -> dict[str, Any]:

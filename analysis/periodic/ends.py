@@ -1,0 +1,105 @@
+"""Where a branch of cycles ends of itself: it shrinks to a point, halves its period, loses a population, or slows down."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from basinscope.analysis.periodic.correction import Step
+from basinscope.analysis.periodic.field import Field
+from basinscope.analysis.periodic.kinds import CycleEnd
+from basinscope.analysis.periodic.orbit import Orbit
+
+VANISHING = 1e-5  # in boxes, for a population's peak
+NEWBORN = 0.01  # in units: the size at which a cycle, or the gap between its halves, begins and ends
+NEUTRAL = 0.02  # by then a multiplier is this close to 1; if not, the size is made smaller
+CLOSE = 1e-3  # and the parameters and the period have drifted no more than this
+_UNSEEN = 1e-5  # in units: a size that is as good as none
+_FAR = 1e8  # in boxes
+_SLOWING = 1.5  # the period is infinite if it has grown by this factor while
+_SETTLED, _DIGITS = 1e-6, 1e-7  # the parameters moved by this share of their range, plus this of their value,
+_SAME_SHAPE = 0.02  # and the distance that each state travels changed by this share. On a canard it changes more
+_STUCK = 30  # the parameters may have moved this many times as far, if the branch can be followed no further
+
+
+class Fading(NamedTuple):
+    """A feature of the orbit that vanishes where the branch ends, before and after a step."""
+
+    end: CycleEnd
+    before: float
+    after: float  # negative if the step went through zero, and so back along the same branch
+
+
+def fadings(step: Step) -> list[Fading]:
+    """The cycle's size, unless it rotates, and the gap between its halves, if they can coincide."""
+    found = []
+    for end, before, after in _features(step.a.orbit, step.b.orbit):
+        before, after = ((feature / step.b.metric.unit).ravel() / np.sqrt(len(feature)) for feature in (before, after))
+        found.append(Fading(end, float(np.linalg.norm(before)), np.copysign(np.linalg.norm(after), before @ after)))
+    return found
+
+
+def _features(*orbits: Orbit) -> Iterator[tuple[CycleEnd, np.ndarray, np.ndarray]]:
+    turns = orbits[0].turns
+    if not turns.any():
+        before, after = (orbit.nodes[:, -1] - orbit.nodes[:, -1].mean(axis=0) for orbit in orbits)
+        yield CycleEnd.HOPF, before, after
+    if not (turns % 2).any():
+        before, after = (o.at(o.mesh[1:] + o.period / 2) - o.nodes[:, -1] - turns / 2 for o in orbits)
+        yield CycleEnd.JOINS, before / 2, after / 2
+
+
+def room(step: Step, fading: list[Fading]) -> float:
+    """The longest next step that stops short of the end of each fading feature."""
+    shrinking = (0.75 * f.after / (f.before - f.after) for f in fading if f.after < f.before)
+    return step.length * min(shrinking, default=np.inf)
+
+
+def drift(a: Orbit, b: Orbit) -> float:
+    """How much two orbits differ in a parameter, as a share of its range, or relatively in their period."""
+    return float(max(np.abs(b.shares - a.shares).max(), abs(np.log(b.period / a.period))))
+
+
+def vanishing(field: Field, step: Step) -> np.ndarray:
+    """The coordinates that are populations on their way to zero."""
+    before, after = (cycle.orbit.nodes.max(axis=(0, 1)) for cycle in step)
+    return np.asarray(field.logged & (after < np.log(VANISHING) / 2) & (after < before - step.length))
+
+
+def reached(field: Field, steps: list[Step], fading: list[Fading]) -> CycleEnd | None:
+    """The end that the last step has come to, if any."""
+    step, orbit = steps[-1], steps[-1].b.orbit
+    moved = drift(step.a.orbit, orbit)
+    for end, before, after in fading:
+        near = (step.b.distance(1) < NEUTRAL and moved < CLOSE) or after < _UNSEEN
+        if near and after < min(0.8 * before, NEWBORN):
+            return end
+    gone = vanishing(field, step)
+    if gone.any() and orbit.nodes[..., gone].max() < np.log(VANISHING) and moved < CLOSE * step.length:
+        return CycleEnd.BOUNDARY
+    if np.abs(field.in_boxes(orbit.nodes)).max() > _FAR:
+        return CycleEnd.UNBOUNDED
+    return CycleEnd.INFINITE_PERIOD if slows_to_rest(field, steps, stuck=False) else None
+
+
+def slows_to_rest(field: Field, steps: list[Step], stuck: bool) -> bool:
+    """Whether the period grows without bound, while the parameters and the shape of the orbit stand still."""
+    if field.forced or not steps:
+        return False
+    last = steps[-1].b.orbit
+    stretch = [step.a.orbit for step in steps[len(steps) - settled_steps(field, steps, stuck) :]]
+    shorter = [i for i, orbit in enumerate(stretch) if _SLOWING * orbit.period < last.period]
+    if not shorter:
+        return False
+    travel = np.array(
+        [np.abs(np.diff(field.in_boxes(o.pieces), axis=1)).sum(axis=(0, 1)) for o in stretch[shorter[-1] :]]
+    )
+    return bool((np.ptp(travel, axis=0) < _SAME_SHAPE * (travel[-1] + 1e-3 * travel.max())).all())
+
+
+def settled_steps(field: Field, steps: list[Step], stuck: bool) -> int:
+    """For how many steps the parameters have had their last values."""
+    shares, family = steps[-1].b.orbit.shares, field.family
+    slack = (_SETTLED + _DIGITS * np.abs(field.values(shares)) / (family.high - family.low)) * (_STUCK if stuck else 1)
+    moved = (i for i, step in enumerate(reversed(steps)) if (np.abs(step.a.orbit.shares - shares) > slack).any())
+    return next(moved, len(steps))
