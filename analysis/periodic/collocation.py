@@ -2,8 +2,8 @@
 
 Radau points damp a fast decay that the mesh does not resolve, as the true flow does. They would damp a fast growth as
 well, so an interval that has one takes Gauss points. Each interval's nodes are eliminated in favour of its start, its
-duration and the parameters. In place of one phase condition there is one for each point of the mesh: no part of a change
-may be a mere slide of that point along the orbit.
+duration and the parameters. In place of one phase condition there is one for each point of the mesh: no part of a
+change may be a mere slide of that point along the orbit.
 """
 
 from typing import NamedTuple

@@ -18,6 +18,9 @@ from basinscope.analysis.periodic.orbit import DEGREE, Metric, Orbit
 SOLVED, EXACT = 2e-6, 1e-9
 _SENSITIVE = 1e5  # a multiplier within this many last steps of the unit circle asks for another step
 _ROUNDING = 1e-5  # small enough, once the steps stop shrinking
+# A mesh breaks the symmetry of an orbit, and so turns a branch point into a fold as large as the cube root of its error.
+# A short step beside a multiplier 1 would run into that, and therefore gets a finer mesh.
+_DELICATE, _FINER = 0.04, 1.7
 _ITERATIONS, _REMESHINGS = 10, 8
 
 
@@ -132,18 +135,22 @@ class Corrector:
         """An orbit taken as it is."""
         return self._cycle(orbit, directions, Metric(self.field, orbit), linearise(self.field, orbit))
 
-    def adapt(self, cycle: Cycle | None) -> Cycle | None:
-        """The same cycle on a mesh that suits it, or nearly so."""
+    def adapt(self, cycle: Cycle | None, length: float = np.inf) -> Cycle | None:
+        """The same cycle on a mesh that suits it, or nearly so, and a next step of this length."""
         for _ in range(_REMESHINGS):
-            if cycle is None or mesh.suits(cycle.orbit, cycle.demand):
+            if cycle is None:
                 break
-            if not cycle.demand.load.sum() < mesh.MOST:
+            delicate = length < _DELICATE and cycle.distance(1) < 0.1
+            demand = cycle.demand._replace(load=cycle.demand.load * (_FINER if delicate else 1))
+            if mesh.suits(cycle.orbit, demand):
+                break
+            if not demand.load.sum() < mesh.MOST:
                 return None
-            cycle = self.correct(*mesh.remeshed(cycle.orbit, cycle.demand, cycle.directions))
+            cycle = self.correct(*mesh.remeshed(cycle.orbit, demand, cycle.directions))
         return cycle
 
     def sharpen(self, step: Step) -> Step:
-        """A step with each interval halved, where that can be done. It cuts the error a thousandfold."""
+        """A step with each interval halved, if that can be done. It cuts the error a thousandfold."""
         a, b = (self.correct(*mesh.halved(cycle.orbit, cycle.directions), EXACT) for cycle in step)
         return Step(a, b) if a and b else step
 

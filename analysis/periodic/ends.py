@@ -1,4 +1,4 @@
-"""Where a branch of cycles ends of itself: it shrinks to a point, halves its period, loses a population, or slows down."""
+"""Where a branch ends of itself: its cycle shrinks to a point, halves its period, loses a population or slows down."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

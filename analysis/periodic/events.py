@@ -166,19 +166,22 @@ def _root(step: Step, test: Test, cycle_at: Callable[[float], Cycle | None], wit
             return float(np.arcsinh(test(cycle) / (100 * scale)))  # a multiplier may grow by many decades in a step
         return 0.0
 
-    if test(step.a) * test(step.b) > 0:  # the sign changed between two meshes
-        return 0.0, step.a
     share = brentq(value, 0, 1, xtol=within, maxiter=60, disp=False)
     return share, known[min(known, key=lambda other: abs(other - share))]
 
 
-def _sharpened(corrector: Corrector, step: Step, test: Test) -> Step:
+def _sharpened(corrector: Corrector, step: Step, test: Test) -> Step | None:
+    """The step on a finer mesh, if the test still changes sign in it or just beyond."""
     sharp = corrector.sharpen(step)
-    return sharp if test(sharp.a) * test(sharp.b) < 0 else step
+    if test(sharp.a) * test(sharp.b) <= 0:
+        return sharp
+    a, b = (corrector.correct(*sharp.between(share), EXACT) for share in (-_BESIDE, 1 + _BESIDE))
+    return Step(a, b) if a and b and test(a) * test(b) < 0 else None
 
 
 def _locate(corrector: Corrector, bracket: _Bracket, test: Test) -> tuple[float, Cycle] | None:
-    step = _sharpened(corrector, bracket.step, test)
+    if (step := _sharpened(corrector, bracket.step, test)) is None:
+        return None
     share, cycle = _root(step, test, lambda share: corrector.correct(*step.between(share), EXACT), 1e-9)
     if abs(test(cycle)) > 1e-3 * max(abs(test(step.a)), abs(test(step.b))):
         return None
@@ -187,11 +190,16 @@ def _locate(corrector: Corrector, bracket: _Bracket, test: Test) -> tuple[float,
 
 def _close_in(corrector: Corrector, bracket: _Bracket, test: Test) -> tuple[float, Cycle, Cycle] | None:
     """Close in from both sides, then interpolate: at a branch point itself Newton's method is singular."""
-    step = _sharpened(corrector, bracket.step, test)
-    share, _ = _root(step, test, lambda share: corrector.inspect(*step.between(share)), 1e-3)
+
+    def interpolated(step: Step, within: float) -> tuple[float, Cycle]:
+        return _root(step, test, lambda share: corrector.inspect(*step.between(share)), within)
+
+    if (step := _sharpened(corrector, bracket.step, test)) is None:
+        return None
+    share, _ = interpolated(step, 1e-3)
     for reach in (_BESIDE, 4 * _BESIDE):
         a, b = (corrector.correct(*step.between(share + side * reach), EXACT) for side in (-1, 1))
         if a and b and test(a) * test(b) < 0:
             step = Step(a, b)
             break
-    return bracket.position(share), _root(step, test, lambda s: corrector.inspect(*step.between(s)), 1e-9)[1], step.a
+    return bracket.position(share), interpolated(step, 1e-9)[1], step.a

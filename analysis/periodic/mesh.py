@@ -12,7 +12,7 @@ import numpy as np
 from basinscope.analysis.periodic.orbit import COEFFICIENTS, DEGREE, Metric, Orbit, node_times, with_starts
 
 FEWEST, MOST = 8, 3000  # intervals
-_TOLERANCE = 1e-5  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
+_TOLERANCE = 3e-6  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
 _LONGEST = 2.5  # an interval's duration times a mode's rate: the mode is then carried across it to 3e-7
 _LASTING = 10.0  # e-folds of decay in a lap that are resolved, besides those that may have to offset growth
 _AFFORDABLE = 100  # intervals for growth alone, beyond twice those that the shape needs

@@ -167,7 +167,7 @@ def _born(field: Field, orbit: Orbit, direction: np.ndarray, origin: CycleEnd | 
     """A cycle that lies along `direction` from a singular one, so close to it that no bifurcation is between them."""
     corrector, direction = Corrector(field), direction / Metric(field, orbit).length(direction)
     for size in _SIZES:
-        found = corrector.adapt(corrector.correct(orbit.moved(size * direction), direction[None]))
+        found = corrector.adapt(corrector.correct(orbit.moved(size * direction), direction[None]), size)
         if found and inside(found) and found.distance(1) < ends.NEUTRAL and ends.drift(found.orbit, orbit) < ends.CLOSE:
             return Seed(field, found, 0.7 * size, origin)
     return None

@@ -68,10 +68,11 @@ def _walk(corrector: Corrector, seed: Cycle, length: float, may_close: bool) -> 
         steps.append(step)
         if (end := ends.reached(field, steps, fading)) is not None:
             return steps, end
-        adapted = corrector.adapt(step.b)
+        length = min(length, ends.room(step, fading))
+        adapted = corrector.adapt(step.b, length)
         if adapted is None and step.b.demand.load.max() > _MOST_LOAD:
             return steps, _why_stuck(corrector, step.b, steps)
-        here, length = adapted or step.b, min(length, ends.room(step, fading))
+        here = adapted or step.b
     return steps, CycleEnd.INFINITE_PERIOD if ends.slows_to_rest(field, steps, stuck=True) else CycleEnd.TOO_LONG
 
 

@@ -46,10 +46,43 @@ def bifurcations(
     draw("bifurcation_diagram", found, figure, sweep=swept, states=state, log=log)
 
 
+def cycles(
+    source: o.Model,
+    span: Annotated[str | None, Argument(metavar="NAME=LOW:HIGH", help="The parameter and its range.")] = None,
+    param: o.Fixed = None,
+    figure: o.Figure = None,
+    over: Over = None,
+    state: o.States = None,
+    log: o.Log = None,
+    output: o.NetCDF = None,
+    box: o.Box = None,
+    populations: o.Populations = None,
+    angles: o.Angles = None,
+    effort: o.Effort = None,
+    json: o.Json = False,
+) -> None:
+    """Follow cycles, stable or not, along one parameter."""
+    from basinscope.cli import listings
+
+    changes = inputs.model_changes(box, populations, angles)
+    model, ranges, params, swept = _continuation(
+        source, [span] if span else [], 1, param, changes, over, figure, output
+    )
+    check_states(model, state, log)
+    arguments, options = (model, *ranges.popitem(), params), inputs.given(effort=effort)
+    found = bs.cycles(*arguments, **options)
+    listings.cycles(found, json)
+    export(found, output)
+    steady = None if figure is None or found.attrs["forced"] else bs.bifurcations(*arguments, **options)
+    shown, over_it = (found, None) if steady is None else (steady, found)
+    draw("bifurcation_diagram", shown, figure, cycles=over_it, sweep=swept, states=state, log=log)
+
+
 def curves(
     source: o.Model,
     spans: Annotated[list[str] | None, Argument(metavar="NAME=LOW:HIGH...", help="Two parameters' ranges.")] = None,
     param: o.Fixed = None,
+    with_cycles: Annotated[bool, Option("--cycles", help="Add the curves of the bifurcations of cycles.")] = False,
     figure: o.Figure = None,
     over: Over = None,
     output: o.NetCDF = None,
@@ -64,7 +97,7 @@ def curves(
 
     changes = inputs.model_changes(box, populations, angles)
     model, ranges, params, swept = _continuation(source, spans or [], 2, param, changes, over, figure, output)
-    found = bs.bifurcation_curves(model, ranges, params, **inputs.given(effort=effort))
+    found = bs.bifurcation_curves(model, ranges, params, cycles=with_cycles, **inputs.given(effort=effort))
     listings.curves(found, json)
     export(found, output)
     draw("atlas", found if swept is None else swept, figure, curves=None if swept is None else found)
@@ -118,4 +151,4 @@ def _continuation(
     return model, ranges, params, swept
 
 
-COMMANDS = (bifurcations, curves)
+COMMANDS = (bifurcations, cycles, curves)

@@ -1,4 +1,4 @@
-"""Trajectories, equilibria and bifurcations, as tables or as JSON."""
+"""Trajectories, equilibria, cycles and bifurcations, as tables or as JSON."""
 
 import csv
 from pathlib import Path
@@ -122,6 +122,34 @@ def bifurcations(found: xr.Dataset, json: bool) -> None:
     _unfinished(branches, "branch", "branches")
 
 
+def cycles(found: xr.Dataset, json: bool) -> None:
+    name, (low, high) = found.attrs["parameter"], found.attrs["range"]
+    special, branches = _along(found, "bifurcation"), _pieces(found.drop_dims("phase"), "branch")
+    if json:
+        print_json(
+            _head(found) | {"parameter": name, "range": [low, high], "bifurcations": special, "branches": branches}
+        )
+        return
+    tally = f"{count(len(special), 'bifurcation')} on {count(len(branches), 'branch', 'branches')} of cycles"
+    _title(found, f"{tally}, for {name} from {low:g} to {high:g}")
+    table(
+        [
+            {"kind": row["kind"], f"{name} ": cell(row["value"], 8), "period": cell(row["period"], 7)}
+            | {"branch": branches[row["branch"]]["label"], "changes stability": row["changes_stability"]}
+            for row in special
+        ]
+    )
+    table(
+        [
+            {"branch": b["label"], f"{name} ": _span(b["points"]), "period": _span(b["points"], "period")}
+            | {"stable for": _stable(b["points"])}
+            | _ends(b)
+            for b in branches
+        ]
+    )
+    _unfinished(branches, "branch", "branches")
+
+
 def curves(found: xr.Dataset, json: bool) -> None:
     names, special, lines = found["parameter"].values.tolist(), _along(found, "special"), _pieces(found, "curve")
     if json:
@@ -163,8 +191,8 @@ def _pieces(found: xr.Dataset, what: str) -> list[dict[str, Any]]:
     return pieces
 
 
-def _span(points: list[dict[str, Any]]) -> str:
-    values = [point["value"] for point in points]
+def _span(points: list[dict[str, Any]], key: str = "value") -> str:
+    values = [point[key] for point in points]
     return " to ".join(dict.fromkeys(cell(end(values)) for end in (min, max))) if values else ""
 
 

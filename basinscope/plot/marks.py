@@ -13,6 +13,8 @@ from basinscope.plot.canvas import INK, Canvas
 from basinscope.plot.cells import HALO
 from basinscope.sweeps.layout import legend
 
+CYCLE_INK = "#1A2FA8"  # for cycles, beside the black of equilibria: dark enough to show on any regime
+
 
 def named(variable: xr.DataArray) -> np.ndarray:
     """A categorical variable's values in words."""

@@ -19,7 +19,17 @@ from basinscope.sweeps.layout import legend, parameter_dims
 DOUBTFUL = 0.05  # the share of starts without a verdict above which a cell is hatched
 
 _FAINT_HALO = [patheffects.withStroke(linewidth=1.5, foreground="white", alpha=0.45)]
-_CURVES = {"hopf": ("-", "Hopf"), "fold": ((0, (4, 1.6)), "fold"), "branch": ((0, (5, 1.3, 1, 1.3)), "branch point")}
+_DASHES, _DASH_DOTS = (0, (4, 1.6)), (0, (5, 1.3, 1, 1.3))
+_CURVES = {
+    "hopf": (INK, "-", "Hopf"),
+    "fold": (INK, _DASHES, "fold"),
+    "branch": (INK, _DASH_DOTS, "branch point"),
+    "cycle fold": (marks.CYCLE_INK, _DASHES, "fold of cycles"),
+    "period doubling": (marks.CYCLE_INK, (0, (1.8, 1.2)), "period doubling"),
+    "torus": (marks.CYCLE_INK, (0, (5, 1.2, 1, 1.2, 1, 1.2)), "torus"),
+    "cycle branch": (marks.CYCLE_INK, _DASH_DOTS, "branch point of cycles"),
+    "infinite period": (marks.CYCLE_INK, "-", "infinite period"),
+}
 _SPECIAL = {
     "cusp": ("CP", "^", "cusp"),
     "bogdanov takens": ("BT", "s", "Bogdanov-Takens"),
@@ -116,10 +126,10 @@ def _draw_curves(canvas: Canvas, curves: xr.Dataset, drawn: list[str]) -> None:
     across, up = (curves["value"].sel(parameter=name).values for name in drawn)
     curve, acts = curves["curve"].values, curves["changes_stability"].values
     joined, bold = curve[1:] == curve[:-1], acts[1:] | acts[:-1]
-    for kind, (dashes, text) in _CURVES.items():
+    for kind, (colour, dashes, text) in _CURVES.items():
         if not (own := joined & (kinds[1:] == kind)).any():
             continue
-        style: dict[str, Any] = {"color": INK, "linestyle": dashes, "linewidth": 1.4}
+        style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.4}
         ax.plot(*marks.segments(own & ~bold, across, up), **style | {"linewidth": 0.55}, path_effects=_FAINT_HALO)
         ax.plot(*marks.segments(own & bold, across, up), **style, path_effects=HALO)
         canvas.entries.append((Line2D([], [], **style), text))

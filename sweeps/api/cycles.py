@@ -73,6 +73,7 @@ def cycles(
     with np.errstate(all="ignore"):
         rows = [row for index in range(len(diagram.branches)) for row in _rows(diagram, index)]
         variables = _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows)
+    attrs["forced"] = int(forced)
     if not diagram.complete:
         attrs["branches_followed"] = "stable"
     found = xr.Dataset(variables, coords={"state": list(model.states)})
