@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -12,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.frozen import as_given, frozen
+from basinscope.models.packing import packed, private_copy
 from basinscope.models.precision import in_float64
-
-jax.config.update("jax_enable_x64", True)
 
 Field = Callable[[Any, Any, Mapping[str, Any]], Any]
 Period = float | Callable[[Mapping[str, Any]], Any]
@@ -22,6 +23,8 @@ Period = float | Callable[[Mapping[str, Any]], Any]
 
 class Model:
     """A JAX vector field with names, defaults and a box.
+
+    A model is what its functions computed when it was made: later changes to the variables that they read do not count.
 
     Args:
         field: `field(t, y, p)` gives one rate per state. `y` is an array in state order, `p` maps names to scalars.
@@ -61,7 +64,7 @@ class Model:
     ) -> None:
         if not callable(field):
             raise InputError(f"A model needs a function field(t, y, p), not {type(field).__name__}.")
-        self.field = field
+        self.field = as_given(field)
         self.states = checked_names("state", states)
         if not self.states:
             raise InputError("A model needs at least one state: pass states=['x', ...].")
@@ -77,14 +80,18 @@ class Model:
             raise InputError(f"{min(both)!r} is listed as a population and as an angle. Keep it in one list.")
         self.box = MappingProxyType(self._checked_box(checked_mapping("box", box)))
         given = checked_mapping("start", start)
-        self._start_rules = {s: given[s] for s in self._subset(given) if callable(given[s])}
+        self._start_rules = private_copy({s: given[s] for s in self._subset(given) if callable(given[s])})
         values = {s: given[s](self.params) if callable(given[s]) else given[s] for s in self._subset(given)}
         self.start = MappingProxyType({s: finite(f"The start of {s!r}", value) for s, value in values.items()})
-        self.forcing_period = forcing_period
-        self.name = str(name or getattr(field, "__name__", "model"))
+        self.forcing_period = as_given(forcing_period)
+        self.name = str(name or getattr(self.field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
         self._rhs = jax.jit(self._rates, inline=True)
-        self._fingerprint = self._trace()
+        self._fingerprint = self._trace(field, forcing_period)
+        # Where a reader has mended a 0/0, stores know the field as it was written.
+        if written := getattr(self.field, "as_written", None):
+            unmended = Model(written, self.states, defaults, self.box, forcing_period=self._forcing)
+            self._fingerprint = unmended._fingerprint
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, params={dict(self.params)})"
@@ -97,7 +104,7 @@ class Model:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Model, **self._arguments()), ()
+        return _unpickled, (packed(self._arguments()), self._fingerprint, jax.__version__)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -106,20 +113,26 @@ class Model:
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
-        plain = ("field", "states", "populations", "angles", "forcing_period", "name", "citation", "notes", "equations")
+        plain = ("states", "populations", "angles", "name", "citation", "notes", "equations")
         named = {"params": dict(self.params), "box": dict(self.box), "start": dict(self.start) | self._start_rules}
-        return {k: getattr(self, k) for k in plain} | named
+        return {k: getattr(self, k) for k in plain} | named | {"field": self._field, "forcing_period": self._forcing}
 
     def _start_at(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """The default starting values at the parameters `p`, which may be traced or be arrays."""
         return dict(self.start) | {state: rule(p) for state, rule in self._start_rules.items()}
+
+    def _refuse_held(self, name: str, values: Any) -> None:
+        """Refuse other values for a parameter that the file's reader had to fix, such as the strength of noise."""
+        reason = getattr(self.field, "held", {}).get(name)
+        if reason and np.any(np.asarray(values) != self.params[name]):
+            raise InputError(f"The parameter {name!r} cannot be swept or changed from {self.params[name]:g}: {reason}")
 
     def _named(self, theta: jax.Array) -> dict[str, jax.Array]:
         return {name: theta[i] for i, name in enumerate(self.params)}
 
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         """The field on flat arrays; `theta` holds the parameters in order. `_rhs` is its traced form."""
-        rates = jnp.atleast_1d(jnp.asarray(self.field(t, y, self._named(theta))))
+        rates = jnp.atleast_1d(self._field(t, y, self._named(theta)))
         if rates.shape != y.shape or jnp.iscomplexobj(rates):
             raise InputError(
                 f"The field of {self.name!r} returns {rates.dtype} of shape {rates.shape}, but there are "
@@ -129,21 +142,22 @@ class Model:
 
     def _period(self, theta: jax.Array) -> jax.Array:
         """The forcing period at `theta`; NaN where none is declared."""
-        period = self.forcing_period
+        period = self._forcing
         if callable(period):
             return jnp.asarray(period(self._named(theta)), float).reshape(())
         return jnp.asarray(math.nan if period is None else period, float)
 
-    def _trace(self) -> str:
-        """Trace the field, refusing one that JAX cannot follow, and return a digest of what it computes."""
-        period = self.forcing_period
-        if period is not None and not callable(period) and finite("forcing_period", period) <= 0:
-            raise InputError(f"forcing_period must be positive, not {period}.")
+    def _trace(self, field: Field, period: Period | None) -> str:
+        """Freeze the field, refusing one that JAX cannot follow, and return a digest of what it computes."""
+        if period is not None and not callable(period) and (period := finite("forcing_period", period)) <= 0:
+            raise InputError(f"forcing_period must be positive, not {self.forcing_period}.")
 
         def system(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             return self._rhs(t, y, theta), self._period(theta)
 
         try:
+            self._field = frozen(field, [(), (len(self.states),)], self.params)
+            self._forcing = frozen(period, [], self.params) if callable(period) else period
             traced = jax.jit(system, keep_unused=True).trace(
                 np.zeros(()), np.zeros(len(self.states)), np.zeros(len(self.params))
             )
@@ -178,6 +192,16 @@ class Model:
             sides = box.get(state, (-math.pi, math.pi) if state in self.angles else None)
             checked[state] = checked_range(state, sides, state in self.populations)
         return checked
+
+
+def _unpickled(arguments: bytes, fingerprint: str, jax_version: str) -> Model:
+    model = Model(**pickle.loads(arguments))
+    if model._fingerprint != fingerprint and jax_version == jax.__version__:
+        raise InputError(
+            f"The field of {model.name!r} computes something else here than where the model was made. It reads a value "
+            "that could not be sent with it, such as a variable of an installed module. Make that value a parameter."
+        )
+    return model
 
 
 def checked_range(state: str, sides: Any, population: bool = False) -> tuple[float, float]:

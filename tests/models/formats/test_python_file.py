@@ -1,3 +1,4 @@
+import importlib
 import pickle
 import sys
 
@@ -49,6 +50,35 @@ def test_a_file_may_import_its_neighbour(tmp_path):
     text = "from neighbour_of_a_model import RATE\n" + TEXT.replace("1.0", "RATE")
     assert bs.load_model(written(tmp_path, "m.py", text)).params == {"r": 4}
     assert sys.path == before
+
+
+@pytest.mark.parametrize("neighbour", ["constants", "settings.constants"])
+def test_each_file_gets_its_own_neighbour_and_the_caller_keeps_its_own(tmp_path, monkeypatch, neighbour):
+    for folder, rate in (("caller", 1), ("a", 2), ("b", 3)):
+        (tmp_path / folder / "settings").mkdir(parents=True)
+        written(tmp_path / folder, neighbour.replace(".", "/") + ".py", f"RATE = {rate}")
+        written(tmp_path / folder, "m.py", f"import {neighbour}\n" + TEXT.replace('p["r"]', f"{neighbour}.RATE"))
+
+    def load(*folders):
+        models = [bs.load_model(tmp_path / folder / "m.py") for folder in folders]
+        return [float(rates(model, [1])[0]) + 1 for model in (*models, pickle.loads(pickle.dumps(models[0])))]
+
+    assert load("a", "b") == [2, 3, 2] and neighbour not in sys.modules
+    monkeypatch.syspath_prepend(tmp_path / "caller")
+    own = importlib.import_module(neighbour)
+    written(tmp_path / "a", neighbour.replace(".", "/") + ".py", "RATE = 7")
+    try:
+        assert load("b", "a") == [3, 7, 3] and sys.modules[neighbour] is own and own.RATE == 1
+    finally:
+        for name in (neighbour, neighbour.partition(".")[0]):
+            sys.modules.pop(name, None)
+
+
+def test_models_that_a_file_makes_in_a_loop_keep_their_values(tmp_path):
+    loop = "models = []\nfor k in (2.0, 3.0):\n"
+    loop += "    models.append(bs.Model(lambda t, y, p: k * y, 'n', {}, {'n': (0, 1)}))\n"
+    model = bs.load_model(written(tmp_path, "m.py", TEXT + loop + "model = models[0]"), box={"n": (0, 5)})
+    assert system_of(model).rhs(0.0, np.ones(1), np.zeros(0)) == 2
 
 
 @pytest.mark.parametrize(
