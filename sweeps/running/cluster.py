@@ -3,19 +3,16 @@
 import contextlib
 import functools
 import itertools
+import os
 import pickle
-import site
-import sys
-import sysconfig
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from basinscope.models.errors import InputError
+from basinscope.models.packing import packed
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running.blocks import Context, Task
@@ -83,40 +80,37 @@ class Cluster(Workers):
 
 
 def _packed(content: Any) -> bytes:
-    """Pickle, with the code of the user's own modules included: workers have only what is installed."""
-    import cloudpickle
-
-    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    installed = [Path(folder).resolve() for folder in folders]
-    own = [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and name == module.__name__
-        and name.partition(".")[0] not in ("basinscope", "__main__", *cloudpickle.list_registry_pickle_by_value())
-        and str(path := vars(module).get("__file__")).endswith(".py")
-        and not any(Path(str(path)).resolve().is_relative_to(folder) for folder in installed)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(content))
+        return packed(content)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"The model cannot be sent to the workers: {error}. Let it use only numbers, arrays and functions."
         ) from error
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _share_the_gpu() -> None:
+    """Before JAX first uses a GPU: it would reserve 75% of its memory, and leave too little for a second worker."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def _platform(device: str | None) -> str:
+    _share_the_gpu()
     return str(devices_for(device)[0].platform)
 
 
 @functools.lru_cache(maxsize=2)
 def _unpacked(parcel: bytes) -> Any:
-    return pickle.loads(parcel)
+    _share_the_gpu()
+    try:
+        return pickle.loads(parcel)
+    except (ImportError, InputError) as error:
+        missing = error if isinstance(error, ImportError) else error.__cause__  # the field may import as it is traced
+        if not isinstance(missing, ImportError):
+            raise
+        raise InputError(
+            f"The model uses a module that a Dask worker cannot import ({missing}). Install it on every worker, or "
+            "send it with client.upload_file. Your own .py files go with the model if they are imported at its top."
+        ) from error
 
 
 @in_float64

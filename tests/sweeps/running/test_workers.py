@@ -72,6 +72,39 @@ def test_a_cluster_on_this_machine_needs_no_store(cluster):
     xr.testing.assert_identical(bs.sweep(RING, samples=8, client=cluster[0]), bs.sweep(RING, samples=8))
 
 
+MODEL = """
+import basinscope as bs
+{top}
+
+def field(t, y, p):
+    {inside}
+    return only_here.PLACE - y
+
+model = bs.Model(field, ["x"], box={{"x": (0, 9)}})
+"""
+
+
+def test_a_module_that_only_the_client_has_is_sent_or_named(cluster, tmp_path):
+    (tmp_path / "only_here.py").write_text("PLACE = 4.0")
+    (tmp_path / "top.py").write_text(MODEL.format(top="import only_here", inside=""))
+    (tmp_path / "inside.py").write_text(MODEL.format(top="", inside="import only_here"))
+    ds = bs.sweep(bs.load_model(tmp_path / "top.py"), samples=4, client=cluster[0])
+    assert ds["attractor_state"].values.tolist() == [[pytest.approx(4)]]
+    with pytest.raises(bs.InputError, match="worker cannot import .No module named 'only_here'.*upload_file"):
+        bs.sweep(bs.load_model(tmp_path / "inside.py"), samples=4, client=cluster[0])
+
+
+def test_workers_do_not_reserve_a_gpu_that_they_may_share(cluster):
+    bs.sweep(RING, samples=8, client=cluster[0])
+    assert set(cluster[0].run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == {"false"}
+
+
+def test_a_cluster_mends_a_store(cluster, tmp_path):
+    whole = bs.sweep(RING, samples=8, store=tmp_path, client=cluster[0]).load()
+    (tmp_path / "basin" / "c.0").unlink()
+    xr.testing.assert_identical(bs.sweep(RING, samples=8, store=tmp_path, client=cluster[0]), whole)
+
+
 def test_a_store_that_the_workers_cannot_see_is_a_clear_error(cluster):
     with pytest.raises(bs.InputError, match="cannot see this run's store"):
         bs.sweep(RING, samples=8, store="memory://unseen.zarr", client=cluster[0])
