@@ -11,6 +11,7 @@ import numpy as np
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
 from basinscope.models.system import system_of
+from basinscope.models.table import is_label, read_table
 
 SET_DIMENSION = "parameter_set"
 Params = Mapping[str, Any] | Sequence[Mapping[str, float]] | str | os.PathLike[str] | None
@@ -74,6 +75,8 @@ def parameter_grid(model: Model, params: Params = None) -> ParameterGrid:
     else:
         fixed, swept = {}, read_columns("parameter", params, list(model.params), model.params)
         listed = True
+    for name, values in (fixed | swept).items():
+        model._refuse_held(name, values)
     fixed = {name: fixed.get(name, default) for name, default in model.params.items() if name not in swept}
     grid = ParameterGrid(tuple(model.params), fixed, swept, listed)
     if listed:
@@ -110,11 +113,9 @@ def fixed_and_axes(
 def read_columns(what: str, rows: Any, known: Sequence[str], defaults: Mapping[str, float]) -> dict[str, np.ndarray]:
     """The columns of a CSV file or of a list of dicts. A dict that leaves out a name takes its default."""
     if isinstance(rows, str | os.PathLike):
-        from basinscope.models.table import read_table
-
         columns: Mapping[str, Any] = read_table(rows, known)
     elif isinstance(rows, Sequence) and all(isinstance(row, Mapping) for row in rows):
-        names = dict.fromkeys(name for row in rows for name in row)
+        names = dict.fromkeys(name for row in rows for name in row if name in known or not is_label(name))
         for name in names:
             if name not in known:
                 raise InputError(unknown_name(what, name, known))

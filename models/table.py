@@ -1,6 +1,7 @@
 """The reader of CSV files of starts or parameter sets, as spreadsheets save them."""
 
 import csv
+import difflib
 import itertools
 import math
 import os
@@ -17,6 +18,13 @@ MAX_TITLE_LINES = 100
 
 _SEPARATORS = ",;\t| "
 _NUMERIC = re.compile(r"[-+.,]*[0-9]")
+_QUANTITY = re.compile(r"[-+.,]*[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?(?: ?%| \S+)?")  # a number, perhaps with its unit
+_NAMING = frozenset("id no nr num name label code".split())  # a heading that ends in one of these names its rows
+_LABELS = _NAMING | frozenset(
+    "index idx number unnamed row run case set scenario sample start point trial experiment treatment group replicate "
+    "rep batch site plot station location patient subject year date figure fig note notes comment remark".split()
+)
+_ALIKE = 0.6  # difflib's ratio, from which a heading may be a name misspelt
 _TOTALS = re.compile(r"(?:(?:grand |sub-?)?total[es]?|totaal|sum|summe|suma|somme|gesamt|jumlah):?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -98,19 +106,34 @@ def _header(file: str, lines: list[str], names: Mapping[str, str]) -> tuple[str,
     raise Place(file, above[-1][0]).error(unknown_name("column", first[:80], names.values()))
 
 
+def is_label(heading: object) -> bool:
+    """Whether a heading says that its column only tells the rows apart.
+
+    Example:
+        >>> [is_label(heading) for heading in ("Run no.", "lake_id", "#", "growth index")]
+        [True, True, True, False]
+    """
+    words = re.findall(r"[^\W\d_]+", str(heading).casefold().replace("#", " no "))
+    return bool(words) and (words[-1] in _NAMING or _LABELS.issuperset(words))
+
+
 def _columns(place: Place, header: list[str], rows: list[Row], names: Mapping[str, str]) -> dict[str, int]:
-    """Where each name's column is. Only labels and row numbers are passed over: other numbers may be misnamed."""
+    """Where each name's column is. Other columns are passed over, unless they may be misnamed values."""
     columns = {}
+    absent = set(names.values()) - {_name(heading, names) for heading in header}
     for i, heading in enumerate(header):
-        name, cells = _name(heading, names), (row[1][i] for row in rows)
+        name, cells = _name(heading, names), [row[1][i] for row in rows if row[1][i]]
         if name in columns:
             raise place.error(f"The column {name!r} stands twice. Keep one.")
         if name is not None:
             columns[name] = i
-        elif not any(map(_NUMERIC.match, cells)):
+        elif is_label(heading) or not any(map(_NUMERIC.match, cells)):
             continue
         elif heading:
-            raise place.error(unknown_name("column", heading[:80], names.values()) + " Rename or remove the column.")
+            misspelt = difflib.get_close_matches(heading[:80].casefold(), map(str.casefold, names), 1, _ALIKE)
+            if misspelt or (absent and 2 * sum(bool(_QUANTITY.fullmatch(cell)) for cell in cells) > len(cells)):
+                remedy = " Rename or remove the column. If it only labels the rows, head it 'id' or 'label'."
+                raise place.error(unknown_name("column", heading[:80], names.values()) + remedy)
         elif i or not all(row[1][0].isdigit() for row in rows):
             raise place.error(f"Column {i + 1} holds numbers but has no name. Name it or remove it.")
     return columns

@@ -16,6 +16,7 @@ from basinscope.models.formats.load import load_model
 from basinscope.models.formats.toml_file import read_range
 from basinscope.models.model import Model
 from basinscope.models.parameters import fixed_and_axes
+from basinscope.models.table import is_label
 from basinscope.models.text import quoted
 from basinscope.sweeps.planning.starts import whole
 
@@ -43,10 +44,21 @@ def read_sweep_file(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]
     for key in file.data:
         with file.place(key).blamed():
             if key in ("samples", "seed"):
-                arguments[key] = whole(key, file.get(key), int(key == "samples"))
+                arguments[key] = whole(key, _number(file, key), int(key == "samples"))
             elif key in _NUMERICAL:
-                arguments[key] = getattr(Settings(**{key: file.get(key)}), key)
+                arguments[key] = getattr(
+                    Settings(**{key: file.get(key) if key == "solver" else _number(file, key)}), key
+                )
     return model, {key: value for key, value in arguments.items() if value != {}}
+
+
+def _number(file: Document, *keys: str) -> Any:
+    """A setting's value. In quotes it is a number all the same, or a formula such as "2^10"."""
+    value = file.get(*keys)
+    if not isinstance(value, str):
+        return value
+    digits = value.strip()
+    return int(digits) if digits.isascii() and digits.isdigit() and len(digits) < 100 else file.number(value, *keys)
 
 
 def _beside(file: Document, path: str) -> str:
@@ -92,6 +104,7 @@ def _row(file: Document, row: Any, table: str, what: str, known: Sequence[str]) 
     if not isinstance(row, dict):
         example = ", ".join(f"{name} = 1" for name in known[:3])
         raise file.place(table).error(f"Write each row of {table!r} like {{ {example} }}, not as {quoted(row)}.")
+    row = {name: value for name, value in row.items() if name in known or not is_label(name)}
     for name in row:
         if name not in known:
             raise file.place(table, name).error(unknown_name(what, name, known))
@@ -110,7 +123,7 @@ def _value(file: Document, *keys: str) -> Any:
     low, high = (file.number(value[key], *keys, key) for key in ("from", "to"))
     scale = file.text(*keys, "scale") or "linear"
     with place.blamed():
-        points = whole("points", value["points"], 1)
+        points = whole("points", _number(file, *keys, "points"), 1)
     if scale not in _SCALES:
         raise place.error(unknown_name("scale", scale, _SCALES))
     if points > MAX_POINTS:

@@ -29,12 +29,20 @@ def read(folder, content):
         "# x y\n5.0e-01   1.2e+03\n-2.0e+00 1.0e-03\n",
         ",x,y\n0,0.5,1200\n1,-2,0.001",
         'site,x,y,remark\nA,0.5,1200,"wet, cold"\nB,-2,0.001,',
+        "id,x,y\n1,0.5,1200\n2,-2,0.001",
+        "x;y;Run no.;lake_id\n0,5;1200;17;3.1\n-2;0,001;4;3.2",
+        "panel,x,y,when\n1a,0.5,1200,2021-03-04\n2b,-2,0.001,2021-03-05",
+        "dose,x,y\ncontrol,0.5,1200\n10,-2,0.001",
         "x,y\n0.5,1200\nx,y\n-2,0.001",
         "```csv\nx,y\n0.5,1200\n-2,0.001\n```\n",
     ],
 )
 def test_tables_as_people_save_them_give_the_same_columns(tmp_path, content):
     assert read(tmp_path, content) == {"x": [0.5, -2], "y": [1200, 0.001]}
+
+
+def test_other_numbers_are_passed_over_where_every_name_has_its_column(tmp_path):
+    assert read(tmp_path, "x,y,β,rainfall\n1,2,3,4.5") == {"x": [1], "y": [2], "β": [3]}
 
 
 def test_a_single_column_may_have_decimal_commas(tmp_path):
@@ -58,6 +66,8 @@ def test_the_separator_decides_where_it_has_a_custom(tmp_path):
         ("x,y\n1,1e999", 2, "not a finite number"),
         ("x,y\n1,5%", 2, "not a finite number"),
         ("x,yy\n1,2", 1, "Did you mean 'y'?"),
+        ("x,prey\n1,2", 1, "head it 'id' or 'label'"),
+        ("x,y,β,yy\n1,2,3,4", 1, "Did you mean 'y'?"),
         ("x,yy\n1,5%", 1, "Did you mean 'y'?"),
         ("title\nxx,yy\n1,2", 2, "Did you mean 'x'?"),
         ("site,x\nA,1\nB,2\nTotal,3", 4, "row of totals"),

@@ -33,6 +33,14 @@ def test_a_file_gives_the_arguments_of_sweep(tmp_path, content):
     assert list(arguments["initial"]["z"]) == [0, 0.5, 1, 1.5, 2]
 
 
+def test_numbers_may_stand_in_quotes_and_rows_may_have_labels(tmp_path):
+    text = 'model = "kleptoparasitism"\nsamples = "64"\nseed = "2^3"\nrtol = "1e-7"\nmax_steps = " 5000"\n'
+    text += 'params = [{ name = "low", mu1 = 0.1 }]\n[initial]\nx = { from = 1, to = 2, points = "3" }'
+    arguments = read_sweep_file(written(tmp_path, "s.toml", text))[1]
+    assert arguments.pop("initial")["x"].tolist() == [1, 1.5, 2]
+    assert arguments == {"samples": 64, "seed": 8, "rtol": 1e-7, "max_steps": 5000, "params": [{"mu1": 0.1}]}
+
+
 def test_paths_are_relative_to_the_file_and_the_model_may_be_changed(tmp_path):
     (tmp_path / "in").mkdir()
     written(tmp_path / "in", "m.ode", "x'=a-x\ny'=1\npar a=1")
@@ -52,6 +60,7 @@ def test_paths_are_relative_to_the_file_and_the_model_may_be_changed(tmp_path):
         ('"kleptoparasitism"', '"C:\\Users\\m.ode"', 1, "forward slashes"),
         ("rtol = 1e-7", "sample = 5", 2, "Did you mean 'samples'?"),
         ("rtol = 1e-7", "samples = 0", 2, "at least 1"),
+        ("rtol = 1e-7", 'samples = "6.5"', 2, "whole number"),
         ("rtol = 1e-7", "rtol = 2", 2, "between 0 and 1"),
         ("rtol = 1e-7", "solver = 'tsit'", 2, "Did you mean 'tsit5'?"),
         ("mu1 =", "mu_1 =", 4, "Did you mean 'mu1'?"),
