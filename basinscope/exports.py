@@ -95,6 +95,8 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
             raise InputError(f"NetCDF allows no '/' in a name. Rename {name!r} with the dataset's rename method.")
     streamed = [name for name in PER_START if name in ds.data_vars and ds[name].ndim]
     small = ds.drop_vars(streamed).drop_encoding()
+    # NetCDF lists coordinates in one attribute, parted by spaces. So one with a space becomes a plain variable.
+    small = small.reset_coords([name for name in small.coords if name not in small.dims and " " in str(name)])
     for key, variable in small.data_vars.items():
         if variable.dtype.kind == "c":  # NetCDF has no complex numbers
             small = small.drop_vars([key]).assign({f"{key}_real": variable.real, f"{key}_imag": variable.imag})

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from basinscope.models.errors import InputError
+from basinscope.sweeps.store.files import patiently
 
 
 @contextlib.contextmanager
@@ -28,4 +29,10 @@ def replacing(path: str | os.PathLike[str], endings: tuple[str, ...]) -> Iterato
     with folder:
         draft = Path(folder.name, f"draft{ending}")
         yield draft
-        draft.replace(target)
+        try:
+            patiently(os.replace, draft, target)
+        except PermissionError as error:
+            raise InputError(
+                f"Cannot replace {str(path)!r}: {error.strerror}. Close any program that has it open, or choose "
+                "another name."
+            ) from error

@@ -44,5 +44,10 @@ ATLAS = {
     "params": {"radius": np.linspace(0.9, 1.4, 16), "w": np.linspace(1, 1.2, 8)},
     "initial": np.array([[0.1, 0.0], [0.9, 0.0]]),
 }
+# Four blocks of `WELLS`, with one well or two. It is quick, having only equilibria.
+CUSP = {
+    "params": {"a": np.linspace(-0.9, 0.9, 16), "b": np.linspace(1, 1.2, 8)},
+    "initial": np.array([[-1.5, 0.1, 0.1, 0.5], [1.5, 0.1, 0.1, 0.5]]),
+}
 # Eight tiles of one point.
 MAP = {"initial": {"x": np.linspace(-1.5, 1.5, 96), "y": np.linspace(-1.5, 1.5, 80)}}

@@ -71,6 +71,11 @@ def show(ds: xr.Dataset) -> None:
         )
     if any((neutral := _neutral_starts(ds)).values()):
         say(f"Of the starts on neutral orbits, {neutral['regular']:,} look regular and {neutral['chaotic']:,} chaotic.")
+    if ds["kind"].isin([Kind.EQUILIBRIUM_LINE, Kind.NEUTRAL_ORBITS]).any() and not ds.attrs["model"].get("totals"):
+        say(
+            "If the model conserves a sum of states, --totals (totals=True) holds it fixed. "
+            "`basinscope models MODEL` shows such sums."
+        )
     if ds["face_only"].any():
         say("An attractor with absent populations is stable only while they stay absent.")
     if ds.attrs["progress"] < 1:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from solvable import ATLAS, MAP, RING
+from solvable import ATLAS, CUSP, MAP, RING, WELLS
 from storing import content, interrupted, recomputed
 
 import basinscope as bs
@@ -21,12 +21,19 @@ from basinscope.sweeps.store.files import Folder
 from basinscope.sweeps.store.manifest import Manifest
 
 EARLY = Path(__file__).parents[2] / "data" / "format_1.zarr"
-BLOCK = 64  # trajectories in each of the atlas's four
+BLOCK = 64  # trajectories in each of the sweep's four
+
+
+@pytest.fixture(scope="module")
+def cusp(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "cusp.zarr"
+    bs.sweep(WELLS, **CUSP, store=path)
+    return path
 
 
 @pytest.fixture
-def store(atlas, tmp_path):
-    return shutil.copytree(atlas, tmp_path / "a.zarr")
+def store(cusp, tmp_path):
+    return shutil.copytree(cusp, tmp_path / "a.zarr")
 
 
 def delete(path, rng):
@@ -81,14 +88,14 @@ def restore(store, files):
 
 def test_random_damage_gives_the_same_dataset_or_a_clear_error_and_a_sweep_mends_it(store):
     whole, files, refusals = bs.open(store).load(), content(store), 0
-    for seed in range(120):
+    for seed in range(80):
         damage(store, np.random.default_rng(seed), [delete, cut, empty, flip, flip, extend, swap])
         refusals += is_refused(store, whole)
         if seed % 10 == 0:
-            xr.testing.assert_identical(bs.sweep(RING, **ATLAS, store=store), whole)
+            xr.testing.assert_identical(bs.sweep(WELLS, **CUSP, store=store), whole)
             assert content(store) == files, seed
         restore(store, files)
-    assert 60 < refusals < 120
+    assert 40 < refusals < 80
 
 
 def test_random_damage_to_the_chunks_of_an_early_store_is_found_without_a_manifest(tmp_path):
@@ -107,21 +114,27 @@ def test_random_damage_to_the_chunks_of_an_early_store_is_found_without_a_manife
         ("basin/c.1.0.0", delete, "missing", BLOCK),
         ("basin/c.3.0.0", cut, "cut short", BLOCK),
         ("basin/c.0.0.0", flip, "altered", BLOCK),
-        ("kind/c.3.0.0", delete, "missing", 0),  # in a block whose cycle came from its neighbours
+        ("kind/c.3.0.0", delete, "missing", 0),
         ("identity/c.2.0.0", flip, "altered", 0),
-        ("radius/c.0", delete, "missing", 0),
+        ("a/c.0", delete, "missing", 0),
         ("initial/c.0.0", cut, "cut short", 0),
         ("zarr.json", empty, "empty", 0),
         ("zarr.json", delete, "missing", 0),
     ],
 )
-def test_the_error_names_the_file_and_only_that_part_is_made_again(store, atlas, key, harm, fault, work):
+def test_the_error_names_the_file_and_only_that_part_is_made_again(store, cusp, key, harm, fault, work):
     harm(store / key, np.random.default_rng(0))
     with pytest.raises(bs.InputError, match=f"{key} is {fault}"):
         bs.open(store).load()
     others = {path: path.stat().st_mtime_ns for path in store.rglob("c.*") if path != store / key}
-    assert recomputed(RING, ATLAS, store=store)[1] == work
-    assert content(store) == content(atlas) and others == {path: path.stat().st_mtime_ns for path in others}
+    assert recomputed(WELLS, CUSP, store=store)[1] == work
+    assert content(store) == content(cusp) and others == {path: path.stat().st_mtime_ns for path in others}
+
+
+def test_attractors_that_came_from_other_blocks_are_restored_without_those_blocks(atlas, tmp_path):
+    store = shutil.copytree(atlas, tmp_path / "a.zarr")
+    shutil.rmtree(store / "period")
+    assert recomputed(RING, ATLAS, store=store)[1] == 0 and content(store) == content(atlas)
 
 
 @pytest.mark.parametrize(("probes", "share"), [(2**13, 1 / 8), (1, 1)], ids=["surveyed", "missed by the survey"])
@@ -133,31 +146,31 @@ def test_a_tile_of_a_map_is_made_again(tmp_path, monkeypatch, probes, share):
     assert recomputed(RING, MAP, store=tmp_path)[1] == share * size and content(tmp_path) == files
 
 
-def test_what_cannot_be_made_again_as_it_was_sealed_is_all_recomputed(store, atlas, caplog):
+def test_what_cannot_be_made_again_as_it_was_sealed_is_all_recomputed(store, cusp, caplog):
     """As on a machine that rounds otherwise."""
     manifest = Manifest.read(Folder(store))
     manifest.checksums["basin/c.1.0.0"][1] = zlib.crc32(b"other labels")
     restore(store, manifest.files())
-    assert recomputed(RING, ATLAS, store=store)[1] == 4 * BLOCK and content(store) == content(atlas)
+    assert recomputed(WELLS, CUSP, store=store)[1] == 4 * BLOCK and content(store) == content(cusp)
     assert "all of it is recomputed" in caplog.text
 
 
-def test_a_chunk_lost_from_a_partial_store_is_not_sealed_in(atlas, tmp_path):
-    interrupted(RING, ATLAS, store=tmp_path)
+def test_a_chunk_lost_from_a_partial_store_is_not_sealed_in(cusp, tmp_path):
+    interrupted(WELLS, CUSP, store=tmp_path)
     cut(tmp_path / "basin" / "c.0.0.0", np.random.default_rng(0))
     with pytest.raises(bs.InputError, match="basin/c.0.0.0 is cut short"):
         bs.open(tmp_path).load()
     (tmp_path / "basin" / "c.0.0.0").unlink()
-    bs.sweep(RING, **ATLAS, store=tmp_path)
-    assert content(tmp_path) == content(atlas)
+    bs.sweep(WELLS, **CUSP, store=tmp_path)
+    assert content(tmp_path) == content(cusp)
 
 
 @pytest.mark.parametrize("early", [False, True])
-def test_an_empty_root_does_not_block_overwriting(atlas, tmp_path, early):
-    store = shutil.copytree(EARLY if early else atlas, tmp_path / "a.zarr")
+def test_an_empty_root_does_not_block_overwriting(cusp, tmp_path, early):
+    store = shutil.copytree(EARLY if early else cusp, tmp_path / "a.zarr")
     restore(store, {"zarr.json": b"", "notes.txt": b"mine"})
-    bs.sweep(RING, samples=8, store=store, overwrite=True)
-    bs.sweep(RING, samples=8, store=tmp_path / "fresh.zarr")
+    bs.sweep(WELLS, samples=8, store=store, overwrite=True)
+    bs.sweep(WELLS, samples=8, store=tmp_path / "fresh.zarr")
     assert content(store) == content(tmp_path / "fresh.zarr") | {"notes.txt": b"mine"}
 
 
@@ -167,18 +180,18 @@ def test_a_dataset_never_shows_the_run_that_overwrote_its_store(tmp_path, state)
     if state == "early":
         shutil.copytree(EARLY, store)
     else:
-        (interrupted if state == "partial" else recomputed)(RING, ATLAS, store=store)
+        (interrupted if state == "partial" else recomputed)(WELLS, CUSP, store=store)
     before, loaded = bs.open(store), bs.open(store).load()
-    bs.sweep(RING, ATLAS["params"], ATLAS["initial"][::-1], store=store, overwrite=True)
+    bs.sweep(WELLS, CUSP["params"], CUSP["initial"][::-1], store=store, overwrite=True)
     with pytest.raises(bs.InputError, match="overwritten or removed after this dataset was opened"):
         before["basin"].load()
     assert loaded["basin"].max() >= 0
 
 
 def test_a_partial_dataset_does_not_read_the_final_numbers_by_its_own_legends(tmp_path):
-    interrupted(RING, ATLAS, store=tmp_path)
+    interrupted(WELLS, CUSP, store=tmp_path)
     partial = bs.open(tmp_path)
-    whole = bs.sweep(RING, **ATLAS, store=tmp_path)
+    whole = bs.sweep(WELLS, **CUSP, store=tmp_path)
     assert (partial["identity"] == -1).all() and (partial["regime"] == -1).all()
     np.testing.assert_array_equal(partial["basin"], whole["basin"])
 
@@ -187,16 +200,16 @@ def test_a_partial_dataset_does_not_read_the_final_numbers_by_its_own_legends(tm
 def test_what_a_user_adds_to_a_store_is_read_and_kept(store):
     whole = bs.open(store).load()
     group = zarr.open_group(store, use_consolidated=False)
-    group.create_array("mine", data=np.arange(8.0), dimension_names=["w"])
+    group.create_array("mine", data=np.arange(8.0), dimension_names=["b"])
     group.attrs["remark"] = "checked"
     zarr.consolidate_metadata(store)
-    files, expected = content(store), whole.assign(mine=("w", np.arange(8.0))).assign_attrs(remark="checked")
-    xr.testing.assert_identical(bs.sweep(RING, **ATLAS, store=store), expected)
+    files, expected = content(store), whole.assign(mine=("b", np.arange(8.0))).assign_attrs(remark="checked")
+    xr.testing.assert_identical(bs.sweep(WELLS, **CUSP, store=store), expected)
     assert content(store) == files
 
 
-def test_a_lazy_dataset_can_be_pickled(atlas):
-    xr.testing.assert_identical(pickle.loads(pickle.dumps(bs.open(atlas))), bs.open(atlas))
+def test_a_lazy_dataset_can_be_pickled(cusp):
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(bs.open(cusp))), bs.open(cusp))
 
 
 class Touches:

@@ -4,6 +4,7 @@ data/early_stores.zip must never be rebuilt. It holds `solvable.RING` swept over
 and each interrupted half way. The atlas is also there as it was when interrupted while seeding.
 """
 
+import functools
 import json
 import zipfile
 from pathlib import Path
@@ -38,10 +39,15 @@ def unpack(tmp_path):
     return unpacked
 
 
-def check_same_results(ds, fresh):
+@functools.cache
+def fresh(name):
+    return bs.sweep(RING, **SWEEPS[name])
+
+
+def check_same_results(ds, expected):
     for name in ("basin", "kind", "identity", "regime", "fraction", "reason_count"):
-        xr.testing.assert_identical(ds[name], fresh[name])
-    np.testing.assert_allclose(ds["period"], fresh["period"], rtol=1e-6)
+        xr.testing.assert_identical(ds[name], expected[name])
+    np.testing.assert_allclose(ds["period"], expected["period"], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", SWEEPS)
@@ -57,12 +63,12 @@ def test_a_finished_store_is_returned_as_it_is_and_can_be_shown_and_exported(unp
 
 @pytest.mark.parametrize("name", ["atlas_labelling", "atlas_seeding", "map_labelling"])
 def test_a_partial_store_resumes_and_keeps_its_labels(unpack, name):
-    store, arguments = unpack(name), SWEEPS[name.partition("_")[0]]
+    store, sweep = unpack(name), name.partition("_")[0]
     before = bs.open(store).load()
-    ds, work = recomputed(RING, arguments, store=store)
+    ds, work = recomputed(RING, SWEEPS[sweep], store=store)
     assert work <= (1 - before.attrs["progress"]) * ds["basin"].size + 1 < 0.8 * ds["basin"].size
     assert ((before["basin"] == -1) | (before["basin"] == ds["basin"])).all()
-    check_same_results(ds, bs.sweep(RING, **arguments))
+    check_same_results(ds, fresh(sweep))
     assert not (store / "_work").exists() and (store / "_manifest").exists()
 
 
@@ -71,7 +77,7 @@ def test_labels_are_recomputed_where_their_attractors_are_not_found_again(unpack
     monkeypatch.setattr(early, "_found_again", lambda *arguments: None)
     ds, work = recomputed(RING, SWEEPS[name], store=unpack(f"{name}_labelling"))
     assert work == ds["basin"].size
-    xr.testing.assert_identical(ds, bs.sweep(RING, **SWEEPS[name]).assign_attrs(chunks=ds.attrs["chunks"]))
+    xr.testing.assert_identical(ds, fresh(name).assign_attrs(chunks=ds.attrs["chunks"]))
 
 
 def test_a_partial_store_that_lost_a_chunk_may_be_interrupted_again(unpack):
@@ -79,12 +85,12 @@ def test_a_partial_store_that_lost_a_chunk_may_be_interrupted_again(unpack):
     (store / "basin" / "c.0.0").unlink()
     interrupted(RING, MAP, store=store)
     assert bs.open(store).load().attrs["progress"] < 1
-    check_same_results(bs.sweep(RING, **MAP, store=store), bs.sweep(RING, **MAP))
+    check_same_results(bs.sweep(RING, **MAP, store=store), fresh("map"))
 
 
 def test_a_finished_store_that_lost_a_chunk_is_refused_and_recomputed(unpack):
-    store = unpack("atlas_finished")
-    (store / "period" / "c.2.0.0").unlink()
-    with pytest.raises(bs.InputError, match="period/c.2.0.0 is missing.*recomputes all of it"):
+    store = unpack("map_finished")
+    (store / "period" / "c.0").unlink()
+    with pytest.raises(bs.InputError, match="period/c.0 is missing.*recomputes all of it"):
         bs.open(store)
-    xr.testing.assert_identical(bs.sweep(RING, **ATLAS, store=store), bs.sweep(RING, **ATLAS))
+    xr.testing.assert_identical(bs.sweep(RING, **MAP, store=store), fresh("map"))
