@@ -41,6 +41,7 @@ class Reason(IntEnum):
     TOO_MANY = 8  # its point already has as many attractors as can be listed
     TOO_CLOSE = 9  # it came closer to an invariant set than float64 can tell, and the set repelled it later
     SWITCHING = 10  # it is caught where the field jumps, in a way that decides no motion
+    APERIODIC = 11  # a state that counts time drives the others without a period, so no attractor is defined
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

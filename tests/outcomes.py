@@ -11,6 +11,25 @@ def literature(name):
     return bs.load_model(Path(__file__).parent / "data" / "literature" / f"{name}.toml")
 
 
+def hard_case(name):
+    return bs.load_model(Path(__file__).parent / "data" / "labels" / f"{name}.toml")
+
+
+def model_of(field, box, params=None, **options):
+    """A model from a function of the states and the parameters, each as an argument of its own."""
+    return bs.Model(lambda t, y, p: field(*y, *p.values()), list(box), params, box, **options)
+
+
+def ends(ds, variable="state_mean"):
+    """A variable of the attractor that each start reached. Every start must have reached one."""
+    assert (ds.basin >= 0).all(), ds.reason_count.to_series().loc[lambda count: count > 0]
+    return ds[variable].isel(attractor=ds.basin).values
+
+
+def reasons(ds):
+    return {str(reason) for reason in ds.reason.values[ds.reason_count.values > 0]}
+
+
 def words(variable):
     """A categorical variable's values as an array of their names. Values without a name become ''."""
     names = dict(zip(variable.attrs["flag_values"], variable.attrs["flag_meanings"].split()))

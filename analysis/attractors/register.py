@@ -1,20 +1,21 @@
 """The attractors known so far at a batch of parameter points, each listed once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors.kinds.families import connected
+from basinscope.analysis.attractors.kinds.lines import connected
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.equilibria.roots import coincide
-from basinscope.analysis.integration.flow import Flow, Orbits
-from basinscope.analysis.integration.lanes import Problem
+from basinscope.analysis.integration.flow import Flow
 from basinscope.analysis.integration.traps import Trap
-from basinscope.analysis.rows import pairs
+from basinscope.analysis.rows import pairs, take
 
 MOST_ATTRACTORS = 1024  # at one point: as many traps as the hot loop holds
-FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE)
+FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE, Kind.HETEROCLINIC)  # no trap holds them
+_RTOL = 1e-6  # for an orbit that is tried on a trap: tighter than for a start, as a miss would list an attractor twice
+_WHOLE = 1e-3  # how closely one period must be a multiple of another, for the two cycles to be worth a test
 
 # Kinds between which two examinations of one attractor could waver share a class.
 _CLASS = np.array([{Kind.SPIRAL: Kind.NODE, Kind.TORUS: Kind.CHAOS}.get(kind, kind) for kind in Kind])
@@ -29,17 +30,21 @@ class TrapTable(NamedTuple):
     number: np.ndarray
     sections: np.ndarray
 
+    def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.first[point], self.number[point], self.sections[point]
+
 
 class Register:
     """A table of attractors that only grows, so that a row's number lasts."""
 
-    def __init__(self, flows: tuple[Flow, Flow], thetas: np.ndarray, periods: np.ndarray, known: Attractors) -> None:
-        self.flows, self.thetas, self.periods = flows, thetas, periods
+    def __init__(self, flows: tuple[Flow, Flow], known: Attractors, precision: float) -> None:
+        self.flows, self.precision, (self.thetas, self.periods, _) = flows, precision, flows[0].points
+        self.points = len(self.thetas)
         self.table = known.take(np.arange(len(known)))
 
     def per_point(self, rows: np.ndarray) -> np.ndarray:
         """How many of the chosen rows each point has."""
-        return np.bincount(self.table.point[rows], minlength=len(self.thetas))
+        return np.bincount(self.table.point[rows], minlength=self.points)
 
     @property
     def full(self) -> np.ndarray:
@@ -52,18 +57,12 @@ class Register:
         count = self.per_point(rows)
         return TrapTable(self.table.trap[rows], rows, np.cumsum(count) - count, count, self.per_point(patience > 0))
 
-    def traps_at(self, point: int) -> np.ndarray:
-        table = self.trap_table()
-        return table.traps[table.first[point] :][: table.number[point]]
-
-    def trapped(self, flow: Flow, orbits: Orbits, steps: np.ndarray) -> np.ndarray:
-        """Which orbits are taken within `steps`, at the points that have a trap on a section."""
-        table, taken = self.trap_table(), np.zeros(len(steps), bool)
-        if (rows := np.flatnonzero(table.sections[orbits.point] > 0)).size:
-            at, u = orbits.point[rows], flow.chart.encode(orbits.state[rows])
-            traps = table.first[at], table.number[at], table.sections[at]
-            problem = Problem(u, self.thetas[at], self.periods[at], 1e-6, 1e-7, steps[rows], *traps, pause=1.0)
-            taken[rows] = flow.follow(problem, table.traps).outcome >= 0
+    def captures(self, flow: Flow, point: np.ndarray, u: np.ndarray, steps: Any, **more: np.ndarray) -> np.ndarray:
+        """Which orbits from `u` a trap takes within `steps`. `more` are further fields of their `Problem`."""
+        table, taken = self.trap_table(), np.zeros(len(point), bool)
+        if (rows := np.flatnonzero(table.number[point] > 0)).size:
+            problem = flow.problem(u, point, _RTOL, steps, *table.at(point), pause=1.0, **more)
+            taken[rows] = flow.follow(take(problem, rows), table.traps).outcome >= 0
         return taken
 
     def has_equilibrium(self, point: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -96,20 +95,19 @@ class Register:
         kind, point = _CLASS[found.kind[i]], found.point[i]
         same = (kind == _CLASS[known.kind[j]]) & (found.survives[i] == known.survives[j]).all(axis=1)
         laps = found.period[i] / known.period[j]
-        same &= ~(np.abs(laps - np.round(laps)) > 1e-3 * laps)
+        same &= ~(np.abs(laps - np.round(laps)) > _WHOLE * laps)
         forced = np.isfinite(self.periods[point])
         resting = (kind == Kind.NODE) & ~forced
         same &= ~resting | coincide(system, found.state[i], known.state[j])
+        same &= (kind != Kind.HETEROCLINIC) | coincide(system, found.mean[i], known.mean[j])
         if (lines := np.flatnonzero(same & (kind == Kind.EQUILIBRIUM_LINE) & ~forced)).size:
             same[lines] = connected(system, self.thetas[point[lines]], found.state[i[lines]], known.state[j[lines]])
         moving = same & ~resting & ~np.isin(kind, FAMILIES)
         for stiff, flow in enumerate(self.flows):
             if (tested := np.flatnonzero(moving & (known.stiff[j] == stiff))).size:
                 at, row = point[tested], j[tested]
-                rtol = np.clip(known.tolerance[row], 1e-11, 1e-6)
+                rtol = np.clip(known.tolerance[row], 1e-11, _RTOL)
                 u, each = flow.chart.encode(found.state[i[tested]]), np.arange(len(tested))
-                problem = Problem(
-                    u, self.thetas[at], self.periods[at], rtol, 0.1 * rtol, 4 * known.lap[row], each, pause=1.0
-                )
+                problem = flow.problem(u, at, rtol, 4 * known.lap[row], each, pause=1.0)
                 same[tested] = flow.follow(problem, known.trap[row]).outcome >= 0
         return same

@@ -13,9 +13,9 @@ class Settings:
     """How starts are integrated.
 
     Attributes:
-        solver: A diffrax solver, or "auto": explicit, turning to an implicit one for stiff orbits. A forced
-            model then gets a higher order, and tolerances ten times tighter.
-        rtol: The relative error allowed in one step while a start is followed. Attractors are refined more tightly.
+        solver: A diffrax solver, or "auto": explicit, turning to an implicit one for stiff orbits.
+        rtol: The relative error allowed in one step while a start is followed. It is tightened where a check shows
+            that labels depend on it, and attractors are refined more tightly.
         atol: The absolute error allowed, as a share of the box's side.
         max_steps: The steps spent on one start before it is called unresolved.
     """

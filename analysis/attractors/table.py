@@ -33,6 +33,7 @@ class Attractors:
     tolerance: np.ndarray  # the error per step that an orbit may have and still find the trap
     lap: np.ndarray  # steps within which an orbit on the attractor comes back to the trap
     stiff: np.ndarray  # it was found with an implicit solver
+    accuracy: np.ndarray  # the factor on the tolerances that the labels at its point proved to need
 
     @staticmethod
     def at(point: np.ndarray, state: np.ndarray, **columns: Any) -> "Attractors":
@@ -41,7 +42,7 @@ class Attractors:
         moving = {"mean": state, "min": state, "max": state, "orbit": state[:, None]}
         masks = {"survives": True, "face_only": False, "stiff": False}
         numbers = {"period": np.nan, "spectrum": np.nan, "spectrum_error": 0.0, "return_rate": 0.0, "trap": np.nan}
-        values = moving | masks | numbers | {"tolerance": 1.0, "lap": 0.0, "kind": 0} | columns
+        values = moving | masks | numbers | {"tolerance": 1.0, "accuracy": 1.0, "lap": 0.0, "kind": 0} | columns
         shapes: dict[str, tuple[int, ...]] = {"orbit": (ORBIT_POINTS, n), "trap": (trap_width(n),)}
         shapes.update(dict.fromkeys(("mean", "min", "max", "survives", "spectrum", "spectrum_error"), (n,)))
         full = {name: np.broadcast_to(value, (rows, *shapes.get(name, ()))).copy() for name, value in values.items()}

@@ -11,16 +11,11 @@ import numpy as np
 
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.integration.lanes import STRIDE, End, Problem, hot_loop, sizes, unpack
-from basinscope.analysis.integration.stepping import Stepper
+from basinscope.analysis.integration.lanes import STRIDE, End, Problem, hot_loop, lanes_for, row_width, sizes, unpack
+from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.analysis.integration.traps import trap_width
-from basinscope.analysis.integration.variational import (
-    ORBIT_POINTS,
-    TangentProblem,
-    TangentSolution,
-    lane_count,
-    variational_loop,
-)
+from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, lane_count, variational_loop
+from basinscope.analysis.integration.walls import DEEPEST, Walls
 from basinscope.analysis.rows import padded, take
 from basinscope.models.system import System
 
@@ -31,16 +26,27 @@ class Stopped(Exception):
     """The run was asked to stop."""
 
 
+class Points(NamedTuple):
+    """A batch of parameter points."""
+
+    thetas: np.ndarray
+    periods: np.ndarray  # of the forcing; infinite without
+    levels: np.ndarray  # of the walls' rows
+
+
 class Orbits(NamedTuple):
     """Orbits that no trap has taken, to be examined for the attractor that they approach."""
 
     point: np.ndarray
     theta: np.ndarray
-    period: np.ndarray  # of the forcing; infinite without
+    period: np.ndarray
     state: np.ndarray  # at forcing phase 0
     fading: np.ndarray  # populations that are small and shrinking, or absent
+    closeness: np.ndarray  # minus the logarithm of the distance from each population's zero face, then from each wall
     pace: np.ndarray  # time per step, lately
     age: np.ndarray  # steps so far: examining an orbit may take effort in proportion
+    thorough: np.ndarray  # the costly checks are due
+    explained: np.ndarray  # a cheaper check found something regular near it
 
     @property
     def absent(self) -> np.ndarray:
@@ -57,12 +63,15 @@ class Orbits(NamedTuple):
 
 @dataclass(frozen=True)
 class Flow:
-    """A model's flow under one solver on one device."""
+    """A model's flow at a batch of parameter points, under one solver on one device."""
 
     chart: Chart
+    walls: Walls
+    points: Points
     solver: str
     device: Any
     stop: threading.Event | None = None
+    loosest: float = 1.0  # the tolerance above which a step could pass over something that the tangents must feel
     tally: Counter[str] = field(default_factory=Counter)  # "steps" that were needed, and "lane_steps" executed
 
     @property
@@ -71,16 +80,12 @@ class Flow:
 
     @property
     def stepper(self) -> Stepper:
-        return Stepper(self.chart, self.solver, self.device.platform)
+        return Stepper(self.chart, self.solver, self.device.platform, self.walls)
 
     @property
     def step_cost(self) -> int:
         """How many explicit steps one of this solver's counts as."""
         return 16 if self.stepper.implicit else 1
-
-    @property
-    def no_traps(self) -> np.ndarray:
-        return np.zeros((0, trap_width(self.system.n)))
 
     def using(self, solver: str) -> "Flow":
         return dataclasses.replace(self, solver=solver)
@@ -91,33 +96,43 @@ class Flow:
         with jax.default_device(self.device):
             return jax.tree.map(np.asarray, loop(*args))
 
-    def follow(self, problem: Problem, traps: np.ndarray) -> End:
-        """Solve problems, which come in the order of their `first` traps, to their ends."""
-        size, n, count = sizes(self.stepper), self.system.n, len(problem.u)
-        problem = Problem(*problem[:2], *(np.broadcast_to(a, count) for a in problem[2:]))
-        table, results = np.column_stack(problem), np.empty((count, 3 * n + len(End._fields) - 3))
-        last, work = (
-            np.maximum.accumulate(problem.first + np.maximum(problem.count, problem.sections)),
-            np.cumsum(problem.budget),
+    def problem(self, u: np.ndarray, point: np.ndarray, rtol: Any, budget: Any, *traps: Any, **more: Any) -> Problem:
+        """Problems at these points. `traps` are a `Problem`'s `first`, `count` and `sections`; none without."""
+        thetas, periods, levels = take(self.points, point)
+        # An attractor that needs implicit steps would lose their benefit if its distance from a wall were kept.
+        depth = np.full((len(u), len(self.walls)), DEEPEST * self.stepper.implicit)
+        return Problem(u, thetas, levels, depth, periods, rtol, 0.1 * rtol, budget, *traps or (0, 0, 0))._replace(
+            **more
         )
-        allowance = _STEPS_PER_CALL * size.lanes // self.step_cost**2
+
+    def follow(self, problem: Problem, traps: np.ndarray | None = None) -> End:
+        """Solve problems, which come in the order of their `first` traps, to their ends."""
+        stepper, count = self.stepper, len(problem.u)
+        size, traps = sizes(stepper), np.zeros((0, trap_width(self.system.n))) if traps is None else traps
+        problem = Problem(*(a if np.ndim(a) else np.broadcast_to(a, count) for a in problem))
+        table, results = np.column_stack(problem), np.empty((count, row_width(End, stepper)))
+        last = np.maximum.accumulate(problem.first + np.maximum(problem.count, problem.sections))
+        work, allowance = np.cumsum(problem.budget), _STEPS_PER_CALL * size.lanes // self.step_cost**2
         start = 0
         while start < count:
             base = problem.first[start]
             fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.problems)
             stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
-            rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((size.traps, traps.shape[1]))
+            lanes, used = lanes_for(stepper, stop - start), last[stop - 1] - base
+            # A large model's traps are large, and it has few: each height of their table is compiled on need.
+            height = next(h for h in (16, 128, size.traps) if h >= used) if self.system.n > SHORT else size.traps
+            rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((height, traps.shape[1]))
             rows[: stop - start] = table[start:stop]
-            rows[stop - start : size.lanes] = table[start]
-            unpack(Problem, rows[: stop - start].T, [n, problem.theta.shape[1]]).first[...] -= base
-            window[: last[stop - 1] - base] = traps[base : last[stop - 1]]
+            rows[stop - start : lanes] = table[start]
+            unpack(Problem, stepper, rows[: stop - start].T).first[...] -= base
+            window[:used] = traps[base : last[stop - 1]]
             most = np.int32(problem.count[start:stop].max())
-            ends, strides = self._call(hot_loop(self.stepper), rows, np.int32(stop - start), window, most)
+            ends, strides = self._call(hot_loop(stepper, lanes), rows, np.int32(stop - start), window, most)
             results[start:stop] = ends[: stop - start]
             results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
-            self.tally["lane_steps"] += int(strides) * STRIDE * size.lanes
+            self.tally["lane_steps"] += int(strides) * STRIDE * lanes
             start = stop
-        end = End(*(a.T for a in unpack(End, results.T, [n] * 3)))
+        end = End(*(a.T for a in unpack(End, stepper, results.T)))
         self.tally["steps"] += int(end.steps.sum())
         return end._replace(outcome=end.outcome.astype(int))
 
@@ -126,30 +141,29 @@ class Flow:
         normal = frame.heading(orbits.theta, orbits.pace)
         ball = np.eye(self.system.n) / np.broadcast_to(radius, len(normal))[:, None, None]
         u, each = self.chart.encode(frame.state), np.arange(len(normal))
-        problem = Problem(u, orbits.theta, orbits.period, rtol, 0.1 * rtol, budget, each, after=after, pause=1.0)
+        problem = self.problem(u, orbits.point, rtol, budget, each, after=after, pause=1.0)
         return self.follow(problem, frame.trap(ball, np.inf, normal))
 
-    def vary(
-        self, problem: TangentProblem, segments: int = ORBIT_POINTS
-    ) -> tuple[TangentSolution, np.ndarray, np.ndarray]:
-        """Solve problems with their tangents: the solutions, and each segment's last state and last crossing.
+    def vary(self, problem: TangentProblem) -> tuple[TangentSolution, np.ndarray]:
+        """Solve problems with their tangents: the solutions, and each segment's last state.
 
-        A problem that ran out of steps has NaN for `u`.
+        A problem that ran out of steps before its segments ended has NaN for `u`.
         """
-        lanes, count = lane_count(self.stepper), len(problem.u)
+        stepper = Stepper(self.chart, self.solver, self.device.platform)
+        lanes, count = lane_count(stepper, len(problem.u)), len(problem.u)
         problem = TangentProblem(*(a if np.ndim(a) else np.full(count, a, float) for a in problem))
-        problem = problem._replace(budget=problem.budget.astype(float))
+        problem = problem._replace(budget=problem.budget.astype(float), rtol=np.minimum(problem.rtol, self.loosest))
         order = np.argsort(problem.budget, kind="stable")  # problems of like length share a call
-        problem, back = take(problem, order), np.argsort(order)
-        parts = [
-            self._call(
-                variational_loop(self.stepper),
-                TangentProblem(*(padded(a[i : i + lanes], lanes) for a in problem)),
-                segments,
-            )
-            for i in range(0, count, lanes)
-        ]
-        solution, states, crossings = jax.tree.map(lambda *a: np.concatenate(a)[back], *parts)
-        solution.u[solution.t < segments * problem.segment[back]] = np.nan
-        self.tally["tangent_steps"] += int(solution.steps.sum())
-        return solution, states[:, :segments], crossings[:, :segments]
+        parts = []
+        for first in range(0, count, lanes):
+            parts.append(self._call(variational_loop(stepper), take(problem, padded(order[first:][:lanes], lanes))))
+            self.tally["lane_steps"] += int(parts[-1][0].steps.max()) * lanes
+        solution, states = jax.tree.map(lambda *a: np.concatenate(a)[np.argsort(order)], *parts)
+        solution.u[(solution.segments < problem.segments) & np.isfinite(problem.segment)] = np.nan
+        self.tally["steps"] += int(solution.steps.sum())
+        return solution, states
+
+
+def resumed(problem: Problem, end: End) -> Problem:
+    """The same problems, from where they stopped."""
+    return problem._replace(u=end.u, depth=end.depth, t=end.t, h=end.h)

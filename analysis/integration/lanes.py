@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.integration.chart import select
 from basinscope.analysis.integration.compiling import across_lanes, compiled
 from basinscope.analysis.integration.stepping import Stepper, repeat, total
 from basinscope.analysis.integration.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
 RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than the index of a trap
-_FAR = 1e15  # a state this many box sides away has escaped
-_SHORTEST_STEP = 1e-60
+_FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
+_SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there
 
 
 class Problem(NamedTuple):
@@ -26,6 +25,8 @@ class Problem(NamedTuple):
 
     u: Any
     theta: Any
+    levels: Any  # of the walls' rows
+    depth: Any  # at each wall
     period: Any  # of the forcing; infinite without
     rtol: Any
     atol: Any
@@ -45,6 +46,9 @@ class End(NamedTuple):
     u: Any
     crossing: Any  # the last one; NaN before the first
     peak: Any  # each coordinate's largest value at a visit
+    trough: Any  # and its least
+    depth: Any
+    nearest: Any  # the least squared distance from the box's centre at a visit, in box sides
     t: Any
     h: Any
     elapsed: Any
@@ -69,9 +73,32 @@ def sizes(stepper: Stepper) -> Sizes:
     return Sizes(16384 if n <= 8 else 4096, 65536, 8 * traps)
 
 
-def unpack(kind: Any, matrix: Any, widths: list[int]) -> Any:
-    """A `Problem` or `End` from a matrix with one column each. The first fields are vectors of these `widths`."""
-    edges = np.cumsum([0, *widths])
+def lanes_for(stepper: Stepper, count: int) -> int:
+    """The lanes for so many problems. A GPU's are cut down for few, as one long orbit would leave the rest idle."""
+    most = sizes(stepper).lanes
+    return most if stepper.platform == "cpu" else narrowed(most, count // 2)
+
+
+def narrowed(most: int, count: int) -> int:
+    """The widest of a few numbers of lanes, each compiled only on need, that `count` fills."""
+    return max(width for width in (16, 128, 1024, 4096, 16384) if width <= min(max(count, 16), most))
+
+
+def _vector_widths(kind: Any, stepper: Stepper) -> list[int]:
+    """The first fields of a `Problem` or an `End` are vectors, and the rest are numbers."""
+    system, walls = stepper.chart.system, stepper.walls
+    return [system.n] * 4 + [len(walls)] if kind is End else [system.n, len(system.theta), len(walls.rows), len(walls)]
+
+
+def row_width(kind: Any, stepper: Stepper) -> int:
+    """How many numbers a `Problem` or an `End` comes to."""
+    widths = _vector_widths(kind, stepper)
+    return sum(widths) + len(kind._fields) - len(widths)
+
+
+def unpack(kind: Any, stepper: Stepper, matrix: Any) -> Any:
+    """A `Problem` or `End` from a matrix with one column each."""
+    edges = np.cumsum([0, *_vector_widths(kind, stepper)])
     vectors = [matrix[a:b] for a, b in zip(edges, edges[1:])]
     return kind(*vectors, *(matrix[i] for i in range(edges[-1], len(matrix))))
 
@@ -88,10 +115,12 @@ class _Motion(NamedTuple):
     crossing: Any
     crossing_time: Any
     invalid: Any
+    depth: Any
 
 
 def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: Any, seen: Any) -> _Motion:
     logged, forced = stepper.chart.logged, stepper.chart.system.uses_time
+    walls, depth = stepper.walls, m.depth
     h = jnp.minimum(m.h, stepper.longest(m.f, problem.period))
     if forced:
         lands = h >= problem.period - m.t
@@ -99,6 +128,11 @@ def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: A
     scale = stepper.error_scale(m.u, problem.rtol, problem.atol, logged)
     u, f, estimate = stepper.attempt(m.t, h, m.u, m.f, problem.theta, logged, scale)
     error, u = stepper.judge(m.u, u, estimate, problem.rtol, problem.atol, logged)
+    if walls:
+        error += walls.error(stepper.chart, u, estimate, problem.levels, m.depth, problem.rtol)
+        u, f, depth = walls.rescaled(stepper.chart, u, f, problem.levels, m.depth)
+        if walls.curved(stepper.chart):
+            f = stepper.chart.rates(m.t + h, u, problem.theta)
     factor, level = stepper.control(error, m.level)
     active = (problem.pause == 0) | (m.crossing_time == seen)
     accept = active & (error <= 1)
@@ -125,6 +159,7 @@ def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: A
         crossing=jnp.where(crossed, point, m.crossing),
         crossing_time=jnp.where(crossed, when, m.crossing_time),
         invalid=m.invalid + (active & ~(error < jnp.inf)),
+        depth=jnp.where(accept, depth, m.depth),
     )
 
 
@@ -148,8 +183,8 @@ class _Lane(NamedTuple):
 def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Array, most: jax.Array) -> _Lane:
     """Load a fresh lane's problem, take `STRIDE` steps, and test its traps, of which none has more than `most`."""
     chart, system = stepper.chart, stepper.chart.system
-    problem = unpack(Problem, jnp.take(problems, lane.index, axis=0, mode="clip"), [system.n, len(system.theta)])
-    start = End(problem.u, jnp.nan, -jnp.inf, problem.t, problem.h, 0.0, 0.0, 0.0, 0.0, 0.0)
+    problem = unpack(Problem, stepper, jnp.take(problems, lane.index, axis=0, mode="clip"))
+    start = End(problem.u, jnp.nan, -jnp.inf, jnp.inf, problem.depth, jnp.inf, problem.t, problem.h, *[0.0] * 5)
     end, watched, since = jax.tree.map(functools.partial(jnp.where, lane.fresh), (start, 0.0, 0.0), lane[2:])
 
     def row(offset: Any) -> jax.Array:
@@ -159,7 +194,8 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
     normal = jnp.where(problem.sections > 0, plane.normal, 0.0)
     f = chart.rates(end.t, end.u, problem.theta)
     h = jnp.where(end.h > 0, end.h, stepper.first_step(f, chart.logged))
-    m = _Motion(end.u, f, end.t, h, jnp.float32(-2), end.elapsed, end.crossing, end.crossing_time, end.invalid)
+    level = jnp.float32(-2)
+    m = _Motion(end.u, f, end.t, h, level, end.elapsed, end.crossing, end.crossing_time, end.invalid, end.depth)
     m = repeat(STRIDE, lambda _, m: _step(stepper, m, problem, plane.centre, normal, end.crossing_time), m)
     places = jnp.stack([m.u, chart.state(m.u), m.crossing, chart.state(m.crossing)])
 
@@ -168,23 +204,25 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
             _inside(stepper, row(j), places) & (j < problem.count) & (outcome < 0), problem.first + j, outcome
         )
 
-    far = select(chart.logged, np.log(_FAR * system.width), _FAR * system.width + np.abs(system.low))
-    escaped = total(1.0 * (select(chart.logged, m.u, jnp.abs(m.u)) > far)) > 0
-    outcome = jnp.where(escaped, ESCAPED, jnp.where(m.h > _SHORTEST_STEP, RUNNING, STUCK)).astype(float)
+    away = total(((places[1] - (system.low + system.high) / 2) * (~system.angle / system.width)) ** 2)
+    outcome = jnp.where(away > _FAR**2, ESCAPED, jnp.where(m.h > _SHORTEST_STEP, RUNNING, STUCK)).astype(float)
     outcome = repeat(most, test, outcome)
 
     turn = m.elapsed - since > plane.patience
     watched = jnp.where(turn, jnp.where(watched + 1 < problem.sections, watched + 1, 0), watched)
     u, steps = stepper.offset(m.u, jnp.zeros_like(m.u)), end.steps + STRIDE
-    end = End(u, m.crossing, jnp.maximum(end.peak, u), m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome)
+    peak, trough, nearest = jnp.maximum(end.peak, u), jnp.minimum(end.trough, u), jnp.minimum(end.nearest, away)
+    end = End(
+        u, m.crossing, peak, trough, m.depth, nearest, m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome
+    )
     done = (outcome != RUNNING) | (steps >= problem.budget)
     return _Lane(lane.index, done, end, watched, jnp.where(turn, m.elapsed, since))
 
 
 @functools.lru_cache(maxsize=128)
-def hot_loop(stepper: Stepper) -> Any:
+def hot_loop(stepper: Stepper, width: int) -> Any:
     """The compiled function (problems, how many, traps, most traps of one) -> (a row of `End` for each, strides)."""
-    n, size = stepper.chart.system.n, sizes(stepper)
+    size = sizes(stepper)._replace(lanes=width)
     advance = across_lanes(stepper, functools.partial(_advance, stepper))
 
     def run(problems: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
@@ -197,10 +235,10 @@ def hot_loop(stepper: Stepper) -> Any:
             lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)
             return lanes, queue + rank[-1], results, strides + 1
 
-        width, zero = 3 * n + len(End._fields) - 3, jnp.zeros(size.lanes)
-        blank = unpack(End, jnp.zeros((width, size.lanes)), [n] * 3)
+        columns, zero = row_width(End, stepper), jnp.zeros(size.lanes)
+        blank = unpack(End, stepper, jnp.zeros((columns, size.lanes)))
         lanes = _Lane(jnp.arange(size.lanes, dtype=jnp.int32), zero == 0, blank, zero, zero)
-        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, width)), 0)
+        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, columns)), 0)
         return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < count, stride, carry)[2:]
 
     return compiled(stepper, run)

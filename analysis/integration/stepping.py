@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from basinscope.analysis.integration.chart import TINY, Chart, select
-from basinscope.analysis.integration.solvers import IMPLICIT, make_solver
+from basinscope.analysis.integration.solvers import IMPLICIT, make_solver, ode_term
+from basinscope.analysis.integration.walls import Walls
 
 LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately
@@ -41,6 +41,7 @@ class Stepper:
     chart: Chart
     solver: str
     platform: str
+    walls: Walls = Walls()
 
     @property
     def implicit(self) -> bool:
@@ -55,7 +56,7 @@ class Stepper:
     def attempt(self, t: Any, h: Any, u: Any, f: Any, theta: Any, logged: Any, scale: Any) -> tuple[Any, Any, Any]:
         """Try a step from `u`, where the rate is `f`: the new coordinates, their rate and the error estimate."""
         if not self.implicit:
-            term = diffrax.ODETerm(lambda s, v, _: self.chart.rates(t + s, v, theta, logged))
+            term = ode_term(lambda s, v, _: self.chart.rates(t + s, v, theta, logged))
             u1, error, _, (_, f1), _ = make_solver(self.solver).step(term, 0.0, h, u, None, (False, f), False)
             return u1, f1, error
 
@@ -68,7 +69,7 @@ class Stepper:
         solver, args = make_solver(self.solver, rtol=1e-12, atol=1.0), (t, h, u, theta, jnp.asarray(logged), scale)
         state = (jnp.array(False), h * f / scale)
         span = jnp.zeros(()), jnp.ones(())
-        w, error, *_ = solver.step(diffrax.ODETerm(scaled), *span, jnp.zeros_like(u), args, state, False)
+        w, error, *_ = solver.step(ode_term(scaled), *span, jnp.zeros_like(u), args, state, False)
         u1 = u + scale * w
         # An estimate that is infinite because Newton failed calls for a shorter step; it is no sign of a bad field.
         return u1, self.chart.rates(t + h, u1, theta, logged), scale * jnp.clip(error, -1e3, 1e3)
@@ -89,7 +90,7 @@ class Stepper:
 
         A float's bits are a piecewise linear log2 of it, which is close enough here and far cheaper than a power.
         """
-        order: Any = make_solver(self.solver).error_order(diffrax.ODETerm(lambda t, y, args: y))
+        order: Any = make_solver(self.solver).error_order(ode_term(lambda t, y, args: y))
         bounded = jnp.where(error < 1e30, jnp.maximum(error, 1e-30), 1e30).astype(jnp.float32)
         level = jax.lax.bitcast_convert_type(bounded, jnp.int32).astype(jnp.float32) * 2.0**-23 - 127
         power = jnp.clip(-0.12 - 0.425 / order * level + 0.1 / order * previous, -2.4, 2.4)

@@ -22,9 +22,8 @@ def tangent_problem(
     orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: Any, budget: Any
 ) -> TangentProblem:
     """Problems from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
-    centre, theta = frame.centre, orbits.theta
     return TangentProblem(
-        centre, frame.logged, basis, frame.unit, theta, orbits.period, segment, rtol, budget, centre, 0 * centre
+        frame.centre, frame.logged, basis, frame.unit, orbits.theta, orbits.period, segment, rtol, budget
     )
 
 

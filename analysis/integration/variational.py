@@ -1,19 +1,23 @@
 """Follow orbits together with their variational equations, for monodromy matrices and Lyapunov exponents."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from basinscope.analysis.integration.compiling import across_lanes, compiled
-from basinscope.analysis.integration.stepping import Stepper, hermite, total
+from basinscope.analysis.integration.lanes import narrowed
+from basinscope.analysis.integration.stepping import SHORT, Stepper, hermite, repeat, total
 
 ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
+_TANGENT_SLACK = 100  # times `rtol`: the tangents' errors do not feed back into the orbit
 
 
 class TangentProblem(NamedTuple):
-    """A stretch of orbit from forcing phase 0, cut into equal segments. Each field has one row per orbit."""
+    """A stretch of orbit, cut into equal segments. Each field has one row per orbit, or is one number for all."""
 
     u: Any
     logged: Any  # which coordinates of `u` are logarithms
@@ -21,11 +25,11 @@ class TangentProblem(NamedTuple):
     unit: Any
     theta: Any
     period: Any
-    segment: Any  # the duration of one
+    segment: Any  # the duration of one; infinite to go on until the steps run out
     rtol: Any
     budget: Any  # steps
-    centre: Any  # a plane whose crossings are recorded
-    normal: Any
+    segments: Any = 1.0
+    phase: Any = 0.0  # of the forcing, at the start
 
 
 class TangentSolution(NamedTuple):
@@ -40,158 +44,130 @@ class TangentSolution(NamedTuple):
     integral: Any  # of the model's states over time
     low: Any  # the extremes of `u`
     high: Any
-    crossing: Any  # the last in this segment
-    t: Any
+    t: Any  # since the start
+    segments: Any  # that are complete
     h: Any
     level: Any
     steps: Any
 
 
-def lane_count(stepper: Stepper) -> int:
+def lane_count(stepper: Stepper, count: int) -> int:
+    """The lanes for so many problems."""
+    n = stepper.chart.system.n
     if stepper.platform != "cpu":
-        return 256
-    return 4 if stepper.implicit else 32 if stepper.chart.system.n <= 3 else 16
+        return narrowed(4096 if n <= SHORT else 128, count)
+    return 4 if stepper.implicit or n > SHORT else 32 if n <= 4 else 16
 
 
-class _Column(NamedTuple):
-    """An orbit with one of its tangent vectors. Each gets a lane, so that the compiled code does not grow with n."""
+def _orthonormalised(
+    vectors: Any, triangle: Any, growth: Any, push: Callable[[Any], tuple[Any, Any]], passes: int
+) -> tuple[Any, ...]:
+    """Gram-Schmidt on `push` of each row of `vectors`, with the sums of the squares of its errors and its results.
 
-    t: Any
-    h: Any
-    u: Any
-    v: Any
-    theta: Any
-    logged: Any
-    scale: Any
+    A loop takes the first row of each array and puts it back last, so that its code does not grow with their number.
+    """
+    n = len(vectors)
+
+    def next_vector(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        vectors, triangle, growth, error, size = carry
+        v, estimate = push(vectors[0])
+        error, size = error + total(estimate**2), size + total(v**2)
+        others, overlap = vectors[1:], jnp.zeros(n - 1)
+        for _ in range(passes * (n > 1)):
+            part = jnp.where(np.arange(1, n) + j >= n, total(others.T * v[:, None]), 0.0)
+            v, overlap = v - total(others * part[:, None]), overlap + part
+        norm = jnp.sqrt(total(v**2) + 1e-300)
+        rows = triangle[1:] + overlap[:, None] * triangle[:1]
+        return (
+            jnp.concatenate([others, v[None] / norm]),
+            jnp.concatenate([rows, norm * triangle[:1]]),
+            jnp.concatenate([growth[1:], growth[:1] + jnp.log(norm)]),
+            error,
+            size,
+        )
+
+    return repeat(n, next_vector, (vectors, triangle, growth, jnp.zeros(()), jnp.zeros(())))
 
 
-def _attempt(stepper: Stepper, c: _Column) -> tuple[Any, ...]:
-    def attempt(u: jax.Array) -> tuple[Any, Any, Any]:
-        f = stepper.chart.rates(c.t, u, c.theta, c.logged)
-        return stepper.attempt(c.t, c.h, u, f, c.theta, c.logged, c.scale)
-
-    (u, f, estimate), (v, _, v_estimate) = jax.jvp(attempt, (c.u,), (c.v,))
-    return u, f, estimate, v, v_estimate
-
-
-def _propose(stepper: Stepper, r: TangentSolution, problem: TangentProblem, until: jax.Array) -> _Column:
-    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), until - r.t)
+def _attempt(stepper: Stepper, r: TangentSolution, problem: TangentProblem, h: Any) -> tuple[Any, ...]:
+    """A step of the orbit and of its tangents: `u`, `f`, their error, basis, triangle, growth, the tangents' error."""
+    t, unit, logged = problem.phase + r.t, problem.unit, problem.logged
     # At an exact zero the allowed error is no guide to the size of a tangent vector.
-    scale = jnp.where(
-        r.u == 0,
-        problem.rtol * problem.unit,
-        stepper.error_scale(r.u, problem.rtol, 0.1 * problem.rtol, problem.logged),
-    )
-    return _Column(r.t, h, r.u, r.basis * problem.unit[:, None], problem.theta, problem.logged, scale)
+    scale = stepper.error_scale(r.u, problem.rtol, 0.1 * problem.rtol, logged)
+    scale = jnp.where(r.u == 0, problem.rtol * unit, scale)
+
+    def step(u: Any) -> tuple[Any, Any, Any]:
+        f = stepper.chart.rates(t, u, problem.theta, logged)
+        return stepper.attempt(t, h, u, f, problem.theta, logged, scale)
+
+    def in_units(tangents: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+        return tangents[0] / unit, tangents[2] / unit
+
+    if len(unit) <= SHORT and not stepper.implicit:
+        orbit, linear = jax.linearize(step, r.u)
+        done = _orthonormalised(r.basis.T, r.triangle, r.growth, lambda v: in_units(linear(v * unit)), 1)
+        basis, triangle, growth, error, size = done
+    else:  # all vectors at once. One step can make them all but parallel, so they are orthogonalised twice
+        orbit, tangents = jax.vmap(lambda v: jax.jvp(step, (r.u,), (v * unit,)), out_axes=(None, 0))(r.basis.T)
+        vectors, estimates = jax.vmap(in_units)(tangents)
+        basis, triangle, growth, _, size = _orthonormalised(vectors, r.triangle, r.growth, lambda v: (v, v), 2)
+        error = jnp.sum(estimates**2)
+    return *orbit, basis.T, triangle, growth, error / size
 
 
-def _settle(
-    stepper: Stepper, lane: tuple[TangentSolution, TangentProblem, Any, Any, tuple[Any, ...]]
-) -> TangentSolution:
-    """Accept or refuse an attempted step."""
-    r, problem, until, h, (u, f, estimate, basis, basis_error) = lane
-    chart, lands = stepper.chart, h >= until - r.t
-    unit = 1 / problem.unit[:, None]
-    basis, basis_error = basis * unit, basis_error * unit
-    error, u = stepper.judge(r.u, u, estimate, problem.rtol, 0.1 * problem.rtol, problem.logged)
-    divergence = r.divergence
+def _running(r: TangentSolution, problem: TangentProblem) -> Any:
+    return (r.segments < problem.segments) & (r.steps < problem.budget)
+
+
+def _step(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem]) -> TangentSolution:
+    (r, problem), chart = lane, stepper.chart
+    until, logged = (r.segments + 1) * problem.segment, problem.logged
+    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), until - r.t)
+    u, f, estimate, basis, triangle, growth, tangent_error = _attempt(stepper, r, problem, h)
+    error, u = stepper.judge(r.u, u, estimate, problem.rtol, 0.1 * problem.rtol, logged)
+    y0, y1 = chart.state(r.u, logged), chart.state(u, logged)
+    divergence, integral, turning = r.divergence, r.integral + h / 2 * (y0 + y1), u
     if stepper.implicit:
-        jacobian = jax.jacfwd(lambda u: chart.rates(r.t, u, problem.theta, problem.logged))
+        jacobian = jax.jacfwd(lambda u: chart.rates(problem.phase + r.t, u, problem.theta, logged))
         divergence += h / 2 * (jnp.trace(jacobian(r.u)) + jnp.trace(jacobian(u)))
-    else:  # near a fixed point the orbit alone would allow steps too long for its tangents
-        error += total(total(basis_error**2)) / total(total(basis**2)) / (100 * problem.rtol) ** 2
+    else:
+        # Near a fixed point the orbit alone would allow steps too long for its tangents.
+        error += tangent_error / (_TANGENT_SLACK * problem.rtol) ** 2
+        integral += h * h / 12 * jnp.where(logged, y0 * r.f - y1 * f, r.f - f)
+        turning = jnp.where(r.f * f < 0, hermite(r.u, h * r.f, u, h * f, r.f / (r.f - f)), u)
     factor, level = stepper.control(error, r.level)
-    active = (r.t < until) & (r.steps < problem.budget)
+    active, lands = _running(r, problem), h >= until - r.t
     accept = active & (error <= 1)
-
-    y0, y1 = chart.state(r.u, problem.logged), chart.state(u, problem.logged)
-    bend = jnp.where(problem.logged, y0 * r.f - y1 * f, r.f - f) * (0.0 if stepper.implicit else h * h / 12)
-    turning = jnp.where(r.f * f < 0, hermite(r.u, h * r.f, u, h * f, r.f / (r.f - f)), u) if not stepper.implicit else u
-    crossed, point, _ = stepper.crossing(r.u, r.f, u, f, h, problem.centre, problem.normal)
-    moved = r._replace(
-        u=u,
-        f=f,
-        basis=basis,
-        divergence=divergence,
-        integral=r.integral + h / 2 * (y0 + y1) + bend,
-        low=jnp.minimum(r.low, jnp.minimum(u, turning)),
-        high=jnp.maximum(r.high, jnp.maximum(u, turning)),
-        crossing=jnp.where(crossed, point, r.crossing),
-        t=jnp.where(lands, until, r.t + h),
-        level=level,
-    )
-    r1 = jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), _orthonormalise(moved), r)
-    return r1._replace(h=jnp.where(active & ~(accept & lands), h * factor, r.h), steps=r.steps + active)
+    low, high = jnp.minimum(r.low, jnp.minimum(u, turning)), jnp.maximum(r.high, jnp.maximum(u, turning))
+    t, segments = jnp.where(lands, until, r.t + h), r.segments + lands
+    moved = TangentSolution(u, f, basis, triangle, growth, divergence, integral, low, high, t, segments, h, level, h)
+    new = jax.tree.map(functools.partial(jnp.where, accept), moved, r)
+    return new._replace(h=jnp.where(active & ~(accept & lands), h * factor, r.h), steps=r.steps + active)
 
 
-def _orthonormalise(r: TangentSolution) -> TangentSolution:
-    """Modified Gram-Schmidt, written out: LAPACK is slow on many tiny matrices."""
-    n, rest = len(r.u), r.basis
-    columns, rows, norms = [], [], []
-    for j in range(n):
-        norms.append(jnp.sqrt(total(rest[:, j] ** 2) + 1e-300))
-        columns.append(rest[:, j] / norms[-1])
-        rows.append(jnp.where(jnp.arange(n) >= j, total(columns[-1][:, None] * rest), 0.0))
-        rest = rest - columns[-1][:, None] * rows[-1][None, :]
-    triangle = total(jnp.stack(rows, axis=1)[:, :, None] * r.triangle[:, None, :])
-    return r._replace(basis=jnp.stack(columns, axis=1), triangle=triangle, growth=r.growth + jnp.log(jnp.stack(norms)))
+def _begin(stepper: Stepper, problem: TangentProblem) -> TangentSolution:
+    u, now = problem.u, jnp.zeros(())
+    f, zero = stepper.chart.rates(problem.phase, u, problem.theta, problem.logged), jnp.zeros_like(u)
+    h, level = stepper.first_step(f, problem.logged), jnp.float32(-2)
+    return TangentSolution(u, f, problem.basis, jnp.eye(len(u)), zero, now, zero, u, u, now, now, h, level, now)
 
 
 @functools.lru_cache(maxsize=128)
 def variational_loop(stepper: Stepper) -> Any:
-    """The compiled function (problems, segments) -> (solutions, each segment's last state, and its crossing)."""
-    n = stepper.chart.system.n
+    """The compiled function from a row of problems per lane to (their solutions, each segment's last state)."""
+    step = across_lanes(stepper, functools.partial(_step, stepper))
 
-    def begin(problem: TangentProblem) -> TangentSolution:
-        f, zero = (
-            stepper.chart.rates(jnp.zeros(()), problem.u, problem.theta, problem.logged),
-            jnp.zeros_like(problem.u),
-        )
-        h, now = stepper.first_step(f, problem.logged), jnp.zeros(())
-        return TangentSolution(
-            problem.u,
-            f,
-            problem.basis,
-            jnp.eye(len(f)),
-            zero,
-            now,
-            zero,
-            problem.u,
-            problem.u,
-            zero,
-            now,
-            h,
-            jnp.float32(-2),
-            now,
-        )
+    def run(rows: TangentProblem) -> tuple[TangentSolution, jax.Array]:
+        problem, lanes = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows), jnp.arange(len(rows.u))
 
-    attempt = across_lanes(stepper, functools.partial(_attempt, stepper))
-    settle = across_lanes(stepper, functools.partial(_settle, stepper), in_scalars=n <= 3)
+        def advance(carry: tuple[TangentSolution, jax.Array]) -> tuple[TangentSolution, jax.Array]:
+            r, states = carry
+            new = step((r, problem))
+            return new, states.at[lanes, r.segments.astype(jnp.int32)].set(new.u.T, mode="drop", unique_indices=True)
 
-    def step(problem: TangentProblem, until: jax.Array, r: TangentSolution) -> TangentSolution:
-        proposed = jax.vmap(functools.partial(_propose, stepper), -1, -1)(r, problem, until)
-        columns = jax.tree.map(lambda a: jnp.concatenate([a] * n, axis=-1), proposed._replace(v=None))
-        *orbit, v, v_estimate = attempt(columns._replace(v=proposed.v.reshape(n, -1)))
-        tried = (*(a[:, : len(until)] for a in orbit), v.reshape(n, n, -1), v_estimate.reshape(n, n, -1))
-        return settle((r, problem, until, proposed.h, tried))
-
-    def run(rows: TangentProblem, segments: jax.Array) -> tuple[TangentSolution, jax.Array, jax.Array]:
-        problem = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows)
-
-        def next_segment(
-            i: jax.Array, carry: tuple[TangentSolution, jax.Array, jax.Array]
-        ) -> tuple[TangentSolution, jax.Array, jax.Array]:
-            r, states, crossings = carry
-            until = (i + 1) * problem.segment
-            r = jax.lax.while_loop(
-                lambda r: ((r.t < until) & (r.steps < problem.budget)).any(),
-                functools.partial(step, problem, until),
-                r._replace(crossing=jnp.full_like(r.u, jnp.nan)),
-            )
-            return r, states.at[i].set(r.u), crossings.at[i].set(r.crossing)
-
-        blank = jnp.zeros((ORBIT_POINTS, *problem.u.shape))
-        done = jax.lax.fori_loop(0, segments, next_segment, (jax.vmap(begin, -1, -1)(problem), blank, blank))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), done)
+        first = jax.vmap(functools.partial(_begin, stepper), -1, -1)(problem)
+        blank = jnp.zeros((len(lanes), ORBIT_POINTS, rows.u.shape[1]))
+        r, states = jax.lax.while_loop(lambda c: _running(c[0], problem).any(), advance, (first, blank))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), r), states
 
     return compiled(stepper, run)

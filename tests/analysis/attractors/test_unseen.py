@@ -117,14 +117,3 @@ def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
 def test_another_solver_gives_the_same_cycle(solver):
     expected = only(bs.sweep(PREDATION, samples=4), "cycle").period.item()
     assert only(bs.sweep(PREDATION, samples=4, solver=solver), "cycle").period == pytest.approx(expected, rel=1e-5)
-
-
-def test_a_heteroclinic_cycle_gets_no_label():
-    # May and Leonard (1975): with a + b > 2 and a < 1, orbits linger ever longer at three saddles.
-    def competition(t, y, p):
-        return y * (1 - y - 0.8 * jnp.roll(y, -1) - 1.3 * jnp.roll(y, 1))
-
-    ds = bs.sweep(
-        bs.Model(competition, list("xyz"), box=dict.fromkeys("xyz", (0, 1)), populations=list("xyz")), samples=8
-    )
-    assert ds.n_attractors == 0 and set(words(ds.basin)) == {"unresolved"}

@@ -7,7 +7,7 @@ import pytest
 import basinscope as bs
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.elementary import exp
-from basinscope.analysis.integration.lanes import Problem, hot_loop, sizes
+from basinscope.analysis.integration.lanes import Problem, hot_loop, row_width, sizes
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.analysis.integration.traps import trap_width
 from basinscope.models.system import system_of
@@ -19,12 +19,12 @@ MODEL = bs.load_model("kleptoparasitism")
 def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
     system = system_of(MODEL)
     stepper = Stepper(chart_of(system), solver, "gpu")
-    size, columns = sizes(stepper), system.n + len(system.theta) + len(Problem._fields) - 2
+    size, columns = sizes(stepper), row_width(Problem, stepper)
     count = jax.ShapeDtypeStruct((), np.int32)
     problems, traps = (
         jax.ShapeDtypeStruct(s, float) for s in ((size.problems, columns), (size.traps, trap_width(system.n)))
     )
-    exported = jax.export.export(hot_loop(stepper), platforms=["cuda"])(problems, count, traps, count)
+    exported = jax.export.export(hot_loop(stepper, size.lanes), platforms=["cuda"])(problems, count, traps, count)
     assert exported.platforms == ("cuda",)
     text = exported.mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)

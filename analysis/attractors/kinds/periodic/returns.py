@@ -6,14 +6,18 @@ import numpy as np
 
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.integration.lanes import STRIDE, Problem
+from basinscope.analysis.integration.lanes import STRIDE
 from basinscope.analysis.linalg import apply, length
 from basinscope.analysis.rows import take
 
 _ANCHORS = 8  # states along an orbit, among which one is chosen for its section
-_RTOL, _NUDGE = 1e-7, 3e-3
+_RTOL, _NUDGE = 1e-7, 3e-3  # a difference over the nudge then has four digits
 _BLUR = 0.02  # differences give a return map's derivative about this well
-_ITERATIONS = 8
+_ITERATIONS = 8  # a guess that needs more will be better at the next examination
+LONGEST_SHIFT = 0.7  # of a Newton step, in units over which the flow is nearly straight
+REPELS = 3.0  # a multiplier above this belongs to no attractor, however rough the guess
+_HOPELESS = 100.0  # and one above this needs no second look
+_CLOSE = 1e-2  # the error below which a multiplier is that of the closed orbit
 
 
 class Guess(NamedTuple):
@@ -35,13 +39,18 @@ def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
         part = take(orbits, np.repeat(rows, _ANCHORS))
         steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
         u = flow.chart.encode(part.limit(flow.chart).state)
-        end = flow.follow(Problem(u, part.theta, part.period, 1e-6, 1e-7, steps, 0, 0, 0), flow.no_traps)
+        end = flow.follow(flow.problem(u, part.point, 1e-6, steps))
         ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
         rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
         holds = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
         best = np.arange(len(rows)) * _ANCHORS + holds.reshape(-1, _ANCHORS).argmax(axis=1)
         state[rows], reach[rows] = ahead[best], np.clip(holds[best], 1e-2, 1)
     return orbits._replace(state=state), reach
+
+
+def time_window(orbits: Orbits, lap: np.ndarray) -> np.ndarray:
+    """How much earlier or later a return may come, and not be taken for that of another lap."""
+    return np.where(orbits.forced, 0.5 * orbits.period, 0.3 * lap)
 
 
 def approach(
@@ -51,14 +60,15 @@ def approach(
 
     A return must come within `radius`, and at the right one of the near returns that follow each other after a `lap`.
     """
-    reach, window = reach * radius, np.where(orbits.forced, 0.5 * orbits.period, 0.3 * lap)
+    reach, window = reach * radius, time_window(orbits, lap)
     chart, n, identity = flow.chart, flow.system.n, np.eye(flow.system.n)[None]
     state, duration, steps, growth = (a.copy() for a in guess)
     normal = Frame(chart, state, orbits.fading).heading(orbits.theta, orbits.pace) * ~orbits.forced[:, None]
     across = (identity - normal[:, :, None] * normal[:, None, :]) * ~orbits.fading[:, None, :]
     axes, spans = np.linalg.svd(across)[:2]
     sides = n - int(not orbits.forced.any())
-    axes = (axes.swapaxes(1, 2) * (spans > 0.5)[:, :, None])[:, :sides]
+    # Rounding in the axes would bring a trace of an extinct population back.
+    axes = (axes.swapaxes(1, 2) * (spans > 0.5)[:, :, None] * ~orbits.fading[:, None])[:, :sides]
     rows, worthy, last = np.arange(len(state)), np.zeros(len(state), bool), np.full(len(state), np.inf)
     for iteration in range(_ITERATIONS):
         if not len(rows):
@@ -67,7 +77,7 @@ def approach(
         offsets = np.pad(axes[rows], ((0, 0), (1, 0), (0, 0))) * nudge[:, None, None]
         each = np.repeat(np.arange(len(rows)), sides + 1)
         u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), np.maximum(_RTOL * reach[rows][each], 1e-11)
-        problem = Problem(u, part.theta[each], part.period[each], rtol, 0.1 * rtol, 8 * steps[rows][each] + 128, each)
+        problem = flow.problem(u, part.point[each], rtol, 8 * steps[rows][each] + 128, each)
         problem = problem._replace(after=(duration - window)[rows][each], pause=1.0)
         end = flow.follow(problem, here.trap(np.repeat(identity / radius, len(rows), axis=0), np.inf, normal[rows]))
         back = ((end.outcome >= 0) & (end.crossing_time < (duration + 2 * window)[rows][each])).reshape(len(rows), -1)
@@ -78,11 +88,11 @@ def approach(
         shift = np.einsum("rki,rk,rjk,rj->ri", right, 1 / np.maximum(sizes, _BLUR), left, gap)
         error, before = length(shift) / reach[rows], growth[rows]
         growth[rows] = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
-        lost = ~back.all(axis=1) | (growth[rows] > 100) | ((growth[rows] > 1 + 5 * _BLUR) & (error < 1e-2))
-        lost |= (iteration > 0) & (np.minimum(growth[rows], before) > 3) | ((iteration > 2) & (error > last[rows]))
+        lost = ~back.all(axis=1) | (growth[rows] > _HOPELESS) | ((growth[rows] > 1 + 5 * _BLUR) & (error < _CLOSE))
+        lost |= (iteration > 0) & (np.minimum(growth[rows], before) > REPELS) | ((iteration > 2) & (error > last[rows]))
         blurred = (sizes[:, -1] < _BLUR) & (length(gap) < 0.1 * _BLUR * reach[rows])
         # A blurred step would carry a member of a neutral family away from itself.
-        shift *= (np.minimum(1, 0.7 / np.maximum(error, 1e-300)) * ~blurred)[:, None]
+        shift *= (np.minimum(1, LONGEST_SHIFT / np.maximum(error, 1e-300)) * ~blurred)[:, None]
         times = np.nan_to_num(end.crossing_time).reshape(len(rows), -1)
         duration[rows] = times[:, 0] + np.einsum("ri,ri->r", times[:, 1:] - times[:, :1], shift) / nudge
         state[rows] = here.states(shift[:, None] @ axes[rows])[:, 0]

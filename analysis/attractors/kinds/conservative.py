@@ -1,0 +1,89 @@
+"""Orbits of a flow that preserves volume. Nothing attracts there, so they make one neutral family.
+
+Each start is checked by itself, and gets its own exponent. Closed neutral orbits are recognised in `cycles`.
+"""
+
+import numpy as np
+
+from basinscope.analysis.attractors.kinds.exponents import Growth, generic_basis
+from basinscope.analysis.attractors.kinds.interface import Findings, Known, suspected
+from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.categories import Kind
+from basinscope.analysis.integration.field import box_points, rates_at
+from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.variational import TangentProblem
+from basinscope.analysis.linalg import diagonal, length, without
+from basinscope.analysis.rows import take
+
+_PROBES = 8  # generic states and times at which the divergence must vanish
+_NO_DIVERGENCE = 1e-10  # of the Jacobian's largest entry: rounding
+_NO_DIVERGENCE_BY_DIFFERENCES, _NUDGE = 1e-7, 1e-5  # the same, from central differences over this share of a unit
+_AT_REST = 1e-6  # the speed, as a share of that entry
+_IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pair on the imaginary axis
+_BACK = 0.02  # units of its frame, within which an orbit has come back
+_RTOL = 1e-7  # keeps the drift of an energy over a run near 1e-4
+_STEPS = 2**13  # for a start's exponent: some 300 oscillations
+_SHEAR = np.log(_STEPS) + 4  # on a regular orbit tangents grow no faster than the steps do, with a factor to spare
+
+
+def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
+    """The orbits that rest at a centre, or come back closely after a long time, in a flow that preserves volume."""
+    rows = np.flatnonzero(suspected(flow, orbits))
+    if not len(rows):
+        return Findings.none(orbits)
+    part = take(orbits, rows)
+    frame = Frame(flow.chart, part.state, part.absent)
+    rates, jacobian = frame.linearised(part.theta)
+    jacobian = without(np.nan_to_num(jacobian), frame.extinct)
+    scale = np.abs(jacobian).max(axis=(1, 2))
+    free = np.flatnonzero(np.abs(np.einsum("rii->r", jacobian)) <= _NO_DIVERGENCE * scale)
+    free = free[_preserves_volume(flow, take(part, free))]
+    if not len(free):
+        return Findings.none(orbits)
+    rows, part, frame, scale = rows[free], take(part, free), frame.take(free), scale[free]
+    values = np.linalg.eigvals(jacobian[free])
+    centre = (length(rates[free]) < _AT_REST * scale) & ~part.forced
+    centre &= (values.real.max(axis=1) < _IMAGINARY * scale) & (np.abs(values).max(axis=1) > _IMAGINARY * scale)
+    end = flow.returns(part, frame, _BACK, rtol=_RTOL, budget=8 * part.age, after=part.age * part.pace)
+    state, turns = flow.system.wrap(part.state), flow.system.angle
+    low, high = (np.where(turns, state, flow.chart.decode(u)) for u in (end.trough, end.peak))
+    table = Attractors.at(part.point, state, kind=Kind.NEUTRAL_ORBITS, survives=~frame.extinct, min=low, max=high)
+    members = centre | (end.outcome >= 0)
+    return Findings(table.take(members), rows[members])
+
+
+def _preserves_volume(flow: Flow, orbits: Orbits) -> np.ndarray:
+    """Whether the field has no divergence in the chart, at generic states and times on each orbit's face."""
+    system, n = flow.system, flow.system.n
+    _, first, case = np.unique(np.column_stack([orbits.point, orbits.absent]), True, True, axis=0)
+    probed = take(orbits, np.repeat(first, _PROBES))
+    frame = Frame(flow.chart, np.tile(box_points(system, _PROBES), (len(first), 1)) * ~probed.absent, probed.absent)
+    t = np.sqrt(np.arange(len(probed.point)) % _PROBES) * np.where(probed.forced, probed.period, 0.0)
+    slopes = np.zeros((len(t), n, n))
+    for side in (1, -1):
+        y = frame.states(side * _NUDGE * diagonal(1.0 * ~probed.absent))
+        rates = rates_at(system, probed.theta, y, t[:, None])
+        slopes += side * rates / np.where(frame.logged[:, None], y, frame.unit[:, None])
+    slopes = without(slopes, probed.absent)
+    free = np.abs(np.einsum("rii->r", slopes)) <= _NO_DIVERGENCE_BY_DIFFERENCES * np.abs(slopes).max(
+        axis=(1, 2), initial=0
+    )
+    return free.reshape(-1, _PROBES).all(axis=1)[case.ravel()]
+
+
+def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """The largest Lyapunov exponent from each start of a neutral family: exactly 0 where its orbit looks regular."""
+    absent, (thetas, periods, _) = flow.system.population & (starts == 0), take(flow.points, point)
+    exponents = np.zeros(len(point))
+    rows = np.flatnonzero((~absent).sum(axis=1) + np.isfinite(periods) >= 3)  # chaos needs three dimensions
+    if len(rows):
+        frame, basis = Frame(flow.chart, starts[rows], absent[rows]), generic_basis(absent[rows].astype(int))
+        problem = TangentProblem(
+            frame.centre, frame.logged, basis, frame.unit, thetas[rows], periods[rows], 0, _RTOL, 0
+        )
+        run = Growth(flow, problem._replace(phase=phase[rows]), _STEPS / 32)
+        run.extend(np.arange(len(rows)), _STEPS)
+        growth = run.total.growth[:, 0]
+        exponents[rows] = np.where(growth < _SHEAR, 0.0, growth / run.total.t)
+    return exponents

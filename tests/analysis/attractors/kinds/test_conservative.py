@@ -1,0 +1,17 @@
+import numpy as np
+from outcomes import kinds, model_of
+
+import basinscope as bs
+
+
+def test_henon_heiles_is_regular_at_low_energy_and_largely_chaotic_at_the_top():
+    # Henon and Heiles (1964). In the chaotic sea at energy 1/6 the exponent is about 0.125 (Benettin and others 1976).
+    model = model_of(lambda x, y, u, v: [u, v, -x - 2 * x * y, -y - x * x + y * y], dict.fromkeys("xyuv", (-1, 1)))
+    y = np.tile(np.linspace(-0.3, 0.45, 12), 2)
+    energy = np.repeat([1 / 12, 1 / 6 - 1e-3], 12)
+    v = np.full(24, 0.12)
+    ds = bs.sweep(model, initial=np.column_stack([0 * y, y, np.sqrt(2 * energy - y**2 + 2 * y**3 / 3 - v**2), v]))
+    assert kinds(ds) == ["neutral_orbits"] and (ds.basin == 0).all()
+    low, top = ds.start_lyapunov.values.reshape(2, 12)
+    assert (low == 0).sum() >= 11 and low.max() < 0.03
+    assert (top > 0).sum() >= 8 and abs(np.median(top[top > 0]) - 0.125) < 0.025
