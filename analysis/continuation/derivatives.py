@@ -4,13 +4,13 @@ A point is a vector of the n states followed by the one or two parameters that a
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.models.system import System
 
 _LIFT, _TRACE = 1e-140, 1e-60  # sqrt(x) has a derivative just above zero; what that leaves elsewhere is removed
@@ -85,17 +85,17 @@ def _rates(system: System, y: jax.Array, free: jax.Array, constants: jax.Array) 
 
 
 @functools.lru_cache(maxsize=64)
-def _first(system: System) -> Callable[[np.ndarray], jax.Array]:
+def _first(system: System) -> Kernel:
     def table(packed: jax.Array) -> jax.Array:
         arguments = jnp.split(packed, [system.n, system.n + 2])
         rates = functools.partial(_rates, system)
         return jnp.column_stack([rates(*arguments), *(jax.jacfwd(rates, i)(*arguments) for i in (0, 1))])
 
-    return jax.jit(table)
+    return Kernel(table)
 
 
 @functools.lru_cache(maxsize=64)
-def _higher(system: System) -> Callable[[np.ndarray], jax.Array]:
+def _higher(system: System) -> Kernel:
     def both(packed: jax.Array) -> jax.Array:
         point, direction, constants = jnp.split(packed, [system.n + 2, 2 * system.n + 4])
         matrix = jax.jacfwd(lambda at: _rates(system, at[: system.n], at[system.n :], constants))
@@ -105,4 +105,4 @@ def _higher(system: System) -> Callable[[np.ndarray], jax.Array]:
 
         return jnp.stack(jax.jvp(slope, (point,), (direction,)))
 
-    return jax.jit(both)
+    return Kernel(both)

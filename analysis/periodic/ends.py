@@ -7,6 +7,7 @@ import numpy as np
 
 from basinscope.analysis.periodic.correction import Step
 from basinscope.analysis.periodic.field import Field
+from basinscope.analysis.periodic.floquet import NOISE
 from basinscope.analysis.periodic.kinds import CycleEnd
 from basinscope.analysis.periodic.orbit import Orbit
 
@@ -15,7 +16,7 @@ NEWBORN = 0.01  # in units: the size at which a cycle, or the gap between its ha
 NEUTRAL = 0.02  # by then a multiplier is this close to 1; if not, the size is made smaller
 CLOSE = 1e-3  # and the parameters and the period have drifted no more than this
 _UNSEEN = 1e-5  # in units: a size that is as good as none
-_FAR = 1e8  # in boxes
+_OUTSIDE, _FAR = 5.0, 1e8  # in boxes
 _SLOWING = 1.5  # the period is infinite if it has grown by this factor while
 _SETTLED, _DIGITS = 1e-6, 1e-7  # the parameters moved by this share of their range, plus this of their value,
 _SAME_SHAPE = 0.02  # and the distance that each state travels changed by this share. On a canard it changes more
@@ -77,7 +78,10 @@ def reached(field: Field, steps: list[Step], fading: list[Fading]) -> CycleEnd |
     gone = vanishing(field, step)
     if gone.any() and orbit.nodes[..., gone].max() < np.log(VANISHING) and moved < CLOSE * step.length:
         return CycleEnd.BOUNDARY
-    if np.abs(field.in_boxes(orbit.nodes)).max() > _FAR:
+    # A family of neutral orbits at one value of the parameter has nothing more to show, and rounding grows with it.
+    neutral = step.b.distance(1) < NOISE and np.abs(step.b.heading).max() < 1e-10
+    states = field.in_boxes(orbit.nodes) * ~field.angle
+    if np.abs(states).max() > _FAR or (neutral and np.ptp(states, axis=(0, 1)).max() > _OUTSIDE):
         return CycleEnd.UNBOUNDED
     return CycleEnd.INFINITE_PERIOD if slows_to_rest(field, steps, stuck=False) else None
 

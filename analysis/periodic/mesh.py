@@ -1,7 +1,7 @@
 """How finely an orbit must be divided, and its transfer to a mesh that does so.
 
 The mesh resolves the orbit's shape, and also each mode of the linearised flow that lasts long enough to show in a
-multiplier. On a canard of a very stiff model that would take too many intervals. The growth is then left unresolved.
+multiplier. On a canard of a very stiff model that would take too many intervals. Only the onset of growth is then resolved.
 """
 
 import dataclasses
@@ -38,7 +38,11 @@ def demand_of(orbit: Orbit, metric: Metric, jacobian: np.ndarray) -> Demand:
     rates = np.linalg.eigvals(jacobian)
     growth = np.maximum(rates.real.max(axis=1), 0)
     blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + 2 * load.sum())
-    if not blurred:
+    if blurred:
+        # Where the growth begins, the orbit passes from one slow manifold to another. That passage fixes the parameter.
+        onset = np.log((growth + 1e-300) / (np.minimum(growth[index - 1], growth[(index + 1) % len(index)]) + 1e-300))
+        load = np.maximum(load, np.minimum(growth * durations / _LONGEST, np.minimum(onset, 1.7)))
+    else:
         lasting = (_LASTING + 2 * growth @ durations) / orbit.period
         pace = (np.abs(rates) * lasting / np.maximum(-rates.real, lasting)).max(axis=1)
         load = np.maximum(load, pace * durations / _LONGEST)

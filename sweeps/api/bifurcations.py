@@ -82,6 +82,7 @@ def checked_family(
         if name in (params or {}):
             raise InputError(f"The parameter {name!r} is given a range and is fixed in params. Remove it from params.")
         sides.append(_checked_range(name, limits))
+        model._refuse_held(name, sides[-1])
     low, high = np.array(sides).T
     family = Family(system, grid.thetas()[0], tuple(grid.names.index(name) for name in ranges), low, high)
     values = low + (high - low) * np.array([0.0, 0.37, 1.0] if steady else [])[:, None]
