@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 _SUFFIX = ".kernel"
@@ -60,6 +61,14 @@ def write(key: str, content: bytes) -> None:
             file.write(_checksum(key, content) + content)
         os.replace(draft, place / (key + _SUFFIX))
         _drop_least_used(place)
+
+
+def remembered(name: str, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, kept under `name`, which must hold all that it depends on."""
+    key = hashlib.sha256(name.encode()).hexdigest()
+    if (content := read(key)) is None:
+        write(key, content := make())
+    return content
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """A jitted function whose compiled code is shared between threads and kept on disk."""
 
+import contextlib
 import pickle
 import re
 import threading
@@ -32,6 +33,7 @@ class Kernel:
         self.function, self._jitted = function, jax.jit(function)
         self.trace, self.lower = self._jitted.trace, self._jitted.lower
         self._compiled: dict[Any, Any] = {}
+        self._prepared: set[Any] = set()
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
@@ -48,6 +50,19 @@ class Kernel:
                 if (device, signature) not in self._compiled:
                     self._compiled[device, signature] = self._load_or_compile(device, signature, args)
         return self._compiled[device, signature]
+
+    def prepare(self, *args: Any) -> None:
+        """Begin to compile on a thread of its own, once, for a call that is likely to come."""
+        device, x64 = _default_device(), jax.config.jax_enable_x64
+
+        def work() -> None:
+            # A failure comes up again in the call, if there is one.
+            with contextlib.suppress(Exception), jax.default_device(device), jax.enable_x64(x64):
+                self.compiled(*args)
+
+        if device not in self._prepared:
+            self._prepared.add(device)
+            threading.Thread(target=work, name="basinscope-compile").start()
 
     def _load_or_compile(self, device: Any, signature: Any, args: Any) -> Any:
         options: Any = _CPU_OPTIONS if device.platform == "cpu" else {}

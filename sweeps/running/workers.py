@@ -1,7 +1,6 @@
 """Who does the tasks: threads on this machine's devices."""
 
 import contextlib
-import os
 import queue
 import threading
 import time
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 
 from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.foresight import cores
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import whole
@@ -51,7 +51,7 @@ class Threads(Workers):
     def __init__(self, device: Any, workers: Any) -> None:
         devices = devices_for(device)
         self.platform = devices[0].platform
-        count = max(len(devices), _cores() if self.platform == "cpu" else 0)
+        count = max(len(devices), cores() if self.platform == "cpu" else 0)
         if workers is not None and (count := whole("workers", workers, 1)) > _MOST_WORKERS:
             raise InputError(f"workers must be at most {_MOST_WORKERS}, not {workers}. Leave it out to use every core.")
         self.devices = [devices[i % len(devices)] for i in range(count)]
@@ -117,7 +117,3 @@ def devices_for(device: Any) -> list[Any]:
             f"JAX finds no {device.upper()} here, only: {present}. For an NVIDIA GPU, install basinscope with its "
             "'cuda' extra and check the driver. Or leave the device out, to use what there is."
         ) from error
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
