@@ -10,7 +10,7 @@ from basinscope.analysis.categories import Kind
 from basinscope.analysis.resilience import boundaries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import finite
-from basinscope.sweeps.layout import model_info, parameter_dims, start_dims
+from basinscope.sweeps.layout import legend, model_info, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require, tiles
 
 _LONG_NAMES = {
@@ -63,6 +63,17 @@ def resilience(ds: xr.Dataset, *, viable: float | Mapping[str, float] = 0.0, box
 def carried(ds: xr.Dataset, *names: str) -> xr.Dataset:
     """The start of a dataset of measures: what tells a sweep's attractors apart, and any further variables."""
     return ds[["kind", "identity", *names]].compute()
+
+
+def described(one: xr.Dataset) -> str:
+    """One attractor's name in its sweep, with what tells it from others of its kind."""
+    naming = one["identity" if one["identity"] >= 0 else "kind"]  # a partial store has no identities yet
+    name = legend(naming)[int(naming)]
+    if np.isfinite(period := float(one["period"])):
+        return f"{name}, period {period:.4g}"
+    if one["kind"] in (Kind.NODE, Kind.SPIRAL) and one.sizes["state"] <= 4:
+        return f"{name} at ({', '.join(f'{value + 0.0:.3g}' for value in one['state_mean'].values)})"
+    return name
 
 
 def positive_by_name(option: str, what: str, given: Any, known: list[str], *, zero: bool = False) -> dict[str, float]:

@@ -1,0 +1,108 @@
+"""The local maxima of a state on every attractor of a sweep: the data of an orbit diagram."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from basinscope.analysis.categories import Kind
+from basinscope.analysis.orbits import maxima
+from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.model import Model
+from basinscope.models.precision import in_float64
+from basinscope.models.system import system_of
+from basinscope.sweeps.api.measures import carried
+from basinscope.sweeps.api.swept import listed
+from basinscope.sweeps.layout import parameter_dims
+from basinscope.sweeps.planning.starts import whole
+from basinscope.sweeps.store.reading import require
+
+MOST = 200  # maxima of a chaotic attractor: enough to fill its bands in a figure
+_MOST_VALUES = 2**27  # one gigabyte
+_IRREGULAR = (Kind.TORUS, Kind.CHAOS)
+_STEADY = (Kind.NODE, Kind.SPIRAL, Kind.HETEROCLINIC)  # their one peak is the greatest value that the sweep found
+_CARRIED = (
+    "face_only",
+    "survives",
+    "period",
+    "fraction",
+    "fraction_diverged",
+    "fraction_unresolved",
+    "fraction_failed",
+)
+_LONG_NAMES = {
+    "peak": "distinct local maxima, highest first",
+    "peak_count": "number of distinct local maxima",
+    "peaks_per_period": "local maxima in one period of a cycle",
+}
+
+
+@in_float64
+def peaks(
+    model: Model,
+    ds: xr.Dataset,
+    state: str,
+    *,
+    most: int = MOST,
+    progress: Callable[[int, int], object] | None = None,
+) -> xr.Dataset:
+    """The distinct local maxima of one state on each attractor of a sweep. `plot.orbit_diagram` draws them.
+
+    A cycle gives all its maxima, and a torus or chaos a sample. An equilibrium gives its level. docs/plots.md has the
+    details.
+
+    Args:
+        model: The model that was swept.
+        ds: What `sweep` or `open` gave, or a selection of its parameter points.
+        state: The state's name.
+        most: How many maxima to collect on a torus or on chaos. With 0 these are passed over, which is far quicker.
+        progress: Called with the number of oscillating attractors that are done, and their total.
+
+    Returns:
+        `peak(P, attractor, n)`, highest first and filled up with NaN; `peak_count(P, attractor)`; and
+        `peaks_per_period(P, attractor)`, which counts equal maxima apart and is 0 without a period.
+    """
+    rows, system = listed(model, ds), system_of(model)
+    require(ds, "state_max", *_CARRIED)
+    if not isinstance(state, str) or state not in model.states:
+        raise InputError(unknown_name("state", str(state), model.states))
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of two arguments, such as print, not {progress!r}.")
+    most, column, dims = whole("most", most, 0), model.states.index(state), parameter_dims(ds)
+    cycles = np.flatnonzero(rows.kind == Kind.CYCLE)
+    cycles = cycles[np.argsort(rows.period[cycles])]  # orbits of like length share a call
+    irregular = np.flatnonzero(np.isin(rows.kind, _IRREGULAR) & (most > 0))
+    if len(irregular) and rows.filled.size * most > _MOST_VALUES:
+        raise InputError(
+            f"{most:,} maxima for each of {rows.filled.size:,} attractor slots are too many to hold. Select fewer "
+            "parameter points, or lower most. A chart of the peaks per period needs only most=0."
+        )
+
+    greatest = ds["state_max"].isel(state=column).transpose(*dims, "attractor").values[rows.filled]
+    found = [maxima.Maxima(np.array([top] if kind in _STEADY else [])) for kind, top in zip(rows.kind, greatest)]
+    traced = itertools.chain(
+        maxima.on_cycles(system, rows.theta[cycles], rows.state[cycles], rows.period[cycles], column),
+        maxima.on_irregular(system, rows.theta[irregular], rows.state[irregular], column, most),
+    )
+    for done, (row, result) in enumerate(zip([*cycles, *irregular], traced), 1):
+        found[row] = result
+        if progress is not None:
+            progress(done, len(cycles) + len(irregular))
+    if missing := sum(not result.complete for result in found):
+        message = f"{missing} of {len(found)} attractors could not be followed to their maxima, and have none here."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return _dataset(ds, rows.filled, found).assign_attrs(peak_state=state)
+
+
+def _dataset(ds: xr.Dataset, filled: np.ndarray, found: list[maxima.Maxima]) -> xr.Dataset:
+    count, per_period = np.zeros((2, *filled.shape), np.int32)
+    count[filled], per_period[filled] = [len(one.heights) for one in found], [one.per_period for one in found]
+    peak = np.full((*filled.shape, max(count.max(), 1)), np.nan)
+    peak[np.arange(peak.shape[-1]) < count[..., None]] = np.concatenate([[], *(one.heights for one in found)])
+    out = carried(ds, *_CARRIED)
+    dims = (*parameter_dims(ds), "attractor", "n_" if "n" in out.coords else "n")  # a parameter may be called n
+    for (name, meaning), values in zip(_LONG_NAMES.items(), (peak, count, per_period)):
+        out[name] = (dims[: values.ndim], values, {"long_name": meaning})
+    return out
