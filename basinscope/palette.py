@@ -1,8 +1,8 @@
 """The colours of attractors and regimes, shared by the figures, the report and the command's tables.
 
-The first seven are Okabe and Ito's. Each later one was picked to lie as far as possible from those before it and from
-the greys, under normal vision and under the three dichromacies as Machado, Oliveira and Fernandes (2009) simulate them,
-among the colours that are light enough for a black curve to show on them.
+The attractors' first seven are Okabe and Ito's. Every other colour was picked to lie as far as possible from the rest
+of its set and from the greys, under normal vision and under the three dichromacies as Machado, Oliveira and Fernandes
+(2009) simulate them, among the colours that are light enough for a black curve to show on them.
 """
 
 from collections.abc import Iterable
@@ -12,6 +12,11 @@ from basinscope.analysis.categories import Code
 COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
     *("#AAFFAA", "#AA5533", "#88BB66", "#00EEFF", "#8899FF", "#885588", "#CCEECC", "#EEBB55", "#EE7788"),
+)
+# Muted, and apart from all of the above, so that a set of attractors is never taken for one attractor.
+REGIMES = (
+    *("#AADDEE", "#FFCC88", "#8888CC", "#88BB88", "#BB7722", "#DDAAFF", "#88FFCC", "#447755"),
+    *("#BBBB55", "#33AABB", "#998855", "#DDFFBB", "#AA88EE", "#776688", "#BB9955", "#886622"),
 )
 
 _DISTINCT = 7  # so many colours can be matched to a legend at a glance
@@ -25,10 +30,10 @@ GREYS: dict[int, str] = {
 }
 
 
-def colours(categories: Iterable[int]) -> dict[int, str]:
-    """A colour for each identity or regime that one figure shows, and a grey for each negative code.
+def colours(categories: Iterable[int], choice: tuple[str, ...] = COLOURS) -> dict[int, str]:
+    """A colour for each identity that one figure shows, or from `REGIMES` each regime; a grey for a negative code.
 
-    A category below `len(COLOURS)` has the same colour in every figure. A higher one takes a colour that the figure
+    A category below `len(choice)` has the same colour in every figure. A higher one takes a colour that the figure
     has left free. Once none is free, colours repeat: see `ambiguous`.
 
     Example:
@@ -36,14 +41,14 @@ def colours(categories: Iterable[int]) -> dict[int, str]:
         {-3: '#C4C4C4', 1: '#E69F00', 17: '#009E73'}
     """
     chosen: dict[int, str] = {}
-    free = set(COLOURS)
+    free = set(choice)
     for category in sorted({int(c) for c in categories}):
         if category < 0:
             chosen[category] = GREYS[category]
             continue
-        free = free or set(COLOURS)
-        own = category % len(COLOURS)
-        chosen[category] = next(c for c in COLOURS[own:] + COLOURS[:own] if c in free)
+        free = free or set(choice)
+        own = category % len(choice)
+        chosen[category] = next(c for c in choice[own:] + choice[:own] if c in free)
         free.remove(chosen[category])
     return chosen
 
@@ -53,6 +58,6 @@ def ambiguous(chosen: dict[int, str]) -> bool:
     return len(set(chosen.values())) < len(chosen)
 
 
-def needs_numbers(chosen: dict[int, str]) -> bool:
+def needs_numbers(chosen: Iterable[int]) -> bool:
     """Whether a figure has so many categories that it must number them as well."""
     return sum(category >= 0 for category in chosen) > _DISTINCT

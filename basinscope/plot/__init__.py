@@ -1,9 +1,25 @@
 """Figures of sweeps, trajectories and bifurcations. docs/plots.md describes them."""
 
 from basinscope.plot.branches import bifurcation_diagram
+from basinscope.plot.charts import chart
+from basinscope.plot.maxima import orbit_diagram
 from basinscope.plot.orbits import phase_portrait, time_series
+from basinscope.plot.planes import edge_state, phase_plane
 from basinscope.plot.regimes import atlas
 from basinscope.plot.shares import fractions
 from basinscope.plot.starts import basins
+from basinscope.plot.tipping_table import tipping
 
-__all__ = ["atlas", "basins", "bifurcation_diagram", "fractions", "phase_portrait", "time_series"]
+__all__ = [
+    "atlas",
+    "basins",
+    "bifurcation_diagram",
+    "chart",
+    "edge_state",
+    "fractions",
+    "orbit_diagram",
+    "phase_plane",
+    "phase_portrait",
+    "time_series",
+    "tipping",
+]

@@ -13,9 +13,11 @@ from matplotlib.artist import Artist
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from basinscope.models.errors import InputError
 from basinscope.output import replacing
+from basinscope.plot.ticks import space_out
 
 Target = str | os.PathLike[str] | None
 Entry = tuple[Artist, str]  # a line of a legend
@@ -39,13 +41,16 @@ class Sheet(Figure):
 class Canvas:
     """The axes of one plot: the caller's `ax`, or `rows` new ones above each other on a figure of their own."""
 
-    def __init__(self, ax: Any, path: Target, *, height: float = 4.2, rows: int = 1, solid: bool = False) -> None:
+    def __init__(
+        self, ax: Any, path: Target, *, width: float = 5.2, height: float = 4.2, rows: int = 1, solid: bool = False
+    ) -> None:
         check_target(path)
         self.path, self.own = path, ax is None
         self.entries: list[Entry] = []
         self.tags: list[Any] = []
+        self.legend_below = False  # where a colour bar takes its place at the side
         if self.own:
-            self.figure: Figure = Sheet(figsize=(5.2, height), layout="constrained")
+            self.figure: Figure = Sheet(figsize=(width, height), layout="constrained")
             FigureCanvasAgg(self.figure)
             kind = {"projection": "3d"} if solid else {}
             with matplotlib.rc_context({"grid.color": "#DDDDDD"}):  # 3-D axes read it only when they are made
@@ -65,6 +70,8 @@ class Canvas:
         self.ax.set_title(plain(title, 56, lines=2), loc="left", fontsize=11, pad=6 + 11 * below)
         place = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
         self.ax.annotate(note, (0, 1), fontsize=8.5, color="#444444", va="bottom", **place)
+        for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
+            space_out(axis)
         if self.entries:
             self._legend(heading)
         if self.tags:
@@ -107,25 +114,30 @@ class Canvas:
 
     def _legend(self, heading: str | None) -> None:
         handles, labels = zip(*self.entries)
-        beside_panels = len(self.axes) > 1
-        legend = (self.figure if beside_panels else self.ax).legend(
+        place: dict[str, Any] = {"loc": "upper left", "borderaxespad": 0}
+        if len(self.axes) > 1:
+            place = {"loc": "outside right upper"}
+        elif self.legend_below:
+            lowered = self.ax.transAxes + ScaledTranslation(0, -0.55, self.figure.dpi_scale_trans)
+            place |= {"bbox_to_anchor": (0, 0), "bbox_transform": lowered, "ncols": 2}
+        else:
+            place["bbox_to_anchor"] = (1.16 if self.ax.name == "3d" else 1.02, 1)
+        legend = (self.figure if len(self.axes) > 1 else self.ax).legend(
             handles,
             [plain(label, 42, lines=4) for label in labels],
             title=heading,
-            loc="outside right upper" if beside_panels else "upper left",
-            bbox_to_anchor=None if beside_panels else (1.16 if self.ax.name == "3d" else 1.02, 1),
-            borderaxespad=0.5 if beside_panels else 0,
             frameon=False,
             fontsize=8.5,
             title_fontsize=9,
             alignment="left",
             labelspacing=0.6,
+            **place,
         )
         if self.own:  # The figure grows, so that a long legend does not squeeze the axes.
             width, height = np.asarray(legend.get_window_extent().size) / self.figure.dpi
-            self.figure.set_size_inches(
-                self.figure.get_figwidth() + width, max(self.figure.get_figheight(), height + 1.3)
-            )
+            across, up = self.figure.get_size_inches()
+            grown = (across, up + height) if self.legend_below else (across + width, max(up, height + 1.3))
+            self.figure.set_size_inches(*grown)
 
 
 def check_target(path: Target) -> None:

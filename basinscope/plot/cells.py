@@ -57,7 +57,7 @@ class Cells:
         """A variable's values as rows along y and columns along x."""
         return variable.transpose(*self.dims[::-1]).values.reshape(len(self.centres[1]), len(self.centres[0]))
 
-    def paint(self, categories: np.ndarray, colours: dict[int, str]) -> None:
+    def paint(self, categories: np.ndarray, colours: Mapping[int, Any]) -> None:
         """Fill the cells. Where colours are many, each category's largest patch also gets its number."""
         known = sorted(colours)
         self.ax.pcolormesh(
@@ -76,7 +76,7 @@ class Cells:
                 row, column = deepest[np.hypot(*(deepest - np.median(deepest, axis=0)).T).argmin()]
                 number(self.ax, self.centres[0][column], self.centres[1][row], category)
 
-    def hatch(self, canvas: Canvas, mask: np.ndarray, label: str) -> None:
+    def hatch(self, canvas: Canvas, mask: np.ndarray, label: str, pattern: str = "xxxxxx") -> None:
         """Hatch the cells of `mask`, if there are any."""
         if not mask.any():
             return
@@ -84,7 +84,7 @@ class Cells:
         left, right = self.edges[0][columns[::2]], self.edges[0][columns[1::2]]
         bottom, top = self.edges[1][rows[::2]], self.edges[1][rows[::2] + 1]
         corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(2, 0, 1)
-        style: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "hatch": "xxxxxx", "linewidth": 0}
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "hatch": pattern, "linewidth": 0}
         self.ax.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), **style))
         canvas.entries.append((Patch(**style), label))
 
@@ -102,7 +102,9 @@ def number(ax: Any, x: float, y: float, category: int) -> None:
     ax.text(x, y, str(category), fontsize=7, ha="center", va="center", color=INK, path_effects=HALO, zorder=6)
 
 
-def add_swatches(canvas: Canvas, names: Mapping[int, str], colours: dict[int, str], size: Mapping[int, float]) -> None:
+def add_swatches(
+    canvas: Canvas, names: Mapping[int, str], colours: Mapping[int, Any], size: Mapping[int, float]
+) -> None:
     """Add categories to the legend, the greys last. Of too many, it keeps those of greatest `size` and says so."""
     real = sorted(c for c in names if c >= 0)
     kept = sorted(sorted(real, key=lambda c: -size.get(c, 0))[:LEGEND_ENTRIES])

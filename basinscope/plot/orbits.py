@@ -126,13 +126,9 @@ def phase_portrait(
         ax.plot(*line[:, :1], ".", color=pen["color"], markersize=8 if len(orbits) <= NAMED else 3)
     _add_orbits(canvas, labels)
     if equilibria is not None:
-        kinds, places = marks.named(equilibria["kind"]), placed(equilibria["point"].transpose(..., "state").values)
+        places = placed(equilibria["point"].transpose(..., "state").values)
         visible = np.isfinite(places).all(axis=0)
-        for kind, (shape, fill, text) in _TYPES.items():
-            if (chosen := (kinds == kind) & visible).any():
-                marker = marks.points(ax, places[:, chosen], shape, fill, 8 if shape in "XP" else 6.5)
-                marker.set_zorder(marker.get_zorder() + (fill == INK))  # a saddle nearby must not hide a stable one
-                canvas.entries.append((marker, text))
+        mark_equilibria(canvas, marks.named(equilibria["kind"])[visible], places[:, visible])
         if hidden := int((equilibria["exists"].values & ~visible).sum()):
             notes.append(f"equilibria off the logarithmic scale: {hidden}")
     if solid:
@@ -143,6 +139,15 @@ def phase_portrait(
             axis.labelpad = 0
             axis.get_major_locator().set_params(nbins=5)  # more would run into each other
     return canvas.finish(f"Phase portrait of {words.model_name(run)}", notes)
+
+
+def mark_equilibria(canvas: Canvas, kinds: np.ndarray, places: np.ndarray) -> None:
+    """Mark each equilibrium by its type, which `kinds` has in words. `places` has a row for each coordinate."""
+    for kind, (shape, fill, text) in _TYPES.items():
+        if (chosen := kinds == kind).any():
+            marker = marks.points(canvas.ax, places[:, chosen], shape, fill, 8 if shape in "XP" else 6.5)
+            marker.set_zorder(marker.get_zorder() + (fill == INK))  # a saddle nearby must not hide a stable one
+            canvas.entries.append((marker, text))
 
 
 def _orbits(run: xr.Dataset, select: slices.Selection) -> tuple[xr.Dataset, np.ndarray, list[str], list[str]]:

@@ -47,7 +47,7 @@ def basins(
     ds, notes = slices.narrow(ds, dims, drawn)
     canvas = Canvas(ax, path, height=4.6 if len(drawn) == 2 else 2)
     cells = Cells(canvas.ax, ds, {dim: slices.label(ds, dim) for dim in drawn})
-    reached, names = _outcomes(ds)
+    reached, names = outcomes(ds)
     categories, colours = cells.grid(reached), palette.colours(names)
     cells.paint(categories, colours)
     add_swatches(canvas, names, colours, census(categories))
@@ -70,7 +70,7 @@ def _dots(ds: xr.Dataset, x: str | None, y: str | None, ax: Any, path: Target) -
     sides = [(columns[name], name.replace("_", " ", 1)) for name in drawn] + [(np.arange(len(initial)), "start")]
     for which, (values, label) in zip("xy", sides):
         scale_axis(canvas.ax, which, values, label)
-    reached, names = _outcomes(ds)
+    reached, names = outcomes(ds)
     colours, counts = palette.colours(names), census(reached.values)
     area = float(np.clip(25_000 / len(initial), 3, 36))
     for rank, category in enumerate(sorted(counts, key=lambda c: (c != Code.NOT_COMPUTED, -counts[c]))):  # rare on top
@@ -84,7 +84,7 @@ def _dots(ds: xr.Dataset, x: str | None, y: str | None, ax: Any, path: Target) -
     return _finish(canvas, ds, notes)
 
 
-def _outcomes(ds: xr.Dataset) -> tuple[xr.DataArray, dict[int, str]]:
+def outcomes(ds: xr.Dataset) -> tuple[xr.DataArray, dict[int, str]]:
     """Each start's identity or negative code, and the legend's words for them."""
     identity, known = words.identities(ds)
     basin = ds["basin"].compute()
