@@ -1,4 +1,4 @@
-// Draws the data that explorer.py packs. Names reach the page only as text nodes, or through `plain` into Plotly.
+// Draws the data that page.py packs. Names reach the page only as text nodes, or through `plain` into Plotly.
 "use strict";
 
 const $ = (id) => document.getElementById(id);
@@ -9,7 +9,7 @@ const flat = (axes, index) => axes.reduce((sum, axis, k) => sum * axis.values.le
 const range = (count) => Array.from({ length: count }, (_, i) => i);
 const byValue = (categories) => new Map(categories.map((category) => [category.value, category]));
 const [regimes, identities, codes] = [data.regimes, data.identities, data.codes].map(byValue);
-const chosen = { point: data.axes.map(() => 0), start: data.startAxes.map(() => 0), states: [0, 1] };
+const chosen = { point: data.axes.map(() => 0), start: data.startAxes.map(() => 0), states: [0, 1], projection: [0, 1] };
 
 // Words and numbers
 
@@ -132,7 +132,8 @@ function cells(axes, categories, category) {
 function draw(id, traces, layout) {
   const common = { margin: { l: 60, r: 10, t: 28, b: 48 }, showlegend: false, hovermode: "closest", uirevision: 1 };
   const buttons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
-  return Plotly.react(id, traces, { ...common, ...layout }, { responsive: true, displaylogo: false, modeBarButtons: buttons });
+  const config = { responsive: true, displaylogo: false, modeBarButtons: buttons, doubleClick: "reset" };
+  return Plotly.react(id, traces, { ...common, ...layout }, config);
 }
 
 // The indices along the axes that a hover or click landed on; further axes stay where their sliders are.
@@ -174,8 +175,43 @@ function drawAtlas() {
   const trace = cells([x, y], data.regimes, (a, b) => regimes.get(arrays.regime[flat(data.axes, [a, b, ...rest])]));
   const box = { type: "rect", x0: trace.x[i], x1: trace.x[i + 1], y0: trace.y[j], y1: trace.y[j + 1] };
   const shapes = [{ ...box, line: { color: "#fff", width: 5 } }, { ...box, line: { color: "#000", width: 2 } }];
+  const curves = data.curves?.slice.every((index, k) => index === rest[k]) ? data.curves : { lines: [], points: [] };
+  const fitted = (axis, borders) => ({
+    ...axisLayout(axis),
+    range: [borders[0], borders.at(-1)].map((value) => (axis.log ? Math.log10(value) : value)),
+  });
   showLegend("legend", data.regimes);
-  return draw("atlas", [trace], { xaxis: axisLayout(x), yaxis: axisLayout(y), shapes });
+  $("curve-legend").replaceChildren(...curveKeys(curves));
+  return draw("atlas", [trace, ...curveTraces(curves)], { xaxis: fitted(x, trace.x), yaxis: fitted(y, trace.y), shapes });
+}
+
+// Curves take no part in hovering, so that a click on one still chooses the cell beneath.
+function curveTraces({ lines, points }) {
+  const line = ({ x, y }, style) => ({ x, y, mode: "lines", line: style, hoverinfo: "skip" });
+  const dash = ({ dashes }) => (dashes.length ? dashes.map((length) => `${length}px`).join(",") : "solid");
+  return [
+    ...lines.filter(({ bold }) => bold).map((curve) => line(curve, { color: "#fff", width: 4 })),
+    ...lines.map((curve) => line(curve, { color: "#000", width: curve.bold ? 2 : 0.7, dash: dash(curve) })),
+    ...points.map(({ x, y, short }) => ({
+      ...{ x, y, text: short, mode: "markers+text", textposition: "top center", hoverinfo: "skip" },
+      marker: { color: "#fff", size: 8, line: { color: "#000", width: 1.5 } },
+    })),
+  ];
+}
+
+function curveKeys({ lines, points }) {
+  const key = (label, dashes, width) => {
+    const sample = element("canvas", [], { className: "stroke", width: 30, height: 12 });
+    const pen = Object.assign(sample.getContext("2d"), { lineWidth: width });
+    pen.setLineDash(dashes);
+    pen.stroke(new Path2D("M0 6H30"));
+    return element("li", [sample, label]);
+  };
+  return [
+    ...new Map(lines.map(({ label, dashes }) => [label, key(label, dashes, 2)])).values(),
+    ...(lines.some(({ bold }) => !bold) ? [key("thin: unstable on both sides", [], 0.7)] : []),
+    ...points.map(({ short, label }) => element("li", [`${short}: ${label}`])),
+  ];
 }
 
 function drawShares() {
@@ -201,6 +237,81 @@ function drawShares() {
     shapes: [{ type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { width: 1, dash: "dot" } }],
     ...{ hovermode: "x", hoverdistance: -1 },
   });
+}
+
+// The attractors of the chosen point, as orbits
+
+const ORBIT_LEVELS = 1023; // as in overlays.py
+
+// One state along an attractor's orbit; empty if the page has none for it.
+function orbit(row, k) {
+  if (!arrays.orbit_first) return [];
+  const [first, end] = [arrays.orbit_first[row], arrays.orbit_first[row + 1]];
+  const [low, span] = [arrays.orbit_low, arrays.orbit_span].map((a) => a[row * data.states.length + k]);
+  const offset = k * arrays.orbit_first.at(-1);
+  let level = 0;
+  return Array.from(arrays.orbit_steps.subarray(offset + first, offset + end), (step) => {
+    level += step;
+    return low + (span * level) / ORBIT_LEVELS;
+  });
+}
+
+// An orbit's states along each side, with a gap wherever an angle comes round.
+function broken(sides, shown) {
+  const jumps = (i) => i > 0 && sides.some((v, k) => data.angles[shown[k]] && Math.abs(v[i] - v[i - 1]) > Math.PI);
+  return sides.map((values) => values.flatMap((value, i) => (jumps(i) ? [null, value] : [value])));
+}
+
+function attractorWords({ row, share, category }) {
+  const kind = data.kinds[arrays.kind[row]];
+  return [
+    ...(category.label.includes(kind) && !category.label.includes(" or ") ? [] : [`here ${kind}`]),
+    ...(Number.isNaN(arrays.period[row]) ? [] : [`period ${number(arrays.period[row])}`]),
+    ...(Number.isNaN(share) ? [] : [`${percent(share)} of starts`]),
+  ].join(", ");
+}
+
+function attractorTrace({ row, category: { colour } }, shown) {
+  const value = (array) => shown.map((k) => array[row * data.states.length + k]);
+  const [mean, low, high] = [arrays.state_mean, arrays.state_min, arrays.state_max].map(value);
+  const trace = ([x, y = x.map((v) => (v === null ? null : 0))], style) => ({ x, y, hoverinfo: "none", ...style });
+  if (low.every((least, k) => least === high[k])) {
+    const marker = { color: colour, size: 12, line: { color: "#000", width: 1 } };
+    return trace(mean.map((level) => [level]), { mode: "markers", marker, cliponaxis: false });
+  }
+  const sides = shown.map((k) => orbit(row, k));
+  if (sides[0].length) {
+    const width = Number.isNaN(arrays.period[row]) ? 1 : 2.5;
+    return trace(broken(sides, shown), { mode: "lines", line: { color: colour, width, shape: "spline", smoothing: 0.6 } });
+  }
+  const corners = [[low, high, high, low, low], [low, low, high, high, low]];
+  const frame = shown.map((_, k) => corners[k].map((corner) => corner[k]));
+  return trace(frame, { mode: "lines", line: { color: colour, width: 2, dash: "dash" } });
+}
+
+const attractorsHere = () => outcomes(chosen.point).filter(({ row }) => row !== undefined);
+
+function drawOrbits() {
+  const [here, shown] = [attractorsHere(), chosen.projection.slice(0, data.states.length)];
+  const traces = here.map((attractor) => attractorTrace(attractor, shown));
+  const [xaxis, yaxis] = ["x", "y"].map((side, k) => {
+    if (k >= shown.length) return { visible: false };
+    const values = traces.flatMap((trace) => trace[side]).filter(Number.isFinite);
+    const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b), values[0] ?? 0));
+    const margin = 0.06 * (high - low || Math.abs(high) || 1);
+    return { ...axisLayout({ title: data.states[shown[k]] }), range: [low - margin, high + margin] };
+  });
+  $("orbits-title").textContent = ["Attractors", position(data.axes, chosen.point)].filter(Boolean).join(" · ");
+  $("orbit-legend").replaceChildren(...here.map((one) => keyed("li", one.category, `: ${attractorWords(one)}`)));
+  const framed = traces.some(({ line }) => line?.dash);
+  const hint = "A dashed frame is an oscillation's range. For its orbit, give the report the model that was swept.";
+  $("orbit-note").textContent = framed ? hint : here.length ? "" : "No attractor is known here.";
+  return draw("orbits", traces, { xaxis, yaxis, uirevision: [shown, chosen.point].join() });
+}
+
+function orbitSummary({ points: [{ curveNumber }] }) {
+  const one = attractorsHere()[curveNumber];
+  return [keyed("div", one.category, `: ${attractorWords(one)}`)];
 }
 
 // The basin map of the chosen point
@@ -244,12 +355,12 @@ function startSummary(hover) {
   return [element("b", [where]), keyed("div", fates()[0](start))];
 }
 
-function stateChooser(side) {
+function stateChooser(shown, side, changed) {
   const select = element("select", data.states.map((state) => element("option", [state])));
-  select.selectedIndex = chosen.states[side];
+  select.selectedIndex = shown[side];
   select.addEventListener("change", () => {
-    chosen.states[side] = select.selectedIndex;
-    drawMap();
+    shown[side] = select.selectedIndex;
+    changed();
   });
   return element("label", [side ? "up" : "across", select]);
 }
@@ -265,6 +376,7 @@ async function unpack({ real, data: text }) {
 async function refresh() {
   showDetails();
   if (!$("overview").hidden) await (data.axes.length > 1 ? drawAtlas() : drawShares());
+  await drawOrbits();
   if (!$("basins").hidden) await drawMap();
 }
 
@@ -276,14 +388,18 @@ async function main() {
   $("citation").textContent = data.model.citation;
   $("overview").hidden = !data.axes.length;
   $("basins").hidden = !data.startAxes.length && !arrays.initial;
-  const overview = data.axes.length > 1 ? "Atlas: a colour is a set of attractors" : "Basin fractions";
+  const overview = data.axes.length > 1 ? "Atlas: sets of attractors" : "Basin fractions";
   $("overview-title").textContent = `${overview} · click for details`;
   data.axes.slice(0, 2).forEach((axis, k) => (chosen.point[k] = axis.values.length >> 1));
+  data.curves?.slice.forEach((index, k) => (chosen.point[k + 2] = index));
   $("sliders").append(...range(data.axes.length).slice(2).map((k) => slider(data.axes, chosen.point, k, refresh)));
   $("map-controls").append(
     ...range(data.startAxes.length).slice(2).map((k) => slider(data.startAxes, chosen.start, k, drawMap)),
-    ...(arrays.initial && data.states.length > 2 ? [0, 1].map(stateChooser) : []),
+    ...(arrays.initial && data.states.length > 2 ? [0, 1].map((side) => stateChooser(chosen.states, side, drawMap)) : []),
   );
+  if (data.states.length > 2) {
+    $("orbit-controls").append(...[0, 1].map((side) => stateChooser(chosen.projection, side, drawOrbits)));
+  }
   await refresh();
   if (!$("overview").hidden) {
     withTooltip("atlas", (hover) => pointSummary(landed(hover, chosen.point)));
@@ -292,6 +408,7 @@ async function main() {
       refresh();
     });
   }
+  withTooltip("orbits", orbitSummary);
   if (!$("basins").hidden) withTooltip("map", startSummary);
   document.body.dataset.ready = "true";
 }

@@ -16,8 +16,10 @@ import xarray as xr
 from plotly.offline import get_plotlyjs
 
 from basinscope.analysis.categories import Code, Kind
+from basinscope.explorer import overlays
+from basinscope.models.model import Model
 from basinscope.output import replacing
-from basinscope.palette import GREYS, ambiguous, colours
+from basinscope.palette import COLOURS, GREYS, REGIMES, ambiguous, colours
 from basinscope.sweeps.layout import legend, model_info, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require
 
@@ -36,10 +38,20 @@ _SHOWN = (
 )
 
 
-def report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+def report(
+    ds: xr.Dataset, path: str | os.PathLike[str], *, model: Model | None = None, curves: xr.Dataset | bool = True
+) -> Path:
     """Write a sweep as one HTML file that needs no network, and return its path.
 
     The page shows the atlas, and for a chosen cell its attractors and basin map. docs/report.md describes it.
+
+    Args:
+        ds: What `sweep` or `open` gave, or a selection of it.
+        path: The file to write.
+        model: The model that was swept, for the orbits and curves. A store holds no code, so only a model of the
+            catalogue is found without this.
+        curves: What `bifurcation_curves` gave, to draw over the atlas. With True, and a model, the curves of
+            equilibria are computed.
     """
     require(ds, "basin", *_SHOWN)
     with replacing(path, (".html", ".htm")) as draft:
@@ -47,7 +59,9 @@ def report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
         parts = {
             "TITLE": html.escape(model_info(ds)["name"]),
             # With no "<" in it, no name can end the script element that holds the data.
-            "DATA": json.dumps(_content(ds), allow_nan=False).replace("<", "\\u003c"),
+            "DATA": json.dumps(_content(ds, overlays.model_of(ds, model), curves), allow_nan=False).replace(
+                "<", "\\u003c"
+            ),
             "STYLE": files.joinpath("explorer.css").read_text("utf-8"),
             "PLOTLY": get_plotlyjs(),
             "SCRIPT": files.joinpath("explorer.js").read_text("utf-8"),
@@ -57,9 +71,9 @@ def report(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser()
 
 
-def _content(full: xr.Dataset) -> dict[str, Any]:
+def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool) -> dict[str, Any]:
     points, starts = parameter_dims(full), start_dims(full)
-    ds, notices = _thinned(full)
+    ds, notices = _thinned(full, MAX_POINTS if swept is None else min(MAX_POINTS, overlays.most_points(full)))
     # An axis of one value is no axis to draw: its value is shown with the fixed ones.
     ds = ds.squeeze([dim for dim in (*points, *starts) if ds.sizes[dim] == 1 and dim != "start"])
     points, starts = parameter_dims(ds), start_dims(ds)
@@ -70,6 +84,8 @@ def _content(full: xr.Dataset) -> dict[str, Any]:
     arrays["basin"] = ds["basin"].compute().transpose(*points, *starts).values
     if "start" in starts:
         arrays["initial"] = ds["initial"].transpose("start", "state").values
+    if swept is not None:
+        arrays |= overlays.orbits(swept, ds)
     # Until a sweep ends its attractors have no identities: they go by their slots.
     untracked = (arrays["kind"] != Kind.NONE) & (arrays["identity"] < 0)
     identities = legend(ds["identity"])
@@ -82,6 +98,8 @@ def _content(full: xr.Dataset) -> dict[str, Any]:
     values = {str(name): float(v) for name, v in ds.coords.items() if not v.ndim and v.dtype.kind == "f"}
     return {
         "model": {name: model[name] for name in ("equations", "citation")},
+        "angles": [state in model.get("angles", ()) for state in ds["state"].values],
+        "curves": overlays.curves(swept, ds, curves),
         "states": [str(state) for state in ds["state"].values],
         "fixed": list((ds.attrs["fixed_params"] | {k: v for k, v in values.items() if k in model["params"]}).items()),
         "fixedStart": [
@@ -91,8 +109,8 @@ def _content(full: xr.Dataset) -> dict[str, Any]:
         "notices": notices,
         "axes": [_axis(ds, dim, dim) for dim in points],
         "startAxes": [_axis(ds, dim, f"initial {dim.removeprefix('initial_')}") for dim in starts if dim != "start"],
-        "regimes": _categories(regimes, arrays["regime"], no_attractor),
-        "identities": _categories(identities, arrays["identity"][arrays["identity"] >= 0], {}),
+        "regimes": _categories(regimes, arrays["regime"], no_attractor, REGIMES),
+        "identities": _categories(identities, arrays["identity"][arrays["identity"] >= 0], {}, COLOURS),
         "codes": [{"value": int(c), "label": name, "colour": GREYS[c]} for c, name in zip(Code, no_attractor)],
         "kinds": legend(ds["kind"]),
         "reasons": [str(reason).replace("_", " ") for reason in ds["reason"].values],
@@ -100,13 +118,13 @@ def _content(full: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _thinned(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+def _thinned(ds: xr.Dataset, most_points: int) -> tuple[xr.Dataset, list[str]]:
     """Every k-th value of each axis, in ascending order, so that the page keeps to its limits; and what was dropped."""
     points = {dim: ds.sizes[dim] for dim in parameter_dims(ds)}
     starts = {dim: ds.sizes[dim] for dim in start_dims(ds)}
     per_point = ds.sizes["attractor"] * (4 * ds.sizes["state"] + 9)
     fair_map = min(_FAIR_MAP, math.prod(starts.values()))
-    strides = _strides(points, min(MAX_POINTS, MAX_NUMBERS // per_point, MAX_LABELS // fair_map))
+    strides = _strides(points, min(most_points, MAX_NUMBERS // per_point, MAX_LABELS // fair_map))
     shown = math.prod(-(-points[dim] // stride) for dim, stride in strides.items())
     strides |= _strides(starts, min(MAX_SCATTER if "start" in starts else MAX_MAP, MAX_LABELS // shown))
     kept = {
@@ -143,10 +161,12 @@ def _unevenness(values: np.ndarray) -> float:
     return float(np.diff(values).std() / (np.ptp(values) or 1.0))
 
 
-def _categories(words: dict[int, str], used: np.ndarray, greys: dict[str, str]) -> list[dict[str, Any]]:
+def _categories(
+    words: dict[int, str], used: np.ndarray, greys: dict[str, str], choice: tuple[str, ...]
+) -> list[dict[str, Any]]:
     """The categories that occur, with words and colours; numbered if the colours run out."""
     values = np.unique(used).tolist()
-    chosen = colours(value for value in values if words[value] not in greys)
+    chosen = colours((value for value in values if words[value] not in greys), choice)
     return [
         {
             "value": value,

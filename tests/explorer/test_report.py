@@ -5,11 +5,14 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 from painted import painted
 from playwright.sync_api import expect, sync_playwright
+from solvable import RING
 
 import basinscope as bs
-from basinscope import explorer
+from basinscope.analysis.categories import Kind
+from basinscope.explorer import page as explorer
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
@@ -33,8 +36,8 @@ def show(browser, tmp_path):
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request))
 
-    def opened(ds):
-        page.goto(bs.report(ds, tmp_path / "report.html").as_uri())
+    def opened(ds, **options):
+        page.goto(bs.report(ds, tmp_path / "report.html", **options).as_uri())
         page.wait_for_selector("body[data-ready]")
         return page
 
@@ -75,6 +78,62 @@ def test_atlas_hover_click_and_slider(show):
     expect(page.locator("#details-title")).to_contain_text("a = 4, b = 0.1, c = 8")
     assert page.evaluate("$('atlas').data[0].z[0]") == [1, 1, 1, 1]
     expect(point_at(page, "map", 0.35, 0.1)).to_have_text("initial x = 3, initial y = 0node (y extinct)")
+
+
+def colours_in(page, part):
+    return set(page.locator(f"{part} .swatch").evaluate_all("nodes => nodes.map(node => node.style.background)"))
+
+
+def test_no_colour_means_both_a_regime_and_an_attractor(show):
+    page = show(painted(np.arange(4) < np.eye(2)[..., None] * 2, {"a": [1.0, 2.0], "b": [1.0, 2.0]}, np.eye(4, 2)))
+    regimes, attractors = colours_in(page, "#legend"), colours_in(page, "#map-legend")
+    assert len(regimes) == len(attractors) == 2 and not regimes & attractors
+    assert colours_in(page, "#orbit-legend") == colours_in(page, "#attractors") == attractors
+
+
+def test_without_a_model_an_oscillation_is_drawn_as_its_range(show):
+    ds = painted([0, 1], initial=np.eye(2))
+    ds["kind"][0], ds["period"][0] = Kind.HETEROCLINIC, np.nan
+    page = show(ds)
+    assert page.evaluate("$('orbits').data.map(({x, y}) => [x, y])") == [
+        [[0.5, 1.5, 1.5, 0.5, 0.5], [1.5, 1.5, 2.5, 2.5, 1.5]],
+        [[3], [0]],
+    ]
+    expect(page.locator("#orbit-note")).to_contain_text("give the report the model")
+    expect(page.locator("#orbit-legend li").first).to_have_text("spiral: here heteroclinic, 50% of starts")
+
+
+def test_a_click_shows_the_orbits_of_its_cell_even_under_a_curve(show):
+    ds = bs.sweep(RING, {"radius": [0.95, 1.05], "w": [1.0, 2.0]}, [[0.1, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
+    curves = xr.Dataset(
+        {
+            "curve": ("point", [0, 0, 0]),
+            "kind": ("point", [7, 7, 7], {"flag_values": [7], "flag_meanings": "cycle_fold"}),
+            "value": (("point", "parameter"), [[0.0, 0.95], [1.5, 0.95], [9.0, 0.95]]),
+            "changes_stability": ("point", [True, False, False]),
+            "special_kind": ("special", [1], {"flag_values": [1], "flag_meanings": "cusp"}),
+            "special_value": (("special", "parameter"), [[1.5, 0.95]]),
+        },
+        {"parameter": ["w", "radius"], "state": ["x", "y"]},
+        {"model_name": RING.name, "fixed_params": {"width": 0.2}},
+    )
+    page = show(ds, model=RING, curves=curves)
+    expect(page.locator("#curve-legend li")).to_have_text(
+        ["fold of cycles", "thin: unstable on both sides", "CP: cusp"]
+    )
+    assert [[0.95, 0.95, None], [0, 1.5, None]] in page.evaluate("$('atlas').data.map(({x, y}) => [x, y])")
+    assert page.evaluate("$('atlas').layout.yaxis.range") == [0.5, 2.5]
+    for place, radius, period in ((0.25, 0.25), 0.95, "6.2832"), ((0.75, 0.75), 1.05, "3.1416"):
+        expect(point_at(page, "atlas", *place)).to_contain_text(f"radius = {radius}")
+        page.wait_for_timeout(350)  # or two clicks would make a double click
+        click(page)
+        expected = ["spiral: 25% of starts", f"cycle: period {period}, 75% of starts"]
+        expect(page.locator("#orbit-legend li")).to_have_text(expected)
+        x, y = np.array(page.evaluate("[$('orbits').data[1].x, $('orbits').data[1].y]"))
+        np.testing.assert_allclose(np.hypot(x, y), radius, atol=3e-3)
+        assert np.ptp(np.unwrap(np.arctan2(y, x))) == pytest.approx(2 * np.pi, abs=0.01)
+    with pytest.raises(bs.InputError, match="width = 0.3"):
+        show(ds, model=RING, curves=curves.assign_attrs(fixed_params={"width": 0.3}))
 
 
 def test_names_stay_text(show):
