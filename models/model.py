@@ -16,6 +16,8 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.frozen import as_given, frozen
 from basinscope.models.packing import packed, private_copy
 from basinscope.models.precision import in_float64
+from basinscope.models.totals.holding import Totals, laws_of, probe_of, totals_of
+from basinscope.models.totals.laws import formula_of
 
 Field = Callable[[Any, Any, Mapping[str, Any]], Any]
 Period = float | Callable[[Mapping[str, Any]], Any]
@@ -35,6 +37,8 @@ class Model:
         angles: States taken modulo 2 pi.
         forcing_period: The period of the field in `t`: a number, or a function of `p`.
         start: Default starting values, used for states that a call leaves out: each a number, or a function of `p`.
+        totals: Hold each conserved sum of states at a value. That value becomes a parameter, and the attribute `totals`
+            maps its name to the sum. docs/reductions.md has the details.
         name, citation, notes: Text that is shown and stored with results.
         equations: Lines of text that show the equations. They are never evaluated.
 
@@ -57,6 +61,7 @@ class Model:
         angles: Iterable[str] = (),
         forcing_period: Period | None = None,
         start: Mapping[str, float | Callable[[Mapping[str, Any]], Any]] | None = None,
+        totals: bool = False,
         name: str | None = None,
         citation: str = "",
         notes: str = "",
@@ -86,12 +91,20 @@ class Model:
         self.forcing_period = as_given(forcing_period)
         self.name = str(name or getattr(self.field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
-        self._rhs = jax.jit(self._rates, inline=True)
+        self._rhs = self._free_rhs = jax.jit(self._rates, inline=True)
         self._fingerprint = self._trace(field, forcing_period)
         # Where a reader has mended a 0/0, stores know the field as it was written.
         if written := getattr(self.field, "as_written", None):
             unmended = Model(written, self.states, defaults, self.box, forcing_period=self._forcing)
             self._fingerprint = unmended._fingerprint
+        self.totals: Mapping[str, str] = MappingProxyType({})
+        self._totals: Totals | None = None
+        if not isinstance(totals, bool):
+            raise InputError(
+                f"totals must be True or False, not {totals!r}. Their values are set like any parameter's."
+            )
+        if totals:
+            self._hold_totals()
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, params={dict(self.params)})"
@@ -114,8 +127,23 @@ class Model:
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
         plain = ("states", "populations", "angles", "name", "citation", "notes", "equations")
-        named = {"params": dict(self.params), "box": dict(self.box), "start": dict(self.start) | self._start_rules}
+        own = {name: value for name, value in self.params.items() if name not in self.totals}
+        start = dict(self.start) | self._start_rules
+        named = {"params": own, "box": dict(self.box), "start": start, "totals": bool(self.totals)}
         return {k: getattr(self, k) for k in plain} | named | {"field": self._field, "forcing_period": self._forcing}
+
+    def _hold_totals(self) -> None:
+        """Add a parameter for each conserved total, and to `_rhs` the term that holds the total there."""
+        probe = probe_of(self)
+        if not (laws := laws_of(self, probe)):
+            return
+        self._totals = held = totals_of(self, list(laws.values()), probe)
+        self.totals = MappingProxyType(
+            {name: formula_of(law, self.states, list(self.params)) for name, law in laws.items()}
+        )
+        self.params = MappingProxyType(self.params | dict(zip(laws, held.defaults)))
+        self._rhs = jax.jit(lambda t, y, theta: self._rates(t, y, theta) + held.restoring(y, theta), inline=True)
+        self._fingerprint = self._trace(self._field, self._forcing)
 
     def _start_at(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """The default starting values at the parameters `p`, which may be traced or be arrays."""
@@ -131,7 +159,7 @@ class Model:
         return {name: theta[i] for i, name in enumerate(self.params)}
 
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
-        """The field on flat arrays; `theta` holds the parameters in order. `_rhs` is its traced form."""
+        """The field on flat arrays; `theta` holds the parameters in order. `_free_rhs` is its traced form."""
         rates = jnp.atleast_1d(self._field(t, y, self._named(theta)))
         if rates.shape != y.shape or jnp.iscomplexobj(rates):
             raise InputError(

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
+from basinscope.models.totals.holding import Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +25,7 @@ class System:
     high: np.ndarray
     population: np.ndarray  # masks over the states
     angle: np.ndarray
-    held: int = 0  # how many conserved totals `rhs` holds at their values
-    restoring_rate: float = 0.0  # at which it does so: each total adds the exponent -restoring_rate
+    totals: Totals | None = None  # the conserved totals that `rhs` holds at their values
 
     @property
     def n(self) -> int:
@@ -35,6 +35,19 @@ class System:
     def width(self) -> np.ndarray:
         """The box's sides: the natural unit of each state."""
         return self.high - self.low
+
+    @property
+    def held(self) -> int:
+        return len(self.totals.laws) if self.totals else 0
+
+    @property
+    def restoring_rate(self) -> float:
+        """Each total that is held adds the exponent -restoring_rate."""
+        return self.totals.rate if self.totals else 0.0
+
+    def has_totals(self, thetas: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether each state has the totals of its point. A root on too low a face does not."""
+        return self.totals.met(thetas, y).all(axis=1) if self.totals else np.ones(len(y), bool)
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """`a - b` along the last axis, with angles taken the short way round."""
@@ -75,4 +88,14 @@ def _system_of(model: Model) -> System:
         high=high,
         population=np.isin(model.states, model.populations),
         angle=np.isin(model.states, model.angles),
+        totals=model._totals,
     )
+
+
+@functools.lru_cache(maxsize=64)
+def free_system_of(model: Model) -> System:
+    """The equations as they are written, in which every start keeps its own totals."""
+    system = _system_of(model)
+    if system.totals is None:
+        return system
+    return replace(system, rhs=model._free_rhs, fingerprint=f"{system.fingerprint} free", totals=None)

@@ -42,6 +42,7 @@ class Engine:
     def label(
         self, thetas: np.ndarray, point: np.ndarray, starts: np.ndarray, known: Attractors | None = None
     ) -> Labels:
+        """A start is scaled to the totals of its point, if any are held. One that is NaN, or cannot be, has failed."""
         whole, tables = _unlabelled(self.system, len(thetas), len(point)), []
         for part in parts_of(self.system, thetas):
             rows = np.flatnonzero(np.isin(point, part.points))
@@ -50,10 +51,12 @@ class Engine:
                 continue
             local = np.searchsorted(part.points, point[rows])
             y, phase = part.starts(local, starts[rows])
+            feasible = ~np.isnan(y).any(axis=1)
+            whole.basin[rows[~feasible]], whole.reason[rows[~feasible]] = Code.FAILED, Reason.NEGATIVE_POPULATION
             given = None if known is None else _lowered(part, known)
-            labels = self._search(part).label(part.thetas, local, y, given, phase)
+            labels = self._search(part).label(part.thetas, local[feasible], y[feasible], given, phase[feasible])
             tables.append(self._lifted(part, labels.attractors))
-            whole = _entered(whole, labels, part.points, rows)
+            whole = _entered(whole, labels, part.points, rows[feasible])
         return whole._replace(attractors=self._by_point(tables))
 
     def merge(self, thetas: np.ndarray, known: Attractors, found: Attractors) -> tuple[Attractors, np.ndarray]:

@@ -38,10 +38,10 @@ class Reduction:
 
 
 def without_states(system: System, removed: Sequence[int], rhs: Callable[..., Any], how: str, **changes: Any) -> System:
-    """The system of the other states, whose field is `rhs`."""
+    """The system of the other states, whose field is `rhs`. Any totals stay held in that field."""
     kept = {name: np.delete(getattr(system, name), removed) for name in ("low", "high", "population", "angle")}
-    fingerprint = f"{system.fingerprint} {how}"
-    return dataclasses.replace(system, rhs=jax.jit(rhs, inline=True), fingerprint=fingerprint, **kept, **changes)
+    changes |= {"rhs": jax.jit(rhs, inline=True), "fingerprint": f"{system.fingerprint} {how}", "totals": None}
+    return dataclasses.replace(system, **kept, **changes)
 
 
 def inserted(y: jax.Array, removed: Sequence[int], value: Any) -> jax.Array:

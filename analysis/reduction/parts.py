@@ -10,6 +10,7 @@ import numpy as np
 from basinscope.analysis.reduction.base import Columns, Reduction
 from basinscope.analysis.reduction.clock import Clock, clock_of, timing
 from basinscope.analysis.reduction.phases import PhaseShift, Shifts, shifts_at
+from basinscope.analysis.reduction.totals import HeldTotals
 from basinscope.analysis.rows import take
 from basinscope.models.system import System
 
@@ -30,7 +31,7 @@ class Part(NamedTuple):
         return self.steps[-1].thetas
 
     def starts(self, point: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reduced starts, and how far into the forcing's period each begins."""
+        """The reduced starts, and how far into the forcing's period each begins. An infeasible one is NaN."""
         phase = np.zeros(len(point))
         for step in self.steps:
             y, own = step.starts(point, y)
@@ -59,7 +60,7 @@ def parts_of(system: System, thetas: np.ndarray) -> list[Part]:
 
 def _by_clock(system: System, thetas: np.ndarray, points: np.ndarray, shifts: Shifts) -> list[Part]:
     def first_steps(chosen: np.ndarray) -> tuple[Reduction, ...]:
-        whole = Reduction(system, thetas[chosen])
+        whole = (HeldTotals if system.held else Reduction)(system, thetas[chosen])
         return (whole, PhaseShift(system, thetas[chosen], shifts)) if shifts else (whole,)
 
     steps = first_steps(points)

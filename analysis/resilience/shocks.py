@@ -17,6 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from basinscope.analysis.categories import Code
+from basinscope.analysis.reduction.totals import on_totals
 from basinscope.models.system import System
 
 T = TypeVar("T")
@@ -43,10 +44,16 @@ class Exit:
 
 
 class Basin:
-    """One attractor, given as states on it and its label, and the shocks tried on it. Sizes are in `unit`s."""
+    """One attractor, given as states on it and its label, and the shocks tried on it. Sizes are in `unit`s.
 
-    def __init__(self, system: System, orbit: np.ndarray, label: int, unit: np.ndarray) -> None:
+    Where the system holds totals, a shock keeps those of the parameters `theta`.
+    """
+
+    def __init__(
+        self, system: System, orbit: np.ndarray, label: int, unit: np.ndarray, theta: np.ndarray | None = None
+    ) -> None:
         self.system, self.orbit, self.label, self.unit = system, orbit, label, unit
+        self.theta = system.theta if theta is None else theta
         lowest, highest = orbit.min(0), orbit.max(0)
         self.low = np.maximum(lowest - system.width, np.where(system.population, REMNANT * lowest, -np.inf))
         self.low = np.where(system.angle, -np.inf, self.low)
@@ -72,6 +79,9 @@ class Basin:
     def _try(self, states: np.ndarray) -> Search[tuple[np.ndarray, list[Exit]]]:
         """Which of the states, moved within the limits, leave the basin; and those as exits, nearest first."""
         flat = np.clip(states, self.low, self.high).reshape(-1, self.system.n)
+        if self.system.held:
+            flat = on_totals(self.system, np.tile(self.theta, (len(flat), 1)), flat)
+            flat = np.where(np.isnan(flat), self.orbit[0], flat)
         labels = yield flat
         sizes = self.shock(flat)[2]
         unknown = (labels < 0) & (labels != Code.DIVERGED)

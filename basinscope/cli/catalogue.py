@@ -4,7 +4,7 @@ import textwrap
 from typing import Any
 
 import basinscope as bs
-from basinscope.cli.console import print_json, say, table
+from basinscope.cli.console import print_json, remark, say, table
 from basinscope.models.catalogue import names
 
 
@@ -28,7 +28,7 @@ def list_all(json: bool) -> None:
 
 def show(model: bs.Model, json: bool) -> None:
     if json:
-        print_json(_content(model))
+        print_json(_content(model) | {"conserved": _laws(model)})
         return
     say(model.name)
     for text in filter(None, (model.citation, *model.notes.strip().split("\n\n"))):
@@ -47,6 +47,25 @@ def show(model: bs.Model, json: bool) -> None:
             for state, (low, high) in model.box.items()
         ]
     )
+    if laws := _laws(model):
+        table(
+            [{"conserved": law["formula"], "parameter": law["name"], "total": f"{law['total']:.10g}"} for law in laws]
+        )
+        if not model.totals:
+            say("\nWith --totals (totals=True), each is held at the value of its parameter.")
+
+
+def suggest_totals(model: bs.Model) -> None:
+    """Name the option that turns a continuum of equilibria into single ones, if the model has use for it."""
+    if not model.totals and (laws := _laws(model)):
+        sums = " and ".join(law["formula"] for law in laws)
+        remark(f"The model conserves {sums}, so its equilibria are not isolated. Add --totals to hold that fixed.")
+
+
+def _laws(model: bs.Model) -> list[dict[str, Any]]:
+    laws = bs.conservation_laws(model)
+    columns = (laws[name].values.tolist() for name in ("law", "formula", "total"))
+    return [{"name": name, "formula": formula, "total": total} for name, formula, total in zip(*columns)]
 
 
 def _content(model: bs.Model) -> dict[str, Any]:

@@ -32,6 +32,7 @@ def simulate(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -45,7 +46,7 @@ def simulate(
     inputs.check_output(output, (".csv", ".nc"))
     for path in (figure, portrait):
         inputs.check_output(path, inputs.FIGURES)
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period))
+    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period, totals))
     check_states(model, state, log)
     if portrait is not None and len(state or model.states[:3]) not in (2, 3):
         raise InputError("A phase portrait needs two or three states. For a time series, use --figure.")
@@ -77,20 +78,24 @@ def equilibria(
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
+    totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """List every equilibrium, with its type and eigenvalues."""
-    from basinscope.cli import listings
+    from basinscope.analysis.equilibria.stability import Type
+    from basinscope.cli import catalogue, listings
 
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     if figure and not param_sets and all(isinstance(value, float) for value in (params or {}).values()):
         raise InputError("The figure maps parameter axes: add one, as in -p NAME=0:1:50. Or use simulate --portrait.")
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles))
+    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, totals=totals))
     found = bs.equilibria(model, params, **inputs.given(effort=effort))
     listings.equilibria(found, json, details)
+    if (found["kind"] == Type.NON_HYPERBOLIC).any():
+        catalogue.suggest_totals(model)
     export(found, output)
     draw("atlas", found, figure)
 
@@ -101,15 +106,17 @@ def models(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     json: o.Json = False,
 ) -> None:
-    """List the catalogue, or show a model's equations."""
+    """List the catalogue, or show a model's equations and conserved totals."""
     from basinscope.cli import catalogue
 
     if source is None:
         catalogue.list_all(json)
     else:
-        catalogue.show(bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period)), json)
+        changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
+        catalogue.show(bs.load_model(source, **changes), json)
 
 
 COMMANDS = (simulate, equilibria, models)

@@ -107,10 +107,11 @@ def model_changes(
     populations: str | None = None,
     angles: str | None = None,
     forcing_period: str | None = None,
+    totals: bool | None = None,
 ) -> dict[str, Any]:
     """The arguments of `load_model` that were typed."""
     lists = {key: text.replace(",", " ").split() for key, text in given(populations=populations, angles=angles).items()}
-    return lists | given(box=assignments(box, interval) or None, forcing_period=forcing_period)
+    return lists | given(box=assignments(box, interval) or None, forcing_period=forcing_period, totals=totals)
 
 
 def opened(store: str, select: list[str] | None = None) -> Any:
@@ -124,11 +125,11 @@ def opened(store: str, select: list[str] | None = None) -> Any:
 
 
 def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":
-    """The model that made the sweep `ds`, with that sweep's box, populations and angles unless others are typed."""
+    """The model that made the sweep `ds`, with its box, populations, angles and totals unless others are typed."""
     from basinscope.models.system import system_of
 
     stored = ds.attrs["model"]
-    kept = {key: stored[key] for key in ("populations", "angles")} | changes
+    kept = {key: stored[key] for key in ("populations", "angles")} | {"totals": bool(stored.get("totals"))} | changes
     try:
         chosen = bs.load_model(source, **kept | {"box": stored["box"] | changes.get("box", {})})
     except InputError:  # Either the fault is the model's own, or it has other states than the store.

@@ -10,7 +10,7 @@ def repeated(*flags: str, form: str, help: str) -> Any:
     return Option(*flags, metavar=form, help=f"{help} May be repeated.", show_default=False)
 
 
-MODEL_HELP = "A catalogue name, a .toml or .ode file, or FILE.py[:NAME]."
+MODEL_HELP = "A catalogue name, a .toml, .ode or SBML (.xml, .sbml) file, or FILE.py[:NAME]."
 VALUES_HELP = "a number, a list A,B,C or an axis FROM:TO:POINTS[:log]."
 
 Model = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
@@ -31,6 +31,9 @@ Populations = Annotated[
 Angles = Annotated[str | None, Option("--angles", metavar="A,B", help="The states taken modulo 2 pi.")]
 Forcing = Annotated[
     str | None, Option("--forcing-period", metavar="T", help="The period in t: a number, or such as 2*pi/omega.")
+]
+Totals = Annotated[
+    bool | None, Option("--totals/--no-totals", help="Hold each conserved total, as a parameter. The default for SBML.")
 ]
 Solver = Annotated[str | None, Option("--solver", metavar="NAME", help="auto, or a solver such as tsit5 or kvaerno5.")]
 Rtol = Annotated[float | None, Option("--rtol", metavar="X", help="The relative error allowed in a step.")]

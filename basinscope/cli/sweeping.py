@@ -31,6 +31,7 @@ def sweep(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -53,7 +54,7 @@ def sweep(
             f"-o names a store, such as map.zarr, not {output!r}. For a figure, use --figure. "
             "For other files, run export or report on the store."
         )
-    model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period))
+    model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period, totals))
     if starts is not None:
         arguments.pop("samples", None)
     arguments |= inputs.given(

@@ -33,6 +33,7 @@ def load_model(
     forcing_period: Period | str | None = None,
     populations: Iterable[str] | None = None,
     angles: Iterable[str] | None = None,
+    totals: bool | None = None,
 ) -> Model:
     """Load a model from the catalogue or from a file. docs/model-files.md describes the formats.
 
@@ -42,6 +43,8 @@ def load_model(
         box: `(low, high)` for some or all states, in place of the model's own.
         forcing_period: A number, a formula such as "2*pi/omega" or a function of `p`, in place of the model's own.
         populations, angles: Names of states, in place of the model's own lists.
+        totals: Hold each conserved total at a value, which becomes a parameter. By default True for SBML, what a Python
+            file says, and else False.
 
     Example:
         >>> load_model("kleptoparasitism", box={"z": (0, 50)}).box["z"]
@@ -52,8 +55,9 @@ def load_model(
     path = os.fsdecode(name_or_path)
     changes: dict[str, Any] = {"box": dict(checked_mapping("box", box))}
     checked_names("state", changes["box"])
-    if forcing_period is not None:
-        changes["forcing_period"] = forcing_period
+    changes |= {
+        key: value for key, value in {"forcing_period": forcing_period, "totals": totals}.items() if value is not None
+    }
     for key, names in (("populations", populations), ("angles", angles)):
         if names is not None:
             changes[key] = checked_names("state", names)

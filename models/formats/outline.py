@@ -37,6 +37,7 @@ class Outline:
     notes: list[str] = field(default_factory=list)
     equations: Sequence[str] = ()
     amounts: Sequence[str] = ()  # states that the file calls substances, so that negative values mean nothing
+    totals: bool = False
     # Given by a format that has no box, populations or forcing period, so that all three are derived.
     find_sides: Callable[[Program, Mapping[str, float], np.ndarray], list[Side]] | None = None
 
@@ -46,6 +47,7 @@ class Outline:
         forcing_period: Period | str | None = None,
         populations: Sequence[str] | None = None,
         angles: Sequence[str] | None = None,
+        totals: bool | None = None,
     ) -> Model:
         """The model, with what the caller gives in place of what the file says."""
         self.box |= {self.state(name): checked_range(name, sides) for name, sides in box.items()}
@@ -72,6 +74,7 @@ class Outline:
                 angles=self.angles,
                 forcing_period=period,
                 start=start,
+                totals=self.totals if totals is None else totals,
                 name=self.name,
                 citation=self.citation,
                 notes=" ".join(self.notes),

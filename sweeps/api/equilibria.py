@@ -11,13 +11,15 @@ import xarray as xr
 from basinscope.analysis.categories import flags
 from basinscope.analysis.equilibria.roots import find_roots, searches_every_face
 from basinscope.analysis.equilibria.stability import Type, characteristic_polynomial, hurwitz_minors, stability
-from basinscope.analysis.integration.field import forcing_periods
+from basinscope.analysis.integration.field import forcing_periods, linearise
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
 from basinscope.models.precision import in_float64
-from basinscope.models.system import System, system_of
+from basinscope.models.system import System, free_system_of, system_of
 from basinscope.sweeps.api.slots import assign_slots
+from basinscope.sweeps.planning.placement import check_totals
+from basinscope.sweeps.planning.starts import some_points
 
 EFFORT = 8
 _MOST_EFFORT = 256
@@ -41,7 +43,7 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     """Every feasible equilibrium, stable or not, with its Jacobian, eigenvalues, type and Routh-Hurwitz test.
 
     Newton's method runs from many starts on each extinction face, in and around the model's box. It can miss an
-    equilibrium far outside the box, or one among dozens.
+    equilibrium far outside the box, or one among dozens. Each total that is held takes one eigenvalue away.
 
     Args:
         model: The model.
@@ -63,6 +65,7 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         )
     thetas = grid.thetas()
     check_search(system, thetas, effort)
+    check_totals(model, grid, some_points(grid))
     point, states = find_roots(system, thetas, effort=effort)
     slot, absent = assign_slots(system, grid, point, states)
     linear = stability(system, thetas[point], states)
@@ -74,7 +77,7 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         "survives": ~absent[slot],
         "kind": linear.kind,
         "stable": linear.stable,
-        "jacobian": linear.jacobian,
+        "jacobian": linearise(free_system_of(model), thetas[point], states)[1] if system.held else linear.jacobian,
         "eigenvalues": linear.eigenvalues,
         "characteristic_polynomial": polynomial,
         "hurwitz_determinants": minors,
@@ -86,8 +89,8 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
             "label": ("equilibrium", numbered(face_words(model, row) for row in absent)),
             "state": list(model.states),
             "rate": list(model.states),
-            "power": np.arange(system.n, -1, -1),
-            "minor": np.arange(1, system.n + 1),
+            "power": np.arange(system.n - system.held, -1, -1),
+            "minor": np.arange(1, system.n - system.held + 1),
         },
         attrs=attributes(model, grid.fixed),
     ).assign_attrs(

@@ -170,7 +170,9 @@ class _Batch:
         columns["shock_status"][self.listed] = Status.UNCERTAIN
         point, slot = np.nonzero(wanted & (self.labels >= 0))
         labels = self.labels[point, slot].tolist()
-        basins = [Basin(self.system, self._orbit(p, k), k, unit) for p, k in zip(point.tolist(), labels)]
+        basins = [
+            Basin(self.system, self._orbit(p, k), k, unit, self.thetas[p]) for p, k in zip(point.tolist(), labels)
+        ]
         exits = nearest_exits(basins, lambda which, starts: self._label(point[which], starts), rays)
         for at, basin, found in zip(zip(point, slot), basins, exits):
             size = found.size if found else np.inf

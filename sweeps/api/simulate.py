@@ -14,6 +14,7 @@ import xarray as xr
 
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
+from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration.chart import ABSENT, chart_of
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.analysis.rows import padded
@@ -21,7 +22,8 @@ from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
+from basinscope.models.system import free_system_of, system_of
+from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
 
 _MOST_VALUES = 2**27  # one gigabyte
@@ -71,7 +73,7 @@ def simulate(
     """Follow starts from t = 0. Populations never turn negative, and angles are not wrapped.
 
     A trajectory that cannot be followed to the end holds NaN from there on. Its `status` says why, and so does a
-    warning. It does not affect the others.
+    warning. It does not affect the others. A start keeps its own conserved totals, unless `params` sets one.
 
     Args:
         model: From `load_model` or `Model`.
@@ -93,15 +95,17 @@ def simulate(
     system, settings = system_of(model), Settings(solver, rtol, atol, max_steps)
     grid = parameter_grid(model, params)
     grid.refuse_names(["trajectory", "initial", "status", "time_reached", "start", "time", "state"])
+    startless = [state for state in conserved_states(model) if state not in model.start]
     if initial is None and samples is None:
-        initial = {state: sum(sides) / 2 for state, sides in model.box.items()} | dict(model.start)
-    starts = starts_of(model, initial, samples, seed)
+        initial = {s: sum(sides) / 2 for s, sides in model.box.items() if s not in (*model.start, *startless)}
+    sets_total = any(grid.fixed.get(name) != model.params[name] for name in model.totals)
+    starts = starts_of(model, initial, samples, seed, grid, holds=bool(sets_total or samples or startless))
     times = _times(duration, points, grid.size * starts.size * system.n)
     rows = starts.at(np.arange(starts.size))
-    thetas, y0 = np.repeat(grid.thetas(), len(rows), axis=0), np.tile(rows, (grid.size, 1))
+    thetas, y0 = np.repeat(grid.thetas(), len(rows), axis=0), starts.placed(rows, grid.thetas())
 
     def follow(name: str, which: Any) -> tuple[np.ndarray, ...]:
-        stepper = Stepper(chart_of(system), name, jax.default_backend())
+        stepper = Stepper(chart_of(free_system_of(model)), name, jax.default_backend())
         return _follow(stepper, settings, thetas[which], y0[which], times)
 
     states, status, reached = follow("tsit5" if solver == "auto" else solver, slice(None))
@@ -109,6 +113,7 @@ def simulate(
         again = follow("kvaerno5", slow)
         further = again[2] > reached[slow]
         states[slow[further]], status[slow[further]], reached[slow[further]] = (a[further] for a in again)
+    status[np.isnan(y0).any(axis=1)] = Status.NEGATIVE_POPULATION  # it cannot meet the totals
     _warn_of(status, reached)
 
     dims, shape = (*grid.dims, "start"), (*grid.shape, len(rows))
@@ -225,4 +230,4 @@ def _advance(stepper: Stepper) -> Callable[..., Any]:
         obstacle = jnp.where(lane.obstacle > 0, lane.obstacle, Status.STEP_TOO_SMALL.value)
         return jax.lax.scan(record, lane._replace(f=f, h=h, obstacle=obstacle), times)
 
-    return jax.jit(jax.vmap(through, in_axes=(0, 0, None, None)))
+    return Kernel(lambda *args: jax.vmap(through, in_axes=(0, 0, None, None))(*args))

@@ -23,7 +23,7 @@ from basinscope.sweeps.planning.starts import whole
 MAX_POINTS = 10_000_000
 
 _NUMERICAL = tuple(field.name for field in dataclasses.fields(Settings))
-_SETTINGS = ("model", "samples", "seed", "forcing_period", "populations", "angles", *_NUMERICAL)
+_SETTINGS = ("model", "samples", "seed", "forcing_period", "populations", "angles", "totals", *_NUMERICAL)
 _SCALES: dict[str, Any] = {"linear": np.linspace, "log": np.geomspace}
 
 
@@ -75,6 +75,8 @@ def _model(file: Document) -> Model:
         changes["forcing_period"] = file.formula("forcing_period").text
     for key in file.data.keys() & {"populations", "angles"}:
         changes[key] = file.typed_as(list, 'a list of states, such as ["x", "y"]', key)
+    if "totals" in file.data:
+        changes["totals"] = file.get("totals")
     is_path = name not in catalogue.names() and ("." in name or "/" in name)
     with file.place("model").blamed():
         return load_model(_beside(file, name) if is_path else name, **changes)

@@ -1,9 +1,10 @@
 """The starts of a sweep: a grid, a list or samples. They are made when they are needed, a few at a time."""
 
+import dataclasses
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
-from basinscope.models.parameters import ParameterGrid, fixed_and_axes, read_columns, real_array
+from basinscope.models.parameters import ParameterGrid, fixed_and_axes, parameter_grid, read_columns, real_array
+from basinscope.sweeps.planning.placement import Placement, check_totals, conserved_states
 
 DEFAULT_SAMPLES = 256
+_POINTS_CHECKED, _STARTS_CHECKED = 16, 4096  # against the totals, before any work
 _BATCH_BITS = 14  # samples come in independently scrambled batches, so that any of them is quick to make
 
 
@@ -27,6 +30,7 @@ class Starts:
     listed: np.ndarray | None = None
     samples: int = 0
     seed: int = 0
+    placement: Placement | None = None  # where they need not be the same at every parameter point
 
     @property
     def is_grid(self) -> bool:
@@ -48,6 +52,11 @@ class Starts:
 
     def at(self, flat: np.ndarray) -> np.ndarray:
         """The chosen starts, as rows of states."""
+        rows = self.as_given(flat)
+        return self.placement.shown(rows) if self.placement else rows
+
+    def as_given(self, flat: np.ndarray) -> np.ndarray:
+        """The same, before any totals are imposed."""
         if self.listed is not None:
             return self.listed[flat]
         states = list(self.box)
@@ -69,7 +78,7 @@ class Starts:
 
     def placed(self, rows: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Rows of `at` as they begin at each parameter point: (points * rows, states), point by point."""
-        return np.tile(rows, (len(thetas), 1))
+        return self.placement.placed(rows, thetas) if self.placement else np.tile(rows, (len(thetas), 1))
 
     def spread(self, count: int) -> np.ndarray:
         """The numbers of at most `count` starts that are spread over all of them."""
@@ -94,8 +103,30 @@ def _sobol(dimension: int, seed: int, batch: int, bits: int) -> np.ndarray:
     return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits) + 2.0**-31
 
 
-def starts_of(model: Model, initial: Any, samples: Any, seed: Any, grid: ParameterGrid | None = None) -> Starts:
-    """Check the arguments of `sweep` that describe its starts."""
+def some_points(grid: ParameterGrid) -> np.ndarray:
+    """The parameters of the first and last points, and of a few that are spread between them."""
+    return grid.thetas(np.unique(np.r_[0, spread(grid.shape, _POINTS_CHECKED), grid.size - 1]))
+
+
+def starts_of(
+    model: Model, initial: Any, samples: Any, seed: Any, grid: ParameterGrid | None = None, holds: bool = True
+) -> Starts:
+    """Check the arguments of `sweep` that describe its starts. Unless `holds`, each keeps its own totals."""
+    starts, given = _described(model, initial, samples, seed)
+    if not model.totals and not model._start_rules:
+        return starts
+    grid = grid or parameter_grid(model)
+    thetas = some_points(grid)
+    check_totals(model, grid, thetas)
+    placement = Placement.of(model, thetas, given, bool(starts.samples), holds)
+    fixed = {state: value for state, value in starts.fixed.items() if state not in placement.moved}
+    starts = dataclasses.replace(starts, fixed=fixed, placement=placement)
+    placement.check(starts.as_given(starts.spread(_STARTS_CHECKED if starts.listed is None else starts.size)), thetas)
+    return starts
+
+
+def _described(model: Model, initial: Any, samples: Any, seed: Any) -> tuple[Starts, Collection[str]]:
+    """The starts as the arguments give them, and the states to which they give values."""
     box, seed = dict(model.box), whole("seed", seed, 0)
     if samples is not None or initial is None:
         samples = DEFAULT_SAMPLES if samples is None else whole("samples", samples, 1)
@@ -103,9 +134,9 @@ def starts_of(model: Model, initial: Any, samples: Any, seed: Any, grid: Paramet
         fixed, axes = fixed_and_axes("state", initial or {}, model.states)
         _refuse_negative(model, fixed | axes)
         if not samples:
-            return Starts(box, _others(model, fixed, axes), axes)
+            return Starts(box, _others(model, fixed, axes), axes), [*fixed, *axes]
         if not axes and len(fixed) < len(box):
-            return Starts(box, fixed, {}, samples=samples, seed=seed)
+            return Starts(box, fixed, {}, samples=samples, seed=seed), fixed
     if samples:
         raise InputError(
             "Give either initial or samples, not both. With samples, initial may only fix some of the states to one "
@@ -114,12 +145,12 @@ def starts_of(model: Model, initial: Any, samples: Any, seed: Any, grid: Paramet
     named = isinstance(initial, Sequence) and len(initial) and isinstance(initial[0], Mapping)
     if named or isinstance(initial, str | os.PathLike):
         columns = read_columns("state", initial, model.states, model.start)
-        fixed = _others(model, {}, columns)
+        fixed, given = _others(model, {}, columns), tuple(columns)
         rows = np.column_stack(np.broadcast_arrays(*(columns.get(s, fixed.get(s, 0.0)) for s in model.states)))
     else:
-        fixed, rows = {}, _rows(model, real_array("initial", initial))
+        fixed, given, rows = {}, model.states, _rows(model, real_array("initial", initial))
     _refuse_negative(model, dict(zip(model.states, rows.T)))
-    return Starts(box, fixed, {}, rows)
+    return Starts(box, fixed, {}, rows), given
 
 
 def whole(what: str, value: Any, least: int) -> int:
@@ -146,7 +177,7 @@ def _rows(model: Model, values: np.ndarray) -> np.ndarray:
 
 def _others(model: Model, fixed: dict[str, float], varied: Mapping[str, Any]) -> dict[str, float]:
     """The value of each state that is not varied."""
-    values = dict(model.start) | fixed
+    values = {state: sum(model.box[state]) / 2 for state in conserved_states(model)} | dict(model.start) | fixed
     if missing := [state for state in model.states if state not in varied and state not in values]:
         raise InputError(
             f"initial gives no value for {', '.join(map(repr, missing))}. Give every state a value, "

@@ -31,6 +31,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
             "box": {state: list(sides) for state, sides in model.box.items()},
             "populations": list(model.populations),
             "angles": list(model.angles),
+            "totals": dict(model.totals),
             "equations": [str(line) for line in model.equations],
             "citation": str(model.citation),
             "fingerprint": system_of(model).fingerprint,

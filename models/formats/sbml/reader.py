@@ -54,6 +54,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         citation=network.citation,
         notes=network.notes,
         equations=_shown(network),
+        totals=True,
         amounts=[name for name in states if network.symbols[name].kind == "species"],
         find_sides=functools.partial(network_sides, [network.symbols[name].kind == "species" for name in states]),
     )
