@@ -138,6 +138,7 @@ def _converged(
     system: System, thetas: np.ndarray, point: np.ndarray, starts: np.ndarray, deflate: np.ndarray
 ) -> _Found:
     state, converged, pivot = newton.solve(system, thetas[point], starts, deflate, patience=16)
+    converged[converged] = system.has_totals(thetas[point[converged]], state[converged])
     return point[converged], system.wrap(state[converged]), pivot[converged]
 
 
