@@ -28,12 +28,12 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
     one matrix, and `function` must read every table. Nor can it hold a large reduction or matrix product.
     """
 
-    def mapped(function: Callable[..., Any], lanes: Any, *tables: jax.Array) -> Any:
+    def mapped(lanes: Any, *tables: jax.Array) -> Any:
         return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
 
     def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
-        body, (matrix, restore) = scalarised(function) if in_scalars else function, _stacked(lanes)
-        results = jax.jit(lambda matrix, *tables: mapped(body, restore(matrix), *tables))(matrix, *tables)
+        body, (matrix, restore) = scalarised(function) if in_scalars else mapped, _stacked(lanes)
+        results = jax.jit(lambda matrix, *tables: body(restore(matrix), *tables))(matrix, *tables)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     def run(lanes: Any, *tables: jax.Array) -> Any:
@@ -42,7 +42,7 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
                 return as_one_kernel(lanes, *tables)
         except Exception:  # the rewriting is only a shortcut; a fault of the function's own comes up again below
             _log.debug("The field is compiled as it was written, since rewriting it in scalars failed.", exc_info=True)
-        return mapped(function, lanes, *tables)
+        return mapped(lanes, *tables)
 
     return run
 

@@ -29,21 +29,23 @@ PIECES = [
     lambda a, b: jnp.concatenate([a[2:], jnp.tanh(b[:2])]),
     lambda a, b: jnp.clip(a, -0.5, jnp.abs(b)) + jnp.exp(-b * b),
     lambda a, b: jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, 0.5 * c[1] + b), (0, a))[1],
+    lambda a, b: jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[2], b), (0, MATRIX[0], MATRIX[1]))[1],
+    lambda a, b: jax.lax.while_loop(lambda c: c @ c > 0.1, lambda c: 0.5 * c, a) + b[jnp.argmax(a)],
 ]
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_random_compositions(seed):
     rng = np.random.default_rng(seed)
-    order, (a, b) = rng.permutation(len(PIECES)), rng.normal(size=(2, 16, 3))
+    order, (a, b) = rng.permutation(len(PIECES)), rng.normal(size=(2, 3, 16))
 
-    def function(a, b):
-        values = [a, b]
+    def function(lane):
+        a, values = lane[0], list(lane)
         for index in order:
             values.append(jnp.tanh(0.3 * PIECES[index](values[-1], values[index % len(values)])) + 0.1 * a)
         return values
 
-    rewritten, plain = (jax.jit(jax.vmap(f))(a, b) for f in (scalarised(function), function))
+    rewritten, plain = (jax.jit(f)((a, b)) for f in (scalarised(function), jax.vmap(function, -1, -1)))
     np.testing.assert_allclose(rewritten, plain, atol=1e-9)
 
 
