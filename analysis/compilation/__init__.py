@@ -1,4 +1,4 @@
-"""Compiling a function once: for every thread of a process, and through the disk for every later process.
+"""Turning a traced function into fast code, once: for every thread, and through the disk for every later process.
 
-May import `models`. Start with `kernel`.
+May import `models`. `kernel` compiles and keeps; `scalars` rewrites a small computation for the CPU.
 """

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.integration.elementary import exp
+from basinscope.analysis.compilation.elementary import exp
 from basinscope.analysis.integration.field import box_points, rates_at
 from basinscope.models.system import System
 

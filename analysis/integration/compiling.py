@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.integration.scalars import operation_count, scalarised
+from basinscope.analysis.compilation.scalars import operation_count, scalarised
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.models.system import System
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import basinscope as bs
+from basinscope.analysis.compilation.elementary import exp
 from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.elementary import exp
 from basinscope.analysis.integration.lanes import Problem, hot_loop, row_width, sizes
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.analysis.integration.traps import trap_width

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import basinscope as bs
+from basinscope.analysis.compilation.graph import Graph
+from basinscope.analysis.compilation.scalars import scalarised
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes
-from basinscope.analysis.integration.graph import Graph
-from basinscope.analysis.integration.scalars import scalarised
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.models.system import system_of
 
