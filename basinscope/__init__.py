@@ -51,6 +51,11 @@ __all__ = [
     "report",
     "resilience",
     "smallest_shock",
+    "peaks",
+    "tipping",
+    "edge_state",
+    "phase_plane",
+    "conservation_laws",
 ]
 
 if TYPE_CHECKING:
@@ -61,13 +66,18 @@ if TYPE_CHECKING:
     from basinscope.models.formats.load import load_model
     from basinscope.models.model import Model
     from basinscope.sweeps.api.bifurcations import bifurcations
+    from basinscope.sweeps.api.conservation import conservation_laws
     from basinscope.sweeps.api.curves import bifurcation_curves
+    from basinscope.sweeps.api.edge import edge_state
     from basinscope.sweeps.api.equilibria import equilibria
     from basinscope.sweeps.api.estimate import estimate
     from basinscope.sweeps.api.measures import resilience
+    from basinscope.sweeps.api.peaks import peaks
+    from basinscope.sweeps.api.plane import phase_plane
     from basinscope.sweeps.api.shock import smallest_shock
     from basinscope.sweeps.api.simulate import simulate
     from basinscope.sweeps.api.sweep import sweep
+    from basinscope.sweeps.api.tipping import tipping
     from basinscope.sweeps.store.store import open
 
 

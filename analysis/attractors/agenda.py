@@ -21,6 +21,7 @@ class Agenda:
         self.max_steps = max_steps
         self.unexamined = np.zeros(points)  # steps spent on its remaining orbits since it was last examined
         self.fruitless = np.zeros(points)  # and since one of them last got a label
+        self.fruitful = np.zeros(points, bool)  # one of them has
         self.wait = np.full(points, _FIRST_WAIT)
         self.found = np.zeros(points, int)  # attractors that its last examination found
         self.thorough_age = np.full(points, MATURE)  # when the costly checks are next due
@@ -30,11 +31,12 @@ class Agenda:
     def due(self, age: int, steps: int, began: np.ndarray, left: np.ndarray) -> np.ndarray:
         """The points to examine after a round of `steps`, which so many of their orbits `began` and have `left`."""
         self.unexamined += left * steps
+        self.fruitful |= left < began
         self.fruitless = np.where(left < began, 0, self.fruitless + left * steps)
         # Examining costs in proportion to the age, so it waits for the age to double.
         waited = (self.unexamined >= self.wait) & (age.bit_count() == 1) & ~(self.irregular & (age < self.thorough_age))
         stalled = (left > _STALLED * began) | (age >= MATURE)
-        return (waited | (self.found > 0)) & stalled
+        return (waited | (self.found > 0) | ((age == MATURE) & (left > 0) & ~self.fruitful)) & stalled
 
     def thorough(self, age: int) -> np.ndarray:
         return ((age >= self.thorough_age) | (self.found > 0)) & ~self.exhausted

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from basinscope.analysis.attractors.accuracy import Checked
+from basinscope.analysis.attractors.foresight import prepare_tangents
 from basinscope.analysis.attractors.kinds.conservative import start_exponents
 from basinscope.analysis.attractors.kinds.steady import stable_equilibria
 from basinscope.analysis.attractors.register import Register
@@ -106,6 +107,7 @@ class Search:
         flow = Flow(self.chart, walls, points, self.solvers[0], self.device, self.stop, loosest)
         if known is None:
             known = stable_equilibria(self.chart, thetas, np.flatnonzero(np.isinf(periods)))
+            prepare_tangents(flow, known)
         effort = min(self.settings.max_steps / Settings.max_steps, 1) / len(thetas)
         return Register((flow, flow.using(self.solvers[1])), known, min(_FINEST / np.sqrt(effort), _COARSEST))
 

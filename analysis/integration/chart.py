@@ -58,14 +58,26 @@ class Chart:
 
     def rates(self, t: jax.Array, u: jax.Array, theta: jax.Array, logged: Any = None) -> jax.Array:
         """du/dt for one traced vector."""
-        y = self.state(u, logged, self.floor)
-        fed = self.system.population & ~self.logged
-        if fed.any():
-            y = jnp.where(fed & (y < 0), 0.0, y)  # a solver's trial values may overshoot
-        rates = self.system.rhs(t, y, theta)
+        rates = self.system.rhs(t, self._feasible(self.state(u, logged, self.floor)), theta)
         if not self.logged.any():
             return rates
         return rates / select(self.logged if logged is None else logged, exp(jnp.clip(u, self.floor, 700.0)), 1.0)
+
+    def linearised(self, t: jax.Array, u: jax.Array, theta: jax.Array, logged: Any) -> tuple[jax.Array, Any]:
+        """`rates`, and its derivative as a function of a tangent vector: a third of the work of differentiating it."""
+        y = self._feasible(self.state(u, logged, self.floor))
+        rates, linear = jax.linearize(lambda y: self.system.rhs(t, y, theta), y)
+        if not self.logged.any():
+            return rates, linear
+        stretch = jnp.where(logged, y, 1.0)
+        f, shrink = rates / stretch, 1 / stretch
+        dilution = jnp.where(logged, f, 0.0)
+        return f, lambda v: linear(stretch * v) * shrink - dilution * v
+
+    def _feasible(self, y: jax.Array) -> jax.Array:
+        """A solver's trial values may take a population that is not logged below zero."""
+        fed = self.system.population & ~self.logged
+        return jnp.where(fed & (y < 0), 0.0, y) if fed.any() else y
 
 
 @functools.lru_cache(maxsize=64)

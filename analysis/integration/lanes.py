@@ -37,6 +37,7 @@ class Problem(NamedTuple):
     t: Any = 0.0  # phase of the forcing
     h: Any = 0.0  # 0 lets the loop choose
     after: Any = 0.0  # crossings before this time are ignored
+    until: Any = np.inf  # it stops at the first visit after this time
     pause: Any = 0.0  # wait at each crossing until it has been tested, so that none is missed
 
 
@@ -215,7 +216,7 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
     end = End(
         u, m.crossing, peak, trough, m.depth, nearest, m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome
     )
-    done = (outcome != RUNNING) | (steps >= problem.budget)
+    done = (outcome != RUNNING) | (steps >= problem.budget) | (m.elapsed > problem.until)
     return _Lane(lane.index, done, end, watched, jnp.where(turn, m.elapsed, since))
 
 

@@ -1,15 +1,16 @@
 """Follow orbits together with their variational equations, for monodromy matrices and Lyapunov exponents."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes, compiled
 from basinscope.analysis.integration.lanes import narrowed
+from basinscope.analysis.integration.solvers import make_solver
 from basinscope.analysis.integration.stepping import SHORT, Stepper, hermite, repeat, total
 
 ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
@@ -56,75 +57,104 @@ def lane_count(stepper: Stepper, count: int) -> int:
     n = stepper.chart.system.n
     if stepper.platform != "cpu":
         return narrowed(4096 if n <= SHORT else 128, count)
-    return 4 if stepper.implicit or n > SHORT else 32 if n <= 4 else 16
+    return 4 if stepper.implicit or n > SHORT else 64 if n <= 4 else 16
 
 
-def _orthonormalised(
-    vectors: Any, triangle: Any, growth: Any, push: Callable[[Any], tuple[Any, Any]], passes: int
-) -> tuple[Any, ...]:
-    """Gram-Schmidt on `push` of each row of `vectors`, with the sums of the squares of its errors and its results.
+class _Attempt(NamedTuple):
+    """A step that is still to be judged. Row 0 of `z` and `error` is the orbit's, and the rest are its tangents'."""
+
+    h: Any
+    z: Any
+    error: Any
+    f: Any  # the orbit's rate at the end
+
+
+def _rates(chart: Chart, row: Any) -> Any:
+    """From a lane's time, parameters, logged states, orbit and tangents in one row, the rates of the last two."""
+    n, k = chart.system.n, len(chart.system.theta)
+    t, theta, logged, z = row[0], row[1 : 1 + k], row[1 + k : 1 + k + n] > 0, row[1 + k + n :].reshape(n + 1, n)
+    f, linear = chart.linearised(t, z[0], theta, logged)
+    if n > SHORT:
+        return jnp.concatenate([f, jax.vmap(linear)(z[1:]).ravel()])
+    return [entry for rates in (f, *map(linear, z[1:])) for entry in rates]  # apart, each stays a vector of lanes
+
+
+def _explicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
+    """The solver's step for all lanes. Its stages are a loop: written out, they take four times as long to compile."""
+    tableau, rates = (
+        make_solver(stepper.solver).tableau,
+        across_lanes(stepper, functools.partial(_rates, stepper.chart)),
+    )
+    count = len(tableau.b_sol)
+    weights = jnp.array([np.pad(row, (0, count - len(row))) for row in ((), *tableau.a_lower)])
+    # All that a stage needs is one array that changes with time, as joining arrays in the loop is slow on a CPU.
+    start = jnp.concatenate([t[None], problem.theta, 1.0 * problem.logged, z.reshape(-1, len(t))])
+    first = len(start) - z[..., 0].size
+
+    def change(weights: Any, stages: Any) -> Any:
+        return h[None] * sum(weights[j] * stages[j] for j in range(count))
+
+    def stage(i: Any, stages: Any) -> Any:
+        new = jnp.asarray(rates(start + change(weights[i], stages)))
+        return jax.lax.dynamic_update_slice(stages, new[None], (i, jnp.int32(first), jnp.int32(0)))
+
+    stages = repeat(count, stage, jnp.zeros((count, *start.shape)).at[:, 0].set(1.0))[:, first:]
+    solution, error = (change(b, stages).reshape(z.shape) for b in (tableau.b_sol, tableau.b_error))
+    return _Attempt(h, z + solution, error, stages[-1, : len(z[0])])
+
+
+def _implicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
+    """The solver's step for one lane, and its derivative."""
+    scale = stepper.error_scale(z[0], problem.rtol, 0.1 * problem.rtol, problem.logged)
+    # At an exact zero the allowed error is no guide to the size of a tangent vector.
+    scale = jnp.where(z[0] == 0, problem.rtol * problem.unit, scale)
+
+    def step(u: Any) -> tuple[Any, Any, Any]:
+        f = stepper.chart.rates(t, u, problem.theta, problem.logged)
+        return stepper.attempt(t, h, u, f, problem.theta, problem.logged, scale)
+
+    (u, f, error), (v, _, _) = jax.vmap(lambda v: jax.jvp(step, (z[0],), (v,)), out_axes=(None, 0))(z[1:])
+    return _Attempt(h, jnp.concatenate([u[None], v]), error[None], f)
+
+
+def _orthonormalised(vectors: Any, triangle: Any, growth: Any, passes: int) -> tuple[Any, Any, Any]:
+    """Gram-Schmidt on the rows of `vectors`, with the product of all its triangles, and the logarithms of their norms.
 
     A loop takes the first row of each array and puts it back last, so that its code does not grow with their number.
     """
     n = len(vectors)
 
-    def next_vector(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        vectors, triangle, growth, error, size = carry
-        v, estimate = push(vectors[0])
-        error, size = error + total(estimate**2), size + total(v**2)
-        others, overlap = vectors[1:], jnp.zeros(n - 1)
+    def next_vector(j: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        vectors, triangle, growth = carry
+        v, others, overlap = vectors[0], vectors[1:], jnp.zeros(n - 1)
         for _ in range(passes * (n > 1)):
             part = jnp.where(np.arange(1, n) + j >= n, total(others.T * v[:, None]), 0.0)
             v, overlap = v - total(others * part[:, None]), overlap + part
         norm = jnp.sqrt(total(v**2) + 1e-300)
-        rows = triangle[1:] + overlap[:, None] * triangle[:1]
         return (
             jnp.concatenate([others, v[None] / norm]),
-            jnp.concatenate([rows, norm * triangle[:1]]),
+            jnp.concatenate([triangle[1:] + overlap[:, None] * triangle[:1], norm * triangle[:1]]),
             jnp.concatenate([growth[1:], growth[:1] + jnp.log(norm)]),
-            error,
-            size,
         )
 
-    return repeat(n, next_vector, (vectors, triangle, growth, jnp.zeros(()), jnp.zeros(())))
-
-
-def _attempt(stepper: Stepper, r: TangentSolution, problem: TangentProblem, h: Any) -> tuple[Any, ...]:
-    """A step of the orbit and of its tangents: `u`, `f`, their error, basis, triangle, growth, the tangents' error."""
-    t, unit, logged = problem.phase + r.t, problem.unit, problem.logged
-    # At an exact zero the allowed error is no guide to the size of a tangent vector.
-    scale = stepper.error_scale(r.u, problem.rtol, 0.1 * problem.rtol, logged)
-    scale = jnp.where(r.u == 0, problem.rtol * unit, scale)
-
-    def step(u: Any) -> tuple[Any, Any, Any]:
-        f = stepper.chart.rates(t, u, problem.theta, logged)
-        return stepper.attempt(t, h, u, f, problem.theta, logged, scale)
-
-    def in_units(tangents: tuple[Any, Any, Any]) -> tuple[Any, Any]:
-        return tangents[0] / unit, tangents[2] / unit
-
-    if len(unit) <= SHORT and not stepper.implicit:
-        orbit, linear = jax.linearize(step, r.u)
-        done = _orthonormalised(r.basis.T, r.triangle, r.growth, lambda v: in_units(linear(v * unit)), 1)
-        basis, triangle, growth, error, size = done
-    else:  # all vectors at once. One step can make them all but parallel, so they are orthogonalised twice
-        orbit, tangents = jax.vmap(lambda v: jax.jvp(step, (r.u,), (v * unit,)), out_axes=(None, 0))(r.basis.T)
-        vectors, estimates = jax.vmap(in_units)(tangents)
-        basis, triangle, growth, _, size = _orthonormalised(vectors, r.triangle, r.growth, lambda v: (v, v), 2)
-        error = jnp.sum(estimates**2)
-    return *orbit, basis.T, triangle, growth, error / size
+    return repeat(n, next_vector, (vectors, triangle, growth))
 
 
 def _running(r: TangentSolution, problem: TangentProblem) -> Any:
     return (r.segments < problem.segments) & (r.steps < problem.budget)
 
 
-def _step(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem]) -> TangentSolution:
-    (r, problem), chart = lane, stepper.chart
-    until, logged = (r.segments + 1) * problem.segment, problem.logged
-    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), until - r.t)
-    u, f, estimate, basis, triangle, growth, tangent_error = _attempt(stepper, r, problem, h)
-    error, u = stepper.judge(r.u, u, estimate, problem.rtol, 0.1 * problem.rtol, logged)
+def _next_step(stepper: Stepper, r: TangentSolution, problem: TangentProblem) -> Any:
+    return jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), (r.segments + 1) * problem.segment - r.t)
+
+
+def _settled(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem, _Attempt]) -> TangentSolution:
+    """Accept or refuse an attempted step."""
+    (r, problem, (h, z, estimate, f)), chart = lane, stepper.chart
+    until, logged, vectors = (r.segments + 1) * problem.segment, problem.logged, z[1:] / problem.unit[None]
+    # One implicit step can make the vectors all but parallel.
+    basis, triangle, growth = _orthonormalised(vectors, r.triangle, r.growth, 2 if stepper.implicit else 1)
+    error, u = stepper.judge(r.u, z[0], estimate[0], problem.rtol, 0.1 * problem.rtol, logged)
     y0, y1 = chart.state(r.u, logged), chart.state(u, logged)
     divergence, integral, turning = r.divergence, r.integral + h / 2 * (y0 + y1), u
     if stepper.implicit:
@@ -132,7 +162,8 @@ def _step(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem]) -> Tan
         divergence += h / 2 * (jnp.trace(jacobian(r.u)) + jnp.trace(jacobian(u)))
     else:
         # Near a fixed point the orbit alone would allow steps too long for its tangents.
-        error += tangent_error / (_TANGENT_SLACK * problem.rtol) ** 2
+        relative = total(total((estimate[1:] / problem.unit[None]) ** 2)) / total(total(vectors**2))
+        error += relative / (_TANGENT_SLACK * problem.rtol) ** 2
         integral += h * h / 12 * jnp.where(logged, y0 * r.f - y1 * f, r.f - f)
         turning = jnp.where(r.f * f < 0, hermite(r.u, h * r.f, u, h * f, r.f / (r.f - f)), u)
     factor, level = stepper.control(error, r.level)
@@ -140,7 +171,7 @@ def _step(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem]) -> Tan
     accept = active & (error <= 1)
     low, high = jnp.minimum(r.low, jnp.minimum(u, turning)), jnp.maximum(r.high, jnp.maximum(u, turning))
     t, segments = jnp.where(lands, until, r.t + h), r.segments + lands
-    moved = TangentSolution(u, f, basis, triangle, growth, divergence, integral, low, high, t, segments, h, level, h)
+    moved = TangentSolution(u, f, basis.T, triangle, growth, divergence, integral, low, high, t, segments, h, level, h)
     new = jax.tree.map(functools.partial(jnp.where, accept), moved, r)
     return new._replace(h=jnp.where(active & ~(accept & lands), h * factor, r.h), steps=r.steps + active)
 
@@ -155,14 +186,26 @@ def _begin(stepper: Stepper, problem: TangentProblem) -> TangentSolution:
 @functools.lru_cache(maxsize=128)
 def variational_loop(stepper: Stepper) -> Any:
     """The compiled function from a row of problems per lane to (their solutions, each segment's last state)."""
-    step = across_lanes(stepper, functools.partial(_step, stepper))
+
+    def step(r: TangentSolution, problem: TangentProblem) -> TangentSolution:
+        h = jax.vmap(functools.partial(_next_step, stepper), -1, -1)(r, problem)
+        at = problem.phase + r.t, h, jnp.concatenate([r.u[None], r.basis.swapaxes(0, 1) * problem.unit[None]]), problem
+        attempt = (
+            jax.vmap(functools.partial(_implicit, stepper), -1, -1)(*at)
+            if stepper.implicit
+            else _explicit(stepper, *at)
+        )
+        if len(r.u) > SHORT:
+            return across_lanes(stepper, functools.partial(_settled, stepper))((r, problem, attempt))
+        apart = across_lanes(stepper, lambda lane: [list(a.ravel()) for a in _settled(stepper, lane)])
+        return TangentSolution(*(jnp.stack(rows).reshape(a.shape) for rows, a in zip(apart((r, problem, attempt)), r)))
 
     def run(rows: TangentProblem) -> tuple[TangentSolution, jax.Array]:
         problem, lanes = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows), jnp.arange(len(rows.u))
 
         def advance(carry: tuple[TangentSolution, jax.Array]) -> tuple[TangentSolution, jax.Array]:
             r, states = carry
-            new = step((r, problem))
+            new = step(r, problem)
             return new, states.at[lanes, r.segments.astype(jnp.int32)].set(new.u.T, mode="drop", unique_indices=True)
 
         first = jax.vmap(functools.partial(_begin, stepper), -1, -1)(problem)

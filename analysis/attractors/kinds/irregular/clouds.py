@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_MOST = 0.9  # the share of points that a comparison heeds: the rest may be rare excursions
+# The shares of a cloud's own points, and of the others, that a comparison heeds. The rest may be rare excursions, and
+# with equal shares one chaotic attractor in ten would fail to cover itself in some test.
+_OWN, _OTHERS = 0.9, 0.75
 _LEEWAY = 3.0  # on the spacing, for the chance by which two samples of one set differ
 _FEWEST = 4  # points that have a spacing
 _REPEATED = 1e-4  # of a cloud's size: points that are closer are one crossing, recorded by two copies
@@ -25,16 +27,16 @@ def squared_distances(points: np.ndarray, clouds: np.ndarray) -> np.ndarray:
     return squares
 
 
-def _quantile(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    rank = (_MOST * np.maximum(counts - 1, 0) + 0.5).astype(int)
+def _quantile(values: np.ndarray, counts: np.ndarray, share: float) -> np.ndarray:
+    rank = (share * np.maximum(counts - 1, 0) + 0.5).astype(int)
     return np.take_along_axis(np.sort(values, axis=-1), rank[..., None], axis=-1)[..., 0]
 
 
 def covers(clouds: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Whether most `points` lie among each cloud about as closely as its own do."""
     sizes, counts = present(clouds).sum(axis=-1), present(points).sum(axis=-1)
-    spacing = _quantile(np.sort(squared_distances(clouds, clouds), axis=-1)[..., 2], sizes)
-    gap = _quantile(squared_distances(points, clouds).min(axis=-1), counts + 0 * sizes)
+    spacing = _quantile(np.sort(squared_distances(clouds, clouds), axis=-1)[..., 2], sizes, _OWN)
+    gap = _quantile(squared_distances(points, clouds).min(axis=-1), counts + 0 * sizes, _OTHERS)
     return (sizes >= _FEWEST) & (counts > 0) & (gap <= _LEEWAY**2 * spacing)
 
 

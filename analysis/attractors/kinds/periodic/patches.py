@@ -42,8 +42,9 @@ def patches(
         u, budget = flow.chart.encode(here.states(offsets)).reshape(-1, n), 4 * shot.steps[source] + 256
         problem = flow.problem(u, orbits.point[source], rtol, budget, each, pause=1.0)
         around = here.trap(shape[rows] / (3 * radius[:, None, None]), np.inf, shot.normal[rows])
-        end = flow.follow(problem._replace(after=(shot.duration - window)[source]), around)
-        back = ((end.outcome >= 0) & (end.crossing_time < (shot.duration + window)[source])).reshape(-1, samples)
+        after, until = (shot.duration - window)[source], (shot.duration + window)[source]
+        end = flow.follow(problem._replace(after=after, until=until), around)
+        back = ((end.outcome >= 0) & (end.crossing_time < until)).reshape(-1, samples)
         image = here.offsets(flow.chart.decode(np.nan_to_num(end.crossing)).reshape(offsets.shape))
         metric = shape[rows] @ across[rows] / radius[:, None, None]
         reach, linear = (length(apply(metric, v)) for v in (image, apply(shot.return_map[rows], offsets)))

@@ -78,7 +78,9 @@ def approach(
         each = np.repeat(np.arange(len(rows)), sides + 1)
         u, rtol = chart.encode(here.states(offsets)).reshape(-1, n), np.maximum(_RTOL * reach[rows][each], 1e-11)
         problem = flow.problem(u, part.point[each], rtol, 8 * steps[rows][each] + 128, each)
-        problem = problem._replace(after=(duration - window)[rows][each], pause=1.0)
+        problem = problem._replace(
+            after=(duration - window)[rows][each], until=(duration + 2 * window)[rows][each], pause=1.0
+        )
         end = flow.follow(problem, here.trap(np.repeat(identity / radius, len(rows), axis=0), np.inf, normal[rows]))
         back = ((end.outcome >= 0) & (end.crossing_time < (duration + 2 * window)[rows][each])).reshape(len(rows), -1)
         images = np.nan_to_num(here.offsets(chart.decode(end.crossing).reshape(offsets.shape)))
