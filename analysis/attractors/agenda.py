@@ -6,6 +6,7 @@ Examining an orbit costs far more than following it, so a point waits until foll
 import numpy as np
 
 from basinscope.analysis.attractors.kinds.interface import MATURE
+from basinscope.analysis.attractors.table import Attractors
 
 _FIRST_WAIT, _LONGEST_WAIT = 2**13, 2**18  # steps of a point's orbits between examinations: at first, after vain ones
 _STALLED = 0.6  # the share of a point's orbits that outlast a round, above which its traps are no longer enough
@@ -25,6 +26,7 @@ class Agenda:
         self.wait = np.full(points, _FIRST_WAIT)
         self.found = np.zeros(points, int)  # attractors that its last examination found
         self.thorough_age = np.full(points, MATURE)  # when the costly checks are next due
+        self.quiet_until = np.zeros(points)  # the age by which its newest trap should have taken its orbits
         self.irregular = np.zeros(points, bool)  # at the last of those, an orbit recurred without closing
         self.exhausted = np.zeros(points, bool)  # and that one was the last try
 
@@ -33,10 +35,11 @@ class Agenda:
         self.unexamined += left * steps
         self.fruitful |= left < began
         self.fruitless = np.where(left < began, 0, self.fruitless + left * steps)
-        # Examining costs in proportion to the age, so it waits for the age to double.
-        waited = (self.unexamined >= self.wait) & (age.bit_count() == 1) & ~(self.irregular & (age < self.thorough_age))
+        checks_due = age >= self.thorough_age
+        paid = np.where(self.irregular, checks_due, (self.unexamined >= self.wait) | (checks_due & ~self.fruitful))
         stalled = (left > _STALLED * began) | (age >= MATURE)
-        return (waited | (self.found > 0) | ((age == MATURE) & (left > 0) & ~self.fruitful)) & stalled
+        # Examining costs in proportion to the age, so it waits for the age to double.
+        return (paid & (age.bit_count() == 1) | (self.found > 0)) & stalled & (age >= self.quiet_until) & (left > 0)
 
     def thorough(self, age: int) -> np.ndarray:
         return ((age >= self.thorough_age) | (self.found > 0)) & ~self.exhausted
@@ -55,11 +58,13 @@ class Agenda:
         # The choice moves from round to round, so that no orbit is passed over for ever.
         return (rank + age // 16 * 7919 // 13) % stride == 0
 
-    def record(self, age: int, examined: np.ndarray, irregular: np.ndarray, found: np.ndarray) -> None:
+    def record(self, age: int, examined: np.ndarray, irregular: np.ndarray, new: Attractors) -> None:
         """Take in an examination. Only at the `irregular` points did the costly checks get far enough to cost much."""
+        found = np.bincount(new.point, minlength=len(examined))
+        np.maximum.at(self.quiet_until, new.point, age + new.lap / 4)
         checked, in_vain = examined & self.thorough(age), irregular & (found == 0)
         self.irregular[checked] = in_vain[checked]
         self.exhausted |= in_vain & (age > self.max_steps / _LAST_TRY)
         self.thorough_age[checked] = np.maximum(np.where(in_vain, 4, 2) * age, MATURE)[checked]
-        self.unexamined[examined], self.found = 0, found
+        self.unexamined[examined], self.found = 0, np.where(examined | (found > 0), found, self.found)
         self.wait[examined] = np.where(found > 0, _FIRST_WAIT, np.minimum(8 * self.wait, _LONGEST_WAIT))[examined]

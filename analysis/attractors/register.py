@@ -15,6 +15,7 @@ from basinscope.analysis.rows import pairs, take
 MOST_ATTRACTORS = 1024  # at one point: as many traps as the hot loop holds
 FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE, Kind.HETEROCLINIC)  # no trap holds them
 _RTOL = 1e-6  # for an orbit that is tried on a trap: tighter than for a start, as a miss would list an attractor twice
+_SHARING = 32  # orbits of a chaotic attractor that wait for a trap together, each for its share of the time
 _WHOLE = 1e-3  # how closely one period must be a multiple of another, for the two cycles to be worth a test
 
 # Kinds between which two examinations of one attractor could waver share a class.
@@ -105,9 +106,17 @@ class Register:
         moving = same & ~resting & ~np.isin(kind, FAMILIES)
         for stiff, flow in enumerate(self.flows):
             if (tested := np.flatnonzero(moving & (known.stiff[j] == stiff))).size:
-                at, row = point[tested], j[tested]
-                rtol = np.clip(known.tolerance[row], 1e-11, _RTOL)
-                u, each = flow.chart.encode(found.state[i[tested]]), np.arange(len(tested))
-                problem = flow.problem(u, at, rtol, 4 * known.lap[row], each, pause=1.0)
-                same[tested] = flow.follow(problem, known.trap[row]).outcome >= 0
+                same[tested] = self._enters(flow, found.take(i[tested]), known.take(j[tested]))
         return same
+
+    def _enters(self, flow: Flow, found: Attractors, known: Attractors) -> np.ndarray:
+        """Whether an orbit from each attractor enters the other's trap. The long wait for chaos is shared by several."""
+        shared = (found.kind == Kind.CHAOS) & np.isinf(self.periods[found.point])
+        orbits = np.where(shared, _SHARING, 1)
+        each = np.repeat(np.arange(len(found)), orbits)
+        y = np.where(
+            shared[each, None], found.orbit[each, np.arange(len(each)) % found.orbit.shape[1]], found.state[each]
+        )
+        rtol, steps = np.clip(known.tolerance, 1e-11, _RTOL), 4 * known.lap / orbits
+        problem = flow.problem(flow.chart.encode(y), found.point[each], rtol[each], steps[each], each, pause=1.0)
+        return np.bincount(each, flow.follow(problem, known.trap).outcome >= 0) > 0

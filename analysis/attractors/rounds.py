@@ -188,7 +188,7 @@ class Rounds:
         irregular = self._look_at(chosen, self.agenda.thorough(self.age), end, earlier_peak)
         if (has_family := register.per_point(np.isin(register.table.kind, FAMILIES)) > 0).any():
             self._look_at(~chosen & has_family[point], np.zeros_like(due), end, earlier_peak)
-        self.agenda.record(self.age, due, irregular, register.per_point(np.arange(listed, len(register.table))))
+        self.agenda.record(self.age, due, irregular, register.table.take(slice(listed, None)))
         return self.label[self.pending.start] < 0
 
     def _crowding(self, end: End) -> np.ndarray:

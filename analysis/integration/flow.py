@@ -11,7 +11,17 @@ import numpy as np
 
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.integration.lanes import STRIDE, End, Problem, hot_loop, lanes_for, row_width, sizes, unpack
+from basinscope.analysis.integration.lanes import (
+    NARROW,
+    STRIDE,
+    End,
+    Problem,
+    hot_loop,
+    lanes_for,
+    row_width,
+    sizes,
+    unpack,
+)
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.analysis.integration.traps import trap_width
 from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, lane_count, variational_loop
@@ -20,6 +30,7 @@ from basinscope.analysis.rows import padded, take
 from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
+_MANY_POINTS = 64  # of a batch whose last few orbits take long enough to repay compiling a narrow loop
 
 
 class Stopped(Exception):
@@ -119,6 +130,8 @@ class Flow:
             fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.problems)
             stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
             lanes, used = lanes_for(stepper, stop - start), last[stop - 1] - base
+            if stop - start <= NARROW and len(self.points.thetas) >= _MANY_POINTS:
+                lanes = min(lanes, NARROW)
             # A large model's traps are large, and it has few: each height of their table is compiled on need.
             height = next(h for h in (16, 128, size.traps) if h >= used) if self.system.n > SHORT else size.traps
             rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((height, traps.shape[1]))

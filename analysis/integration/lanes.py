@@ -15,6 +15,7 @@ from basinscope.analysis.integration.stepping import Stepper, repeat, total
 from basinscope.analysis.integration.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
+NARROW = 16  # lanes for a few orbits. On a CPU their step takes less than half as long as that of 64
 RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than the index of a trap
 _FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 _SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there

@@ -9,7 +9,7 @@ import numpy as np
 
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes, compiled
-from basinscope.analysis.integration.lanes import narrowed
+from basinscope.analysis.integration.lanes import NARROW, narrowed
 from basinscope.analysis.integration.solvers import make_solver
 from basinscope.analysis.integration.stepping import SHORT, Stepper, hermite, repeat, total
 
@@ -57,7 +57,7 @@ def lane_count(stepper: Stepper, count: int) -> int:
     n = stepper.chart.system.n
     if stepper.platform != "cpu":
         return narrowed(4096 if n <= SHORT else 128, count)
-    return 4 if stepper.implicit or n > SHORT else 64 if n <= 4 else 16
+    return 4 if stepper.implicit or n > SHORT else 64 if n <= 4 and count > 3 * NARROW else NARROW
 
 
 class _Attempt(NamedTuple):

@@ -128,7 +128,7 @@ def endured(flow: Flow, orbits: Orbits, sections: Sections, known: Known) -> Ens
     if not free.any():
         return Ensemble(orbits, sections, *[u] * 6)
     each, shape = np.repeat(np.arange(len(orbits.point)), COPIES), (len(orbits.point), COPIES)
-    steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, 2 * orbits.age), _LAPS * sections.lap)
+    steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, orbits.age), _LAPS * sections.lap)
     # Copies on a torus never part, so each is looked at in stretches of a length of its own.
     stretch = (steps[:, None] / ORBIT_POINTS * (0.875 + np.arange(COPIES) / (4 * COPIES))[None]).ravel()
     problem = flow.problem(u, orbits.point[each], RTOL, stretch, each, 0)

@@ -27,6 +27,7 @@ _LEAST_EFFORT, _MOST_EFFORT, _EFFORT_BY_AGE = (
     3 * 2**16,
     3,
 )  # steps of each copy, before the exponents are given up
+_FOR_PRECISION = 8  # steps times the precision squared: twice what most need. The others keep a larger error
 # Growth is the logarithm of a tangent's stretching, over the whole run.
 _STRETCHED = 10.0  # more than shear could give in the longest run, where lengths grow only as time does
 _NEUTRAL = 3.0  # what changes of speed and shear can give along a torus, once the tangents have settled
@@ -97,15 +98,20 @@ def _converged(flow: Flow, ensemble: Ensemble, precision: float) -> tuple[_Spect
     frame, basis = orbits.limit(flow.chart), generic_basis(orbits.fading.astype(int) + orbits.absent)
     problem = take(tangent_problem(orbits, frame, basis, np.inf, RTOL, 0), each)
     u = flow.chart.encode(ensemble.state.reshape(len(each), -1), frame.logged[each])
-    run = Growth(flow, problem._replace(u=u, phase=ensemble.phase.ravel()), _PASS / flow.step_cost)
+    run = Growth(flow, problem._replace(u=u, phase=ensemble.phase.ravel()), _PASS / 2 / flow.step_cost)
     effort = np.clip(_EFFORT_BY_AGE * orbits.age * flow.step_cost, _LEAST_EFFORT, _MOST_EFFORT)
     going, steps = np.ones(len(effort), bool), 0
     while going.any():
         more = max(_PASS, steps // 4)
         run.extend(np.flatnonzero(going[each]), more / np.sqrt(flow.step_cost))
         spectra, steps = _spectra(flow, orbits, run.total), steps + more
-        precise = _chaotic(spectra) & (spectra.error[:, 0] < precision * spectra.mean[:, 0])
-        going &= ~precise & ~_on_a_cycle(orbits, spectra) & np.isfinite(spectra.mean).all(axis=1) & (steps < effort)
+        precise = (spectra.error[:, 0] < precision * spectra.mean[:, 0]) | (steps > _FOR_PRECISION / precision**2)
+        going &= (
+            ~(_chaotic(spectra) & precise)
+            & ~_on_a_cycle(orbits, spectra)
+            & np.isfinite(spectra.mean).all(axis=1)
+            & (steps < effort)
+        )
     return spectra, run.total
 
 
