@@ -18,7 +18,8 @@ from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.api.measures import carried, positive_by_name
 from basinscope.sweeps.api.simulate import simulate
-from basinscope.sweeps.layout import model_info, parameter_dims
+from basinscope.sweeps.api.swept import check_model, parameter_rows
+from basinscope.sweeps.layout import parameter_dims
 from basinscope.sweeps.store.reading import require
 
 _POINTS_AT_ONCE = 32
@@ -64,7 +65,7 @@ def smallest_shock(
     """
     system = system_of(model)
     require(ds, "kind", "attractor_state", "face_only")
-    _check_model(model, ds)
+    check_model(model, ds)
     units = positive_by_name("scale", "state", scale, list(model.states))
     unit = np.array([units.get(state, 1.0) for state in model.states])
     if not 1 <= finite("rays", rays) <= 100_000 or rays != int(rays):
@@ -76,7 +77,7 @@ def smallest_shock(
     kind = out["kind"].values.reshape(-1, shape[-1])
     states = ds["attractor_state"].transpose(*dims, "attractor", "state").values.reshape(*kind.shape, system.n)
     face_only = ds["face_only"].transpose(*dims, ...).values.reshape(kind.shape)
-    thetas = _thetas(model, ds)
+    thetas = parameter_rows(model, ds)
     columns = {k: np.full(states.shape if wide else kind.shape, fill) for k, (wide, fill, _) in _VARIABLES.items()}
 
     engine = Engine(model, Settings(**ds.attrs["settings"]))
@@ -95,34 +96,6 @@ def smallest_shock(
     out["shock_status"].attrs.update(flags(Status))
     out["shock_outcome"].attrs.update(_OUTCOME_FLAGS)
     return out
-
-
-def _check_model(model: Model, ds: xr.Dataset) -> None:
-    info = model_info(ds)
-    same = {
-        "states": list(model.states) == list(info["states"]) == list(ds["state"].values),
-        "parameters": set(model.params) == set(info["params"]),
-        "populations or angles": (*model.populations, "", *model.angles) == (*info["populations"], "", *info["angles"]),
-        "equations": system_of(model).fingerprint == info["fingerprint"],
-    }
-    for what, matches in same.items():
-        if not matches:
-            raise InputError(
-                f"The dataset is a sweep of {info['name']!r}, whose {what} differ from those of the model given "
-                f"({model.name!r}). Pass the model that was swept, or sweep this one."
-            )
-
-
-def _thetas(model: Model, ds: xr.Dataset) -> np.ndarray:
-    """The parameter values of each point, in row-major order."""
-    sizes = {dim: ds.sizes[dim] for dim in parameter_dims(ds)}
-    thetas = np.empty((*sizes.values(), len(model.params)))
-    fixed = ds.attrs["fixed_params"]
-    for i, name in enumerate(model.params):
-        if name not in fixed and name not in ds.coords:
-            raise InputError(f"The dataset has lost the value of {name!r}. Select from it without drop=True.")
-        thetas[..., i] = fixed[name] if name in fixed else ds[name].variable.set_dims(sizes).values
-    return thetas.reshape(int(np.prod(thetas.shape[:-1])), -1)
 
 
 class _Batch:

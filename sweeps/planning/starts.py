@@ -6,10 +6,12 @@ import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from basinscope.analysis.compilation import cache
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import ParameterGrid, fixed_and_axes, parameter_grid, read_columns, real_array
@@ -97,10 +99,16 @@ def spread(shape: tuple[int, ...], count: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _sobol(dimension: int, seed: int, batch: int, bits: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import, and a grid does without it
+    def drawn() -> bytes:
+        from scipy.stats import qmc
 
+        return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits).tobytes()
+
+    # Importing scipy.stats takes longer than a small sweep, so the first batch is kept on disk.
+    name = f"Sobol {dimension} {seed} {bits}, SciPy {version('scipy')}, NumPy {np.__version__}"
+    points = np.frombuffer(drawn() if batch else cache.remembered(name, drawn)).reshape(2**bits, dimension)
     # Half a cell is added, because an exact zero would stay in its face for ever.
-    return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits) + 2.0**-31
+    return points + 2.0**-31
 
 
 def some_points(grid: ParameterGrid) -> np.ndarray:
