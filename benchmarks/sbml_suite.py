@@ -49,7 +49,7 @@ def reported(path: Path, settings: dict[str, list[str]]) -> Program:
 def error_in_tolerances(folder: Path) -> float:
     """The case's largest error, as a multiple of what it allows."""
     path = max(folder.glob("model.xml"), default=None) or max(folder.glob("*-sbml-l?v?.xml"))
-    model = bs.load_model(path, totals=False)
+    model = bs.load_model(path)
     settings = read_settings(next(folder.glob("*settings.txt")))
     table = np.loadtxt(next(folder.glob("*results.csv")), delimiter=",", skiprows=1, ndmin=2)
     times, expected = table[:, 0], table[:, 1:].T

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.expression import Term, parse
+from basinscope.models.expression import Term, flattened, parse
 from basinscope.models.operations import CONSTANTS, FUNCTIONS
 from basinscope.models.program import Builder, Program, Value
 from basinscope.models.text import Place, quoted, typed
@@ -26,7 +26,7 @@ class Formula:
 class Compiler(Builder):
     """Turns formulas into steps: resolves names and writes out functions.
 
-    For XPPAUT, names ignore case.
+    For XPPAUT, names ignore case, and some may be odd, or stand for an infinite constant.
     """
 
     def __init__(
@@ -35,15 +35,19 @@ class Compiler(Builder):
         params: Sequence[str] = (),
         definitions: Mapping[str, Formula] | None = None,
         xppaut: bool = False,
+        infinite: Mapping[str, float] | None = None,
+        odd_names: tuple[str, ...] = (),
     ) -> None:
         super().__init__()
-        self.xppaut = xppaut
+        self.xppaut, self.infinite, self.odd_names = xppaut, infinite or {}, odd_names
+        self.is_trial = False  # whether a function is being tried, with time for each of its arguments
         self.parsed: dict[Formula, list[Term]] = {}
         definitions = definitions or {}
         self.spelled = {self.key(name): name for name in (*states, *params, *definitions)}
         self.values: dict[str, Value] = {TIME: self.step("time"), **CONSTANTS}
         self.values |= {self.key(name): self.step("state", i) for i, name in enumerate(states)}
         self.values |= {self.key(name): self.step("parameter", name) for name in params}
+        self.values |= {self.key(name): value for name, value in self.infinite.items()}
         self.functions = {self.key(name): formula for name, formula in definitions.items() if formula.arguments}
         self.define({self.key(name) + "()" * bool(f.arguments): f for name, f in definitions.items()})
 
@@ -57,7 +61,7 @@ class Compiler(Builder):
         """Work out the named quantities, each after those that it uses."""
         uses = {}
         for name, formula in definitions.items():
-            used = {self.key(t.text) + "()" * (t.kind == "call") for t in self.parse(formula)}
+            used = {self.key(t.text) + "()" * (t.kind == "call") for t in flattened(self.parse(formula))}
             uses[name] = sorted((used & definitions.keys()).difference(self.arguments(formula)))
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -69,7 +73,9 @@ class Compiler(Builder):
         for name in order:
             formula = definitions[name]
             # A function is tried once, so that a slip in it is reported even if nothing calls it.
+            self.is_trial = bool(formula.arguments)
             value = self.value(formula, dict.fromkeys(self.arguments(formula), self.step("time")))
+            self.is_trial = False
             if not formula.arguments:
                 self.values[name] = value
 
@@ -79,26 +85,32 @@ class Compiler(Builder):
     def parse(self, formula: Formula) -> list[Term]:
         if formula not in self.parsed:
             with formula.place.blamed():
-                self.parsed[formula] = parse(formula.text, self.xppaut)
+                self.parsed[formula] = parse(formula.text, self.xppaut, self.odd_names)
         return self.parsed[formula]
 
     def value(self, formula: Formula, local: Mapping[str, Value], depth: int = 0) -> Value:
-        stack: list[Value] = []
         with formula.place.blamed():
             self.count(len(self.parse(formula)), depth)
-            for kind, text, count in self.parse(formula):
-                args = [stack.pop() for _ in range(count)][::-1]
-                if kind == "number":
-                    stack.append(float(text))
-                elif kind == "name":
-                    stack.append(self.lookup(self.key(text), local))
-                elif kind == "call":
-                    stack.append(self.call(self.key(text), args, local, depth))
-                else:
-                    stack.append(self.apply(text, args))
-            if not depth and not math.isfinite(stack[0]):
-                raise InputError(f"{quoted(formula.text)} comes to {stack[0]}. Give a finite number.")
+            value = self.evaluate(self.parse(formula), local, depth)
+            if not depth and (math.isnan(value) or (math.isinf(value) and not self.infinite)):
+                raise InputError(f"{quoted(formula.text)} comes to {value}. Give a finite number.")
+        return value
+
+    def evaluate(self, terms: Sequence[Term], local: Mapping[str, Value], depth: int) -> Value:
+        stack: list[Value] = []
+        for term in terms:
+            args = [stack.pop() for _ in range(term.arity)][::-1]
+            stack.append(self.term(term, args, local, depth))
         return stack[0]
+
+    def term(self, term: Term, args: list[Value], local: Mapping[str, Value], depth: int) -> Value:
+        if term.kind == "number":
+            return float(term.text)
+        if term.kind == "name":
+            return self.lookup(self.key(term.text), local)
+        if term.kind == "operator":
+            return self.apply(term.text, args)
+        return self.call(self.key(term.text), args, local, depth)
 
     def lookup(self, name: str, local: Mapping[str, Value]) -> Value:
         if name in local or name in self.values:
@@ -131,10 +143,10 @@ class Compiler(Builder):
             return self.apply(name, args)
         return self.value(function, dict(zip(self.arguments(function), args)), depth + 1)
 
-    def at_defaults(self, what: str, formula: Formula, params: Mapping[str, float]) -> float:
-        """The value of a formula that may use parameters, but neither time nor states."""
-        program = self.program([formula])
-        if program.reads("time", "state"):
+    def at_defaults(self, what: str, formula: Formula, params: Mapping[str, float], made: Value | None = None) -> float:
+        """The value of a formula that may use parameters, but neither time nor states. It may be `made` already."""
+        program = self.view(self.value(formula, {}) if made is None else made)
+        if program.reads("time", "state", "noise"):
             raise formula.place.error(f"{what} cannot depend on t or on a state, as {quoted(formula.text)} does.")
         if not math.isfinite(value := program.at(params)):
             raise formula.place.error(f"{what} comes to {value}. Give a finite number.")
@@ -144,7 +156,7 @@ class Compiler(Builder):
 def constant(what: str, formula: Formula, xppaut: bool = False) -> float:
     """The value of a formula that holds only numbers, such as 8/3."""
     compiler = Compiler(xppaut=xppaut)
-    for kind, text, _ in compiler.parse(formula):
+    for kind, text, *_ in compiler.parse(formula):
         if kind == "name" and compiler.key(text) not in CONSTANTS:
             raise formula.place.error(
                 f"{what} must be a number, or a formula of numbers such as 8/3, so it cannot use {quoted(text)}. "

@@ -1,7 +1,9 @@
 """The reader of expressions: from text to terms in postfix order. The text is never evaluated as Python."""
 
+import functools
 import math
 import re
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from basinscope.models.errors import InputError
@@ -11,7 +13,9 @@ MAX_NESTING = 100
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
-_TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^<>&|(),])|\S")
+SUM_INDEX = "i'"
+
+_TOKEN = rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^<>&|(),])|\S"
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
 _COMPARISON, _SIGN, _POWER = 3, 6, 7
 _BINDING = {"|": 1, "&": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": _POWER}
@@ -26,17 +30,22 @@ _HINTS = (
 
 
 class Term(NamedTuple):
-    """A number, a name, or an operator or call that takes the last `arity` values."""
+    """A number, a name, or an operator, call or sum that takes the last `arity` values."""
 
     kind: str
     text: str
     arity: int = 0
+    body: tuple["Term", ...] = ()  # of a sum, what is summed; of a call, its first argument if that is a bare name
 
 
-def parse(text: str, xppaut: bool = False) -> list[Term]:
-    """The terms of `text`. From an XPPAUT file, text that XPPAUT groups against custom is refused as ambiguous."""
-    terms = _Parser(typed(text), False).whole()
-    if xppaut and terms != _Parser(typed(text), True).whole():
+def parse(text: str, xppaut: bool = False, odd_names: tuple[str, ...] = ()) -> list[Term]:
+    """The terms of `text`. From an XPPAUT file, text that XPPAUT groups against custom is refused as ambiguous.
+
+    `odd_names` are read as names although they look like something else, as 2F does.
+    """
+    tokens = _tokens((SUM_INDEX, *odd_names) if xppaut else odd_names)
+    terms = _Parser(typed(text), tokens, False).whole()
+    if xppaut and terms != _Parser(typed(text), tokens, True).whole():
         raise InputError(
             f"{quoted(text.strip())} is ambiguous: XPPAUT reads a^b^c as (a^b)^c, and x<a+b as (x<a)+b. "
             "Put brackets around the inner power, or around each side of the comparison."
@@ -44,13 +53,26 @@ def parse(text: str, xppaut: bool = False) -> list[Term]:
     return terms
 
 
+def flattened(terms: Iterable[Term]) -> Iterator[Term]:
+    """The terms, and those inside their sums."""
+    for term in terms:
+        yield term
+        yield from flattened(term.body)
+
+
+@functools.lru_cache(maxsize=8)
+def _tokens(odd_names: tuple[str, ...]) -> re.Pattern[str]:
+    names = "|".join(map(re.escape, sorted(odd_names, key=len, reverse=True)))
+    return re.compile(rf"(?P<odd>(?i:{names})(?!\w))|{_TOKEN}" if names else _TOKEN)
+
+
 class _Parser:
     """Precedence climbing. Only brackets, signs and powers recurse, so a sum may be of any length."""
 
-    def __init__(self, text: str, xppaut: bool) -> None:
+    def __init__(self, text: str, tokens: re.Pattern[str], xppaut: bool) -> None:
         self.text, self.xppaut = text, xppaut
         self.binding = _XPPAUT_BINDING if xppaut else _BINDING
-        self.tokens = _TOKEN.finditer(text)
+        self.tokens = tokens.finditer(text)
         self.terms: list[Term] = []
         self.token, self.kind, self.position = "", "", 0
         self.advance()
@@ -62,6 +84,7 @@ class _Parser:
             self.token, self.kind, self.position = "", "end", len(self.text)
             return
         self.token, self.kind, self.position = _SPELLINGS.get(match[0], match[0]), match.lastgroup or "", match.start()
+        self.kind = "name" if self.kind == "odd" else self.kind
         if not self.kind:
             hint = "Remove it." if self.token.isascii() else "Retype it, and save the file as UTF-8."
             raise self.error(f"The character {self.token!r} has no meaning", _HINTS.get(self.token, hint))
@@ -125,20 +148,31 @@ class _Parser:
             self.terms.append(Term(kind, token))
 
     def call(self, name: str, depth: int) -> None:
-        count = 0
+        count, begin = 0, len(self.terms)
+        bare: list[Term] = []
         while not count or self.token == ",":
             self.advance()
             self.expression(0, depth)
+            if not count and len(self.terms) == begin + 1 and self.terms[-1].kind == "name":
+                bare = self.terms[-1:]
             count += 1
         self.close(")")
         if name.lower() == "if" and count == 1:
             for word in ("then", "else"):
-                said = self.token.lower()
-                self.advance()
-                if (said, self.token) != (word, "("):
-                    raise self.error(f"'{word}(...)' is missing", "Write if(condition)then(a)else(b).")
-                self.advance()
-                self.expression(0, depth)
-                self.close(")")
+                self.clause(word, "if(condition)then(a)else(b)", depth)
             count = 3
-        self.terms.append(Term("call", name, count))
+        if (name.lower(), count, self.token.lower()) == ("sum", 2, "of"):
+            begin = len(self.terms)
+            self.clause("of", "sum(low,high)of(a)", depth)
+            self.terms[begin:] = [Term("sum", name, count, tuple(self.terms[begin:]))]
+        else:
+            self.terms.append(Term("call", name, count, tuple(bare)))
+
+    def clause(self, word: str, form: str, depth: int) -> None:
+        said = self.token.lower()
+        self.advance()
+        if (said, self.token) != (word, "("):
+            raise self.error(f"'{word}(...)' is missing", f"Write {form}.")
+        self.advance()
+        self.expression(0, depth)
+        self.close(")")

@@ -9,6 +9,8 @@ import numpy as np
 import scipy
 from jax.scipy import special
 
+from basinscope.models import bessel
+
 
 class Operation(NamedTuple):
     arguments: int
@@ -38,6 +40,28 @@ def _factorial(xp: Any, x: Any) -> Any:
     return scipy.special.gamma(x + 1) if xp is np else xp.exp(special.gammaln(x + 1))
 
 
+def _lgamma(xp: Any, x: Any) -> Any:
+    return (scipy.special if xp is np else special).gammaln(x)
+
+
+def _bessel(name: str, in_scipy: str) -> Operation:
+    def apply(xp: Any, order: float, x: Any) -> Any:
+        return getattr(scipy.special, in_scipy)(order, x) if xp is np else getattr(bessel, name)(int(order), x)
+
+    return Operation(2, apply)
+
+
+def _xppaut_mod(xp: Any, a: Any, b: Any) -> Any:
+    """The remainder with the sign of a, plus b if it is negative. For b > 0 that is the usual mod."""
+    remainder = xp.fmod(a, b)
+    return xp.where(remainder < 0, remainder + b, remainder)
+
+
+def _entry(xp: Any, table: np.ndarray, index: Any) -> Any:
+    return xp.take(table, xp.asarray(index).astype(int), mode="clip")
+
+
+MAX_BESSEL_ORDER = 100  # each order is another step of a recurrence
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 _SAME = "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp expm1 log log2 log10 log1p sqrt"
@@ -75,6 +99,12 @@ OPERATIONS = FUNCTIONS | {
     "|": _named("logical_or", 2),
     "negative": _plain(operator.neg, 1),
     "factorial": Operation(1, _factorial),
+    "lgamma": Operation(1, _lgamma),
+    "besselj": _bessel("besselj", "jv"),
+    "bessely": _bessel("bessely", "yv"),
+    "besseli": _bessel("besseli", "iv"),
+    "xppaut_mod": Operation(2, _xppaut_mod),
+    "entry": Operation(2, _entry),
     "number": Operation(1, lambda xp, x: xp.asarray(x, float)),
 }
 GIVE_TRUTH = frozenset(("<", "<=", ">", ">=", "==", "!=", "&", "|", "not"))

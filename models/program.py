@@ -1,8 +1,9 @@
 """A field as one list of scalar operations, which JAX traces and pickle carries."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,8 +24,10 @@ Step = tuple[str, tuple[Any, ...]]
 class Program:
     """A field `(t, y, p)`. Each step is an input, or an operation on constants and earlier steps."""
 
-    steps: tuple[Step, ...]
+    steps: Sequence[Step]
     outputs: tuple[Value, ...]
+    held: Mapping[str, str] = field(default_factory=dict, compare=False)  # parameters that must not change, and why
+    as_written: "Program | None" = field(default=None, compare=False)  # before it was mended; stores know it by that
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
         return self.run(jnp, t, y, p)
@@ -40,6 +43,8 @@ class Program:
             name, args = self.steps[index]
             if name in OPERATIONS:
                 values[index] = OPERATIONS[name].apply(xp, *map(read, args))
+            elif name == "table":
+                values[index] = np.frombuffer(args[0])
             else:
                 values[index] = t if name == "time" else (y if name == "state" else p)[args[0]]
         return [read(output) for output in self.outputs]
@@ -78,14 +83,18 @@ def needed(steps: Sequence[Step], values: Iterable[Value]) -> list[int]:
 class Builder:
     """Collects steps. It folds constants, and computes each repeated part once."""
 
-    def __init__(self) -> None:
-        self.steps: list[Step] = []
-        self.made: dict[str, int] = {}
+    def __init__(self, steps: Iterable[Step] = ()) -> None:
+        self.steps = list(steps)
+        self.made = {repr(step): index for index, step in enumerate(self.steps)}
         self.terms = 0
 
     def finish(self, values: Iterable[Value]) -> Program:
         outputs = tuple(map(self.number, values))
         return Program(tuple(self.steps), outputs)
+
+    def view(self, value: Value) -> Program:
+        """A program for one value, to be run at once: it shares the steps."""
+        return Program(self.steps, (self.number(value),))
 
     def count(self, terms: int, depth: int) -> None:
         """Note that `terms` more are to be written out, inside `depth` calls, and refuse a model that is too large."""
@@ -99,6 +108,10 @@ class Builder:
     def apply(self, name: str, args: list[Value]) -> Value:
         if name == "if" and isinstance(args[0], float):
             return args[1] if args[0] else args[2]
+        if name == "number":
+            return self.number(args[0])
+        if _is_settled_by_infinity(name, args):
+            args = [value if isinstance(value, float) else 1.0 for value in args]
         truths = {"&": 2, "|": 2, "not": 1, "if": 1}.get(name, 0)
         args = [*args[:truths], *map(self.number, args[truths:])]
         if all(isinstance(value, float) for value in args):
@@ -126,23 +139,33 @@ class Builder:
     def fill(self, template: str, *args: Value) -> Value:
         """The value of one of our own formulas, such as "1/cos(a)", whose names a, b, c, ... stand for `args`."""
         stack: list[Value] = []
-        for kind, text, count in _template(template):
+        for kind, text, count, _ in _template(template):
             if kind in ("number", "name"):
                 stack.append(float(text) if kind == "number" else args[ord(text) - ord("a")])
             else:
                 stack[-count:] = [self.apply(text, stack[-count:])]
         return stack[0]
 
-    def replaced(self, value: Value, new_input: Callable[[Step], Value]) -> Value:
-        """`value`, computed with `new_input(step)` in the place of each input."""
+    def copied(self, values: Sequence[Value], rewrite: Callable[[int, list[Value]], Value | None]) -> list[Value]:
+        """`values`, computed with `rewrite(step, its new arguments)` in the place of each step, unless that is None."""
         copies: dict[int, Value] = {}
-        for index in needed(self.steps, [value]):
-            name, args = step = self.steps[index]
-            if name in OPERATIONS:
-                copies[index] = self.apply(name, [arg if isinstance(arg, float) else copies[arg] for arg in args])
-            else:
-                copies[index] = new_input(step)
-        return value if isinstance(value, float) else copies[value]
+        for index in needed(self.steps, values):
+            name, old = self.steps[index]
+            args = [arg if isinstance(arg, float) else copies[arg] for arg in old] if name in OPERATIONS else []
+            if (copy := rewrite(index, args)) is None:
+                copy = self.apply(name, args) if args else index
+            copies[index] = copy
+        return [value if isinstance(value, float) else copies[value] for value in values]
+
+    def replaced(self, value: Value, new_input: Callable[[Step], Value | None]) -> Value:
+        """`value`, computed with `new_input(step)` in the place of each input, unless that is None."""
+        return self.copied([value], lambda index, args: None if args else new_input(self.steps[index]))[0]
+
+
+def _is_settled_by_infinity(name: str, args: list[Value]) -> bool:
+    """Whether an infinite constant decides the result, as in t < inf, so that a switch that never comes drops out."""
+    deciding = args if name in ("+", "-", "<", "<=", ">", ">=") else args[1:] if name == "/" else ()
+    return any(map(math.isinf, deciding))
 
 
 _template = functools.cache(parse)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from basinscope.models.compiler import TIME, Compiler, Formula
 from basinscope.models.expression import NAME
-from basinscope.models.formats.inference import orbit_sides
 from basinscope.models.formats.outline import MAX_STATES, Outline
+from basinscope.models.program import Program
 from basinscope.models.text import Place, quoted, typed
 
 
@@ -15,7 +15,8 @@ from basinscope.models.text import Place, quoted, typed
 class Draft:
     place: Place
     name: str
-    xppaut: bool = False  # names ignore case, and what the format cannot say is inferred
+    xppaut: bool = False  # names ignore case
+    name_pattern: str = NAME
     equations: dict[str, Formula] = field(default_factory=dict)
     definitions: dict[str, Formula] = field(default_factory=dict)
     params: dict[str, float] = field(default_factory=dict)
@@ -31,7 +32,7 @@ class Draft:
     def declare(self, what: str, name: str, place: Place) -> str:
         """Claim a name for a state, parameter, quantity or function."""
         key = typed(name).casefold() if self.xppaut else typed(name)
-        if not re.fullmatch(NAME, key):
+        if not re.fullmatch(self.name_pattern, key):
             raise place.error(
                 f"{quoted(name)} cannot name a {what}. Use letters, digits and _, and begin with a letter."
             )
@@ -56,20 +57,11 @@ class Draft:
         self.declare("function" if bracket else "quantity", name, place)
         self.definitions[name] = Formula(text, place, arguments)
 
-    def compiler(self) -> Compiler:
-        return Compiler(list(self.equations), list(self.params), self.definitions, self.xppaut)
-
-    def spelling(self, name: str) -> str:
-        """The state that `name` stands for, where case is ignored."""
-        alike = (state for state in self.equations if self.xppaut and state.casefold() == typed(name).casefold())
-        return next(alike, name)
-
-    def outline(self) -> Outline:
-        compiler = self.compiler()
+    def outline(self, compiler: Compiler, rates: Program) -> Outline:
         return Outline(
             self.place,
             self.name,
-            compiler.program(list(self.equations.values())),
+            rates,
             {state: formula.place for state, formula in self.equations.items()},
             self.params,
             compiler,
@@ -81,7 +73,6 @@ class Draft:
             citation=self.citation,
             notes=[self.notes] if self.notes else [],
             equations=self.shown(),
-            find_sides=orbit_sides if self.xppaut else None,
         )
 
     def shown(self) -> list[str]:

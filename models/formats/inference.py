@@ -31,6 +31,11 @@ def rates_at(program: Program, t: Any, y: np.ndarray, p: Mapping[str, Any]) -> n
         return np.array(np.broadcast_arrays(y[0], *program.run(np, t, y, p))[1:], float)
 
 
+def as_numpy(params: Mapping[str, float]) -> dict[str, np.float64]:
+    """Python's own floats would raise an error where NumPy's give inf or NaN."""
+    return {name: np.float64(value) for name, value in params.items()}
+
+
 def _varied(params: Mapping[str, float], rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Parameters near their defaults, so that nothing rests on a term that is switched off."""
     return {name: (value or 0.1) * rng.uniform(0.9, 1.0, _SAMPLES) for name, value in params.items()}
@@ -59,7 +64,7 @@ def trial_orbit(
     """The times and states of a rough orbit. It ends early if it fails, runs away or takes too much work."""
     from scipy.integrate import LSODA  # slow to import
 
-    p, calls = {name: np.float64(value) for name, value in params.items()}, _TRIAL_WORK // (len(program.steps) + 100)
+    p, calls = as_numpy(params), _TRIAL_WORK // (len(program.steps) + 100)
     times, orbit = [0.0], [first]
     solver = LSODA(lambda t, y: rates_at(program, np.float64(t), y, p), 0.0, first, horizon, rtol=1e-4, atol=atol)
     with warnings.catch_warnings():

@@ -8,10 +8,10 @@ from typing import Any
 from basinscope.models import catalogue
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.formats.ode_file import read_ode
 from basinscope.models.formats.outline import Outline, period_from
 from basinscope.models.formats.python_file import read_python
 from basinscope.models.formats.toml_file import read_toml
+from basinscope.models.formats.xppaut.reader import read_ode
 from basinscope.models.model import Model, Period, checked_mapping, checked_names
 from basinscope.models.text import Place
 
@@ -23,7 +23,6 @@ def _read_sbml(path: str | os.PathLike[str]) -> Outline:
 
 
 _READERS = {".toml": read_toml, ".ode": read_ode, ".xml": _read_sbml, ".sbml": _read_sbml}
-_ENDINGS = ".xml, .sbml, .toml, .ode or .py"
 
 
 def load_model(
@@ -70,8 +69,14 @@ def load_model(
     if suffix in _READERS:
         return _READERS[suffix](path).model(**changes)
     if Path(path).suffix or os.path.exists(path):
-        raise Place(path).error(f"A model file's name must end in {_ENDINGS}. Rename it, or check the path.")
-    raise InputError(unknown_name("model", path, catalogue.names()) + f" Or give the path of a {_ENDINGS} file.")
+        raise Place(path).error(
+            "A model file's name must end in .toml, .ode or .py, or for SBML in .xml or .sbml. Rename it, or check the "
+            "path."
+        )
+    raise InputError(
+        unknown_name("model", path, catalogue.names())
+        + " Or give the path of a .toml, .ode or .py file, or of an SBML file."
+    )
 
 
 def _changed(arguments: dict[str, Any], changes: dict[str, Any]) -> Model:

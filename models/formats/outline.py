@@ -9,7 +9,8 @@ import numpy as np
 
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.formats.inference import Side, signs, wave_period
+from basinscope.models.formats.inference import Side, as_numpy, rates_at, seeded, signs, wave_period
+from basinscope.models.formats.removable import mended
 from basinscope.models.model import Model, Period, checked_range
 from basinscope.models.program import Program
 from basinscope.models.text import Place, typed
@@ -58,15 +59,16 @@ class Outline:
             period = Formula(period, Place("forcing_period"))
         if isinstance(period, Formula):
             period = period_from(self.compiler, period, self.params)
+        rates = mended(self.rates, self.params)
         if self.find_sides:
-            period = self.derive(period, populations is None)
+            period = self.derive(rates, period, populations is None)
         for state, place in self.states.items():
             if state not in self.box and state not in self.angles:
                 raise place.error(f"The state {state!r} has no range. Under [box], add {state} = [low, high].")
         start: dict[str, Any] = self.start | {s: rule.of_parameters for s, rule in self.start_rules.items()}
         with self.place.blamed():
             return Model(
-                self.rates,
+                rates,
                 list(self.states),
                 self.params,
                 self.box,
@@ -88,9 +90,13 @@ class Outline:
                 return state
         raise InputError(unknown_name("state", name, self.states))
 
-    def derive(self, period: Period | None, find_populations: bool) -> Period | None:
+    def derive(self, mended_rates: Program, period: Period | None, find_populations: bool) -> Period | None:
         """Fill in the populations and the box, say so, and return the forcing period."""
-        states, rates, said = list(self.states), self.rates, []
+        states, said = list(self.states), []
+        start = np.array([self.start[state] for state in states])
+        # Where they serve, the rates as written decide, so that a file's box is the one that its stores have.
+        first_rates = rates_at(self.rates, np.float64(0), seeded(start), as_numpy(self.params))
+        rates = self.rates if np.isfinite(first_rates).all() else mended_rates
         open_states = [state for state in states if state not in self.box and state not in self.angles]
         lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
         positive, mortal = signs(rates, self.params, [i for i, state in enumerate(states) if lows.get(state, -1) >= 0])
@@ -99,7 +105,7 @@ class Outline:
             self.populations = found
             said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
         if open_states and self.find_sides:
-            for i, side in enumerate(self.find_sides(rates, self.params, np.array([self.start[s] for s in states]))):
+            for i, side in enumerate(self.find_sides(rates, self.params, start)):
                 stays_positive = (mortal or states[i] in self.amounts) and not side.went_negative
                 from_zero = i in positive or states[i] in self.populations or stays_positive
                 if states[i] in open_states:

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from basinscope.models.compiler import Compiler
 from basinscope.models.errors import unknown_name
 from basinscope.models.formats.document import Document
 from basinscope.models.formats.draft import Draft
@@ -45,7 +46,8 @@ def read_toml(path: str | os.PathLike[str]) -> Outline:
             raise file.place("start", name).error(f"The population {name!r} cannot start below 0.")
     if "forcing_period" in file.data:
         draft.forcing_period = file.formula("forcing_period")
-    return draft.outline()
+    compiler = Compiler(list(draft.equations), list(draft.params), draft.definitions)
+    return draft.outline(compiler, compiler.program(list(draft.equations.values())))
 
 
 def read_range(file: Document, state: str, population: bool = False) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.optimize import linprog
 
-from basinscope.models.formats.inference import Side, largest_sizes, rates_at, rounded, seeded, trial_orbit
+from basinscope.models.formats.inference import Side, as_numpy, largest_sizes, rates_at, rounded, seeded, trial_orbit
 from basinscope.models.program import Program
 
 _HORIZON = 1e5  # a day in seconds, SBML's default unit; an orbit that has settled gets there in few steps
@@ -37,8 +37,9 @@ def network_sides(
         end = np.fmin(np.abs(orbit[-1]), largest_sizes(times, orbit))
         if times[-1] == _HORIZON and (end > highs).any():
             highs = _short_of_poles(program, params, first, np.where(end > highs, end, sizes))
-    highs = [rounded(bound) if bound else float(high) for bound, high in zip(most, highs)]
-    return [Side(*side) for side in zip(highs, went_negative)]
+    return [
+        Side(rounded(bound) if bound else float(high), went) for bound, high, went in zip(most, highs, went_negative)
+    ]
 
 
 def _most_allowed(
@@ -47,7 +48,7 @@ def _most_allowed(
     """The most of each state that the start's conserved totals allow; 0 where they set no bound."""
     rng, n, most = np.random.default_rng(0), len(start), np.zeros(len(start))
     y = sizes[:, None] * rng.uniform(0, 1, (n, 2 * n + 8))
-    rates = rates_at(program, rng.uniform(0, _HORIZON, y.shape[1]), y, params)
+    rates = rates_at(program, rng.uniform(0, _HORIZON, y.shape[1]), y, as_numpy(params))
     rates = rates[:, np.isfinite(rates).all(axis=0)]
     speeds = np.abs(rates).max(axis=1, initial=0)
     if rates.shape[1] < n or not speeds.all():
@@ -74,10 +75,10 @@ def _short_of_poles(program: Program, params: Mapping[str, float], first: np.nda
     for i in range(len(first)) if denominators.reads("state") else ():
         y = np.repeat(first[:, None], _RUNGS, axis=1)
         y[i] = np.linspace(sizes[i], highs[i], _RUNGS)
-        signs = np.sign(rates_at(denominators, 0.0, y, params))
+        signs = np.sign(rates_at(denominators, np.float64(0), y, as_numpy(params)))
         if (crossed := (signs * signs[:, :1] < 0).any(axis=0)).any():
             last = y[i, crossed.argmax() - 1]
             y[i] = rounded(0.99 * last)  # the round number nearest to the pole, if it is on this side
-            is_clear = (np.sign(rates_at(denominators, 0.0, y, params)) == signs[:, :1]).all()
+            is_clear = (np.sign(rates_at(denominators, np.float64(0), y, as_numpy(params))) == signs[:, :1]).all()
             highs[i] = y[i, 0] if is_clear else last
     return highs

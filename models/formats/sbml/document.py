@@ -17,6 +17,7 @@ _HARMLESS = {  # libSBML's numbers for slips in what is not read
     *range(10801, 10806),  # notes
     *range(20401, 20422),  # unit definitions
     *(10302, 10303, 10307, 10308, 10309, 10311, 10313),  # metaids, SBO terms and the names of units
+    *(20202, 21102, 21122),  # the order of elements
     *(20203, 21103, 21123),  # empty lists
 }
 

@@ -14,7 +14,7 @@ from basinscope.models.formats.sbml.mathml import Math, operate
 from basinscope.models.formats.sbml.network import Network, Stoichiometry, Symbol
 from basinscope.models.program import Builder, Step, Value
 
-MAX_CHAIN = 100  # rules that rest on one another; each takes a few of Python's 1,000 frames
+MAX_CHAIN = 80  # values that wait for one another; each takes up to 8 of Python's 1,000 frames
 
 _IF_MISSING = {"compartment": ("size", 1.0), "stoichiometry": ("value", 1.0), "species": ("start", 0.0)}
 
@@ -23,7 +23,7 @@ class Equations(Builder):
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network, self.symbols = network, network.symbols
-        self.states = [name for name, symbol in self.symbols.items() if symbol.rate or symbol.changes]
+        self.states = [name for name, symbol in self.symbols.items() if symbol.is_state]
         self.parameters: dict[str, tuple[str, float]] = {}  # for a symbol: its parameter's name and default
         self.known: dict[tuple[str, str], Value] = {}
         self.pending: list[tuple[str, str]] = []
@@ -70,7 +70,7 @@ class Equations(Builder):
             return self.formula(symbol.assignment, {k: self.value(v) for k, v in self._locals(symbol).items()})
         if symbol.kind == "reaction":
             raise InputError(f"The <reaction> {name!r} has no <kineticLaw>, so its rate is unknown. Give it one.")
-        if symbol.rate or symbol.changes:
+        if symbol.is_state:
             return self.step("state", self.states.index(name))
         if self._is_diluted(symbol):  # its amount is what stays the same
             size = self.value(symbol.compartment)
@@ -86,9 +86,9 @@ class Equations(Builder):
         """What never changes becomes a parameter, unless its initial assignment makes it follow others."""
         value = self._at_start(self.formula(symbol.initial, {})) if symbol.initial else self._declared(name, symbol)
         follows = symbol.initial and isinstance(value, int)
-        if follows or symbol.rate or symbol.changes or symbol.kind == "stoichiometry":
+        if follows or symbol.is_state or symbol.kind == "stoichiometry":
             return value
-        default = value if isinstance(value, float) else self.finish([value]).at(self.params)
+        default = value if isinstance(value, float) else self.view(value).at(self.params)
         if not math.isfinite(default):
             return default
         parameter = self.network.unused(f"{name}_initial") if self._is_diluted(symbol) else name
@@ -97,7 +97,7 @@ class Equations(Builder):
 
     def _declared(self, name: str, symbol: Symbol) -> Value:
         if symbol.value is None:
-            if symbol.kind not in _IF_MISSING or (symbol.kind == "species" and name not in self.states):
+            if symbol.kind not in _IF_MISSING or (symbol.kind == "species" and not symbol.is_state):
                 raise InputError(f"The {symbol.kind} {name!r} has no value. Give it one, or an initial assignment.")
             what, value = _IF_MISSING[symbol.kind]
             warn(self.network.notes, symbol.place, f"The {what} of {name!r} is not given, and is taken as {value:g}.")
@@ -116,7 +116,7 @@ class Equations(Builder):
             seen.add(name)
             other = self.symbols[name]
             terms = other.assignment.terms if other.assignment else ()
-            if other.rate or other.changes or any(term.kind == "time" for term in terms):
+            if other.is_state or any(term.kind == "time" for term in terms):
                 return True
             open_names += [term.text for term in terms if term.kind == "name"]
             open_names += [other.compartment] * other.is_concentration
@@ -147,10 +147,10 @@ class Equations(Builder):
         return self.value(name)
 
     def _at_start(self, value: Value) -> Value:
-        def start_of(step: Step) -> Value:
+        def start_of(step: Step) -> Value | None:
             kind, args = step
             if kind == "parameter":
-                return self.step(kind, *args)
+                return None
             return self.start(self.states[args[0]]) if kind == "state" else 0.0
 
         return self.replaced(value, start_of)
@@ -166,7 +166,7 @@ class Equations(Builder):
         stack: list[Value] = []
         with formula.place.blamed():
             self.count(len(formula.terms), depth)
-            for kind, text, count in formula.terms:
+            for kind, text, count, _ in formula.terms:
                 args = [stack.pop() for _ in range(count)][::-1]
                 if kind == "number":
                     stack.append(float(text))

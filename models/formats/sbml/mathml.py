@@ -97,7 +97,7 @@ def _term(node: Any, place: Place) -> Term:
         raise unsupported("A delay (<csymbol> delay)", place)
     if not count:
         if kind == libsbml.AST_NAME:
-            return Term("name", node.getName() or "")
+            return Term("name", (node.getName() or "").strip())
         if kind == libsbml.AST_NAME_TIME:
             return Term("time", "")
         if kind in _CONSTANTS or node.isNumber():

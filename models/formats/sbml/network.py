@@ -26,6 +26,7 @@ class Symbol:
     assignment: Math | None = None  # of a reaction, its rate law
     rate: Math | None = None
     local_names: dict[str, str] = field(default_factory=dict)  # of a reaction: the symbol for each local parameter
+    is_state: bool = False
     # The rest is for species.
     compartment: str = ""
     is_concentration: bool = False  # what the id means in formulas; otherwise an amount
@@ -95,6 +96,11 @@ def read_network(file: str) -> Network:
         _add_local_parameters(network, reaction)
     for symbol in network.symbols.values():
         symbol.changes = _net_changes(network, symbol)
+        symbol.is_state = bool(symbol.rate or symbol.changes)
+    if not any(symbol.is_state for symbol in network.symbols.values()):  # then the species that may change, at rest
+        for species in model.getListOfSpecies():
+            symbol = network.symbols[species.getId()]
+            symbol.is_state = model.getNumReactions() > 0 and not (species.getConstant() or symbol.assignment)
     return network
 
 
@@ -193,7 +199,7 @@ def _add_rules(network: Network, model: Any) -> None:
 def _net_changes(network: Network, species: Symbol) -> list[tuple[str, float, Stoichiometry]]:
     """A species' changes, with those that are plain numbers added up for each reaction. A catalyst has none."""
     net: dict[str, float] = {}
-    varying = []
+    changes: list[tuple[str, float, Stoichiometry]] = []
     for reaction, sign, count in species.changes:
         given = network.symbols[count] if isinstance(count, str) else None
         if given and given.value is not None and not (given.initial or given.assignment or given.rate):
@@ -201,8 +207,8 @@ def _net_changes(network: Network, species: Symbol) -> list[tuple[str, float, St
         if isinstance(count, float):
             net[reaction] = net.get(reaction, 0.0) + sign * count
         else:
-            varying.append((reaction, sign, count))
-    changes = [(reaction, math.copysign(1, count), abs(count)) for reaction, count in net.items() if count] + varying
+            changes.append((reaction, sign, count))
+    changes += [(reaction, math.copysign(1, count), abs(count)) for reaction, count in net.items() if count]
     if changes and (rule := species.assignment or species.rate):
         raise rule.place.error(
             f"This rule sets a species that the reaction {changes[0][0]!r} changes too. Remove the rule, or give the "

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import graphlib
 import math
 import os
 import re
@@ -26,12 +27,9 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         raise place.error("There are no differential equations: no reaction or rate rule changes anything.")
     if len(states) > MAX_STATES:
         raise place.error(f"The model has {len(states):,} states, which passes the limit of {MAX_STATES} states.")
-    # First every symbol in the order of the file. That makes parameters of the unused ones too, and keeps long chains
-    # of rules from nesting. A fault matters only if a rate meets it again.
-    for name, symbol in network.symbols.items():
-        if symbol.value is not None or symbol.initial or symbol.assignment:
-            with contextlib.suppress(InputError):
-                equations.value(name)
+    for name in _in_order(network):  # so that unused parameters are parameters too, and chains of rules do not nest
+        with contextlib.suppress(InputError):  # a fault matters only if a rate meets it again
+            equations.value(name)
     rates = equations.finish(map(equations.rate, states))
     _refuse_undefined(rates, states)
     start_rules = {name: equations.finish([equations.start(name)]) for name in states}
@@ -54,10 +52,24 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         citation=network.citation,
         notes=network.notes,
         equations=_shown(network),
-        totals=True,
+        totals=any(symbol.rate or symbol.changes for symbol in network.symbols.values()),  # unless all is at rest
         amounts=[name for name in states if network.symbols[name].kind == "species"],
         find_sides=functools.partial(network_sides, [network.symbols[name].kind == "species" for name in states]),
     )
+
+
+def _in_order(network: Network) -> list[str]:
+    """The symbols that the file gives a value or a formula, each after those that it uses."""
+    uses = {}
+    for name, symbol in network.symbols.items():
+        if formula := symbol.assignment or symbol.initial:
+            uses[name] = [t.text for t in formula.terms if t.kind == "name" and t.text not in symbol.local_names]
+        elif symbol.value is not None:
+            uses[name] = []
+    try:
+        return [name for name in graphlib.TopologicalSorter(uses).static_order() if name in uses]
+    except graphlib.CycleError:
+        return list(uses)
 
 
 def _refuse_undefined(rates: Program, states: dict[str, Place]) -> None:
@@ -80,7 +92,7 @@ def _shown(network: Network) -> list[str]:
     """The equations as text: the rates, then what they use."""
     rates, rest = [], []
     for name, symbol in network.symbols.items():
-        if symbol.rate or symbol.changes:
+        if symbol.is_state:
             rates.append(f"{name}' = {symbol.rate.text if symbol.rate else _balance(network, name, symbol)}")
         if symbol.assignment:
             words = re.split(r"(\w+)", symbol.assignment.text)
@@ -95,7 +107,7 @@ def _balance(network: Network, name: str, species: Symbol) -> str:
     for reaction, sign, count in species.changes:
         factor = f"({count.text})" if isinstance(count, Math) else count if isinstance(count, str) else f"{count:g}"
         text += (" + " if sign > 0 else " - ") + (reaction if factor == "1" else f"{factor} * {reaction}")
-    text = text[3:] if text.startswith(" + ") else f"-{text[3:]}"
+    text = text[3:] if text.startswith(" + ") else f"-{text[3:]}" if text else "0"
     if species.conversion_factor:
         text = f"{species.conversion_factor} * ({text})"
     if not species.is_concentration:

@@ -6,6 +6,7 @@ from xml.parsers import expat
 from basinscope.models.text import Place, quoted, read_text
 
 MAX_BYTES = 16 * 2**20  # room for the annotations of a model of 500 species
+MAX_SPECIES = 5000  # with the constant ones; libSBML finds each by searching them all
 MAX_DEPTH = 2000  # libSBML recurses once a level, and makes each term of a sum a level
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
@@ -37,6 +38,7 @@ class _Screen:
     def __init__(self, file: str) -> None:
         self.file = file
         self.depths: list[int] = []  # of the open elements
+        self.species = 0
         self.tags: list[str] = []
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.StartDoctypeDeclHandler = self.doctype
@@ -82,6 +84,9 @@ class _Screen:
                 "<externalModelDefinition> points to another file, and no other file is read. Flatten the model first, "
                 "or copy that model into a <modelDefinition>."
             )
+        self.species += tag == "species"
+        if self.species > MAX_SPECIES:
+            raise self.place.error(f"The model passes the limit of {MAX_SPECIES:,} species. Use a reduced model.")
         self.tags.append(tag)
         self.depths.append(self.depths[-1] + 1 if self.depths else 0)
         operators = sum(map(attributes.get("formula", "").count, "+-*/^(,"))  # level 1 writes formulas as text

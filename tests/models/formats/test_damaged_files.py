@@ -18,6 +18,11 @@ MODEL = """name = "m"\npopulations = ["x"]\nforcing_period = "2/a"\n[parameters]
 FILES = {
     "m.toml": (bs.load_model, MODEL),
     "m.ode": (bs.load_model, "x'=f(x)-q*x\nf(u)=a*cos(t)+u\npar a=1, b=2\naux q=b\ninit x=1\n@ dt=1\ndone"),
+    "n.ode": (
+        bs.load_model,
+        "table w % 3 0 2 a*t\nspecial k=conv(even,2,1,w,u0)\nwiener z\npar a=1[0,2],s=0\n%[0..1]\n"
+        "u[j]'=k([j])-sum(0,1)of(shift(u0,i'))*w(u[j])+s*z\n%\nu[0..1](0)=[j+1]/2",
+    ),
     "t.csv": (lambda path: read_table(path, ["x", "y"]), 'title\nx;y\n0,5;"1"\n2;3e1\n'),
     "s.toml": (
         read_sweep_file,
