@@ -1,5 +1,4 @@
 """The numerical methods, on arrays. Nothing here knows of datasets or stores.
 
-May import `models`. The folders import in this order: integration, equilibria, attractors, continuation, resilience.
-Start with `attractors.engine`.
+May import `models`. docs/architecture.md has the order of the folders. Start with `attractors.engine`.
 """

@@ -16,7 +16,9 @@ LISTED_POINTS = 10_000  # beyond so many, JSON has only the totals
 _STATE_COLUMNS = 5
 _REMEDIES = {
     Reason.TOO_CLOSE.name.lower(): "the orbit came closer to an invariant set than float64 can tell, and was later "
-    "repelled. Write the model in the distance from that set, as a state that is 0 on it.",
+    "repelled. Write the model in the logarithm of that distance, or start nearer to where the set repels.",
+    Reason.APERIODIC.name.lower(): "a clock drives the other states without a period. Make its frequencies "
+    "commensurate, or declare each phase as an angle.",
     Reason.SWITCHING.name.lower(): "the orbit is caught where the field jumps. Smooth the switch, such as with tanh.",
 }
 

@@ -67,7 +67,7 @@ class _Network:
         self.point, self.state = np.zeros(0, int), np.zeros((0, system.n))
         self.rates = np.zeros((0, len(self.normal)))  # across each boundary; NaN where the saddle is not on it
         self.next = np.zeros((0, len(self.normal), 2), int)  # by the boundary that is left, and the side
-        self.extent = np.zeros((0, 2, system.n))  # of the connections that were followed from each
+        self.extent = np.zeros((*self.next.shape, 2, system.n))  # the least and greatest states of each connection
 
     def sides(self, point: np.ndarray, y: np.ndarray) -> np.ndarray:
         """1 where a state lies above a boundary, and 0 below."""
@@ -103,7 +103,7 @@ class _Network:
         self.point, self.state = np.append(self.point, point), np.vstack([self.state, state])
         self.rates = np.vstack([self.rates, rates])
         self.next = np.vstack([self.next, np.full((*rates.shape, 2), _UNKNOWN)])
-        self.extent = np.vstack([self.extent, np.stack([state, state], axis=1)])
+        self.extent = np.vstack([self.extent, np.zeros((len(point), *self.extent.shape[1:]))])
         return numbers.tolist()
 
     def after(self, saddle: np.ndarray, boundary: np.ndarray, side: np.ndarray) -> np.ndarray:
@@ -122,8 +122,7 @@ class _Network:
         y = flow.chart.decode(end.u)
         reached = self.saddles_near(point, np.where(flow.chart.logged & (y < _PUSH**2 * flow.system.width), 0.0, y))
         self.next[saddle, boundary, side] = np.where(reached == saddle, _NOWHERE, reached)
-        np.minimum.at(self.extent[:, 0], saddle, flow.chart.decode(end.trough))
-        np.maximum.at(self.extent[:, 1], saddle, flow.chart.decode(end.peak))
+        self.extent[saddle, boundary, side] = flow.chart.decode(np.stack([end.trough, end.peak], axis=1))
 
 
 def _itineraries(network: _Network, orbits: Orbits, saddle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,9 +136,9 @@ def _itineraries(network: _Network, orbits: Orbits, saddle: np.ndarray) -> tuple
         boundary, wait = until.argmin(axis=1), until.min(axis=1)
         visited[rows, passage], waits[rows, passage] = saddle, wait
         closeness = np.where(np.isnan(rates), 0.0, closeness - rates * wait[:, None])
+        closeness[each, boundary] = 0
         rivals = (rates > 0) & (closeness < _CLOSE)
         sure = np.flatnonzero(np.isfinite(wait) & (rivals.sum(axis=1) == 1))
-        closeness[each, boundary] = 0
         saddle = network.after(saddle[sure], boundary[sure], side[rows[sure], boundary[sure]])
         rows, closeness, saddle = rows[sure[saddle >= 0]], closeness[sure[saddle >= 0]], saddle[saddle >= 0]
         if not len(rows):
@@ -156,15 +155,17 @@ def _judge(network: _Network, orbits: Orbits, lap: np.ndarray, waits: np.ndarray
     invades = always & ((network.rates[lap] * waits[:, size:, None]).sum(axis=1) >= 0)
     attracts = ((factor - 1) * (now * ~always).max(axis=1) > _LEAST_GAIN) & ~(invades & (now > 0)).any(axis=1)
     attracts &= ~invades[:, n:].any(axis=1)
-    saddles = network.state[lap]
+    saddles, taken = network.state[lap], network.next[lap] == np.roll(lap, -1, axis=1)[:, :, None, None]
+    connections = np.where(taken[..., None, None], network.extent[lap], np.nan).reshape(len(lap), -1, n)
+    states = np.concatenate([saddles, connections], axis=1)
     table = Attractors.at(
         orbits.point,
         network.state[lap.min(axis=1)],
         kind=Kind.HETEROCLINIC,
         orbit=saddles[:, np.arange(ORBIT_POINTS) * size // ORBIT_POINTS],
         mean=saddles.mean(axis=1),
-        min=network.extent[lap, 0].min(axis=1),
-        max=network.extent[lap, 1].max(axis=1),
+        min=np.nanmin(states, axis=1),
+        max=np.nanmax(states, axis=1),
         survives=~always[:, :n],
         face_only=invades.any(axis=1),
     )
