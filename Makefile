@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RELEASE := 949f5063be3b2d98e5afcd8c77b2f2b262268651
 
 .PHONY: demo studies bench corpus sbml-suite test test-slow lint
 
@@ -13,13 +14,15 @@ demo: .venv/.installed
 studies: .venv/.installed
 	$(BIN)/python -m results.build
 
-# basinscope beside its peers, which get an environment of their own. pyBasin needs Python 3.12 or 3.13.
+# basinscope beside its peers and an earlier release, which get an environment of their own. See docs/speed.md.
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
 
 .venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt -e .
+	.venv-bench/bin/python -m pip install --quiet --no-deps --upgrade --target .venv-bench/release \
+		"git+file://$(CURDIR)@$(RELEASE)"
 	touch $@
 
 # Labels on published systems, judged against an independent solver. See docs/corpus.md.

@@ -16,6 +16,18 @@ _BATCHES = {"vmap": (256, 64, 1024, 4096), "heyoka": (16, 8, 32, 64)}
 _COMPILING = {"vmap": 15.0, "heyoka": 0.5}  # seconds that a ladder may take besides
 _HOPELESS = 8  # rungs without a gain
 
+# What `Trial.cheapest` found, by workload, peer and hints. Each run checks them; --calibrate searches again.
+SETTINGS = {
+    ("map", "heyoka", False): Setting(True, 1e-2, 64, 84),
+    ("map", "heyoka", True): Setting(True, 1e-2, 32, 40),
+    ("map", "vmap", False): Setting(False, 1e-4, 64, 70),
+    ("atlas", "heyoka", False): Setting(False, 1e-7, 16, 2297),
+    ("atlas", "heyoka", True): Setting(True, 1e-2, 16, 33),
+    ("atlas", "vmap", False): Setting(False, 1e-4, 256, 1329),
+    ("forced", "heyoka", False): Setting(False, 1e-5, 16, 44 * math.pi),
+    ("forced", "vmap", False): Setting(False, 1e-6, 1024, 44 * math.pi),
+}
+
 
 class Trial(NamedTuple):
     """A peer, and the trajectories on which it must agree with the reference."""
@@ -27,13 +39,13 @@ class Trial(NamedTuple):
     rows: np.ndarray
     reference: Reference
 
-    def cheapest(self, only: float | None = None) -> Setting:
-        """The fastest setting that labels enough trajectories right, at any tolerance or `only` at one."""
+    def cheapest(self) -> Setting:
+        """The fastest setting that labels enough trajectories right."""
         batches, passed = _BATCHES[self.peer], []
         # heyoka's error control is absolute below 1, so populations that dip deep may need logarithms.
         for logs in [True, False] if self.peer == "heyoka" and self.workload.populations else [False]:
             enough = len(passed) + 2  # the next tighter tolerance may allow a shorter horizon
-            for tolerance in [only] if only else _TOLERANCES:
+            for tolerance in _TOLERANCES:
                 if len(passed) < enough:
                     rival = min(passed)[0] if passed else math.inf
                     passed += self._shortest(Setting(logs, tolerance, batches[0]), rival)

@@ -10,88 +10,122 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.peers.integrators import PEERS, Setting, decode, encode
-from benchmarks.peers.workloads import WORKLOADS, Workload
+from benchmarks.peers.workloads import Workload, grid
 
-_PATIENCE = 20.0  # seconds after which no further timed run begins
-_Run = Callable[[], dict[str, Any]]
+_PATIENCE = 3.0  # seconds after which no further timed run begins
+_MOST_COMPILING = 0.03  # of a run's time, for it to count as one after compilation
+_LONG = 40.0  # seconds: such a run is not repeated, even if it compiled something
+_WARM_UP = 32  # a workload is first run thinned by this step
+_Run = Callable[[Workload], dict[str, Any]]
 
 
-def ours(workload: Workload, device: str) -> _Run:
+class Order(NamedTuple):
+    contender: str  # "basinscope", "release", "gpu lanes", "exponent" or one of `integrators.PEERS`
+    workload: Workload
+    arguments: tuple[Any, ...] = ()
+    repeats: int = 10  # timed runs, at most; with none, the contender only warms up
+
+
+def model_of(workload: Workload) -> Any:
+    import basinscope as bs
+
+    if isinstance(workload.model, str):
+        return bs.load_model(workload.model)
+    states = [f"y{i}" for i in range(len(workload.model))]
+    box = dict.fromkeys(states, (0, 1))
+    return bs.Model(lambda t, y, p: y * (1 - workload.model @ y), states, box=box, populations=states)
+
+
+def sweeping(workload: Workload, device: str, probe: Callable[[], dict[str, Any]] = dict) -> _Run:
     """A whole sweep with default settings: finding the attractors, labelling, and writing the store."""
     import jax.monitoring
 
     import basinscope as bs
-    from basinscope.analysis.attractors.engine import Engine
 
-    model, tallies, compilations, label = bs.load_model(workload.model), [], [], Engine.label
+    model, compiling = model_of(workload), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("/core/compile/" in event))
+    )
 
-    def counted(*args: Any) -> Any:
-        labels = label(*args)
-        tallies.append((labels.steps, labels.lane_steps))
-        return labels
-
-    Engine.label = counted
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
-
-    def run() -> dict[str, Any]:
-        tallies.clear(), compilations.clear()
+    def run(workload: Workload) -> dict[str, Any]:
+        compiling.clear()
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
             ds = bs.sweep(model, **workload.sweep, store=f"{folder}/s.zarr", device=device)
             seconds, points = time.perf_counter() - began, len(workload.thetas)
-            steps, lane_steps = np.sum(tallies, axis=0)
-            return {
+            return probe() | {
                 "seconds": seconds,
-                "steps": steps,
-                "lane_steps": lane_steps,
-                "compiled": sum(event.endswith("backend_compile_duration") for event in compilations),
-                "basin": ds.basin.values.reshape(points, -1),
+                "compiling": sum(compiling),
+                "starts": ds.initial.values if "initial" in ds else grid(workload.initial),
                 "state": ds.attractor_state.values.reshape(points, -1, len(workload.width)),
-                "starts": ds.initial.values if "initial" in ds else _grid(workload.sweep["initial"]),
+                "chaotic": ds.kind.values.reshape(points, -1) == _flag(ds.kind, "chaos"),
+                **{name: ds[name].values.reshape(points, -1) for name in ("basin", "lyapunov")},
             }
 
     return run
 
 
-def _grid(axes: dict[str, Any]) -> np.ndarray:
-    return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
+def _flag(variable: Any, meaning: str) -> int:
+    return variable.attrs["flag_values"][variable.attrs["flag_meanings"].split().index(meaning)]
 
 
-def peer(name: str, workload: Workload, setting: Setting, starts: np.ndarray, rows: np.ndarray) -> _Run:
-    """The integration alone. Labelling its final states is left off the clock."""
-    integrate, (_, y, thetas) = PEERS[name](workload, setting), workload.expand(starts, rows)
+def integrating(name: str, workload: Workload, setting: Any, starts: np.ndarray, rows: np.ndarray) -> _Run:
+    """A peer's integration alone. Labelling its final states is left off the clock."""
+    from benchmarks.peers.exponents import heyoka_exponent
+    from benchmarks.peers.integrators import PEERS, decode, encode
 
-    def run() -> dict[str, Any]:
+    if name in ("heyoka", "exponent"):
+        import heyoka
+
+        heyoka.llvm_state.set_diskcache_enabled(False)
+    integrate = (heyoka_exponent if name == "exponent" else PEERS[name])(workload, setting)
+
+    def run(part: Workload) -> dict[str, Any]:
+        _, y, thetas = workload.expand(starts, rows if part is workload else rows[:2])
         began = time.perf_counter()
         u, steps, lane_steps = integrate(encode(y, setting.logs), thetas, 0.0, setting.horizon)
-        seconds = time.perf_counter() - began
-        return {"seconds": seconds, "steps": steps, "lane_steps": lane_steps, "states": decode(u, setting.logs)}
+        seconds, values = time.perf_counter() - began, u if name == "exponent" else decode(u, setting.logs)
+        return {"seconds": seconds, "steps": steps, "lane_steps": lane_steps, "values": values}
 
     return run
 
 
-def main(path: Path) -> None:
-    name, workload, repeats, cores, launched, arguments = pickle.loads(path.read_bytes())
-    os.sched_setaffinity(0, cores)
-    if name == "heyoka":
-        import heyoka
+def _prepared(order: Order) -> _Run:
+    if order.contender == "release":
+        folder, device = order.arguments
+        sys.path.insert(0, folder)
+        import basinscope
 
-        heyoka.llvm_state.set_diskcache_enabled(False)
-    run = ours(WORKLOADS[workload], *arguments) if name == "basinscope" else peer(name, WORKLOADS[workload], *arguments)
-    run()
-    cold = time.time() - launched
-    results, began = [run()], time.time()
-    while len(results) < repeats and time.time() - began < _PATIENCE:
-        results.append(run())
-    result = min(results, key=lambda result: result["seconds"])
-    result["compiled"] = sum(result.get("compiled", 0) for result in results)
-    result |= {"start_up": cold - result["seconds"], "memory": _peak_memory()}
-    path.write_bytes(pickle.dumps(result))
+        if not Path(basinscope.__file__).is_relative_to(folder):
+            raise RuntimeError(f"The release is not installed in {folder}: use `make bench`.")
+        return sweeping(order.workload, device)
+    if order.contender in ("basinscope", "gpu lanes"):
+        from benchmarks.peers import probes
+
+        probe = probes.work_done() if order.contender == "basinscope" else probes.gpu_lanes()
+        return sweeping(order.workload, *order.arguments, probe)
+    return integrating(order.contender, order.workload, *order.arguments)
+
+
+def main(path: Path) -> None:
+    order, cores, launched = pickle.loads(path.read_bytes())
+    os.sched_setaffinity(0, cores)
+    run, results = _prepared(order), []
+    if order.contender == "gpu lanes":  # it is counted, and not timed
+        path.write_bytes(pickle.dumps(run(order.workload)))
+        return
+    result = run(order.workload.thinned(_WARM_UP))
+    start_up, began = time.time() - launched, time.time()
+    while len(results) < order.repeats and (not results or time.time() - began < _PATIENCE):
+        result = run(order.workload)
+        if result.get("compiling", 0) < _MOST_COMPILING * result["seconds"] or result["seconds"] > _LONG:
+            results.append(result)
+    result = min(results or [result], key=lambda result: result["seconds"])
+    path.write_bytes(pickle.dumps(result | {"start_up": start_up, "memory": _peak_memory()}))
 
 
 def _peak_memory() -> float:

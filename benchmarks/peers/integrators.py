@@ -53,7 +53,7 @@ def in_batches(work: Callable[..., Any], size: int, *arrays: np.ndarray) -> list
         return list(pool.map(lambda share: work(*(a[share] for a in arrays)), shares))
 
 
-def _gathered(parts: list[Any], count: int) -> tuple[np.ndarray, float, float]:
+def gathered(parts: list[Any], count: int) -> tuple[np.ndarray, float, float]:
     """Join shares of (states, steps), each shaped (batches, size, ...). A batch lasts as long as its slowest lane."""
     states, steps = (np.concatenate(column) for column in zip(*parts))
     return states.reshape(-1, states.shape[-1])[:count], steps.sum(), steps.max(axis=1).sum() * steps.shape[1]
@@ -84,7 +84,7 @@ def heyoka_batch(workload: Workload, setting: Setting) -> Integrator:
             results.append(own.propagate_res)
         return u.swapaxes(1, 2), np.array([[lane[3] for lane in batch] for batch in results])
 
-    return lambda u, thetas, t0, t1: _gathered(
+    return lambda u, thetas, t0, t1: gathered(
         in_batches(functools.partial(share, t0, t1), setting.batch, u, thetas), len(u)
     )
 
@@ -114,7 +114,7 @@ def plain_vmap(workload: Workload, setting: Setting) -> Integrator:
         results = [jax.tree.map(np.asarray, solve(*batch, t0, t1, _most_steps(t0, t1))) for batch in zip(u, thetas)]
         return tuple(np.stack(column) for column in zip(*results))
 
-    return lambda u, thetas, t0, t1: _gathered(
+    return lambda u, thetas, t0, t1: gathered(
         in_batches(functools.partial(share, float(t0), float(t1)), setting.batch, u, thetas), len(u)
     )
 

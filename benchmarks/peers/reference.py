@@ -5,6 +5,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
@@ -15,11 +16,12 @@ _TOLERANCE, _BATCH = 1e-12, 16
 _FIRST, _LAST = 100.0, 1e5  # horizons, which double in between
 _WINDOW = np.linspace(0, 64, 1025)  # over which an oscillation is measured
 _SUBHARMONICS = 12
+_FEW = 8
 _ALIKE = 0.03  # extremes of one attractor agree to this share of the box
 
 
 class Reference(NamedTuple):
-    label: np.ndarray  # each trajectory's attractor; -1 where it has not settled
+    label: np.ndarray  # each trajectory's attractor; -1 where it was not followed, or has not settled
     point: np.ndarray  # each attractor's parameter point, ascending
     extremes: np.ndarray  # (attractors, 2, n): its least and greatest states; under forcing, at whole periods
     cloud: np.ndarray  # (attractors, samples, n): states on it
@@ -67,9 +69,10 @@ def _thinned(cloud: np.ndarray) -> np.ndarray:
     return cloud[:1] if (cloud == cloud[0]).all() else cloud
 
 
-def settle(workload: Workload, starts: np.ndarray) -> Reference:
+def settle(workload: Workload, starts: np.ndarray, judged: np.ndarray) -> Reference:
+    """Follow the trajectories `judged`, which ascend, until each has settled."""
     setting = Setting(workload.populations, _TOLERANCE, _BATCH)
-    point, y, thetas = workload.expand(starts)
+    point, y, thetas = workload.expand(starts, judged)
     integrate, template = heyoka_batch(workload, setting), taylor(workload, setting)
     u, rows, extremes = encode(y, setting.logs), np.arange(len(y)), np.full((len(y), 2, y.shape[1]), np.nan)
     grid = workload.period * np.arange(_SUBHARMONICS + 1) if workload.period else _WINDOW
@@ -96,7 +99,7 @@ def settle(workload: Workload, starts: np.ndarray) -> Reference:
             rows = rows[~steady]
 
     label, members = np.full(len(y), -1), []
-    for group in np.split(np.arange(len(y)), len(workload.thetas)):
+    for group in np.split(np.arange(len(y)), np.flatnonzero(np.diff(point)) + 1):
         while len(group := group[np.isfinite(extremes[group, 0, 0]) & (label[group] < 0)]):
             gap = (np.abs(extremes[group] - extremes[group[0]]) / workload.width).max(axis=(1, 2))
             same = (gap < (1e-6 if resting[group[0]] else _ALIKE)) & (resting[group] == resting[group[0]])
@@ -104,7 +107,22 @@ def settle(workload: Workload, starts: np.ndarray) -> Reference:
             members.append(group[0])
     chosen = np.array(members)
     cloud = np.where(resting[chosen, None, None], extremes[chosen, :1], sampled(lambda a: a, chosen))
-    return Reference(label, point[chosen], extremes[chosen], cloud.astype(np.float32))
+    labels = np.full(workload.size, -1)
+    labels[judged] = label
+    return Reference(labels, point[chosen], extremes[chosen], cloud.astype(np.float32))
+
+
+def agreement_at_rest(workload: Workload, starts: np.ndarray, basin: np.ndarray, state: np.ndarray) -> float:
+    """The share of a few starts of a community whose attractor's `state` is where SciPy's LSODA takes them."""
+
+    def end(start: np.ndarray) -> np.ndarray:
+        def rates(t: float, u: np.ndarray) -> np.ndarray:
+            return workload.equations(t, np.exp(u), (), np)
+
+        return np.exp(solve_ivp(rates, (0, _LAST), np.log(start), "LSODA", rtol=1e-8, atol=1e-8).y[:, -1])
+
+    pairs = zip(starts[:_FEW], basin)
+    return float(np.mean([slot >= 0 and np.abs(end(start) - state[slot]).max() < 1e-5 for start, slot in pairs]))
 
 
 def _sample(template: Any, grid: np.ndarray, summary: Any, u: np.ndarray, thetas: np.ndarray) -> np.ndarray:
