@@ -100,6 +100,10 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     for key, variable in small.data_vars.items():
         if variable.dtype.kind == "c":  # NetCDF has no complex numbers
             small = small.drop_vars([key]).assign({f"{key}_real": variable.real, f"{key}_imag": variable.imag})
+    # zarr gives text as NumPy's StringDType, which some releases of xarray cannot write.
+    small = small.assign_coords(
+        {k: (v.dims, v.values.astype(object)) for k, v in small.coords.items() if v.dtype.kind == "T"}
+    )
     small.attrs = _attributes(ds.attrs)
     for part in small.variables.values():
         part.attrs = _attributes(part.attrs, part.dtype)

@@ -90,7 +90,14 @@ def sweep(
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
             fill(files, plan if pool.platform == "cpu" else plan.for_gpu(), pool, overwrite, progress)
         dataset = dataset_in(files)
-        return dataset.load().drop_encoding() if store is None else dataset
+        return _in_memory(dataset) if store is None else dataset
+
+
+def _in_memory(dataset: xr.Dataset) -> xr.Dataset:
+    """Read it all, and forget how it was stored. In some releases of xarray, `drop_encoding` copies every array."""
+    for part in (dataset.load(), *dataset.variables.values()):
+        part.encoding = {}
+    return dataset
 
 
 def workers_for(device: Any, workers: Any, client: Any) -> contextlib.AbstractContextManager[Workers]:

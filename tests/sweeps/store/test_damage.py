@@ -137,7 +137,7 @@ def test_attractors_that_came_from_other_blocks_are_restored_without_those_block
     assert recomputed(RING, ATLAS, store=store)[1] == 0 and content(store) == content(atlas)
 
 
-@pytest.mark.parametrize(("probes", "share"), [(2**13, 1 / 8), (1, 1)], ids=["surveyed", "missed by the survey"])
+@pytest.mark.parametrize(("probes", "share"), [(2**13, 1 / 8), pytest.param(1, 1, marks=pytest.mark.slow)])
 def test_a_tile_of_a_map_is_made_again(tmp_path, monkeypatch, probes, share):
     monkeypatch.setattr(labelling, "_SURVEY_MOST", probes)
     size = bs.sweep(RING, **MAP, store=tmp_path)["basin"].size

@@ -1,0 +1,40 @@
+"""What pyproject.toml declares is what the code imports, and each has a lower bound for .ci/versions to run."""
+
+import ast
+import importlib
+import pkgutil
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import basinscope
+
+ROOT = Path(__file__).parents[2]
+DECLARED = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+MODULES = {"python-libsbml": "libsbml"}
+UNIMPORTED = {"h5py", "ml_dtypes"}  # h5netcdf's backend, and one of JAX's whose releases are restricted
+UNDECLARED = {"basinscope", "distributed", "equinox", "jaxlib", "lineax"}  # an extra, and what diffrax and JAX bring
+
+
+def imported():
+    for path in (path for top in ("basinscope", "models", "analysis", "sweeps") for path in (ROOT / top).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield node.module.partition(".")[0]
+
+
+def test_the_declared_dependencies_are_the_imported_ones_and_have_lower_bounds():
+    names = {re.match(r"[\w-]+", line)[0] for line in DECLARED}
+    assert {MODULES.get(name, name) for name in names} - UNIMPORTED == set(
+        imported()
+    ) - sys.stdlib_module_names - UNDECLARED
+    assert all(">=" in line for line in DECLARED)
+
+
+def test_every_module_imports():
+    """Many are imported only on first use."""
+    names = [module.name for module in pkgutil.walk_packages(basinscope.__path__, "basinscope.")]
+    assert len([importlib.import_module(name) for name in names if not name.endswith("__main__")]) > 100
