@@ -26,7 +26,7 @@ _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20]
 def export(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """Write a dataset to `path`, whose ending picks the format, and return the path.
 
-    `.csv` takes what `sweep`, `resilience` or `smallest_shock` gave, and has a row per attractor and parameter point.
+    `.csv` takes what `sweep`, `resilience`, `smallest_shock` or `peaks` gave: a row per attractor and parameter point.
     `.nc` takes any dataset of basinscope's, and holds all of it. docs/report.md describes both.
     """
     if not isinstance(ds, xr.Dataset):
@@ -41,7 +41,7 @@ def _write_table(ds: xr.Dataset, path: Path) -> None:
         raise InputError("A .csv holds the attractors of a sweep, and this dataset has none. Export it as .nc.")
     require(ds, "kind")
     points = parameter_dims(ds)
-    within = {*points, "attractor", "state", "exponent", "reason"}
+    within = {*points, "attractor", "state", "exponent", "reason", "n", "n_"}
     names = [name for name in ds.coords if set(ds[name].dims) <= set(points)]
     # Sorted, because a store lists its variables in no fixed order.
     rest = sorted(str(name) for name, v in ds.data_vars.items() if set(v.dims) <= within and name not in PER_START)

@@ -31,7 +31,7 @@ def peaks(
     x: Across = None,
     select: o.Select = None,
     most: Annotated[int | None, Option(metavar="N", help="The maxima to collect on chaos or a torus.")] = None,
-    output: o.NetCDF = None,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     forcing_period: o.Forcing = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate the time.")] = False,
     quiet: Quiet = False,
@@ -41,7 +41,8 @@ def peaks(
     from basinscope import slices, words
     from basinscope.cli import findings
 
-    _check_outputs(figure, output)
+    inputs.check_output(figure, inputs.FIGURES)
+    inputs.check_output(output, (".csv", ".nc"))
     if figure is None and (unstable or log or x):
         raise InputError("--unstable, --log and -x shape the orbit diagram. Add --figure FILE.")
     ds = inputs.opened(store, select)
@@ -146,6 +147,7 @@ def edge(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     quiet: Quiet = False,
     json: o.Json = False,
 ) -> None:
@@ -153,7 +155,7 @@ def edge(
     from basinscope.cli import findings
 
     _check_outputs(figure, output)
-    changes = inputs.model_changes(box, populations, angles, forcing_period)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
     model, ds = _swept(source, store, param, select, changes, lambda *_: {}, quiet)
     check_states(model, state, log)
     sides = (

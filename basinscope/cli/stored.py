@@ -68,9 +68,20 @@ def report(
         Path | None, Option("--output", "-o", metavar="FILE", help="By default the store's name, with .html.")
     ] = None,
     select: o.Select = None,
+    source: Annotated[
+        str | None, Option("--model", metavar="MODEL", help="The model that was swept, for orbits and curves.")
+    ] = None,
+    curves: Annotated[bool, Option("--curves/--no-curves", help="Draw bifurcation curves over the atlas.")] = True,
+    cycles: Annotated[bool, Option("--cycles", help="Draw the curves of cycles too.")] = False,
+    forcing_period: o.Forcing = None,
 ) -> None:
     """Write a store as one HTML page that works offline."""
-    remark(f"Wrote {bs.report(inputs.opened(store, select), output or _beside(store, '.html'))}")
+    ds, changes = inputs.opened(store, select), inputs.model_changes(forcing_period=forcing_period)
+    model = None if source is None else inputs.swept_model(source, ds, changes)
+    path = bs.report(
+        ds, output or _beside(store, ".html"), model=model, curves=curves and ("cycles" if cycles else True)
+    )
+    remark(f"Wrote {path}")
 
 
 def export(

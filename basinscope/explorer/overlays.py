@@ -81,14 +81,19 @@ def orbits(model: Model, ds: xr.Dataset) -> dict[str, np.ndarray]:
     return {"orbit_first": first, "orbit_low": low, "orbit_span": span, "orbit_steps": np.vstack(steps).T}
 
 
-def curves(model: Model | None, ds: xr.Dataset, given: xr.Dataset | bool) -> dict[str, Any] | None:
+def curves(model: Model | None, ds: xr.Dataset, given: xr.Dataset | bool | str) -> dict[str, Any] | None:
     """The lines and special points over the first two axes, and the place on the other axes that they belong to."""
     dims = parameter_dims(ds)
-    if isinstance(given, bool):
-        if not given or model is None or len(dims) < 2 or system_of(model).uses_time:
+    if isinstance(given, bool | str):
+        if given not in (True, False, "cycles"):
+            raise InputError(f"curves takes True, False, 'cycles' or what bifurcation_curves gave, not {given!r}.")
+        if not given or model is None or len(dims) < 2 or (system_of(model).uses_time and given != "cycles"):
+            if given == "cycles":
+                raise InputError("Curves of cycles need two parameter axes, and the model that was swept.")
             return None
         ranges = {dim: (float(ds[dim].min()), float(ds[dim].max())) for dim in dims[:2]}
-        given = bifurcation_curves(model, ranges, words.held_params(ds.isel(dict.fromkeys(dims[2:], 0))))
+        held = words.held_params(ds.isel(dict.fromkeys(dims[2:], 0)))
+        given = bifurcation_curves(model, ranges, held, cycles=given == "cycles")
     slices.require(given, "curve", "bifurcation_curves", ["point", "parameter"])
     if set(named := given["parameter"].values.tolist()) != set(dims[:2]):
         raise InputError(

@@ -39,7 +39,7 @@ _SHOWN = (
 
 
 def report(
-    ds: xr.Dataset, path: str | os.PathLike[str], *, model: Model | None = None, curves: xr.Dataset | bool = True
+    ds: xr.Dataset, path: str | os.PathLike[str], *, model: Model | None = None, curves: xr.Dataset | bool | str = True
 ) -> Path:
     """Write a sweep as one HTML file that needs no network, and return its path.
 
@@ -51,7 +51,7 @@ def report(
         model: The model that was swept, for the orbits and curves. A store holds no code, so only a model of the
             catalogue is found without this.
         curves: What `bifurcation_curves` gave, to draw over the atlas. With True, and a model, the curves of
-            equilibria are computed.
+            equilibria are computed; with "cycles", those of cycles too.
     """
     require(ds, "basin", *_SHOWN)
     with replacing(path, (".html", ".htm")) as draft:
@@ -71,7 +71,7 @@ def report(
     return Path(path).expanduser()
 
 
-def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool) -> dict[str, Any]:
+def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool | str) -> dict[str, Any]:
     points, starts = parameter_dims(full), start_dims(full)
     ds, notices = _thinned(full, MAX_POINTS if swept is None else min(MAX_POINTS, overlays.most_points(full)))
     # An axis of one value is no axis to draw: its value is shown with the fixed ones.

@@ -36,7 +36,8 @@ def test_peaks():
     found = json.loads(typed("peaks sheared.toml atlas.zarr x --figure peaks.png -o peaks.nc --json"))
     np.testing.assert_allclose([row["peak"][0] for row in found["attractors"]], [-1.5, 0.5, -1, 1, -0.5, 1.5])
     assert is_png("peaks.png") and xr.load_dataset("peaks.nc")["peak"].shape == (3, 2, 1)
-    assert "-1.5" in typed("peaks sheared.toml atlas.zarr x")
+    assert "-1.5" in typed("peaks sheared.toml atlas.zarr x -o peaks.csv")
+    assert "peak[0]" in Path("peaks.csv").read_text("utf-8")
     assert "Time: about" in typed("peaks sheared.toml atlas.zarr x --dry-run")
 
 
@@ -44,6 +45,12 @@ def test_chart():
     typed("chart atlas.zarr x --attractor highest -o mean.png")
     typed("chart atlas.zarr peaks --model sheared.toml")
     assert is_png("mean.png") and is_png("chart.png")
+
+
+def test_the_report_has_orbits_only_with_the_model():
+    for options, has_orbits in ("", False), ("--model sheared.toml --no-curves", True):
+        typed(f"report atlas.zarr {options}")
+        assert ('"orbit_first": {' in Path("atlas.html").read_text("utf-8")) == has_orbits
 
 
 def test_plane():
