@@ -59,6 +59,12 @@ class Walls:
         """(walls, rows): 1 where a row belongs to a wall."""
         return 1.0 * (np.arange(len(self))[:, None] == np.array(self.owner, int))
 
+    @functools.cached_property
+    def _earlier_neighbours(self) -> np.ndarray:
+        """(walls, walls): 1 where the second comes before the first, and shares a state with it."""
+        states = self.members @ np.abs(self.matrix)
+        return np.tril(1.0 * (states @ states.T > 0), -1)
+
     def offsets(self, chart: Chart, y: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """On the host: each row's signed distance, for states (orbits, n)."""
         return self._wrapped(chart, y @ self.matrix.T - levels, np) if self.rows else levels
@@ -70,7 +76,7 @@ class Walls:
 
     def first_depth(self, chart: Chart, y: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """On the host: the depth of starts, of which those within rounding of a wall are meant to lie on it."""
-        rounding = 4 * np.finfo(float).eps * np.nan_to_num(np.abs(levels)) @ self.members.T
+        rounding = 16 * np.finfo(float).eps * np.nan_to_num(np.abs(levels)) @ self.members.T
         return np.where(self.distances(chart, y, levels) <= rounding, PINNED, 0.0)
 
     def error(self, chart: Chart, u: Any, estimate: Any, levels: Any, depth: Any, rtol: Any) -> Any:
@@ -86,6 +92,9 @@ class Walls:
         kept = depth < DEEPEST
         deeper = kept & (size < least) & (size > 0)
         shallower = kept & (depth > 0) & (size > (2 * ZOOM) ** 2 * least)
+        if self._earlier_neighbours.any():  # two changes of one state would add up, where they should multiply
+            waits = _times(self._earlier_neighbours, 1.0 * (deeper | shallower)) > 0
+            deeper, shallower = deeper & ~waits, shallower & ~waits
         change = jnp.where(deeper, ZOOM - 1, jnp.where(shallower, 1 / ZOOM - 1, jnp.where(depth == PINNED, -1.0, 0.0)))
         strayed = (depth == DEEPEST) & (size > _AWAY**2)
         weight = _times(self.members.T, change) / (_times(self.matrix**2, stretch**2) + 1e-300)

@@ -140,7 +140,7 @@ def _solved(system: System, thetas: np.ndarray, shapes: np.ndarray, levels: np.n
         slope = np.nan_to_num(shape @ jacobian @ _across(system, shape).swapaxes(1, 2), posinf=0, neginf=0)
         step = np.nan_to_num(inverse(slope) @ shape @ rates[:, :, None], posinf=0, neginf=0)[:, :, 0]
         moving = length(step) > 1e-15 * length(levels[rows])
-        levels[rows[moving]] -= step[moving]
+        levels[rows] -= step
         rows = rows[moving]
         if not len(rows):
             break

@@ -10,6 +10,7 @@ from basinscope.analysis.attractors.kinds.linearised import Linearised
 from basinscope.analysis.attractors.kinds.trapping import directions
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.linalg import diagonal, length
@@ -34,6 +35,7 @@ def on_kinks(flow: Flow, orbits: Orbits, linear: Linearised) -> Attractors:
         return Attractors.at(orbits.point, frame.state)
     ball = diagonal(np.ones(frame.state.shape))
     sphere = frame.shell(ball, np.tile(directions(n, 2 * n), (len(rows), 1, 1)), orbits.absent)
+    sphere *= np.isfinite(rates_at(system, orbits.theta, frame.states(_RADII[0] * sphere))).all(axis=2, keepdims=True)
     passed, rates = zip(*(_contracts(flow, orbits, frame, sphere, radius) for radius in _RADII[::-1]))
     spheres, rate = np.cumprod(passed, axis=0).sum(axis=0), rates[0]
     radius = _RADII[::-1][np.maximum(spheres - 2, 0)]  # a sphere inside the largest that passed, as samples are few

@@ -10,7 +10,11 @@ from basinscope.analysis.attractors.kinds.steady import attracting
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.equilibria.roots import polish
 from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.linalg import apply, inverse, length, without
 from basinscope.analysis.rows import take
+
+_AT_REST = 1e-4  # units of a frame: from this near, one Newton step gives the place as well as any other root's
 
 
 def find_resting(flow: Flow, orbits: Orbits, known: Known) -> Findings:
@@ -18,13 +22,10 @@ def find_resting(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     if not len(rows):
         return Findings.none(orbits)
     part = take(orbits, rows)
-    limits = part.limit(flow.chart).state
-    roots, converged = polish(flow.system, part.theta, limits)
-    # Where everything dies out, the field may be 0/0 in the limit, as when predation depends on a ratio.
-    roots, converged = (
-        flow.system.wrap(np.where(converged[:, None], roots, limits)),
-        converged | part.fading.all(axis=1),
-    )
+    roots, converged = polish(flow.system, part.theta, part.limit(flow.chart).state)
+    if (singular := np.flatnonzero(~converged & part.fading.any(axis=1))).size:
+        roots[singular], converged[singular] = _limits(flow, take(part, singular))
+    roots = flow.system.wrap(roots)
     new = converged & ~known.has_equilibrium(part.point, roots) & ~(part.absent & (roots != 0)).any(axis=1)
     if not new.any():
         return Findings.none(orbits)
@@ -36,3 +37,15 @@ def find_resting(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     table = Attractors.concat([lines, points, on_kinks(flow, part, linear)])
     # An attractor with a trap needs no source: the trap takes its orbit.
     return Findings(table, np.pad(rows[members], (0, len(table) - len(lines))))
+
+
+def _limits(flow: Flow, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:
+    """Where orbits rest once the fading populations are gone, and whether they do.
+
+    The field may be 0/0 there, as when predation depends on a ratio, so it is evaluated only on the way.
+    """
+    rates, jacobian = map(np.nan_to_num, Frame(flow.chart, orbits.state, orbits.absent).linearised(orbits.theta))
+    shift = -apply(inverse(without(jacobian, orbits.fading, -1.0)), (rates * ~orbits.fading)[:, None])
+    limit = orbits.limit(flow.chart)
+    undefined = ~np.isfinite(limit.linearised(orbits.theta)[1]).all(axis=(1, 2))
+    return limit.states(shift)[:, 0], undefined & (length(shift[:, 0]) < _AT_REST)

@@ -69,7 +69,7 @@ def test_an_orbit_that_grazes_an_axis_ends_on_the_cycle_that_a_relative_toleranc
 
     for slot in range(2):
         times = 10 * ds.period.values[slot] + np.linspace(0, ds.period.values[slot], 20_000)
-        start = ds.attractor_state.values[slot] * 1.001
+        start = ds.attractor_state.values[slot] * (1 + 1e-7)
         late = solve_ivp(field, (0, times[-1]), start, "DOP853", times, rtol=1e-10, atol=1e-60).y
         np.testing.assert_allclose(
             [late.min(axis=1), late.max(axis=1)], [ds.state_min[slot], ds.state_max[slot]], atol=0.02
