@@ -1,6 +1,5 @@
 """Every branch of cycles along one parameter that can be reached from a Hopf point or from a known attractor."""
 
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -56,21 +55,28 @@ class Junction:
     event: Event
     branch: Branch | None = None  # that it lies on, unless it is a Hopf point
 
+    @property
+    def matters(self) -> bool:
+        """Whether it comes first: a Hopf point, or one at which an attractor changes."""
+        return self.event.kind == CycleBifurcation.HOPF or self.event.cycle.spectrum.otherwise_stable
+
 
 class Diagram:
     """The branches found so far. It switches at no more than `doublings` period doublings in a row.
 
-    Beside a homoclinic orbit there may be no end of unstable branches. So it switches at points that involve no
-    attractor only at the last, and only until there are `most` branches; `complete` says whether that left any out.
+    A chaotic model may have no end of branches. So it switches to the cheapest first, and at points that involve no
+    attractor last, until it has spent its `budget` of steps times intervals; `complete` says whether that left any out.
+    The first doubling of each generation is followed in any case.
     """
 
-    def __init__(self, family: Family, forced: bool, doublings: int, most: int) -> None:
-        self.family, self.forced, self.doublings, self.most = family, forced, doublings, most
+    def __init__(self, family: Family, forced: bool, doublings: int, budget: int) -> None:
+        self.family, self.forced, self.doublings, self.budget = family, forced, doublings, budget
         self.branches: list[Branch] = []
         self.junctions: list[Junction] = []
         self.folds: list[float] = []  # of equilibria
         self.complete = True
-        self._urgent, self._deferred = deque[Junction](), deque[Junction]()
+        self._waiting: list[Junction] = []
+        self._generations = 0
 
     def explore(self, steady: Sequence[equilibria.Branch], attractors: Sequence[Attractor]) -> None:
         with np.errstate(all="ignore"):
@@ -83,7 +89,7 @@ class Diagram:
                     elif crossing.kind == Bifurcation.HOPF and face.present[crossing.block[0]]:
                         hopf = seeds.hopf_cycle(field, point[:-1], field.shares(point[-1:]), crossing.frequency)
                         self._list(Junction(field, Event(CycleBifurcation.HOPF, 0, hopf)))
-            self._switch_urgent()
+            self._switch_waiting(unstable=False)
             for present, found in sorted(attractors, key=lambda attractor: attractor.sketch.period):
                 field = Field(self.family, self.forced, present)
                 if not any(_holds(branch, field, found) for branch in self.branches):
@@ -91,10 +97,8 @@ class Diagram:
                         self._grow(seed)
                     else:
                         self._give_up(field, seeds.as_found(field, found))
-                    self._switch_urgent()
-            while self._deferred:
-                self._switch(self._deferred.popleft(), len(self.branches) < self.most)
-                self._switch_urgent()
+                    self._switch_waiting(unstable=False)
+            self._switch_waiting(unstable=True)
 
     def junction_at(self, branch: Branch, side: int) -> Junction | None:
         """The bifurcation that one end of a branch runs into."""
@@ -104,26 +108,35 @@ class Diagram:
 
     def _list(self, junction: Junction) -> None:
         self.junctions.append(junction)
-        event = junction.event
-        urgent = event.kind == CycleBifurcation.HOPF or event.cycle.spectrum.otherwise_stable
-        (self._urgent if urgent else self._deferred).append(junction)
+        self._waiting.append(junction)
 
-    def _switch_urgent(self) -> None:
-        while self._urgent:
-            self._switch(self._urgent.popleft(), True)
+    def _switch_waiting(self, unstable: bool) -> None:
+        while ready := [junction for junction in self._waiting if unstable or junction.matters]:
+            junction = min(ready, key=lambda junction: (not junction.matters, len(junction.event.cycle.orbit.x)))
+            self._waiting.remove(junction)
+            if self._is_open(junction):
+                self._switch(junction)
 
-    def _switch(self, junction: Junction, affordable: bool) -> None:
-        """Follow the branch that is born at a junction, unless it is known."""
-        field, (kind, _, cycle, group, _) = junction.field, junction.event
+    def _is_open(self, junction: Junction) -> bool:
+        """Whether the branch that is born at a junction is unknown, and is to be followed."""
+        kind = junction.event.kind
         if junction not in self.junctions or any(_ends_at(b, side, junction) for b in self.branches for side in (0, 1)):
-            return
-        if kind == CycleBifurcation.PERIOD_DOUBLING and self._generation(junction.branch) >= self.doublings:
-            return
-        if kind == CycleBifurcation.CYCLE_BRANCH and group is None and self._crossed_already(junction):
-            return
-        if not affordable:
-            self.complete = False
-            return
+            return False
+        if kind == CycleBifurcation.CYCLE_BRANCH and junction.event.group is None and self._crossed_already(junction):
+            return False
+        if kind == CycleBifurcation.PERIOD_DOUBLING:
+            generation = self._generation(junction.branch) + 1
+            if generation > self.doublings:
+                return False
+            if generation > self._generations:
+                self._generations = generation
+                return True
+        affordable = self.budget > 0 or kind == CycleBifurcation.HOPF
+        self.complete &= affordable
+        return affordable
+
+    def _switch(self, junction: Junction) -> None:
+        field, (kind, _, cycle, group, _) = junction.field, junction.event
         try:
             if kind == CycleBifurcation.HOPF:
                 seed = seeds.from_hopf(field, cycle)
@@ -149,6 +162,7 @@ class Diagram:
         if seed.origin is None and any(_holds(b, field, sketch(field, seed.cycle.orbit)) for b in self.branches):
             return
         new = Branch(field, follow(corrector, seed.cycle, seed.length, seed.origin), [])
+        self.budget -= sum(len(step.b.orbit.durations) for step in new.path.steps)
         for old in [old for old in self.branches if not old.finished and self._covers(new, old)]:
             self.branches.remove(old)
             self.junctions = [junction for junction in self.junctions if junction.branch is not old]

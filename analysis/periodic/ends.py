@@ -9,7 +9,7 @@ from basinscope.analysis.periodic.correction import Step
 from basinscope.analysis.periodic.field import Field
 from basinscope.analysis.periodic.floquet import NOISE
 from basinscope.analysis.periodic.kinds import CycleEnd
-from basinscope.analysis.periodic.orbit import Orbit
+from basinscope.analysis.periodic.orbit import Orbit, node_times
 
 VANISHING = 1e-5  # in boxes, for a population's peak
 NEWBORN = 0.01  # in units: the size at which a cycle, or the gap between its halves, begins and ends
@@ -19,7 +19,7 @@ _UNSEEN = 1e-5  # in units: a size that is as good as none
 _OUTSIDE, _FAR = 5.0, 1e8  # in boxes
 _SLOWING = 1.5  # the period is infinite if it has grown by this factor while
 _SETTLED, _DIGITS = 1e-6, 1e-7  # the parameters moved by this share of their range, plus this of their value,
-_SAME_SHAPE = 0.02  # and the distance that each state travels changed by this share. On a canard it changes more
+_PLACE, _WAITING = 1e-3, 0.2  # and one place, this wide in each state's swing, takes this share of it, as on no canard
 _STUCK = 30  # the parameters may have moved this many times as far, if the branch can be followed no further
 
 
@@ -87,18 +87,22 @@ def reached(field: Field, steps: list[Step], fading: list[Fading]) -> CycleEnd |
 
 
 def slows_to_rest(field: Field, steps: list[Step], stuck: bool) -> bool:
-    """Whether the period grows without bound, while the parameters and the shape of the orbit stand still."""
+    """Whether the period grows while the parameters stand still, because the orbit waits at one place."""
     if field.forced or not steps:
         return False
-    last = steps[-1].b.orbit
-    stretch = [step.a.orbit for step in steps[len(steps) - settled_steps(field, steps, stuck) :]]
-    shorter = [i for i, orbit in enumerate(stretch) if _SLOWING * orbit.period < last.period]
-    if not shorter:
-        return False
-    travel = np.array(
-        [np.abs(np.diff(field.in_boxes(o.pieces), axis=1)).sum(axis=(0, 1)) for o in stretch[shorter[-1] :]]
-    )
-    return bool((np.ptp(travel, axis=0) < _SAME_SHAPE * (travel[-1] + 1e-3 * travel.max())).all())
+    last, settled = steps[-1].b.orbit, steps[len(steps) - settled_steps(field, steps, stuck) :]
+    return any(_SLOWING * step.a.orbit.period < last.period for step in settled) and waiting(field, last)[1] > _WAITING
+
+
+def waiting(field: Field, orbit: Orbit) -> tuple[np.ndarray, float]:
+    """The coordinates at which an orbit spends most time, and the share of its period that it spends there."""
+    nodes = orbit.nodes.reshape(-1, field.n)
+    states, tried = field.in_boxes(nodes), np.linspace(0, len(nodes) - 1, 100).astype(int)
+    offsets = states - states[tried, None]
+    distances = np.abs((offsets - np.round(offsets) * field.angle) / (np.ptp(states, axis=0) + 1e-6)).max(axis=2)
+    shares = np.diff(node_times(orbit.mesh).ravel(), prepend=0) / orbit.period
+    waits = np.maximum(1 - distances / _PLACE, 0) @ shares
+    return nodes[tried[waits.argmax()]], float(waits.max())
 
 
 def settled_steps(field: Field, steps: list[Step], stuck: bool) -> int:

@@ -19,7 +19,7 @@ from basinscope.analysis.periodic.walk import Path
 
 _CLEAR = 10 * NOISE  # how far from the unit circle a multiplier must have been, for its crossing to count
 _REAL = 1e-4  # radians from the real axis
-_FLAT = 1e-5  # the parameter's part in a tangent, below which its sign is not trusted
+_FLAT = 1e-5  # the parameter's part in a tangent, below which its sign is not trusted; more in a narrow range
 _BESIDE = 0.03  # of a step: how near to a branch point Newton's method is still used
 
 Test = Callable[[Cycle], float]
@@ -78,22 +78,39 @@ class _Bracket(NamedTuple):
 
 def _at_plus_one(corrector: Corrector, path: Path) -> Iterator[Event]:
     """At a fold a multiplier crosses 1 and the branch turns back. At a branch point only one of the two happens."""
-    test, crossed = functools.partial(characteristic, at=1), set()
-    for bracket in _brackets(corrector, path, test, lambda cycle: cycle.distance(1)):
-        crossed.add(int(bracket.start))
+    test, family = functools.partial(characteristic, at=1), corrector.field.family
+    flat = _FLAT * min(1e3, 1 + 0.1 * abs(family.low[0]) / (family.high[0] - family.low[0]))
+    brackets, upright = list(_brackets(corrector, path, test, lambda cycle: cycle.distance(1))), []
+    for bracket in brackets:
         before, after = (cycle.heading[0] for cycle in bracket.step)
-        if before * after > 0 and min(abs(before), abs(after)) > _FLAT and _resolved(bracket.step):
+        if max(abs(before), abs(after)) < flat:
+            upright.append(bracket)
+        elif before * after > 0 and min(abs(before), abs(after)) > flat and _resolved(bracket.step):
             if (close := _close_in(corrector, bracket, test)) and close[1].distance(1) < CRITICAL:
                 yield Event(CycleBifurcation.CYCLE_BRANCH, close[0], close[1], beside=close[2])
         elif (located := _locate(corrector, bracket, test)) and located[1].distance(1) < CRITICAL:
             yield Event(CycleBifurcation.CYCLE_FOLD, *located)
+    yield from _canard_folds(corrector, sorted(upright, key=lambda bracket: bracket.start), test, flat)
+    crossed = {int(bracket.start) for bracket in brackets}
     for i, step in enumerate(path.steps):
         before, after = (cycle.heading[0] for cycle in step)
-        turns = before * after < 0 and min(abs(before), abs(after)) > _FLAT
+        turns = before * after < 0 and min(abs(before), abs(after)) > flat
         if turns and i not in crossed and _CLEAR < max(cycle.distance(1) for cycle in step) < 1:
             close = _close_in(corrector, _Bracket(step, i, i + 1), lambda cycle: float(cycle.heading[0]))
             if close and close[1].distance(1) < CRITICAL:
                 yield Event(CycleBifurcation.CYCLE_BRANCH, close[0], close[1])
+
+
+def _canard_folds(corrector: Corrector, brackets: list[_Bracket], test: Test, flat: float) -> Iterator[Event]:
+    """Where the parameter stands still, multipliers may be rough. An odd number of crossings there is one fold."""
+    while brackets:
+        share = brackets[0].step.a.orbit.shares[0]
+        apart = (i for i, bracket in enumerate(brackets) if abs(bracket.step.a.orbit.shares[0] - share) > flat)
+        count = next(apart, len(brackets))
+        brackets, middle = brackets[count:], brackets[count // 2]
+        if count % 2:
+            located = _locate(corrector, middle, test) or (middle.position(0), middle.step.a)
+            yield Event(CycleBifurcation.CYCLE_FOLD, *located)
 
 
 def _doublings(corrector: Corrector, path: Path) -> Iterator[Event]:

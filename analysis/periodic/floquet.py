@@ -8,7 +8,8 @@ the rest are found from what remains. So a multiplier near 1 is as accurate besi
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, schur
+from scipy.linalg import schur
+from scipy.linalg.lapack import dgeqrf, dorgqr
 
 from basinscope.analysis.periodic.collocation import Linearised, integrals, respond
 from basinscope.analysis.periodic.field import Field
@@ -50,6 +51,8 @@ def spectrum(field: Field, linear: Linearised, metric: Metric) -> Spectrum:
     total = _expansion(orbit, linear.field.jacobian)
     if field.n <= 2:
         return Spectrum(np.full(field.n - 1, total + 0j), invaders)
+    if orbit.gauss.any():
+        return Spectrum(_frozen(orbit, linear.field.jacobian), invaders)
     previous = np.arange(-1, len(metric.unit) - 1)
     transfers = linear.transfers * metric.unit[previous, None] / metric.unit[..., None]
     if field.forced:
@@ -87,14 +90,22 @@ def product_logs(factors: np.ndarray) -> np.ndarray:
     first = basis = schur(matrix, sort=lambda real, imaginary: np.hypot(real, imaginary) > cut)[1]
     rest = []
     for factor in factors:
-        basis, triangle = qr(factor @ basis, check_finite=False)
-        rest.append(triangle[kept:, kept:])
-    return np.append(logs, product_logs(np.array([*rest, (first.T @ basis)[kept:, kept:]])))
+        packed, reflectors, *_ = dgeqrf(factor @ basis)
+        basis = dorgqr(packed, reflectors)[0]
+        rest.append(packed[kept:, kept:])
+    return np.append(logs, product_logs(np.array([*np.triu(rest), (first.T @ basis)[kept:, kept:]])))
 
 
 def _expansion(orbit: Orbit, jacobian: np.ndarray) -> float:
     """The logarithm of the product of the multipliers, by Liouville's formula."""
     return float(integrals(orbit, np.trace(jacobian, axis1=-2, axis2=-1))[:, -1].sum())
+
+
+def _frozen(orbit: Orbit, jacobian: np.ndarray) -> np.ndarray:
+    """Estimates for a canard that the mesh does not resolve: the integral of each local rate, but for the slowest."""
+    rates = np.linalg.eigvals(jacobian)
+    fast = np.sort(np.take_along_axis(rates, np.argsort(np.abs(rates), axis=-1)[..., 1:], axis=-1).real, axis=-1)
+    return np.array([integrals(orbit, rate)[:, -1].sum() for rate in np.moveaxis(fast, -1, 0)[::-1]], complex)
 
 
 def _logs(factors: np.ndarray, total: float) -> np.ndarray:

@@ -12,10 +12,10 @@ import numpy as np
 from basinscope.analysis.periodic.orbit import COEFFICIENTS, DEGREE, Metric, Orbit, node_times, with_starts
 
 FEWEST, MOST = 8, 3000  # intervals
-_TOLERANCE = 3e-6  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
-_LONGEST = 2.5  # an interval's duration times a mode's rate: the mode is then carried across it to 3e-7
+_TOLERANCE = 1.5e-6  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
+_LONGEST = 3.2  # an interval's duration times a mode's rate: the mode is then carried across it to 1e-7
 _LASTING = 10.0  # e-folds of decay in a lap that are resolved, besides those that may have to offset growth
-_AFFORDABLE = 100  # intervals for growth alone, beyond twice those that the shape needs
+_AFFORDABLE = 40  # intervals for growth alone, beyond three times those that the shape needs
 _GRADING = 3.0  # the most that neighbouring intervals should differ by
 _AIM, _OVERFULL, _WASTEFUL = 0.8, 1.25, 0.55  # loads: of a new mesh, of any interval that ends one, and their mean
 _LEAST_LOAD = 0.3  # so that a mesh is coarsened by steps, in which a feature cannot be overlooked
@@ -35,16 +35,16 @@ def demand_of(orbit: Orbit, metric: Metric, jacobian: np.ndarray) -> Demand:
     unit = np.minimum(metric.unit, metric.unit[index - 1])
     last = np.abs(COEFFICIENTS[-1] @ (orbit.pieces - orbit.pieces[:, :1]) / unit).max(axis=1)
     load = np.maximum((last / _TOLERANCE) ** (1 / DEGREE), FEWEST * _AIM * durations / orbit.period)
-    rates = np.linalg.eigvals(jacobian)
+    rates = np.sort(np.linalg.eigvals(jacobian), axis=1)
     growth = np.maximum(rates.real.max(axis=1), 0)
-    blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + 2 * load.sum())
+    blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + 3 * load.sum())
     if blurred:
         # Where the growth begins, the orbit passes from one slow manifold to another. That passage fixes the parameter.
         onset = np.log((growth + 1e-300) / (np.minimum(growth[index - 1], growth[(index + 1) % len(index)]) + 1e-300))
         load = np.maximum(load, np.minimum(growth * durations / _LONGEST, np.minimum(onset, 1.7)))
     else:
-        lasting = (_LASTING + 2 * growth @ durations) / orbit.period
-        pace = (np.abs(rates) * lasting / np.maximum(-rates.real, lasting)).max(axis=1)
+        lasting, decay = _LASTING + 2 * growth @ durations, durations @ np.maximum(-rates.real, 0)
+        pace = (np.abs(rates) * np.where(rates.real > 0, 1, lasting / np.maximum(decay, lasting))).max(axis=1)
         load = np.maximum(load, pace * durations / _LONGEST)
     wanted = durations / load
     beside = _GRADING * np.minimum(wanted[index - 1], wanted[(index + 1) % len(index)])

@@ -14,11 +14,12 @@ from numpy.polynomial import legendre
 
 from basinscope.analysis.periodic.field import Field
 
-DEGREE = 6  # even, so that neither kind of collocation has a pole at a real rate of growth
+DEGREE = 7  # odd, so that a decay that is too fast for the mesh does not change the sign of a multiplier
 RADAU = np.r_[(np.sort(legendre.legroots([*[0] * (DEGREE - 1), -1, 1]).real)[:-1] + 1) / 2, 1]
 GAUSS = (legendre.leggauss(DEGREE)[0] + 1) / 2
 # Legendre coefficients, from an interval's values at its start and at the Radau points.
 COEFFICIENTS = np.linalg.inv(legendre.legvander(2 * np.r_[0, RADAU] - 1, DEGREE))
+_POWERS = np.linalg.inv(np.vander(2 * np.r_[0, RADAU] - 1))
 
 STRETCH = 0.3  # a factor e in an interval's duration counts as this many units of a state
 _LEAST_UNIT = 0.02  # in boxes: the unit of a state that hardly moves
@@ -27,14 +28,14 @@ _DEPTH = 0.3  # a logarithm's unit is 1, and this much more for each e-fold by w
 
 def value_weights(places: np.ndarray) -> np.ndarray:
     """The matrix that takes an interval's stored values to its polynomial at `places` in [0, 1]."""
-    return np.asarray(legendre.legvander(2 * places - 1, DEGREE) @ COEFFICIENTS)
+    return np.asarray(np.vander(2 * places - 1, DEGREE + 1) @ _POWERS)
 
 
 def slope_weights(places: np.ndarray) -> np.ndarray:
     return np.asarray(2 * legendre.legvander(2 * places - 1, DEGREE - 1) @ legendre.legder(COEFFICIENTS))
 
 
-_FINE = value_weights(np.arange(24) / 24)  # chords this short stay within 1e-4 of the orbit's size from it
+_FINE = value_weights(np.arange(28) / 28)  # chords this short stay within 1e-4 of the orbit's size from it
 _END_SLOPE = slope_weights(np.ones(1))[0]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from basinscope.analysis.periodic.collocation import average
 from basinscope.analysis.periodic.correction import Cycle
+from basinscope.analysis.periodic.ends import waiting
 from basinscope.analysis.periodic.field import Field
 from basinscope.analysis.periodic.orbit import Orbit
 
@@ -54,9 +55,7 @@ def first_state(field: Field, orbit: Orbit) -> np.ndarray:
 
 def slowest_state(field: Field, orbit: Orbit) -> np.ndarray:
     """Where an orbit of very long period waits: beside a saddle, or where one is about to be born."""
-    ends = orbit.nodes[:, -1]
-    speed = np.abs(orbit.velocity * np.where(field.logged, field.in_boxes(ends), 1)).max(axis=1)
-    return field.family.system.wrap(field.decode(ends[speed.argmin()]))
+    return field.family.system.wrap(field.decode(waiting(field, orbit)[0]))
 
 
 def _origin(field: Field, orbit: Orbit) -> float:

@@ -79,7 +79,7 @@ def atlas(
     canvas = Canvas(ax, path, height=4.6 if len(drawn) == 2 else 2)
     cells = Cells(canvas.ax, ds, {dim: slices.label(ds, dim) for dim in drawn})
     categories, names = _regimes(ds, cells) if swept else _stable_sets(ds, cells)
-    colours = palette.colours(names)
+    colours = palette.colours(names, palette.REGIMES)
     cells.paint(categories, colours)
     add_swatches(canvas, names, colours, census(categories))
     if swept:

@@ -16,7 +16,7 @@ from basinscope.models.model import Model
 from basinscope.sweeps.planning.starts import starts_of
 
 _STARTS = 2  # at each value of the parameter, for each unit of effort. Each value has other starts
-_BRANCHES = 4  # for each unit of effort: see `Diagram`
+_BUDGET = 6000  # of a `Diagram`, for each unit of effort: a few seconds, or about one cascade of doublings
 
 
 def is_forced(family: Family) -> bool:
@@ -37,7 +37,7 @@ def diagrams(
 ) -> Iterator[Diagram]:
     """The cycles along each line, given its branches of equilibria."""
     for line, branches, attractors in zip(lines, steady, swept_cycles(model, lines, forced, effort)):
-        diagram = Diagram(line, forced, doublings, _BRANCHES * effort)
+        diagram = Diagram(line, forced, doublings, _BUDGET * effort)
         diagram.explore(branches, attractors)
         yield diagram
 

@@ -75,7 +75,7 @@ def cycles(
         variables = _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows)
     attrs["forced"] = int(forced)
     if not diagram.complete:
-        attrs["branches_followed"] = "stable"
+        attrs["branches_followed"] = "some"
     found = xr.Dataset(variables, coords={"state": list(model.states)})
     return found.assign_attrs(attrs, parameter=name, range=[float(family.low[0]), float(family.high[0])])
 
