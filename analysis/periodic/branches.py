@@ -23,7 +23,8 @@ _BORN_AT = {
     CycleEnd.BOUNDARY: CycleBifurcation.CYCLE_BRANCH,
 }
 _NEARBY = 100  # times the tolerance for equal orbits: how far a branch's last cycle is from the point that it ends at
-UNFINISHED = (CycleEnd.STALLED, CycleEnd.TOO_LONG)
+_CHEAP = 80  # intervals, on the fine mesh that a bifurcation is located on
+_UNFINISHED = (CycleEnd.STALLED, CycleEnd.TOO_LONG)
 
 
 class Attractor(NamedTuple):
@@ -41,7 +42,7 @@ class Branch:
 
     @property
     def finished(self) -> bool:
-        return not set(self.path.ends) & set(UNFINISHED)
+        return not set(self.path.ends) & set(_UNFINISHED)
 
     def outer(self, side: int) -> Cycle:
         return self.path.steps[-1].b if side and self.path.steps else self.path.first
@@ -54,6 +55,10 @@ class Junction:
     field: Field
     event: Event
     branch: Branch | None = None  # that it lies on, unless it is a Hopf point
+
+    @property
+    def intervals(self) -> int:
+        return len(self.event.cycle.orbit.durations)
 
     @property
     def matters(self) -> bool:
@@ -89,7 +94,7 @@ class Diagram:
                     elif crossing.kind == Bifurcation.HOPF and face.present[crossing.block[0]]:
                         hopf = seeds.hopf_cycle(field, point[:-1], field.shares(point[-1:]), crossing.frequency)
                         self._list(Junction(field, Event(CycleBifurcation.HOPF, 0, hopf)))
-            self._switch_waiting(unstable=False)
+            self._switch_waiting(last=False)
             for present, found in sorted(attractors, key=lambda attractor: attractor.sketch.period):
                 field = Field(self.family, self.forced, present)
                 if not any(_holds(branch, field, found) for branch in self.branches):
@@ -97,8 +102,8 @@ class Diagram:
                         self._grow(seed)
                     else:
                         self._give_up(field, seeds.as_found(field, found))
-                    self._switch_waiting(unstable=False)
-            self._switch_waiting(unstable=True)
+                    self._switch_waiting(last=False)
+            self._switch_waiting(last=True)
 
     def junction_at(self, branch: Branch, side: int) -> Junction | None:
         """The bifurcation that one end of a branch runs into."""
@@ -110,9 +115,10 @@ class Diagram:
         self.junctions.append(junction)
         self._waiting.append(junction)
 
-    def _switch_waiting(self, unstable: bool) -> None:
-        while ready := [junction for junction in self._waiting if unstable or junction.matters]:
-            junction = min(ready, key=lambda junction: (not junction.matters, len(junction.event.cycle.orbit.x)))
+    def _switch_waiting(self, last: bool) -> None:
+        """Until the `last` time only cheap switches are made, so that every attractor's branch gets its turn."""
+        while ready := [j for j in self._waiting if last or (j.matters and j.intervals < _CHEAP)]:
+            junction = min(ready, key=lambda junction: (not junction.matters, junction.intervals))
             self._waiting.remove(junction)
             if self._is_open(junction):
                 self._switch(junction)

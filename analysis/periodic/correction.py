@@ -18,7 +18,7 @@ from basinscope.analysis.periodic.orbit import DEGREE, Metric, Orbit
 SOLVED, EXACT = 2e-6, 1e-9
 _SENSITIVE = 1e5  # a multiplier within this many last steps of the unit circle asks for another step
 _ROUNDING = 1e-5  # small enough, once the steps stop shrinking
-# A mesh breaks the symmetry of an orbit, and so turns a branch point into a fold as large as the cube root of its error.
+# A mesh breaks the symmetry of an orbit, and turns a branch point into a fold as large as the cube root of its error.
 # A short step beside a multiplier 1 would run into that, and therefore gets a finer mesh.
 _DELICATE, _FINER = 0.04, 1.7
 _ITERATIONS, _REMESHINGS = 10, 8

@@ -77,6 +77,7 @@ class Critical(Corrector):
         if self.kind != CycleBifurcation.CYCLE_BRANCH or self.group is not None:
             return cycle.orbit.shares
         # The way there keeps a parameter that is at the end of its range where it is.
+        cycle = self.inspect(cycle.orbit, cycle.directions)
         (along, across), shares = cycle.directions, cycle.orbit.shares
         for axis in np.flatnonzero((shares == 0) | (shares == 1))[:1]:
             across = across - along * cycle.orbit.parts(across)[2][axis] / cycle.heading[axis]

@@ -75,8 +75,9 @@ def reached(field: Field, steps: list[Step], fading: list[Fading]) -> CycleEnd |
         near = (step.b.distance(1) < NEUTRAL and moved < CLOSE) or after < _UNSEEN
         if near and after < min(0.8 * before, NEWBORN):
             return end
-    gone = vanishing(field, step)
-    if gone.any() and orbit.nodes[..., gone].max() < np.log(VANISHING) and moved < CLOSE * step.length:
+    # A rare population has a multiplier near 1, which a curve of folds would soon mistake for its own.
+    gone, slack = vanishing(field, step), 1 if len(orbit.shares) == 1 else 10
+    if gone.any() and orbit.nodes[..., gone].max() < np.log(slack * VANISHING) and moved < slack * CLOSE * step.length:
         return CycleEnd.BOUNDARY
     # A family of neutral orbits at one value of the parameter has nothing more to show, and rounding grows with it.
     neutral = step.b.distance(1) < NOISE and np.abs(step.b.heading).max() < 1e-10

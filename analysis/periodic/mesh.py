@@ -1,7 +1,8 @@
 """How finely an orbit must be divided, and its transfer to a mesh that does so.
 
 The mesh resolves the orbit's shape, and also each mode of the linearised flow that lasts long enough to show in a
-multiplier. On a canard of a very stiff model that would take too many intervals. Only the onset of growth is then resolved.
+multiplier. On a canard of a very stiff model that would take too many intervals. Only the onset of growth is then
+resolved.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ FEWEST, MOST = 8, 3000  # intervals
 _TOLERANCE = 1.5e-6  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
 _LONGEST = 3.2  # an interval's duration times a mode's rate: the mode is then carried across it to 1e-7
 _LASTING = 10.0  # e-folds of decay in a lap that are resolved, besides those that may have to offset growth
-_AFFORDABLE = 40  # intervals for growth alone, beyond three times those that the shape needs
+_AFFORDABLE = 50  # intervals for growth alone, beyond those that the shape needs
 _GRADING = 3.0  # the most that neighbouring intervals should differ by
 _AIM, _OVERFULL, _WASTEFUL = 0.8, 1.25, 0.55  # loads: of a new mesh, of any interval that ends one, and their mean
 _LEAST_LOAD = 0.3  # so that a mesh is coarsened by steps, in which a feature cannot be overlooked
@@ -37,7 +38,7 @@ def demand_of(orbit: Orbit, metric: Metric, jacobian: np.ndarray) -> Demand:
     load = np.maximum((last / _TOLERANCE) ** (1 / DEGREE), FEWEST * _AIM * durations / orbit.period)
     rates = np.sort(np.linalg.eigvals(jacobian), axis=1)
     growth = np.maximum(rates.real.max(axis=1), 0)
-    blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + 3 * load.sum())
+    blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + load.sum())
     if blurred:
         # Where the growth begins, the orbit passes from one slow manifold to another. That passage fixes the parameter.
         onset = np.log((growth + 1e-300) / (np.minimum(growth[index - 1], growth[(index + 1) % len(index)]) + 1e-300))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import basinscope as bs
-from basinscope.cli import inputs
+from basinscope.cli import catalogue, inputs
 from basinscope.cli import options as o
 from basinscope.cli.outputs import check_states, draw, export
 from basinscope.models.errors import InputError, unknown_name
@@ -29,19 +29,22 @@ def bifurcations(
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
+    totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """Find Hopf, fold and branch points along one parameter."""
     from basinscope.cli import listings
 
-    changes = inputs.model_changes(box, populations, angles)
+    changes = inputs.model_changes(box, populations, angles, totals=totals)
     model, ranges, params, swept = _continuation(
         source, [span] if span else [], 1, param, changes, over, figure, output
     )
     check_states(model, state, log)
     found = bs.bifurcations(model, *ranges.popitem(), params, **inputs.given(effort=effort))
     listings.bifurcations(found, json)
+    if not found["branch_finished"].all():
+        catalogue.suggest_totals(model)
     export(found, output)
     draw("bifurcation_diagram", found, figure, sweep=swept, states=state, log=log)
 
@@ -58,13 +61,15 @@ def cycles(
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
+    forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """Follow cycles, stable or not, along one parameter."""
     from basinscope.cli import listings
 
-    changes = inputs.model_changes(box, populations, angles)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
     model, ranges, params, swept = _continuation(
         source, [span] if span else [], 1, param, changes, over, figure, output
     )
@@ -72,6 +77,8 @@ def cycles(
     arguments, options = (model, *ranges.popitem(), params), inputs.given(effort=effort)
     found = bs.cycles(*arguments, **options)
     listings.cycles(found, json)
+    if not found["branch_finished"].all():
+        catalogue.suggest_totals(model)
     export(found, output)
     steady = None if figure is None or found.attrs["forced"] else bs.bifurcations(*arguments, **options)
     shown, over_it = (found, None) if steady is None else (steady, found)
@@ -89,16 +96,20 @@ def curves(
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
+    forcing_period: o.Forcing = None,
+    totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
 ) -> None:
     """Follow bifurcation curves in two parameters."""
     from basinscope.cli import listings
 
-    changes = inputs.model_changes(box, populations, angles)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
     model, ranges, params, swept = _continuation(source, spans or [], 2, param, changes, over, figure, output)
     found = bs.bifurcation_curves(model, ranges, params, cycles=with_cycles, **inputs.given(effort=effort))
     listings.curves(found, json)
+    if not found["curve_finished"].all():
+        catalogue.suggest_totals(model)
     export(found, output)
     draw("atlas", found if swept is None else swept, figure, curves=None if swept is None else found)
 

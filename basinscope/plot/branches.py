@@ -139,7 +139,7 @@ def _line_of(sweep: xr.Dataset, branches: xr.Dataset, name: str) -> xr.Dataset:
 
 def _oscillations(ax: Any, sweep: xr.Dataset, name: str, state: str) -> list[Any]:
     identity, known = words.identities(sweep)
-    moving = sweep["kind"].isin([Kind.CYCLE, Kind.TORUS, Kind.CHAOS]) & ~sweep["face_only"]
+    moving = sweep["kind"].isin([Kind.CYCLE, Kind.TORUS, Kind.CHAOS, Kind.HETEROCLINIC]) & ~sweep["face_only"]
     shown = np.unique(identity.where(moving, -1).values)
     colours, values, entries = palette.colours(shown[shown >= 0]), sweep[name].values, []
     extent = sweep[["state_min", "state_max"]].sel(state=state).compute()

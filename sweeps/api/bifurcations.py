@@ -20,6 +20,7 @@ from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.api.equilibria import EFFORT, attributes, check_search, face_words, numbered
+from basinscope.sweeps.planning.placement import check_totals
 
 
 class _Special(NamedTuple):
@@ -85,8 +86,10 @@ def checked_family(
         model._refuse_held(name, sides[-1])
     low, high = np.array(sides).T
     family = Family(system, grid.thetas()[0], tuple(grid.names.index(name) for name in ranges), low, high)
-    values = low + (high - low) * np.array([0.0, 0.37, 1.0] if steady else [])[:, None]
-    check_search(system, family.thetas(np.column_stack([np.zeros((len(values), system.n)), values])), effort)
+    values = low + (high - low) * np.array([[0.0], [0.37], [1.0]])
+    thetas = family.thetas(np.column_stack([np.zeros((3, system.n)), values]))
+    check_totals(model, grid, thetas)
+    check_search(system, thetas if steady else thetas[:0], effort)
     attrs = attributes(model, {name: value for name, value in grid.fixed.items() if name not in ranges})
     return family, attrs | {"branches_followed": "all" if follows_every_branch(system, effort) else "stable"}
 

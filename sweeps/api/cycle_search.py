@@ -15,7 +15,8 @@ from basinscope.analysis.periodic.matching import Sketch
 from basinscope.models.model import Model
 from basinscope.sweeps.planning.starts import starts_of
 
-_STARTS = 2  # at each value of the parameter, for each unit of effort. Each value has other starts
+_STARTS = 8  # at each value of the parameter, for each unit of effort. Each value has other starts
+_AT_DEFAULT = 4  # times as many at the model's own value, where its author is likely to have seen most attractors
 _BUDGET = 6000  # of a `Diagram`, for each unit of effort: a few seconds, or about one cascade of doublings
 
 
@@ -44,18 +45,14 @@ def diagrams(
 
 def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: int) -> list[list[Attractor]]:
     """The cycles that a sweep finds at a few values along each line. Under forcing, a state of rest is one too."""
-    system, shares = lines[0].system, [_shares(line, effort) for line in lines]
-    owner = np.repeat(np.arange(len(lines)), [len(own) for own in shares])
-    thetas = np.array([line.theta for line in lines])[owner]
-    share = np.concatenate(shares)
-    for row, (index, place) in enumerate(zip(owner, share)):
-        line = lines[index]
-        thetas[row, line.free] = line.low + place * (line.high - line.low)
-    periods, each = forcing_periods(system, thetas), _STARTS * effort
-    starts = starts_of(model, None, each * len(thetas), 0).at(np.arange(each * len(thetas)))
-    if len(model.start) == system.n:
-        starts[::each] = [model.start[state] for state in model.states]
-    table = Engine(model, Settings()).survey(thetas, np.repeat(np.arange(len(thetas)), each), starts)
+    system, points = lines[0].system, [(i, value) for i, line in enumerate(lines) for value in _values(line, effort)]
+    thetas = np.array(
+        [np.where(np.arange(len(system.theta)) == lines[i].free[0], v, lines[i].theta) for i, v in points]
+    )
+    own_value = [value == lines[i].theta[lines[i].free[0]] for i, value in points]
+    periods = forcing_periods(system, thetas)
+    counts = _STARTS * effort * np.where(own_value, _AT_DEFAULT, 1)
+    table = Engine(model, Settings()).survey(thetas, *_starts(model, thetas, counts))
 
     found: list[list[Attractor]] = [[] for _ in lines]
     resting = np.isin(table.kind, [Kind.NODE, Kind.SPIRAL]) & forced
@@ -64,16 +61,30 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
         point = table.point[row]
         period = periods[point] if resting[row] else table.period[row]
         states = np.vstack([table.state[row], table.orbit[row, 1:]])
-        if (present := table.survives[row] | ~system.population).any():
-            found[owner[point]].append(Attractor(present, Sketch(share[[point]], float(period), states)))
+        (index, value), present = points[point], table.survives[row] | ~system.population
+        shares = (value - lines[index].low) / (lines[index].high - lines[index].low)
+        if present.any():
+            found[index].append(Attractor(present, Sketch(shares, float(period), states)))
     return found
 
 
-def _shares(line: Family, effort: int) -> np.ndarray:
+def _values(line: Family, effort: int) -> np.ndarray:
     """Even steps, the model's own value, and over several decades some of the small values."""
     low, high, default = line.low[0], line.high[0], line.theta[line.free[0]]
-    values = [default] if low < default < high else []
-    if 0 < 30 * low < high:
-        values += list(low * (high / low) ** equilibria.grid(effort // 2 + 2)[1:-1])
     # The very ends are left out: a time scale or a damping often vanishes there, and orbits then settle slowly.
-    return np.r_[0.01 + 0.98 * equilibria.grid(2 * effort + 1), (np.array(values) - low) / (high - low)]
+    even = low + (high - low) * (0.01 + 0.98 * equilibria.grid(2 * effort + 1))
+    small = low * (high / low) ** equilibria.grid(effort // 2 + 2)[1:-1] if 0 < 30 * low < high else []
+    return np.concatenate([even, small, [default] if low < default < high else []])
+
+
+def _starts(model: Model, thetas: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The point of each start, and its states. The model's own start is one at every point."""
+    samples, edges = starts_of(model, None, int(counts.sum()), 0), np.cumsum(counts)
+    rows = samples.at(np.arange(samples.size))
+    if len(model.start) == len(model.states):
+        rows[edges - 1] = [model.start[state] for state in model.states]
+    starts = np.concatenate(
+        [samples.placed(own, theta[None]) for own, theta in zip(np.split(rows, edges[:-1]), thetas)]
+    )
+    feasible = np.isfinite(starts).all(axis=1)
+    return np.repeat(np.arange(len(thetas)), counts)[feasible], starts[feasible]

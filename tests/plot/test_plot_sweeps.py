@@ -79,9 +79,9 @@ def test_a_partial_store_is_drawn_as_far_as_it_goes():
 
 
 def test_an_atlas_names_its_regimes_and_hatches_only_doubtful_cells():
-    figure = bs.plot.atlas(ATLAS)
-    assert colours_at(figure, [(0, 0), (1, 0), (0, 1)]) == [FIRST, SECOND, SECOND]
-    assert swatches(figure) == {"spiral": FIRST, "spiral + node (y extinct)": SECOND}
+    figure, (first, second) = bs.plot.atlas(ATLAS), palette.REGIMES[:2]
+    assert colours_at(figure, [(0, 0), (1, 0), (0, 1)]) == [first, second, second]
+    assert swatches(figure) == {"spiral": first, "spiral + node (y extinct)": second}
     doubtful = ATLAS.copy(deep=True)
     doubtful["fraction_unresolved"][1:, 0] = [0.04, 0.06]
     (hatching,) = bs.plot.atlas(doubtful).axes[0].patches
