@@ -1,7 +1,10 @@
 """Whether the tolerance is tight enough for the labels: some starts are followed again at a much tighter one.
 
-Where labels differ, the point's tolerance is tightened, its starts are labelled anew, and a fresh sample is checked.
+A share of 0.1% would hardly show in a sample. So the sample is also followed at a looser tolerance, which spoils
+several times as many labels. Where that is too many, the point's tolerance is tightened and its starts labelled anew.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,70 +15,76 @@ from basinscope.analysis.categories import Code
 from basinscope.analysis.rows import take
 
 _STRICTER = 30  # the check's tolerance below the labels': its own errors are then few beside those that it counts
-_TIGHTER = 10  # one tightening
+_STEP = 10  # the factor of one tightening, and of the looser tolerance
 _MOST_TIGHTENINGS = 3
-_TIGHTEST = 1e-12  # for the check: rounding allows no less
-_ACCEPTED = 1e-3  # the share of differing labels that needs no tightening
+_TIGHTEST, _LOOSEST = 1e-12, 1e-2  # rounding allows no less, and the step's error estimate no more
+_ACCEPTED = 5e-3  # the share spoilt at the looser tolerance. Tangled basins have about a fifth of it at the labels'
+_BY_CHANCE = 1  # spoilt labels that prove nothing: one start may lie beside a smooth boundary
 _IMPROVED = 0.7  # what a tightening must leave of that share at most. After chaos no tolerance settles a label
 _ONE_IN = 64  # starts, of which one is checked; that adds about 3% to a sweep
-_FEW, _CHEAP = 256, 2**20  # but so many of a small sweep are, as long as their labels took no more steps than this
+_FEW, _CHEAP = 512, 2**20  # but so many of a small sweep are, as long as their labels took no more steps than this
 _AGAIN = 16  # the least of a point, after it was tightened
 _LONGEST = 2**14  # steps. The few starts that took more would keep the lanes empty for long, and are not checked
-_SLOWER = 4  # times the steps that its label took, which a start gets at the check's tolerance
+_SLOWER = 4  # times the steps that most labels took, which a start gets in the check
 
 
-class Checked:
-    """Labels of starts, at the tolerance that each point proved to need."""
+class Checked(NamedTuple):
+    """Labels at the tolerance that each point proved to need. The last three fields have an entry for each point."""
 
-    def __init__(self, register: Register, settings: Settings, starts: Starts) -> None:
-        self.register, self.settings, self.starts = register, settings, starts
-        count = len(starts.point)
-        self.label, self.reason, self.ages = np.zeros(count, int), np.zeros(count, np.int8), np.zeros(count, int)
-        self.checked, self.differed = np.zeros((2, register.points), int)
-        self.accuracy = np.ones(register.points)
-        self.accuracy[starts.point] = starts.accuracy
-        rows, before = np.arange(count), np.full(register.points, np.inf)
-        for tightenings in range(_MOST_TIGHTENINGS + 1):
-            self._label(rows)
-            self._check(self._sample(rows, tightenings))
-            share = self.differed / np.maximum(self.checked, 1)
-            loose = (
-                (share > _ACCEPTED)
-                & (share < _IMPROVED * before)
-                & (settings.rtol * self.accuracy > _TIGHTEST * _STRICTER)
-            )
-            rows, before = rows[loose[starts.point[rows]]], share
-            if not len(rows) or tightenings == _MOST_TIGHTENINGS:
-                break
-            again = np.unique(starts.point[rows])
-            self.accuracy[again] /= _TIGHTER
-            self.checked[again] = self.differed[again] = 0
+    label: np.ndarray
+    reason: np.ndarray
+    accuracy: np.ndarray
+    checked: np.ndarray
+    differed: np.ndarray
 
-    def _at(self, rows: np.ndarray, factor: float = 1.0) -> Rounds:
-        accuracy = np.maximum(factor * self.accuracy[self.starts.point[rows]], min(_TIGHTEST / self.settings.rtol, 1))
-        return Rounds(self.register, self.settings, take(self.starts, rows)._replace(accuracy=accuracy))
 
-    def _label(self, rows: np.ndarray) -> None:
-        rounds = self._at(rows)
+def checked_labels(register: Register, settings: Settings, starts: Starts, surveyed: bool) -> Checked:
+    """If other starts of these points were `surveyed` and chose the tolerance, only its failure changes it."""
+    count, points = len(starts.point), register.points
+    done = Checked(np.zeros(count, int), np.zeros(count, np.int8), np.ones(points), *np.zeros((2, points), int))
+    done.accuracy[starts.point] = starts.accuracy
+    rows, before = np.arange(count), np.full(points, np.inf)
+    for tightenings in range(_MOST_TIGHTENINGS + 1):
+        part = take(starts, rows)._replace(accuracy=done.accuracy[starts.point[rows]])
+        rounds = Rounds(register, settings, part)
         rounds.run()
-        self.label[rows], self.reason[rows], self.ages[rows] = rounds.label, rounds.reason, rounds.ages
+        done.label[rows], done.reason[rows] = rounds.label, rounds.reason
+        sample = _sample(rounds, part.point, 0 if surveyed else _FEW, tightenings)
+        checked, differed, spoilt = _check(rounds, take(part, sample), sample, not surveyed)
+        done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
+        share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
+        loose = (spoilt > _BY_CHANCE) & (share > _ACCEPTED) & (share < _IMPROVED * before) & room
+        if not loose.any() or tightenings == _MOST_TIGHTENINGS:
+            break
+        done.accuracy[loose] /= _STEP
+        rows, before = rows[loose[part.point]], share
+    return done
 
-    def _sample(self, rows: np.ndarray, tightenings: int) -> np.ndarray:
-        """Some of the `rows` that a trap took or that diverged. A family's members were each checked as they came."""
-        trapped = np.append(~np.isin(self.register.table.kind, FAMILIES), False)[np.maximum(self.label[rows], -1)]
-        rows = rows[(trapped | (self.label[rows] == Code.DIVERGED)) & (self.ages[rows] <= _LONGEST)]
-        if not len(rows):
-            return rows
-        count = max(len(rows) // _ONE_IN, min(_FEW // self.register.points, int(_CHEAP / self.ages[rows].mean())), 1)
-        if tightenings:
-            count = max(count, _AGAIN * len(np.unique(self.starts.point[rows])))
-        return np.sort(np.random.default_rng(tightenings).permutation(rows)[:count])
 
-    def _check(self, rows: np.ndarray) -> None:
-        if not len(rows):
-            return
-        rounds = self._at(rows, 1 / _STRICTER)
-        rounds.repeat(_SLOWER * int(np.quantile(self.ages[rows], 0.9, method="higher")))
-        settled, point = (rounds.label >= 0) | (rounds.label == Code.DIVERGED), self.starts.point[rows]
-        np.add.at(self.checked, point, settled)
-        np.add.at(self.differed, point, settled & (rounds.label != self.label[rows]))
+def _sample(rounds: Rounds, point: np.ndarray, few: int, tightenings: int) -> np.ndarray:
+    """Some starts that a trap took or that diverged. A family's members were each checked as they came."""
+    register = rounds.register
+    trapped = np.append(~np.isin(register.table.kind, FAMILIES), False)[np.maximum(rounds.label, -1)]
+    rows = np.flatnonzero((trapped | (rounds.label == Code.DIVERGED)) & (rounds.ages <= _LONGEST))
+    if not len(rows):
+        return rows
+    count = max(len(rows) // _ONE_IN, min(few, int(_CHEAP / rounds.ages[rows].mean())), 1)
+    if tightenings:
+        count = max(count, _AGAIN * len(np.unique(point[rows])))
+    return np.sort(np.random.default_rng(tightenings).permutation(rows)[:count])
+
+
+def _check(rounds: Rounds, sample: Starts, rows: np.ndarray, also_looser: bool) -> tuple[np.ndarray, ...]:
+    """For each point: the starts that the check settled, those whose labels differ, and those spoilt in either run."""
+    register, settings = rounds.register, rounds.settings
+    factors = np.array([1 / _STRICTER, _STEP][: 1 + also_looser])
+    runs = take(sample, np.repeat(np.arange(len(rows)), len(factors)))
+    rtol = np.clip(settings.rtol * runs.accuracy * np.tile(factors, len(rows)), _TIGHTEST, _LOOSEST)
+    again = Rounds(register, settings, runs._replace(accuracy=rtol / settings.rtol))
+    if len(rows):
+        again.repeat(_SLOWER * int(np.quantile(rounds.ages[rows], 0.9, method="higher")))
+    labels = np.column_stack([again.label.reshape(-1, len(factors)), rounds.label[rows]])
+    settled = (labels >= 0) | (labels == Code.DIVERGED)
+    differs = settled & settled[:, :1] & (labels != labels[:, :1])
+    counted = settled[:, 0], differs[:, -1], differs.any(axis=1)
+    return tuple(np.bincount(sample.point[which], minlength=register.points) for which in counted)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from basinscope.analysis.attractors.accuracy import Checked
+from basinscope.analysis.attractors.accuracy import checked_labels
 from basinscope.analysis.attractors.foresight import prepare_tangents
 from basinscope.analysis.attractors.kinds.conservative import start_exponents
 from basinscope.analysis.attractors.kinds.steady import stable_equilibria
@@ -82,7 +82,7 @@ class Search:
                 rank = np.arange(len(point)) - np.searchsorted(point, point)
                 scouts = take(batch, rank % _SCOUT_EVERY == _SCOUT_EVERY // 2)
                 Rounds(register, self.settings, scouts).scout(min(_SCOUT_STEPS, self.settings.max_steps))
-            done = Checked(register, self.settings, batch)
+            done = checked_labels(register, self.settings, batch, surveyed=known is not None)
             table, label, exponent = register.table, done.label, np.full(len(point), np.nan)
             neutral = np.isin(label, np.flatnonzero(table.kind == Kind.NEUTRAL_ORBITS))
             exponent[neutral] = start_exponents(register.flows[0], *take(batch, neutral)[:3])
