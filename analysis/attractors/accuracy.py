@@ -18,11 +18,11 @@ _STRICTER = 30  # the check's tolerance below the labels': its own errors are th
 _STEP = 10  # the factor of one tightening, and of the looser tolerance
 _MOST_TIGHTENINGS = 3
 _TIGHTEST, _LOOSEST = 1e-12, 1e-2  # rounding allows no less, and the step's error estimate no more
-_ACCEPTED = 5e-3  # the share spoilt at the looser tolerance. Tangled basins have about a fifth of it at the labels'
+_ACCEPTED = 3e-3  # the share spoilt at the looser tolerance, of which a third to a fifth are at the labels' own
 _BY_CHANCE = 1  # spoilt labels that prove nothing: one start may lie beside a smooth boundary
 _IMPROVED = 0.7  # what a tightening must leave of that share at most. After chaos no tolerance settles a label
 _ONE_IN = 64  # starts, of which one is checked; that adds about 3% to a sweep
-_FEW, _CHEAP = 512, 2**20  # but so many of a small sweep are, as long as their labels took no more steps than this
+_FEW, _CHEAP = 2048, 2**21  # but so many are that choose one point's tolerance, if their labels took no more steps
 _AGAIN = 16  # the least of a point, after it was tightened
 _LONGEST = 2**14  # steps. The few starts that took more would keep the lanes empty for long, and are not checked
 _SLOWER = 4  # times the steps that most labels took, which a start gets in the check
@@ -49,7 +49,7 @@ def checked_labels(register: Register, settings: Settings, starts: Starts, surve
         rounds = Rounds(register, settings, part)
         rounds.run()
         done.label[rows], done.reason[rows] = rounds.label, rounds.reason
-        sample = _sample(rounds, part.point, 0 if surveyed else _FEW, tightenings)
+        sample = _sample(rounds, part.point, 0 if surveyed else _FEW // points, tightenings)
         checked, differed, spoilt = _check(rounds, take(part, sample), sample, not surveyed)
         done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
         share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
