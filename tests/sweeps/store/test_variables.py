@@ -48,7 +48,7 @@ def test_exponents_and_checks_reach_the_dataset_and_its_summary(reporting, side,
     summary.show(ds)
     text = " ".join(capsys.readouterr().out.split())
     assert f"from {2 * side + 2:,} starts followed again" in text and f"2 look regular and {2 * side:,} chaotic" in text
-    assert "Write the model in the distance from that set" in text
+    assert f"Too close: {found['remedies']['too_close']}" in text
 
 
 def test_without_a_neutral_family_the_exponents_take_no_room(tmp_path):
