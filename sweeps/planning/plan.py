@@ -19,8 +19,13 @@ from basinscope.sweeps.planning.starts import Starts, starts_of
 
 MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
 _PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end
-_LEAST_STARTS, _CPU_STARTS, _GPU_STARTS = 2**10, 2**14, 2**18  # in one piece
-_LEAST_POINTS, _CPU_POINTS, _GPU_POINTS = 32, 2**9, 2**12  # in one block
+_LEAST_STARTS, _CPU_STARTS, _GPU_STARTS = 2**10, 2**14, 2**18  # in one tile
+# Verifying an attractor is one lane's work, and only a few of a block's points need it at a time. So a block needs many
+# more points than there are lanes, and for them it may hold more starts than a tile.
+_LEAST_POINTS, _CPU_POINTS, _GPU_POINTS = 32, 2**10, 2**12  # in one block
+_FILLING_POINTS = 128  # fewer leave the lanes mostly idle, so a grid with two such blocks is cut no finer
+_CPU_BLOCK_STARTS = 2**16
+_MATRIX_ENTRIES = 2**20  # in a block's Jacobians, one for each point: a large model gets few points, to bound memory
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ class Plan:
 
     def for_gpu(self) -> "Plan":
         """The same sweep, in pieces large enough to keep refilling a GPU's lanes."""
-        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _GPU_STARTS, _GPU_POINTS)))
+        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _GPU_STARTS, _GPU_STARTS, _GPU_POINTS)))
 
 
 def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:
@@ -116,10 +121,15 @@ def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any,
                 f"This sweep has {count:,} {what}, and the limit is {limit:,}. Use shorter axes or fewer starts, "
                 "or split it into several sweeps."
             )
-    piece = min(max(-(-total // _PIECES), _LEAST_STARTS), _CPU_STARTS)
-    points = min(max(-(-grid.size // _PIECES), _LEAST_POINTS), _CPU_POINTS)
-    return Plan(model, settings, grid, starts, *_cut(grid, starts, piece, points))
+    piece = max(-(-total // _PIECES), _LEAST_STARTS)
+    least = _FILLING_POINTS if grid.size >= 2 * _FILLING_POINTS else _LEAST_POINTS
+    points = min(max(-(-grid.size // _PIECES), least), _CPU_POINTS)
+    cut = _cut(grid, starts, min(piece, _CPU_STARTS), min(piece, _CPU_BLOCK_STARTS), points)
+    return Plan(model, settings, grid, starts, *cut)
 
 
-def _cut(grid: ParameterGrid, starts: Starts, piece: int, points: int) -> tuple[Tiling, Tiling]:
-    return Tiling.of(grid.shape, max(min(piece // starts.size, points), 1)), Tiling.of(starts.shape, piece)
+def _cut(grid: ParameterGrid, starts: Starts, in_tile: int, in_block: int, points: int) -> tuple[Tiling, Tiling]:
+    """Blocks and tiles with at most so many starts in each, and so many points in a block."""
+    fitting = in_block // starts.size if starts.size <= in_tile else 1
+    points = min(points, fitting, _MATRIX_ENTRIES // len(starts.box) ** 2)
+    return Tiling.of(grid.shape, max(points, 1)), Tiling.of(starts.shape, in_tile)

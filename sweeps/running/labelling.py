@@ -16,7 +16,8 @@ from basinscope.sweeps.store import records
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Tally
 
-_SURVEY_ONE_IN, _SURVEY_LEAST, _SURVEY_MOST = 256, 256, 2**13
+# The survey also chooses the tolerance, and needs enough starts to see one wrong label in a thousand.
+_SURVEY_ONE_IN, _SURVEY_LEAST, _SURVEY_MOST = 64, 256, 2**13
 
 
 def label_block(context: Context, block: int) -> Summary:
