@@ -130,10 +130,10 @@ def test_later_processes_run_the_code_on_the_chosen_device_and_leave_jax_as_it_w
 
 def test_the_command_mends_its_cut_cache(tmp_path):
     (tmp_path / "decay.toml").write_text('[equations]\nx = "-x"\n[box]\nx = [0, 2]\n')
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"XDG_CACHE_HOME": str(tmp_path / "c")}
     command = [sys.executable, "-m", "basinscope", "equilibria", "decay.toml"]
     first = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
-    entries = list((tmp_path / "basinscope" / "jax").iterdir())
+    entries = list((tmp_path / "c" / "basinscope" / "jax").iterdir())
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:20])
     second = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
