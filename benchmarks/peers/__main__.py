@@ -20,7 +20,7 @@ from benchmarks.peers.workloads import FORCED, MAP, ROOT, SMALL, Workload, atlas
 
 _GROUPS = ("map", "atlas", "forced", "chaos", "species", "small", "scaling")
 _SPECIES = (8, 9, 20, 50, 100)
-_RELEASE, _RELEASE_SIDE = "949f506", 8  # its chaos atlas takes seconds a point
+_RELEASE, _RELEASE_SIDE = "949f506", 6  # its chaos atlas takes seconds a point; this side still makes two blocks
 _Job = tuple[str, str, Callable[[], Cells]]  # workload, contender, and what measures its row
 
 
@@ -63,13 +63,13 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
     add(groups["chaos"], "heyoka, largest exponent only", rows.exponent)
     add(plain + twenty, "basinscope, one core", rows.one_core)
     add(groups["atlas"], "basinscope, a GPU's lanes", rows.gpu_lanes)
-    for workload in groups["scaling"]:
-        add([workload], "basinscope", partial(rows.scaled, groups["scaling"][0]))
     add(groups["map"] + groups["atlas"], "heyoka with hints", rows.peer, "heyoka", True)
     add(plain, "plain vmap", rows.peer, "vmap")
+    for workload in groups["scaling"]:
+        add([workload], "basinscope", partial(rows.scaled, groups["scaling"][0]))
     add(groups["chaos"], "basinscope, one core", rows.one_core, COARSE)
-    add(plain, _RELEASE, rows.release)
     if for_scale:
+        add(plain, _RELEASE, rows.release)
         add(plain if importlib.util.find_spec("pybasin") else [], "pyBasin", rows.peer, "pybasin")
         add(plain, "SciPy", rows.peer, "scipy")
     return listed
@@ -83,7 +83,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for basinscope; peers use the CPU")
     parser.add_argument("--minutes", type=float, default=60, help="after which the remaining rows are left out")
     parser.add_argument("--thin", type=int, default=1, help="keep every so many values of each axis, for a trial")
-    parser.add_argument("--for-scale", action="store_true", help="add SciPy, and pyBasin if it is installed")
+    parser.add_argument("--for-scale", action="store_true", help=f"add {_RELEASE}, SciPy and pyBasin to more workloads")
     parser.add_argument("--calibrate", action="store_true", help="search for each peer's setting again (minutes)")
     parser.add_argument("--release", type=Path, default=Path(sys.prefix, "release"), help=f"where {_RELEASE} is")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "benchmarks" / "table.md")

@@ -90,7 +90,7 @@ class Rows:
     def exponent(self, workload: Workload) -> Cells:
         """heyoka on every start of a coarser atlas, for as long as makes its exponents as accurate as ours."""
         finest, result = self._own(workload)
-        part = _coarse(finest, COARSE)
+        part = _coarse(finest, COARSE // 2)
         points = np.flatnonzero((finest.thetas[:, None] == part.thetas).all(axis=2).any(axis=1))
         ours = result | {name: result[name][points] for name in ("basin", "chaotic", "lyapunov")}
         yardstick = Yardstick.of(part, ours)

@@ -54,12 +54,14 @@ class Workload:
     samples: int | None = None
     populations: bool = True  # `equations` gives per-capita rates, and logarithms are an option
     period: float | None = None  # of the forcing
+    max_steps: int | None = None  # in place of the default
     costly: bool = False  # a coarser grid may have to stand for it
 
     @property
     def sweep(self) -> dict[str, Any]:
         """The arguments of `sweep`."""
-        return {"params": self.params, "initial": self.initial, "samples": self.samples}
+        limit = {"max_steps": self.max_steps} if self.max_steps else {}
+        return {"params": self.params, "initial": self.initial, "samples": self.samples} | limit
 
     @functools.cached_property
     def thetas(self) -> np.ndarray:
