@@ -1,6 +1,6 @@
 """Orbits that run off to infinity too slowly to get there: they stiffen, or turn ever faster, as they grow.
 
-The evidence is taken each time an orbit's age has doubled. It is far outside the box. Even its nearest approach has
+The evidence is taken each time an orbit's steps outside the box have doubled. It is far away. Even its nearest approach has
 grown at each of the last doublings, with no sign of levelling off. No other state is on its way to somewhere else,
 where it might end the growth. And copies of it, put much further out, do not fall back.
 """
@@ -9,10 +9,11 @@ import numpy as np
 
 from basinscope.analysis.integration.flow import Flow, resumed
 from basinscope.analysis.integration.lanes import ESCAPED, End
+from basinscope.analysis.rows import take
 
 OUTSIDE = 3.0  # box sides from its centre, beyond which an orbit is watched
-_EPOCHS = 4  # doublings of the age that are compared
-# An orbit must be this many box sides away, divided by its age in steps: the less far, the longer it is watched. That
+_EPOCHS = 4  # doublings that are compared
+# An orbit must be this many box sides away, divided by its steps outside: the less far, the longer it is watched. That
 # makes 2,000 at the age when most attractors are known, and 30 at the last doubling of the default `max_steps`.
 _FAR_BY_AGE, _LEAST_FAR = 2.0**23, 10.0
 _LEAST_GROWTH = 0.15  # of the distance's logarithm in a doubling: the fifth root of time, or faster
@@ -23,42 +24,51 @@ _LOOKS, _LOOK_STEPS = 6, 64  # at each copy. The first is left out, as the copy 
 
 
 class EscapeWatch:
-    """The recent history of the orbits of some starts, kept from the time when one is outside the box."""
+    """The history of each start's orbit since it was last near the box, in epochs that each double that time."""
 
-    def __init__(self, count: int) -> None:
-        self.count, self.extremes = count, np.zeros(0)  # (starts, epochs, 2n + 1): minus trough, peak, minus nearest
+    def __init__(self, flow: Flow, count: int) -> None:
+        self.flow = flow
+        self.outside, self.closed = np.zeros(
+            (2, count)
+        )  # steps since then: in all, and up to the end of the last epoch
+        self.extremes = np.zeros(0)  # (starts, epochs, 2n + 1): minus trough, peak, minus nearest. Made on need
 
-    def observe(self, start: np.ndarray, end: End) -> None:
-        """Take in a round of the orbits of these starts."""
+    def escaping(self, start: np.ndarray, point: np.ndarray, end: End, steps: int) -> np.ndarray:
+        """Take in a round of so many `steps` of the orbits of these starts, and say which of them escape."""
+        verdict, far = np.zeros(len(start), bool), end.nearest > OUTSIDE**2
         if not self.extremes.size:
-            if not (end.nearest > OUTSIDE**2).any():
-                return
-            self.extremes = np.full((self.count, _EPOCHS, 2 * end.u.shape[1] + 1), np.nan)
-        self.extremes[start, -1] = np.fmax(
-            self.extremes[start, -1], np.column_stack([-end.trough, end.peak, -end.nearest])
-        )
-
-    def escaping(self, flow: Flow, start: np.ndarray, point: np.ndarray, end: End, age: int) -> np.ndarray:
-        """Which of these orbits escape. To be asked at each doubling of their age, which begins a new epoch."""
-        verdict = np.zeros(len(start), bool)
-        if not self.extremes.size:
-            return verdict
-        history = self.extremes[start]
-        self.extremes[start] = np.pad(history[:, 1:], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        distance = np.sqrt(-history[:, :, -1])
-        growth = np.diff(np.log(distance), axis=1)
-        outward = (distance[:, -1] > max(_FAR_BY_AGE / age, _LEAST_FAR)) & (growth > _LEAST_GROWTH).all(axis=1)
-        rows = np.flatnonzero(outward & (growth[:, -1] > _SUSTAINED * growth[:, -2]))
-        if len(rows):
-            low, high = (
-                flow.chart.decode(u)
-                for u in np.split(history[rows, :, :-1], 2, axis=2) * np.array([-1, 1])[:, None, None, None]
-            )
-            pace = _pace_of_growth(flow, low, high)
-            steady = pace.any(axis=1) & ~(_drifting(low, high) & (pace == 0)).any(axis=1)
-            rows, pace = rows[steady], pace[steady]
-            verdict[rows] = ~_fall_back(flow, point[rows], flow.chart.decode(end.u[rows]), end.t[rows], pace)
+            if not far.any():
+                return verdict
+            self.extremes = np.full((len(self.outside), _EPOCHS, 2 * end.u.shape[1] + 1), np.nan)
+        back = start[~far & (self.outside[start] > 0)]
+        self.outside[back], self.closed[back], self.extremes[back] = 0, 0, np.nan
+        own, latest = start[far], np.column_stack([-end.trough, end.peak, -end.nearest])[far]
+        self.outside[own] += steps
+        self.extremes[own, -1] = np.fmax(self.extremes[own, -1], latest)
+        rows = np.flatnonzero(far & (self.outside[start] >= 2 * self.closed[start]))
+        own, history = start[rows], self.extremes[start[rows]]
+        self.closed[own] = self.outside[own]
+        self.extremes[own] = np.pad(history[:, 1:], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        outward = _sustained(np.sqrt(-history[:, :, -1]), self.outside[own])
+        if outward.any():
+            rows = rows[outward]
+            verdict[rows] = _nothing_ends_it(self.flow, point[rows], take(end, rows), history[outward, :, :-1])
         return verdict
+
+
+def _sustained(distance: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    growth, far = np.diff(np.log(distance), axis=1), distance[:, -1] > np.maximum(_FAR_BY_AGE / steps, _LEAST_FAR)
+    return far & (growth > _LEAST_GROWTH).all(axis=1) & (growth[:, -1] > _SUSTAINED * growth[:, -2])
+
+
+def _nothing_ends_it(flow: Flow, point: np.ndarray, end: End, extremes: np.ndarray) -> np.ndarray:
+    troughs, peaks = np.split(extremes, 2, axis=2)
+    low, high = flow.chart.decode(-troughs), flow.chart.decode(peaks)
+    pace = _pace_of_growth(flow, low, high)
+    goes_on = pace.any(axis=1) & ~(_drifting(low, high) & (pace == 0)).any(axis=1)
+    rows = np.flatnonzero(goes_on)
+    goes_on[rows] = ~_fall_back(flow, point[rows], flow.chart.decode(end.u[rows]), end.t[rows], pace[rows])
+    return goes_on
 
 
 def _sizes(flow: Flow, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from basinscope.analysis.attractors.register import FAMILIES, Register
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.rows import take
 
-FINDERS: tuple[Finder, ...] = (find_resting, find_heteroclinic, find_cycles, find_conserved, find_irregular)
+FINDERS: tuple[Finder, ...] = (find_resting, find_heteroclinic, find_conserved, find_cycles, find_irregular)
 
 
 def examine(flow: Flow, register: Register, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:

@@ -71,7 +71,7 @@ class Rounds:
         stiff = register.per_point(register.table.stiff)[point] > 0
         self.pending = _Pending(np.arange(count), point, u, depth, starts.phase, zero, u, stiff, np.zeros((count, 3)))
         self.age, self.turn = 0, 0
-        self.agenda, self.watch = Agenda(register.points, settings.max_steps), EscapeWatch(count)
+        self.agenda, self.watch = Agenda(register.points, settings.max_steps), EscapeWatch(flow, count)
 
     def run(self) -> None:
         """Label every start, or give the reason why not."""
@@ -111,7 +111,8 @@ class Rounds:
         # A lane tests only its last crossing at each visit, and could miss the same one for ever.
         end = self._follow(steps, pause or (self.turn > 4 and self.turn % 2 == 1))
         going = np.flatnonzero(self._retire(end))
-        going = going[~self._escaped(take(before, going), take(end, going))]
+        escaped = self.watch.escaping(before.start[going], before.point[going], take(end, going), steps)
+        self.label[before.start[going[escaped]]], going = Code.DIVERGED, going[~escaped]
         earlier, end = take(before, going), take(end, going)
         self.pending = earlier._replace(u=end.u, depth=end.depth, t=end.t, h=end.h, peak=end.peak)
         began, left = (np.bincount(p.point, minlength=self.register.points) for p in (before, earlier))
@@ -169,15 +170,6 @@ class Rounds:
             thetas = self.register.thetas[self.pending.point[failed]]
             self.label[index[failed]], self.reason[index[failed]] = failure(self.chart, thetas, take(end, failed))
         return running & ~failed
-
-    def _escaped(self, orbits: _Pending, end: End) -> np.ndarray:
-        """Label the orbits whose outward growth has gone on for long enough, and say which they are."""
-        self.watch.observe(orbits.start, end)
-        if self.age.bit_count() > 1:
-            return np.zeros(len(orbits.start), bool)
-        escaped = self.watch.escaping(self.register.flows[0], orbits.start, orbits.point, end, self.age)
-        self.label[orbits.start[escaped]] = Code.DIVERGED
-        return escaped
 
     def _examine(self, due: np.ndarray, end: End, earlier_peak: np.ndarray) -> np.ndarray:
         """Examine a few orbits of each point that is due, and all where there is a family. Returns those that go on."""

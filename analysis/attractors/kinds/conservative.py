@@ -6,7 +6,7 @@ Each start is checked by itself, and gets its own exponent. Closed neutral orbit
 import numpy as np
 
 from basinscope.analysis.attractors.kinds.exponents import Growth, generic_basis
-from basinscope.analysis.attractors.kinds.interface import Findings, Known, suspected
+from basinscope.analysis.attractors.kinds.interface import MATURE, Findings, Known, suspected
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.field import box_points, rates_at
@@ -21,7 +21,9 @@ _NO_DIVERGENCE = 1e-10  # of the Jacobian's largest entry: rounding
 _NO_DIVERGENCE_BY_DIFFERENCES, _NUDGE = 1e-7, 1e-5  # the same, from central differences over this share of a unit
 _AT_REST = 1e-6  # the speed, as a share of that entry
 _IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pair on the imaginary axis
-_BACK = 0.02  # units of its frame, within which an orbit has come back
+# Units of its frame, within which an orbit has come back. In many dimensions close returns are rare, so an orbit that
+# has stayed around for longer need come less close.
+_BACK, _BACK_AT_LAST = 0.02, 0.2
 _RTOL = 1e-7  # keeps the drift of an energy over a run near 1e-4
 _STEPS = 2**13  # for a start's exponent: some 300 oscillations
 _SHEAR = np.log(_STEPS) + 4  # on a regular orbit tangents grow no faster than the steps do, with a factor to spare
@@ -45,7 +47,8 @@ def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     values = np.linalg.eigvals(jacobian[free])
     centre = (length(rates[free]) < _AT_REST * scale) & ~part.forced
     centre &= (values.real.max(axis=1) < _IMAGINARY * scale) & (np.abs(values).max(axis=1) > _IMAGINARY * scale)
-    end = flow.returns(part, frame, _BACK, rtol=_RTOL, budget=8 * part.age, after=part.age * part.pace)
+    near = np.minimum(_BACK * part.age / MATURE, _BACK_AT_LAST)
+    end = flow.returns(part, frame, near, rtol=_RTOL, budget=8 * part.age, after=part.age * part.pace)
     state, turns = flow.system.wrap(part.state), flow.system.angle
     low, high = (np.where(turns, state, flow.chart.decode(u)) for u in (end.trough, end.peak))
     table = Attractors.at(part.point, state, kind=Kind.NEUTRAL_ORBITS, survives=~frame.extinct, min=low, max=high)

@@ -33,12 +33,13 @@ def patches(
     in_section = np.pad(directions(max(n - 1, 1), max(n - 3, 0)), ((0, 0), (0, 1)))
     spread = directions(n, n - 1) if orbits.forced.any() else in_section
     surface = frame.shell(shape, apply(across @ inverse(shape) @ axes, spread[None, :, :n]), absent)
+    error = _ERROR * slack / length(modal).max(axis=1)  # for a radius of 1, across the thinnest axis
     samples, window = surface.shape[1], time_window(orbits, shot.duration)
 
     def check(rows: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         here, offsets = frame.take(rows), surface[rows] * radius[:, None, None]
         each = np.repeat(np.arange(len(rows)), samples)
-        source, rtol = rows[each], np.clip(_ERROR * slack[rows] * radius, 1e-12, 1e-5)[each]
+        source, rtol = rows[each], np.clip(error[rows] * radius, 1e-12, 1e-5)[each]
         u, budget = flow.chart.encode(here.states(offsets)).reshape(-1, n), 4 * shot.steps[source] + 256
         problem = flow.problem(u, orbits.point[source], rtol, budget, each, pause=1.0)
         around = here.trap(shape[rows] / (3 * radius[:, None, None]), np.inf, shot.normal[rows])
@@ -56,4 +57,4 @@ def patches(
     radius = _BETWEEN_SAMPLES * safe_radius(top, np.full(len(top), _RUNGS), check)
     patience = np.where(orbits.forced, np.inf, _PATIENCE * shot.duration)
     patience[radius < top * 0.5**_RUNGS] = np.nan
-    return frame.trap(shape / radius[:, None, None], patience, shot.normal, absent), _ERROR * slack * radius
+    return frame.trap(shape / radius[:, None, None], patience, shot.normal, absent), error * radius

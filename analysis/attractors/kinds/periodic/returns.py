@@ -89,10 +89,10 @@ def approach(
         left, sizes, right = np.linalg.svd(np.eye(sides)[None] - slopes)
         shift = np.einsum("rki,rk,rjk,rj->ri", right, 1 / np.maximum(sizes, _BLUR), left, gap)
         error, before = length(shift) / reach[rows], growth[rows]
-        growth[rows] = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
+        growth[rows] = np.abs(np.linalg.eigvals(slopes)).max(axis=1, initial=0)
         lost = ~back.all(axis=1) | (growth[rows] > _HOPELESS) | ((growth[rows] > 1 + 5 * _BLUR) & (error < _CLOSE))
         lost |= (iteration > 0) & (np.minimum(growth[rows], before) > REPELS) | ((iteration > 2) & (error > last[rows]))
-        blurred = (sizes[:, -1] < _BLUR) & (length(gap) < 0.1 * _BLUR * reach[rows])
+        blurred = (sizes.min(axis=1, initial=1) < _BLUR) & (length(gap) < 0.1 * _BLUR * reach[rows])
         # A blurred step would carry a member of a neutral family away from itself.
         shift *= (np.minimum(1, LONGEST_SHIFT / np.maximum(error, 1e-300)) * ~blurred)[:, None]
         times = np.nan_to_num(end.crossing_time).reshape(len(rows), -1)
