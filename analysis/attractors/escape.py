@@ -1,8 +1,8 @@
 """Orbits that run off to infinity too slowly to get there: they stiffen, or turn ever faster, as they grow.
 
-The evidence is taken each time an orbit's steps outside the box have doubled. It is far away. Even its nearest approach has
-grown at each of the last doublings, with no sign of levelling off. No other state is on its way to somewhere else,
-where it might end the growth. And copies of it, put much further out, do not fall back.
+The evidence is taken each time an orbit's steps outside the box have doubled. It is far away. Even its nearest
+approach has grown at each of the last doublings, with no sign of levelling off. No other state is on its way to
+somewhere else, where it might end the growth. And copies of it, put much further out, do not fall back.
 """
 
 import numpy as np

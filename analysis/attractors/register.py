@@ -110,7 +110,7 @@ class Register:
         return same
 
     def _enters(self, flow: Flow, found: Attractors, known: Attractors) -> np.ndarray:
-        """Whether an orbit from each attractor enters the other's trap. The long wait for chaos is shared by several."""
+        """Whether an orbit from each attractor enters the other's trap. In chaos, several share the long wait."""
         shared = (found.kind == Kind.CHAOS) & np.isinf(self.periods[found.point])
         orbits = np.where(shared, _SHARING, 1)
         each = np.repeat(np.arange(len(found)), orbits)

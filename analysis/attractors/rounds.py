@@ -29,6 +29,7 @@ _IMPLICIT_PAYS = 1000  # where an implicit solver's steps would be this many tim
 _TIGHTEST = 1e-11  # a tolerance below this asks for more than the chart's exponential gives
 _IN_A_LAYER = 100  # times the tangents' tolerance: an orbit at rest on a jump then keeps well inside its layer
 _OFTEN_INVALID, _FEW_INVALID = 0.2, 64  # the share of a round's steps, and the number, above which an orbit has failed
+_BLOCKED = 1e-3  # box sides: it has failed only if it moved less than this
 _SMALL = 1e-2  # of its box: a population above this is not taken to be dying out
 _HALVED, _SHRINKING = 0.5, 0.98  # what a dying population keeps of its peak in a round: at first, and in the longest
 _GONE = 1e5 * NEGLIGIBLE  # of its box: this close to where it is no longer followed, it may have stopped shrinking
@@ -165,7 +166,11 @@ class Rounds:
         self.label[index[outcome >= 0]] = outcome[outcome >= 0]
         self.label[index[outcome == ESCAPED]] = Code.DIVERGED
         running = (outcome == RUNNING) & ~strayed
-        failed = (outcome == STUCK) | (running & (end.invalid > np.maximum(_FEW_INVALID, _OFTEN_INVALID * end.steps)))
+        refused = running & (end.invalid > np.maximum(_FEW_INVALID, _OFTEN_INVALID * end.steps))
+        if refused.any():  # trial steps into a steep exponential overflow too, but there the orbit moves on
+            unit = np.where(self.chart.logged, 1.0, self.chart.system.width)
+            refused &= (end.peak - end.trough < _BLOCKED * unit).all(axis=1)
+        failed = (outcome == STUCK) | refused
         if failed.any():
             thetas = self.register.thetas[self.pending.point[failed]]
             self.label[index[failed]], self.reason[index[failed]] = failure(self.chart, thetas, take(end, failed))

@@ -13,13 +13,15 @@ from basinscope.analysis.integration.field import box_points, rates_at
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.variational import TangentProblem
-from basinscope.analysis.linalg import diagonal, length, without
+from basinscope.analysis.linalg import length, without
 from basinscope.analysis.rows import take
 
-_PROBES = 8  # generic states and times at which the divergence must vanish
-_NO_DIVERGENCE = 1e-10  # of the Jacobian's largest entry: rounding
-_NO_DIVERGENCE_BY_DIFFERENCES, _NUDGE = 1e-7, 1e-5  # the same, from central differences over this share of a unit
-_AT_REST = 1e-6  # the speed, as a share of that entry
+_SPARE_PROBES = 8  # generic states and times, beyond twice the unknowns of the density
+_FEW_STATES = 8  # with more, only the constant density is tried
+_NUDGE = 1e-5  # of a unit: central differences then have ten digits
+_NO_DIVERGENCE = 1e-8  # of the largest rate: a hundred times the error of those differences
+_INDEPENDENT = 1e-7  # the least singular value that counts. A conserved quantity gives one that is mere rounding
+_AT_REST = 1e-6  # the speed, as a share of the Jacobian's largest entry
 _IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pair on the imaginary axis
 # Units of its frame, within which an orbit has come back. In many dimensions close returns are rare, so an orbit that
 # has stayed around for longer need come less close.
@@ -32,21 +34,15 @@ _SHEAR = np.log(_STEPS) + 4  # on a regular orbit tangents grow no faster than t
 def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     """The orbits that rest at a centre, or come back closely after a long time, in a flow that preserves volume."""
     rows = np.flatnonzero(suspected(flow, orbits))
-    if not len(rows):
+    if not len(rows) or not (rows := rows[_preserves_volume(flow, take(orbits, rows))]).size:
         return Findings.none(orbits)
     part = take(orbits, rows)
     frame = Frame(flow.chart, part.state, part.absent)
     rates, jacobian = frame.linearised(part.theta)
     jacobian = without(np.nan_to_num(jacobian), frame.extinct)
-    scale = np.abs(jacobian).max(axis=(1, 2))
-    free = np.flatnonzero(np.abs(np.einsum("rii->r", jacobian)) <= _NO_DIVERGENCE * scale)
-    free = free[_preserves_volume(flow, take(part, free))]
-    if not len(free):
-        return Findings.none(orbits)
-    rows, part, frame, scale = rows[free], take(part, free), frame.take(free), scale[free]
-    values = np.linalg.eigvals(jacobian[free])
-    centre = (length(rates[free]) < _AT_REST * scale) & ~part.forced
-    centre &= (values.real.max(axis=1) < _IMAGINARY * scale) & (np.abs(values).max(axis=1) > _IMAGINARY * scale)
+    values, scale = np.linalg.eigvals(jacobian), np.abs(jacobian).max(axis=(1, 2))
+    centre = (length(rates) < _AT_REST * scale) & ~part.forced
+    centre &= (np.abs(values.real).max(axis=1) < _IMAGINARY * scale) & (np.abs(values).max(axis=1) > _IMAGINARY * scale)
     near = np.minimum(_BACK * part.age / MATURE, _BACK_AT_LAST)
     end = flow.returns(part, frame, near, rtol=_RTOL, budget=8 * part.age, after=part.age * part.pace)
     state, turns = flow.system.wrap(part.state), flow.system.angle
@@ -57,22 +53,31 @@ def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
 
 
 def _preserves_volume(flow: Flow, orbits: Orbits) -> np.ndarray:
-    """Whether the field has no divergence in the chart, at generic states and times on each orbit's face."""
+    """Whether the flow on each orbit's face keeps some smooth density, as a thermostat's keeps a Gaussian one.
+
+    The density's logarithm is sought as a quadratic in the chart: its rate along the flow must cancel the divergence.
+    """
     system, n = flow.system, flow.system.n
     _, first, case = np.unique(np.column_stack([orbits.point, orbits.absent]), True, True, axis=0)
-    probed = take(orbits, np.repeat(first, _PROBES))
-    frame = Frame(flow.chart, np.tile(box_points(system, _PROBES), (len(first), 1)) * ~probed.absent, probed.absent)
-    t = np.sqrt(np.arange(len(probed.point)) % _PROBES) * np.where(probed.forced, probed.period, 0.0)
-    slopes = np.zeros((len(t), n, n))
-    for side in (1, -1):
-        y = frame.states(side * _NUDGE * diagonal(1.0 * ~probed.absent))
-        rates = rates_at(system, probed.theta, y, t[:, None])
-        slopes += side * rates / np.where(frame.logged[:, None], y, frame.unit[:, None])
-    slopes = without(slopes, probed.absent)
-    free = np.abs(np.einsum("rii->r", slopes)) <= _NO_DIVERGENCE_BY_DIFFERENCES * np.abs(slopes).max(
-        axis=(1, 2), initial=0
-    )
-    return free.reshape(-1, _PROBES).all(axis=1)[case.ravel()]
+    plain = np.flatnonzero(~system.angle) if n <= _FEW_STATES else np.zeros(0, int)
+    i, j = (plain[k] for k in np.triu_indices(len(plain)))
+    probes = _SPARE_PROBES + 2 * (len(plain) + len(i))
+    probed = take(orbits, np.repeat(first, probes))
+    frame = Frame(flow.chart, np.tile(box_points(system, probes), (len(first), 1)) * ~probed.absent, probed.absent)
+    t = np.sqrt(np.arange(len(probed.point)) % probes) * np.where(probed.forced, probed.period, 0.0)
+
+    def rates(offsets: np.ndarray) -> np.ndarray:
+        y = frame.states(offsets * ~probed.absent[:, None])
+        return rates_at(system, probed.theta, y, t[:, None]) / np.where(frame.logged[:, None], y, 1.0)
+
+    nudges = _NUDGE * np.eye(n)[None]
+    slopes = np.einsum("rii->ri", rates(nudges) - rates(-nudges)) / (2 * _NUDGE * frame.unit)
+    u, f = frame.centre, rates(np.zeros((1, 1, n)))[:, 0]
+    terms = np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j]]).reshape(len(first), probes, -1)
+    divergence, size = slopes.sum(axis=1).reshape(-1, probes, 1), np.abs(f / frame.unit).reshape(len(first), -1)
+    terms = np.nan_to_num(terms / np.abs(terms).max(axis=1, keepdims=True), posinf=0, neginf=0)
+    left = divergence - terms @ (np.linalg.pinv(terms, rcond=_INDEPENDENT) @ divergence)
+    return (np.abs(left).max(axis=(1, 2)) <= _NO_DIVERGENCE * size.max(axis=1))[case.ravel()]
 
 
 def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from basinscope.analysis.linalg import apply, length
 from basinscope.analysis.rows import take
 
 _ANCHORS = 8  # states along an orbit, among which one is chosen for its section
+_CLEAR = 1e-2  # box sides from a wall. Nearer, a section would be blind to the distance that decides the next lap
 _RTOL, _NUDGE = 1e-7, 3e-3  # a difference over the nudge then has four digits
 _BLUR = 0.02  # differences give a return map's derivative about this well
 _ITERATIONS = 8  # a guess that needs more will be better at the next examination
@@ -43,7 +44,9 @@ def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
         ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
         rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
         holds = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
-        best = np.arange(len(rows)) * _ANCHORS + holds.reshape(-1, _ANCHORS).argmax(axis=1)
+        clearance = flow.walls.distances(flow.chart, ahead, flow.points.levels[part.point]).min(axis=1, initial=_CLEAR)
+        merit = holds * clearance / _CLEAR
+        best = np.arange(len(rows)) * _ANCHORS + merit.reshape(-1, _ANCHORS).argmax(axis=1)
         state[rows], reach[rows] = ahead[best], np.clip(holds[best], 1e-2, 1)
     return orbits._replace(state=state), reach
 

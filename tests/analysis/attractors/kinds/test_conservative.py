@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from outcomes import kinds, model_of
 
 import basinscope as bs
@@ -15,3 +16,11 @@ def test_henon_heiles_is_regular_at_low_energy_and_largely_chaotic_at_the_top():
     low, top = ds.start_lyapunov.values.reshape(2, 12)
     assert (low == 0).sum() >= 11 and low.max() < 0.03
     assert (top > 0).sum() >= 8 and abs(np.median(top[top > 0]) - 0.125) < 0.025
+
+
+@pytest.mark.slow
+def test_a_thermostat_is_neutral_until_a_little_friction_is_added():
+    # Nose and Hoover's oscillator keeps the density exp(-(x^2 + v^2 + z^2)/2).
+    model = model_of(lambda x, v, z, k: [v, -x - z * v, v * v - 1 - k * z], dict.fromkeys("xvz", (-2, 2)), {"k": 0})
+    assert kinds(bs.sweep(model, samples=8)) == ["neutral_orbits"]
+    assert "neutral_orbits" not in kinds(bs.sweep(model, {"k": 1e-4}, samples=8, max_steps=2**14))
