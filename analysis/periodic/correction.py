@@ -135,6 +135,13 @@ class Corrector:
         """An orbit taken as it is."""
         return self._cycle(orbit, directions, Metric(self.field, orbit), linearise(self.field, orbit))
 
+    def glance(self, orbit: Orbit, directions: np.ndarray) -> Cycle | None:
+        """As `inspect`, for an orbit at which the equations may have no value."""
+        try:
+            return self.inspect(orbit, directions)
+        except np.linalg.LinAlgError:
+            return None
+
     def adapt(self, cycle: Cycle | None, length: float = np.inf) -> Cycle | None:
         """The same cycle on a mesh that suits it, or nearly so, and a next step of this length."""
         for _ in range(_REMESHINGS):

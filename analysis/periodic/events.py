@@ -209,7 +209,7 @@ def _close_in(corrector: Corrector, bracket: _Bracket, test: Test) -> tuple[floa
     """Close in from both sides, then interpolate: at a branch point itself Newton's method is singular."""
 
     def interpolated(step: Step, within: float) -> tuple[float, Cycle]:
-        return _root(step, test, lambda share: corrector.inspect(*step.between(share)), within)
+        return _root(step, test, lambda share: corrector.glance(*step.between(share)), within)
 
     if (step := _sharpened(corrector, bracket.step, test)) is None:
         return None

@@ -56,9 +56,7 @@ def meeting(corrector: Corrector, step: Step, other: Sketch, axis: int = 0) -> C
     for share in passages(step, axis, other.shares[axis]):
         guess, directions = step.between(share)
         if np.abs(guess.shares - other.shares).max() < 1e-3 and resembles(corrector.field, guess, other, _ROUGH):
-            if resembles(corrector.field, guess, other):
-                return corrector.inspect(guess, directions)
-            cycle = corrector.land(guess, directions, axis, other.shares[axis])
+            cycle = corrector.land(guess, directions, axis, other.shares[axis]) or corrector.glance(guess, directions)
             if cycle and resembles(corrector.field, cycle.orbit, other):
                 return cycle
     return None

@@ -11,6 +11,8 @@ from basinscope.analysis.periodic.matching import meeting, sketch
 
 _MOST_STEPS = 1500  # in each direction
 _LEAST_STEP = 1e-7
+_AT_END, _DEGENERATE = 1e-7, 1e-5  # of a range: its end, and the stretch before it where a model often breaks down
+_STILL = 1e-11  # a parameter's part in a tangent that is mere rounding
 _LONGEST_SHARE, _LONGEST_CHANGE = 0.025, 0.25  # of a range and in units, in one step: short enough to draw a line
 _MOST_TURN, _MOST_SKEW = 0.5, 0.1  # radians: between the tangents, and between their mean and the chord
 _MOST_LOAD = 1.8  # of an interval after a step. Its error is then 30 times the tolerance
@@ -52,12 +54,12 @@ def _walk(corrector: Corrector, seed: Cycle, length: float, may_close: bool) -> 
     field, here, steps = corrector.field, seed, list[Step]()
     home, axis = sketch(field, seed.orbit), int(np.abs(seed.heading).argmax())
     while len(steps) < _MOST_STEPS:
-        if _room(here).min() < _LEAST_STEP:
+        if _margin(here) < _AT_END:
             return steps, CycleEnd.RANGE
         last = steps[-1] if steps and steps[-1].b is here else None
         taken = _advance(corrector, here, length, last)
         if taken is None:
-            return steps, _why_stuck(corrector, here, steps)
+            return steps, _given_up(corrector, here, steps, CycleEnd.STALLED)
         step, fading, length = taken
         if may_close and len(steps) > 3:
             again = meeting(corrector, step, home, axis)
@@ -67,13 +69,13 @@ def _walk(corrector: Corrector, seed: Cycle, length: float, may_close: bool) -> 
             return steps + _up_to_the_edge(corrector, step), CycleEnd.JOINS
         steps.append(step)
         if (end := ends.reached(field, steps, fading)) is not None:
-            return steps, end
+            return steps, _slowed(step.b) if end == CycleEnd.INFINITE_PERIOD else end
         length = min(length, ends.room(step, fading))
         adapted = corrector.adapt(step.b, length)
         if adapted is None and step.b.demand.load.max() > _MOST_LOAD:
-            return steps, _why_stuck(corrector, step.b, steps)
+            return steps, _given_up(corrector, step.b, steps, CycleEnd.STALLED)
         here = adapted or step.b
-    return steps, CycleEnd.INFINITE_PERIOD if ends.slows_to_rest(field, steps, stuck=True) else CycleEnd.TOO_LONG
+    return steps, _given_up(corrector, here, steps, CycleEnd.TOO_LONG)
 
 
 def _advance(
@@ -101,7 +103,7 @@ def _advance(
 def _room(cycle: Cycle) -> np.ndarray:
     """How far the tangent leads before each parameter leaves its range."""
     shares, heading = cycle.orbit.shares, cycle.heading
-    return np.where(np.abs(heading) > 1e-9, np.where(heading > 0, 1 - shares, shares) / np.abs(heading), np.inf)
+    return np.where(np.abs(heading) > _STILL, np.where(heading > 0, 1 - shares, shares) / np.abs(heading), np.inf)
 
 
 def _strain(step: Step, length: float) -> float:
@@ -120,10 +122,21 @@ def _strain(step: Step, length: float) -> float:
     return float(max(strain, swing, (step.b.demand.load.max() - 1) / (_MOST_LOAD - 1)))
 
 
-def _why_stuck(corrector: Corrector, here: Cycle, steps: list[Step]) -> CycleEnd:
-    if _room(here).min() < 1e-4:  # a model is often degenerate at the very end of a range
+def _margin(cycle: Cycle) -> float:
+    """The least share of a range that lies ahead of a parameter that moves."""
+    shares, heading = cycle.orbit.shares, cycle.heading
+    return float(np.where(heading > 0, 1 - shares, shares)[np.abs(heading) > _STILL].min(initial=np.inf))
+
+
+def _slowed(cycle: Cycle) -> CycleEnd:
+    """A period that is infinite at the very end of a range is a rate that vanishes there, and no bifurcation."""
+    return CycleEnd.RANGE if _margin(cycle) < _DEGENERATE else CycleEnd.INFINITE_PERIOD
+
+
+def _given_up(corrector: Corrector, here: Cycle, steps: list[Step], otherwise: CycleEnd) -> CycleEnd:
+    if _margin(here) < _DEGENERATE:
         return CycleEnd.RANGE
-    return CycleEnd.INFINITE_PERIOD if ends.slows_to_rest(corrector.field, steps, stuck=True) else CycleEnd.STALLED
+    return CycleEnd.INFINITE_PERIOD if ends.slows_to_rest(corrector.field, steps, stuck=True) else otherwise
 
 
 def _up_to_the_edge(corrector: Corrector, step: Step) -> list[Step]:

@@ -93,8 +93,8 @@ def _rows(diagram: Diagram, index: int) -> list[_Row]:
     default = float(field.shares(field.family.theta[list(field.family.free)])[0])
     for i, step in enumerate(path.steps):
         for share in passages(step, 0, default):
-            if 1e-6 < share < 1 - 1e-6 and (cycle := Corrector(field).land(*halved(*step.between(share)), 0, default)):
-                rows[i + share] = _Row(index, field, cycle)
+            if cycle := Corrector(field).land(*halved(*step.between(share)), 0, default):
+                rows[round(i + share, 4)] = _Row(index, field, cycle)  # in place of a cycle that is all but the same
     rows |= {event.position: _Row(index, field, event.cycle, event) for event in branch.events}
     for side, end in enumerate(path.ends):
         if end == CycleEnd.INFINITE_PERIOD:
