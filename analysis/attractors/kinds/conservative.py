@@ -27,8 +27,9 @@ _IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pai
 # has stayed around for longer need come less close.
 _BACK, _BACK_AT_LAST = 0.02, 0.2
 _RTOL = 1e-7  # keeps the drift of an energy over a run near 1e-4
-_STEPS = 2**13  # for a start's exponent: some 300 oscillations
-_SHEAR = np.log(_STEPS) + 4  # on a regular orbit tangents grow no faster than the steps do, with a factor to spare
+# Steps for a start's exponent, from 300 to 2,400 oscillations: the fewer starts share the effort, the more each gets.
+_LEAST_STEPS, _MOST_STEPS, _EFFORT = 2**13, 2**16, 2**21
+_SHEAR = 50  # times the steps: on a regular orbit tangents grow no faster than those do
 
 
 def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
@@ -90,8 +91,9 @@ def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np
         problem = TangentProblem(
             frame.centre, frame.logged, basis, frame.unit, thetas[rows], periods[rows], 0, _RTOL, 0
         )
-        run = Growth(flow, problem._replace(phase=phase[rows]), _STEPS / 32)
-        run.extend(np.arange(len(rows)), _STEPS)
+        run = Growth(flow, problem._replace(phase=phase[rows]), _LEAST_STEPS / 32)
+        steps = np.clip(_EFFORT // len(rows), _LEAST_STEPS, _MOST_STEPS)
+        run.extend(np.arange(len(rows)), steps)
         growth = run.total.growth[:, 0]
-        exponents[rows] = np.where(growth < _SHEAR, 0.0, growth / run.total.t)
+        exponents[rows] = np.where(growth < np.log(_SHEAR * steps), 0.0, growth / run.total.t)
     return exponents
