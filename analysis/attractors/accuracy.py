@@ -11,7 +11,7 @@ import numpy as np
 from basinscope.analysis.attractors.register import FAMILIES, Register
 from basinscope.analysis.attractors.rounds import Rounds, Starts
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import Code, Kind
 from basinscope.analysis.rows import take
 
 _STRICTER = 30  # the check's tolerance below the labels': its own errors are then few beside those that it counts
@@ -21,6 +21,7 @@ _TIGHTEST, _LOOSEST = 1e-12, 1e-2  # rounding allows no less, and the step's err
 _ACCEPTED = 3e-3  # the share spoilt at the looser tolerance, of which a third to a fifth are at the labels' own
 _BY_CHANCE = 1  # spoilt labels that prove nothing: one start may lie beside a smooth boundary
 _IMPROVED = 0.7  # what a tightening must leave of that share at most. After chaos no tolerance settles a label
+_CONSERVING = 1e-9  # a tolerance that keeps an energy to 1e-5 over the steps that recognising a family takes
 _ONE_IN = 64  # starts, of which one is checked; that adds about 3% to a sweep
 _FEW, _CHEAP = 2048, 2**21  # but so many are that choose one point's tolerance, if their labels took no more steps
 _AGAIN = 16  # the least of a point, after it was tightened
@@ -53,12 +54,26 @@ def checked_labels(register: Register, settings: Settings, starts: Starts, surve
         checked, differed, spoilt = _check(rounds, take(part, sample), sample, not surveyed)
         done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
         share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
-        loose = (spoilt > _BY_CHANCE) & (share > _ACCEPTED) & (share < _IMPROVED * before) & room
+        may_help = (
+            share - 2 * np.sqrt(spoilt) / np.maximum(checked, 1) < _IMPROVED * before
+        )  # within two standard errors
+        loose = (spoilt > _BY_CHANCE) & (share > _ACCEPTED) & may_help & room
         if not loose.any() or tightenings == _MOST_TIGHTENINGS:
             break
         done.accuracy[loose] /= _STEP
         rows, before = rows[loose[part.point]], share
+    _confirm_escapes(register, settings, starts, done)
     return done
+
+
+def _confirm_escapes(register: Register, settings: Settings, starts: Starts, done: Checked) -> None:
+    """Beside a neutral family nothing undoes an error, and one in the energy may be all that let an orbit go."""
+    neutral = register.per_point(register.table.kind == Kind.NEUTRAL_ORBITS) > 0
+    if (rows := np.flatnonzero(neutral[starts.point] & (done.label == Code.DIVERGED))).size:
+        accuracy = np.full(len(rows), min(_CONSERVING / settings.rtol, done.accuracy.min()))
+        rounds = Rounds(register, settings, take(starts, rows)._replace(accuracy=accuracy))
+        rounds.run()
+        done.label[rows], done.reason[rows] = rounds.label, rounds.reason
 
 
 def _sample(rounds: Rounds, point: np.ndarray, few: int, tightenings: int) -> np.ndarray:
