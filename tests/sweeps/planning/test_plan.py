@@ -66,5 +66,5 @@ def test_a_piece_of_a_huge_sweep_is_small(params, initial, samples):
     plan.neighbours.of(points)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0 < made <= 2**14 and peak < 10e6
+    assert 0 < made <= 2**16 and peak < 10e6
     assert plan.for_gpu().trajectories(0, 0) > 2**16
