@@ -47,7 +47,7 @@ class System:
 
     def has_totals(self, thetas: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Whether each state has the totals of its point. A root on too low a face does not."""
-        return self.totals.met(thetas, y).all(axis=1) if self.totals else np.ones(len(y), bool)
+        return np.asarray(self.totals.met(thetas, y).all(axis=1)) if self.totals else np.ones(len(y), bool)
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """`a - b` along the last axis, with angles taken the short way round."""

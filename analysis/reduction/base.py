@@ -39,9 +39,9 @@ class Reduction:
 
 def without_states(system: System, removed: Sequence[int], rhs: Callable[..., Any], how: str, **changes: Any) -> System:
     """The system of the other states, whose field is `rhs`. Any totals stay held in that field."""
-    kept = {name: np.delete(getattr(system, name), removed) for name in ("low", "high", "population", "angle")}
+    changes |= {name: np.delete(getattr(system, name), removed) for name in ("low", "high", "population", "angle")}
     changes |= {"rhs": jax.jit(rhs, inline=True), "fingerprint": f"{system.fingerprint} {how}", "totals": None}
-    return dataclasses.replace(system, **kept, **changes)
+    return dataclasses.replace(system, **changes)
 
 
 def inserted(y: jax.Array, removed: Sequence[int], value: Any) -> jax.Array:

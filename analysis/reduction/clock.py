@@ -113,7 +113,8 @@ def _repeats(system: System, thetas: np.ndarray, clock: int, laps: np.ndarray, c
     def alike(thetas: np.ndarray, laps: np.ndarray) -> np.ndarray:
         readings = np.where(laps > 0, system.low[clock], system.high[clock])[..., None] + laps[..., None] * ahead
         images = origin + (readings - origin) % laps[..., None]
-        return agree(*(_rates_when(system, thetas, clock, s) for s in (images, readings)), _REPEATS)
+        first, later = (_rates_when(system, thetas, clock, s) for s in (images, readings))
+        return agree(first, later, _REPEATS)
 
     return in_batches(alike, count * system.n, thetas, laps)
 

@@ -104,7 +104,7 @@ def _whole_basis(system: System, projector: np.ndarray) -> Shifts:
 
     for row in range(len(rows)):  # the echelon form, in which independent groups stand in rows of their own
         column = int(np.flatnonzero(np.abs(rows[row:]).max(axis=0) > _WHOLE)[-1])
-        best = row + np.abs(rows[row:, column]).argmax()
+        best = row + int(np.abs(rows[row:, column]).argmax())
         rows[[row, best]] = rows[[best, row]]
         pivot(row, column)
     for row in range(len(rows)):

@@ -14,11 +14,9 @@ from basinscope.analysis.rows import padded
 from basinscope.models.system import System
 
 # How many of its periods an operation has gone through, from its arguments.
-_LAPS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("sin", "cos", "tan"), lambda a: a / (2 * np.pi)),
-    **dict.fromkeys(("floor", "ceil", "round"), lambda a: a),
-    "rem": lambda a, b: a / b,
-}
+_LAPS: dict[str, Callable[..., Any]] = {"rem": lambda a, b: a / b}
+_LAPS.update(dict.fromkeys(("sin", "cos", "tan"), lambda *args: args[0] / (2 * np.pi)))
+_LAPS.update(dict.fromkeys(("floor", "ceil", "round"), lambda *args: args[0]))
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _BATCH = 64
 

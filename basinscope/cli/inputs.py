@@ -129,7 +129,8 @@ def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":
     from basinscope.models.system import system_of
 
     stored = ds.attrs["model"]
-    kept = {key: stored[key] for key in ("populations", "angles")} | {"totals": bool(stored.get("totals"))} | changes
+    kept: dict[str, Any] = {key: stored[key] for key in ("populations", "angles")}
+    kept |= {"totals": bool(stored.get("totals")), **changes}
     try:
         chosen = bs.load_model(source, **kept | {"box": stored["box"] | changes.get("box", {})})
     except InputError:  # Either the fault is the model's own, or it has other states than the store.

@@ -121,7 +121,8 @@ def laws_of(model: "Model", probe: Probe) -> dict[str, Law]:
     """The laws by the names of their totals: each after a state of its own, if it has one."""
     with np.errstate(all="ignore"):
         laws = find_laws(probe, np.array(list(model.params.values()), float), np.isin(model.states, model.angles))
-    members, named = [term.state for law in laws for term in law], {}
+    members = [term.state for law in laws for term in law]
+    named: dict[str, Law] = {}
     for law in laws:
         name = f"total_{model.states[min((term.state for term in law), key=members.count)]}"
         while name in (*named, *model.params, *model.states):

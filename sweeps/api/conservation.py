@@ -25,7 +25,9 @@ def conservation_laws(model: Model) -> xr.Dataset:
         (['total_S'], ['S + I'])
     """
     if system_of(model).totals is None:
-        model = Model(**model._arguments() | {"totals": True})
+        arguments = model._arguments()
+        arguments["totals"] = True
+        model = Model(**arguments)
     system = system_of(model)
     laws = system.totals.laws if system.totals else ()
     variables = {

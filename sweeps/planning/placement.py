@@ -4,6 +4,7 @@ States that a call gives are kept, and the others make up the totals. If a call 
 varies from point to point, they are scaled to it.
 """
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ from basinscope.models.system import system_of
 from basinscope.models.totals.holding import probe_of
 
 _ROUNDED = 2e-3  # the share by which a given start may miss a total, as three times 0.333 does
+
+_probe_of = functools.lru_cache(maxsize=16)(probe_of)  # it may hold compiled code
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +123,7 @@ def check_totals(model: Model, grid: ParameterGrid, thetas: np.ndarray) -> None:
     resting[:, -system.held :] = totals.defaults
     followed, conserved = totals.at(resting)[1], np.ones(system.held, bool)
     if len(others := np.unique(resting[(resting != system.theta).any(axis=1)], axis=0)):
-        probe = probe_of(model)
+        probe = _probe_of(model)
         conserved = np.all([probe.conserves(totals.laws, theta) for theta in others], axis=0)
     for i, (name, text) in enumerate(model.totals.items()):
         if not conserved[i]:
