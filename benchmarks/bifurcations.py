@@ -22,7 +22,7 @@ import basinscope as bs
 _LIMIT = 10.0  # seconds, for equilibria
 _CYCLES_LIMIT = 3.0  # times the time for the equilibria of the same diagram
 _FOLDS = 0.14847133, 0.52018071  # of the cycles of the first diagram, by AUTO-07p
-_MESH, _LONGEST, _STEPS = (40, 4), 2.0, 50  # for JaxCont: intervals and degree, and steps in each direction
+_MESH, _LONGEST, _STEPS = (40, 4), 3.0, 60  # for JaxCont: intervals and degree, and steps in each direction
 _REPEATS = 3
 _DIAGRAMS = [
     ("kleptoparasitism", "mu1", (0.01, 0.8)),

@@ -6,6 +6,7 @@ import numpy as np
 
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.continuation import branches as equilibria
 from basinscope.analysis.continuation.derivatives import Family
@@ -17,6 +18,7 @@ from basinscope.sweeps.planning.starts import starts_of
 
 _STARTS = 8  # at each value of the parameter, for each unit of effort. Each value has other starts
 _AT_DEFAULT = 4  # times as many at the model's own value, where its author is likely to have seen most attractors
+_PATIENT, _BRIEFLY = 4, 2**14  # starts, and steps: a stiff orbit can take thirty times as many to settle
 _BUDGET = 6000  # of a `Diagram`, for each unit of effort: a few seconds, or about one cascade of doublings
 
 
@@ -52,7 +54,7 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
     own_value = [value == lines[i].theta[lines[i].free[0]] for i, value in points]
     periods = forcing_periods(system, thetas)
     counts = _STARTS * effort * np.where(own_value, _AT_DEFAULT, 1)
-    table = Engine(model, Settings()).survey(thetas, *_starts(model, thetas, counts))
+    table = _attractors(model, thetas, counts)
 
     found: list[list[Attractor]] = [[] for _ in lines]
     resting = np.isin(table.kind, [Kind.NODE, Kind.SPIRAL]) & forced
@@ -75,6 +77,14 @@ def _values(line: Family, effort: int) -> np.ndarray:
     even = low + (high - low) * (0.01 + 0.98 * equilibria.grid(2 * effort + 1))
     small = low * (high / low) ** equilibria.grid(effort // 2 + 2)[1:-1] if 0 < 30 * low < high else []
     return np.concatenate([even, small, [default] if low < default < high else []])
+
+
+def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attractors:
+    """A few starts at each point are followed to the end, and the rest only briefly, to look for small basins."""
+    point, starts = _starts(model, thetas, counts)
+    few = np.searchsorted(point, point, side="right") - np.arange(len(point)) <= _PATIENT
+    known = Engine(model, Settings()).survey(thetas, point[few], starts[few])
+    return Engine(model, Settings(max_steps=_BRIEFLY)).label(thetas, point[~few], starts[~few], known).attractors
 
 
 def _starts(model: Model, thetas: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
