@@ -27,6 +27,7 @@ _PAIRS = 32  # of states, between which a surface is sought
 _BISECTIONS = 56
 _JUMP = 1e-6  # the least change across a surface, as a share of the rates; a square root's corner leaves 1e-8
 _ROUNDING = 1e-14  # of the terms of a sum, which is zero below that
+_RELEASE = 0.1  # how far outside 0 to 1 the share for sliding may lie, before an orbit is taken to cross
 _PASSES = 4  # of Gauss and Seidel's iteration for surfaces that act on each other
 
 Surface = list[tuple[int, bool]]  # its switches, and whether each one's level has the sign of the first
@@ -97,13 +98,15 @@ def _mixed(system: System, surfaces: list[Surface], t: Any, y: Any, theta: Any) 
     for i in [*range(len(surfaces))] * (_PASSES if len(surfaces) > 1 else 1):
         effect, drift = (gradient[i] * jumps[i]).sum(), in_time[i] + (gradient[i] * rates).sum()
         holds = effect < -_ROUNDING * jnp.abs(gradient[i] * jumps[i]).sum()
-        sliding = jnp.clip(shares[i] - drift / jnp.where(holds, effect, 1.0), 0, 1)
-        inner = jnp.where(holds, sliding, 0.5 + distance[i] / (4 * LAYER))
+        sliding = shares[i] - drift / jnp.where(holds, effect, 1.0)  # the share that would keep the distance as it is
+        slides = jnp.where(holds, jnp.clip(1 - (jnp.abs(sliding - 0.5) - 0.5) / _RELEASE, 0, 1), 0.0)
+        # An orbit that only crosses meets an even ramp, whose errors on the two sides all but cancel.
+        inner = slides * jnp.clip(sliding, 0, 1) + (1 - slides) * (0.5 + distance[i] / (4 * LAYER))
         weight = jnp.clip(2 - jnp.abs(distance[i]) / LAYER, 0, 1)
         share = own[i] + jnp.where(near[i], weight * (inner - own[i]), 0.0)
         rates, shares[i] = rates + (share - shares[i]) * jumps[i], share
         # This draws an orbit from anywhere in the layer on to the surface, at a rate that is not stiff.
-        pulls[i] = jnp.where(holds, weight * distance[i], 0.0) * jumps[i]
+        pulls[i] = jnp.where(near[i], slides * weight * distance[i], 0.0) * jumps[i]
     # What rounding leaves of forces that cancel would let a stuck orbit creep.
     cancelled = jnp.abs(rates) < _ROUNDING * sum(map(jnp.abs, jumps))
     return sum(pulls, rates - jax.lax.stop_gradient(jnp.where(cancelled, rates, 0.0)))

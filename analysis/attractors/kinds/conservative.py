@@ -16,10 +16,11 @@ from basinscope.analysis.integration.variational import TangentProblem
 from basinscope.analysis.linalg import length, without
 from basinscope.analysis.rows import take
 
-_SPARE_PROBES = 8  # generic states and times, beyond twice the unknowns of the density
+_SPARE_PROBES = 8  # generic states and times, beyond the unknowns of the density
 _FEW_STATES = 8  # with more, only the constant density is tried
+_CLOSE = 0.05  # of the way from the orbit to a probe in the box
 _NUDGE = 1e-5  # of a unit: central differences then have ten digits
-_NO_DIVERGENCE = 1e-8  # of the largest rate: a hundred times the error of those differences
+_NO_DIVERGENCE = 1e-8  # of each probe's speed: a hundred times the error of those differences
 _INDEPENDENT = 1e-7  # the least singular value that counts. A conserved quantity gives one that is mere rounding
 _AT_REST = 1e-6  # the speed, as a share of the Jacobian's largest entry
 _IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pair on the imaginary axis
@@ -62,9 +63,12 @@ def _preserves_volume(flow: Flow, orbits: Orbits) -> np.ndarray:
     _, first, case = np.unique(np.column_stack([orbits.point, orbits.absent]), True, True, axis=0)
     plain = np.flatnonzero(~system.angle) if n <= _FEW_STATES else np.zeros(0, int)
     i, j = (plain[k] for k in np.triu_indices(len(plain)))
-    probes = _SPARE_PROBES + 2 * (len(plain) + len(i))
+    probes = 2 * (_SPARE_PROBES + len(plain) + len(i))
     probed = take(orbits, np.repeat(first, probes))
-    frame = Frame(flow.chart, np.tile(box_points(system, probes), (len(first), 1)) * ~probed.absent, probed.absent)
+    # Far out in the box the rates may be so large that their rounding hides a divergence: half the probes stay close.
+    reach = np.where(np.arange(len(probed.point)) % 2, 1.0, _CLOSE)[:, None]
+    y = probed.state + reach * (np.tile(box_points(system, probes), (len(first), 1)) - probed.state)
+    frame = Frame(flow.chart, y * ~probed.absent, probed.absent)
     t = np.sqrt(np.arange(len(probed.point)) % probes) * np.where(probed.forced, probed.period, 0.0)
 
     def rates(offsets: np.ndarray) -> np.ndarray:
@@ -74,11 +78,12 @@ def _preserves_volume(flow: Flow, orbits: Orbits) -> np.ndarray:
     nudges = _NUDGE * np.eye(n)[None]
     slopes = np.einsum("rii->ri", rates(nudges) - rates(-nudges)) / (2 * _NUDGE * frame.unit)
     u, f = frame.centre, rates(np.zeros((1, 1, n)))[:, 0]
-    terms = np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j]]).reshape(len(first), probes, -1)
-    divergence, size = slopes.sum(axis=1).reshape(-1, probes, 1), np.abs(f / frame.unit).reshape(len(first), -1)
+    speed = np.abs(f / frame.unit).max(axis=1, keepdims=True)
+    terms = (np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j]]) / speed).reshape(len(first), probes, -1)
     terms = np.nan_to_num(terms / np.abs(terms).max(axis=1, keepdims=True), posinf=0, neginf=0)
+    divergence = (slopes.sum(axis=1, keepdims=True) / speed).reshape(-1, probes, 1)
     left = divergence - terms @ (np.linalg.pinv(terms, rcond=_INDEPENDENT) @ divergence)
-    return (np.abs(left).max(axis=(1, 2)) <= _NO_DIVERGENCE * size.max(axis=1))[case.ravel()]
+    return (np.abs(left).max(axis=(1, 2)) <= _NO_DIVERGENCE)[case.ravel()]
 
 
 def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np.ndarray) -> np.ndarray:

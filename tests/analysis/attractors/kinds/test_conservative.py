@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from outcomes import kinds, model_of
@@ -24,3 +25,13 @@ def test_a_thermostat_is_neutral_until_a_little_friction_is_added():
     model = model_of(lambda x, v, z, k: [v, -x - z * v, v * v - 1 - k * z], dict.fromkeys("xvz", (-2, 2)), {"k": 0})
     assert kinds(bs.sweep(model, samples=8)) == ["neutral_orbits"]
     assert "neutral_orbits" not in kinds(bs.sweep(model, {"k": 1e-4}, samples=8, max_steps=2**14))
+
+
+@pytest.mark.slow
+def test_vast_rates_in_the_box_do_not_hide_that_volumes_shrink():
+    # Yu and Wang's flow has the divergence -12.5 everywhere.
+    def field(x, y, z):
+        return [10 * (y - x), 30 * x - 2 * x * z, jnp.cosh(x * y) - 2.5 * z]
+
+    model = model_of(field, {"x": (-7, 7), "y": (-9, 9), "z": (0, 35)})
+    assert kinds(bs.sweep(model, initial={"x": 1, "y": 1, "z": 15})) == ["chaos"]
