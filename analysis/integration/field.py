@@ -132,12 +132,17 @@ def jacobian_among(system: System, theta: np.ndarray, y: np.ndarray, chosen: np.
 
 
 def derivatives_along(system: System, thetas: np.ndarray, states: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The Jacobian at each state times each of its `directions` (rows, COLUMNS, n)."""
+    """The Jacobian at each state times each of its `directions` (rows, m, n). A large one is never formed for a few."""
+    count = directions.shape[1]
+    if system.n <= FEW_STATES or count > COLUMNS:
+        return directions @ linearise(system, thetas, states)[1].swapaxes(1, 2)
     size, slopes = _batch(system) // COLUMNS, np.empty(directions.shape)
+    if count < COLUMNS:
+        directions = directions[:, padded(np.arange(count), COLUMNS)]
     for first in range(0, len(states), size):
         part = slice(first, first + size)
         rows = (padded(a[part], size) for a in (thetas, states, directions))
-        slopes[part] = np.asarray(_directional_kernel(system)(*rows))[: len(states) - first]
+        slopes[part] = np.asarray(_directional_kernel(system)(*rows))[: len(states) - first, :count]
     return slopes
 
 
