@@ -14,6 +14,7 @@ from jax.experimental import serialize_executable
 
 from basinscope.analysis.compilation import cache, keys
 
+_settings: Any = jax.config  # its attributes are made at run time
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,  # a third less compilation; the loops are vectorised all the same
@@ -44,7 +45,7 @@ class Kernel:
     def compiled(self, *args: Any) -> Any:
         """The compiled code for arguments of these shapes and types. A thread that needs it meanwhile waits for it."""
         leaves, structure = jax.tree.flatten(args)
-        device, signature = _default_device(), (structure, *map(_form, leaves), jax.config.jax_enable_x64)
+        device, signature = _default_device(), (structure, *map(_form, leaves), _settings.jax_enable_x64)
         if (device, signature) not in self._compiled:
             with self._lock:
                 if (device, signature) not in self._compiled:
@@ -53,7 +54,7 @@ class Kernel:
 
     def prepare(self, *args: Any) -> None:
         """Begin to compile on a thread of its own, once, for a call that is likely to come."""
-        device, x64 = _default_device(), jax.config.jax_enable_x64
+        device, x64 = _default_device(), _settings.jax_enable_x64
 
         def work() -> None:
             # A failure comes up again in the call, if there is one.
@@ -87,7 +88,7 @@ class Kernel:
 
 
 def _default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = _settings.jax_default_device
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
@@ -100,7 +101,7 @@ def _past_jax_cache() -> dict[str, str]:
 
     On a CPU, code that was loaded is serialised without its functions, which shows only when the copy is run.
     """
-    return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"} if jax.config.jax_compilation_cache_dir else {}
+    return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"} if _settings.jax_compilation_cache_dir else {}
 
 
 def _save(key: str, compiled: Any, uses_lapack: bool) -> None:
@@ -115,9 +116,9 @@ def _load(key: str, device: Any) -> Any:
     if (content := cache.read(key)) is None:
         return None
     try:
-        serialised, uses_lapack = pickle.loads(content)
+        (code, inputs, outputs), uses_lapack = pickle.loads(content)
         if uses_lapack:  # JAX finds LAPACK's routines only when it first lowers a call to one
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(*serialised, device.client, [device])
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:  # whatever is wrong with the entry, compiling replaces it
         return None
