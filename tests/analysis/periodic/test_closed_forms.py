@@ -167,3 +167,16 @@ def test_the_homoclinic_curve_of_a_pendulum_follows_melnikov():
 def test_bad_arguments(arguments, cause):
     with pytest.raises(bs.InputError, match=cause):
         bs.cycles(named("kleptoparasitism"), *arguments)
+
+
+def test_a_total_that_is_held_adds_no_multiplier(tmp_path):
+    (tmp_path / "model.toml").write_text(
+        f"""
+        parameters = {{ m = 0.1 }}
+        equations = {{ x = "x*(m - {R2}) - y", y = "y*(m - {R2}) + x", a = "(b - a)/10", b = "(a - b)/10" }}
+        box = {{ x = [-2, 2], y = [-2, 2], a = [0, 1], b = [0, 1] }}
+        """
+    )
+    found = from_hopf(bs.load_model(tmp_path / "model.toml", totals=True), "m", (-0.2, 0.3))
+    assert listed(found) == near(("hopf", 0)) and found.branch_finished.all()
+    assert found.multipliers.values[-1] == pytest.approx(np.exp(-4 * np.pi * np.array([0, 0.1, 0.3])), rel=1e-5)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from continued import digits, listed, named, near, words, written
-from cycling import ends, from_hopf, lap, monodromy
+from cycling import ends, from_hopf, lap, monodromy, no_sweep
 from independent import kleptoparasitism
 
 import basinscope as bs
@@ -90,3 +90,11 @@ def test_both_unstable_cycles_of_lorenz_end_in_a_homoclinic_orbit():
     found = from_hopf(named("lorenz"), "r", (1, 30))
     assert listed(found) == near(*[("infinite_period", 13.926557)] * 2, *[("hopf", 470 / 19)] * 2, within=1e-5)
     assert not found.stable.any() and np.abs(found.bifurcation_state[:2]).max() < 0.05
+
+
+@pytest.mark.slow
+def test_the_curves_of_doublings_end_at_the_published_values():
+    with no_sweep():
+        curves = bs.bifurcation_curves(named("rossler"), {"a": (0.18, 0.2), "c": (0.3, 4)}, effort=1, cycles=True)
+    a, c = curves.value.values[np.array(words(curves.kind)) == "period_doubling"].T
+    assert sorted(c[a == 0.2]) == pytest.approx([2.832445, 3.837358], abs=1e-6) and curves.curve_finished.all()
