@@ -40,6 +40,7 @@ __all__ = [
     "Model",
     "bifurcation_curves",
     "bifurcations",
+    "cycles",
     "equilibria",
     "estimate",
     "load_model",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from basinscope.sweeps.api.bifurcations import bifurcations
     from basinscope.sweeps.api.conservation import conservation_laws
     from basinscope.sweeps.api.curves import bifurcation_curves
+    from basinscope.sweeps.api.cycles import cycles
     from basinscope.sweeps.api.edge import edge_state
     from basinscope.sweeps.api.equilibria import equilibria
     from basinscope.sweeps.api.estimate import estimate

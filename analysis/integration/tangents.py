@@ -19,7 +19,7 @@ def triangular_basis(groups: np.ndarray) -> np.ndarray:
 
 
 def tangent_problem(
-    orbits: Orbits, frame: Frame, basis: np.ndarray, segment: np.ndarray, rtol: Any, budget: Any
+    orbits: Orbits, frame: Frame, basis: np.ndarray, segment: Any, rtol: Any, budget: Any
 ) -> TangentProblem:
     """Problems from a frame's centres. Extinct populations are linear, so that their tangents are defined."""
     return TangentProblem(

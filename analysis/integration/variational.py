@@ -14,6 +14,7 @@ from basinscope.analysis.integration.solvers import make_solver
 from basinscope.analysis.integration.stepping import SHORT, Stepper, hermite, repeat, total
 
 ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
+_HOPELESS = 100  # times the allowed error: such a step is refused whatever the other states' errors
 _TANGENT_SLACK = 100  # times `rtol`: the tangents' errors do not feed back into the orbit
 
 
@@ -109,11 +110,15 @@ def _implicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem)
     # At an exact zero the allowed error is no guide to the size of a tangent vector.
     scale = jnp.where(z[0] == 0, problem.rtol * problem.unit, scale)
 
-    def step(u: Any) -> tuple[Any, Any, Any]:
+    def step(u: Any, h: Any) -> tuple[Any, Any, Any]:
         f = stepper.chart.rates(t, u, problem.theta, problem.logged)
         return stepper.attempt(t, h, u, f, problem.theta, problem.logged, scale)
 
-    (u, f, error), (v, _, _) = jax.vmap(lambda v: jax.jvp(step, (z[0],), (v,)), out_axes=(None, 0))(z[1:])
+    u, f, error = step(z[0], h)
+    # Differentiating a step that overflowed raises an error. It will be refused, so one of length 0 stands in for it.
+    hopeful = jnp.isfinite(f).all() & (jnp.abs(error) < _HOPELESS * (scale + problem.rtol * jnp.abs(u))).all()
+    v = jax.vmap(lambda v: jax.jvp(lambda u: step(u, jnp.where(hopeful, h, 0.0))[0], (z[0],), (v,))[1])(z[1:])
+    error = jnp.where(hopeful, error, jnp.inf)
     return _Attempt(h, jnp.concatenate([u[None], v]), error[None], f)
 
 

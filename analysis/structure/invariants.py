@@ -99,8 +99,8 @@ def _candidates(system: System) -> Iterator[tuple[np.ndarray, list[float]]]:
             yield axes[[i, j]], [middle[i], middle[j]]
             yield axes[[i]] - axes[[j]], [0.0]
         for size in range(2, n + 1):
-            for chosen in itertools.combinations(range(n), size):
-                yield axes[list(chosen)].sum(axis=0, keepdims=True), [1.0 * (system.low[list(chosen)] >= 0).all()]
+            for terms in map(list, itertools.combinations(range(n), size)):
+                yield axes[terms].sum(axis=0, keepdims=True), [1.0 * (system.low[terms] >= 0).all()]
     if n % 2 == 0 and 2 < n <= _SOME:
         yield axes[: n // 2] - axes[n // 2 :], [0.0] * (n // 2)
         yield axes[::2] - axes[1::2], [0.0] * (n // 2)

@@ -4,6 +4,7 @@ Each has a level, a function of time and state whose sign says which way it stan
 """
 
 import functools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,8 +16,10 @@ from basinscope.models.system import System
 
 # For each operation: its level from its arguments, and its result if the level is `above` zero or not.
 _SWITCHES: dict[str, tuple[Any, Any]] = {
-    **dict.fromkeys(("gt", "ge"), (lambda a, b: a - b, lambda above, *_: above)),
-    **dict.fromkeys(("lt", "le"), (lambda a, b: a - b, lambda above, *_: ~above)),
+    "gt": (operator.sub, lambda above, a: above),
+    "ge": (operator.sub, lambda above, a: above),
+    "lt": (operator.sub, lambda above, a: ~above),
+    "le": (operator.sub, lambda above, a: ~above),
     "sign": (lambda a: a, lambda above, a: jnp.where(above, 1.0, -1.0)),
     "floor": (lambda a: a - jnp.round(a), lambda above, a: jnp.round(a) - 1 + above),
     "ceil": (lambda a: a - jnp.round(a), lambda above, a: jnp.round(a) + above),

@@ -117,3 +117,18 @@ def test_an_exact_zero_stays_in_its_face_and_the_result_says_so():
 def test_another_solver_gives_the_same_cycle(solver):
     expected = only(bs.sweep(PREDATION, samples=4), "cycle").period.item()
     assert only(bs.sweep(PREDATION, samples=4, solver=solver), "cycle").period == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_van_der_pol_has_its_relaxation_period_however_stiff():
+    # Dorodnitsyn's expansion of the period for large m.
+    model = bs.Model(
+        lambda t, y, p: [y[1], p["m"] * (1 - y[0] ** 2) * y[1] - y[0]],
+        "x y".split(),
+        {"m": 1},
+        dict.fromkeys("xy", (-3, 3)),
+    )
+    m = np.geomspace(100, 1000, 6)
+    ds = bs.sweep(model, {"m": m}, samples=4)
+    assert (ds.basin == 0).all()
+    np.testing.assert_allclose(ds.period[:, 0], (3 - 2 * np.log(2)) * m + 7.0143 * m ** (-1 / 3), rtol=1e-3)

@@ -77,7 +77,7 @@ def _verified(flow: Flow, ensemble: Ensemble, known: Known) -> list[Attractors]:
     if not len(rows):
         return []
     table = _described(flow, ensemble, spectra, run).take(rows)
-    table.kind, table.face_only = kind[rows], absent[rows].any(axis=1)
+    table.kind[:], table.face_only[:] = kind[rows], absent[rows].any(axis=1)
     table.state, table.trap, table.lap = patches(flow, ensemble.take(rows), absent[rows], known)
     return [table.take(~np.isnan(table.trap[:, 0]))]
 
@@ -135,7 +135,7 @@ def _chaotic(spectra: _Spectra) -> np.ndarray:
 def _on_a_cycle(orbits: Orbits, spectra: _Spectra) -> np.ndarray:
     """Whether for some copy nothing stretches, and everything across the flow contracts."""
     across = spectra.growth[np.arange(len(orbits.point)), :, np.where(orbits.forced, 0, 1)]
-    return ((across < 2 * _CONTRACTED) & (spectra.growth[:, :, 0] < _NEUTRAL)).any(axis=1)
+    return np.count_nonzero((across < 2 * _CONTRACTED) & (spectra.growth[:, :, 0] < _NEUTRAL), axis=1) > 0
 
 
 def _kinds(flow: Flow, ensemble: Ensemble, spectra: _Spectra) -> np.ndarray:
