@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from basinscope.analysis.integration.field import linearise, rates_at
+from basinscope.analysis.integration.field import derivatives_along, rates_at
 from basinscope.analysis.integration.walls import Walls
 from basinscope.analysis.linalg import inverse, length
 from basinscope.models.system import System
@@ -134,10 +134,10 @@ def _solved(system: System, thetas: np.ndarray, shapes: np.ndarray, levels: np.n
     levels, rows = levels.copy(), np.arange(len(levels))
     for _ in range(_ITERATIONS):
         shape = shapes[rows]
-        rates, jacobian = linearise(
-            system, thetas[rows], _on(system, shape, levels[rows], _probes(system)[0][:1])[:, 0]
-        )
-        slope = np.nan_to_num(shape @ jacobian @ _across(system, shape).swapaxes(1, 2), posinf=0, neginf=0)
+        y = _on(system, shape, levels[rows], _probes(system)[0][:1])[:, 0]
+        rates = rates_at(system, thetas[rows], y)
+        along = derivatives_along(system, thetas[rows], y, _across(system, shape))
+        slope = np.nan_to_num(shape @ along.swapaxes(1, 2), posinf=0, neginf=0)
         step = np.nan_to_num(inverse(slope) @ shape @ rates[:, :, None], posinf=0, neginf=0)[:, :, 0]
         moving = length(step) > 1e-15 * length(levels[rows])
         levels[rows] -= step

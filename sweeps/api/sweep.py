@@ -95,8 +95,9 @@ def sweep(
 
 def _in_memory(dataset: xr.Dataset) -> xr.Dataset:
     """Read it all, and forget how it was stored. In some releases of xarray, `drop_encoding` copies every array."""
-    for part in (dataset.load(), *dataset.variables.values()):
-        part.encoding = {}
+    dataset.load().encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = {}
     return dataset
 
 
