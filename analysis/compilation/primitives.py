@@ -77,8 +77,8 @@ def summands(equation: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
     forms = [equation.invars[place].aval for place in places]
     edges = np.cumsum([0, *(form.size for form in forms)])
 
-    def operation(entries: jax.Array) -> jax.Array:
-        args = list(indices)
+    def operation(entries: Any) -> jax.Array:
+        args: list[Any] = list(indices)
         for place, form, a, b in zip(places, forms, edges, edges[1:]):
             args.insert(place, entries[a:b].reshape(form.shape))
         return equation.primitive.bind(*args, **equation.params).ravel()

@@ -51,7 +51,7 @@ def scalarised(function: Callable[..., Any]) -> Callable[..., Any]:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), lanes)
         closed, forms = jax.make_jaxpr(function, return_shape=True)(one, *tables)
         width = jax.tree.leaves(lanes)[0].shape[-1:]
-        inputs = [_entries(a, width) for a in jax.tree.leaves(lanes)]
+        inputs: list[Any] = [_entries(a, width) for a in jax.tree.leaves(lanes)]
         inputs += [a if a.size > _LARGEST else _entries(a) for a in map(jnp.asarray, jax.tree.leaves(tables))]
         outputs = [_assemble(a, form.dtype, width) for a, form in zip(_run(closed, inputs), closed.out_avals)]
         return jax.tree.unflatten(jax.tree.structure(forms), outputs)
