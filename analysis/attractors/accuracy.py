@@ -50,8 +50,12 @@ def checked_labels(register: Register, settings: Settings, starts: Starts, surve
         rounds = Rounds(register, settings, part)
         rounds.run()
         done.label[rows], done.reason[rows] = rounds.label, rounds.reason
-        sample = _sample(rounds, part.point, 0 if surveyed else _FEW // points, tightenings)
-        checked, differed, spoilt = _check(rounds, take(part, sample), sample, not surveyed)
+        # Where there is but one outcome, no tolerance could change a label.
+        choosing = not surveyed and (
+            register.per_point(np.arange(len(register.table))).max() > 1 or Code.DIVERGED in rounds.label
+        )
+        sample = _sample(rounds, part.point, _FEW // points if choosing else 0, tightenings)
+        checked, differed, spoilt = _check(rounds, take(part, sample), sample, choosing)
         done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
         share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
         may_help = (
