@@ -84,7 +84,10 @@ def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attract
     point, starts = _starts(model, thetas, counts)
     few = np.searchsorted(point, point, side="right") - np.arange(len(point)) <= _PATIENT
     known = Engine(model, Settings()).survey(thetas, point[few], starts[few])
-    return Engine(model, Settings(max_steps=_BRIEFLY)).label(thetas, point[~few], starts[~few], known).attractors
+    rest = ~few & ~np.isin(point, known.point[known.stiff])  # implicit steps cost too much for so many
+    if not rest.any():
+        return known
+    return Engine(model, Settings(max_steps=_BRIEFLY)).label(thetas, point[rest], starts[rest], known).attractors
 
 
 def _starts(model: Model, thetas: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
