@@ -26,7 +26,7 @@ def list_all(json: bool) -> None:
     )
 
 
-def show(model: bs.Model, json: bool) -> None:
+def show(model: "bs.Model", json: bool) -> None:
     if json:
         print_json(_content(model) | {"conserved": _laws(model)})
         return
@@ -55,19 +55,19 @@ def show(model: bs.Model, json: bool) -> None:
             say("\nWith --totals (totals=True), each is held at the value of its parameter.")
 
 
-def suggest_totals(model: bs.Model) -> None:
+def suggest_totals(model: "bs.Model") -> None:
     """Name the option that turns a continuum of equilibria into single ones, if the model has use for it."""
     if not model.totals and (laws := _laws(model)):
         sums = " and ".join(law["formula"] for law in laws)
         remark(f"The model conserves {sums}, so its equilibria are not isolated. Add --totals to hold that fixed.")
 
 
-def _laws(model: bs.Model) -> list[dict[str, Any]]:
+def _laws(model: "bs.Model") -> list[dict[str, Any]]:
     laws = bs.conservation_laws(model)
     columns = (laws[name].values.tolist() for name in ("law", "formula", "total"))
     return [{"name": name, "formula": formula, "total": total} for name, formula, total in zip(*columns)]
 
 
-def _content(model: bs.Model) -> dict[str, Any]:
+def _content(model: "bs.Model") -> dict[str, Any]:
     fields = ("name", "states", "equations", "params", "box", "start", "populations", "angles", "citation", "notes")
     return {field: getattr(model, field) for field in fields}

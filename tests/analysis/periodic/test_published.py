@@ -13,6 +13,11 @@ def doublings(found):
     return [value for kind, value in listed(found) if kind == "period_doubling"]
 
 
+@pytest.fixture(params=[from_hopf, pytest.param(bs.cycles, marks=pytest.mark.slow, id="on_defaults")])
+def follow(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
 def thieves():
     return bs.cycles(named("kleptoparasitism"), "mu1", (0.01, 0.8))
@@ -49,45 +54,45 @@ def test_orbits_extremes_and_multipliers_agree_with_scipy(thieves):
             assert np.abs(cycle.multipliers.values) == pytest.approx(expected, rel=1e-2, abs=1e-3)
 
 
-def test_anti_predator():
-    assert listed(from_hopf(named("anti_predator"), "A", (0.1, 3))) == [("hopf", digits("1.0016243"))]
+def test_anti_predator(follow):
+    assert listed(follow(named("anti_predator"), "A", (0.1, 3))) == [("hopf", digits("1.0016243"))]
 
 
-def test_harvesting_ends_in_a_heteroclinic_loop():
-    found = from_hopf(named("harvesting"), "h", (0, 1))
+def test_harvesting_ends_in_a_heteroclinic_loop(follow):
+    found = follow(named("harvesting"), "h", (0, 1))
     assert listed(found) == [("hopf", digits("0.671594")), ("infinite_period", digits("0.708073"))]
     assert found.bifurcation_state.values[1, 1] < 1e-3 and found.bifurcation_period[1] == np.inf
 
 
-def test_morris_lecar():
-    assert listed(from_hopf(named("morris_lecar"), "I", (-0.05, 0.15))) == [
+def test_morris_lecar(follow):
+    assert listed(follow(named("morris_lecar"), "I", (-0.05, 0.15))) == [
         ("infinite_period", digits("0.0729307")),
         ("hopf", digits("0.075659")),
         ("cycle_fold", digits("0.08456948")),
     ]
 
 
-def test_a_neutral_saddle_cycle_is_no_torus():
-    found = from_hopf(named("peroxidase"), "k8", (0.5, 1), {"k7": 1.5})
+def test_a_neutral_saddle_cycle_is_no_torus(follow):
+    found = follow(named("peroxidase"), "k8", (0.5, 1), {"k7": 1.5})
     assert listed(found) == near(("hopf", 0.80592989), ("torus", 0.8252022), ("cycle_fold", 0.8439136), within=1e-7)
 
 
-def test_a_jerk_equation_doubles():
-    found = from_hopf(written("x = y; y = z; z = -a*z - y - x + x^2", a=0.7), "a", (0.575, 1.2))
+def test_a_jerk_equation_doubles(follow):
+    found = follow(written("x = y; y = z; z = -a*z - y - x + x^2", a=0.7), "a", (0.575, 1.2))
     assert listed(found) == near(("period_doubling", 0.57963), ("period_doubling", 0.630302), ("hopf", 1), within=5e-7)
     assert float(found.bifurcation_period[1]) == digits("6.36407")
 
 
-def test_rossler_is_followed_through_four_doublings():
-    found = from_hopf(named("rossler"), "c", (0.3, 4.195))
+def test_rossler_is_followed_through_four_doublings(follow):
+    found = follow(named("rossler"), "c", (0.3, 4.195))
     assert doublings(found) == [digits(value) for value in ("2.832445", "3.837358", "4.124215", "4.186997")]
     assert found.sizes["bifurcation"] == found.sizes["branch_index"] == 5
     born = found.period.values[np.searchsorted(found.branch, [1, 2, 3, 4])]
     assert born == pytest.approx(2 * found.bifurcation_period.values[1:])
 
 
-def test_both_unstable_cycles_of_lorenz_end_in_a_homoclinic_orbit():
-    found = from_hopf(named("lorenz"), "r", (1, 30))
+def test_both_unstable_cycles_of_lorenz_end_in_a_homoclinic_orbit(follow):
+    found = follow(named("lorenz"), "r", (1, 30))
     assert listed(found) == near(*[("infinite_period", 13.926557)] * 2, *[("hopf", 470 / 19)] * 2, within=1e-5)
     assert not found.stable.any() and np.abs(found.bifurcation_state[:2]).max() < 0.05
 
