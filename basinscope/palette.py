@@ -13,10 +13,10 @@ COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
     *("#AAFFAA", "#AA5533", "#88BB66", "#00EEFF", "#8899FF", "#885588", "#CCEECC", "#EEBB55", "#EE7788"),
 )
-# Muted, and apart from all of the above, so that a set of attractors is never taken for one attractor.
+# Softer, and apart from all of the above, so that a set of attractors is never taken for one attractor.
 REGIMES = (
-    *("#AADDEE", "#FFCC88", "#8888CC", "#88BB88", "#BB7722", "#DDAAFF", "#88FFCC", "#447755"),
-    *("#BBBB55", "#33AABB", "#998855", "#DDFFBB", "#AA88EE", "#776688", "#BB9955", "#886622"),
+    *("#AADDFF", "#EEAA66", "#7788BB", "#EECCAA", "#DD6666", "#77AABB", "#EEEE88", "#CC9999", "#88FFCC", "#6688DD"),
+    *("#AABBFF", "#CCFFAA", "#66CC88", "#669944", "#BB99DD", "#EE8866", "#AADD88", "#DDAADD", "#FFDDEE", "#66AAFF"),
 )
 
 _DISTINCT = 7  # so many colours can be matched to a legend at a glance

@@ -7,37 +7,45 @@ import tempfile
 import time
 from pathlib import Path
 
+import basinscope as bs
 from results import figures
 from results.page import page
+from results.rossler import study as rossler
 from results.study import ROOT, Study
 
-NAMES = sorted(path.parent.name for path in ROOT.glob("*/paper.py"))
+NAMES = [*sorted(path.parent.name for path in ROOT.glob("*/paper.py")), "rossler"]
 
 
-def build(name: str) -> None:
+def build(name: str, side: int | None = None) -> None:
     """Replace a study's page and figures, once all the new ones are made."""
-    paper = importlib.import_module(f"results.{name}.paper")
-    study = Study(name, ROOT.parent / "out" / "studies" / name)
+    model = bs.load_model(ROOT.parent / rossler.MODEL if name == "rossler" else name)
+    study, target = Study(name, model, ROOT.parent / "out" / "studies" / name, side), ROOT / name
     with tempfile.TemporaryDirectory() as draft:
-        Path(draft, "README.md").write_text(page(study, paper), "utf-8")
-        figures.draw(study, paper.CASES, paper.DIAGRAMS, Path(draft))
-        for old in (ROOT / name).glob("*.png"):
+        if name == "rossler":
+            rossler.write(study, Path(draft))
+        else:
+            paper = importlib.import_module(f"results.{name}.paper")
+            Path(draft, "README.md").write_text(page(study, paper), "utf-8")
+            figures.draw(study, paper.CASES, paper.DIAGRAMS, Path(draft))
+        for old in target.glob("*.png"):
             old.unlink()
         for new in Path(draft).iterdir():
-            shutil.copyfile(new, ROOT / name / new.name)
+            shutil.copyfile(new, target / new.name)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m results.build", description="Rebuild the studies in results/.")
     parser.add_argument("names", nargs="*", metavar="name", help=f"{', '.join(NAMES)}; by default all")
-    names = parser.parse_args().names or NAMES
-    if unknown := [name for name in names if name not in NAMES]:
+    parser.add_argument("--side", type=int, metavar="N", help="the values on each axis of an atlas or a chart")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in NAMES]:
         parser.error(f"there is no study {unknown[0]!r}; choose from {', '.join(NAMES)}")
-    for name in names:
-        print(f"results/{name}", end=" ", flush=True)
+    if arguments.side is not None and arguments.side < 2:
+        parser.error("--side must be 2 or more")
+    for name in arguments.names or NAMES:
         began = time.perf_counter()
-        build(name)
-        print(f"rebuilt in {time.perf_counter() - began:.0f} s")
+        build(name, arguments.side)
+        print(f"Rebuilt results/{name} in {time.perf_counter() - began:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What a study takes from its paper. Printed numbers are text, so that they keep the digits that the paper gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,13 @@ class Case:
 
 @dataclass(frozen=True)
 class Diagram:
-    """A bifurcation diagram over `span`, and the (kind, value) of each bifurcation that the paper prints."""
+    """A bifurcation diagram over `span`, and the (kind, value) of each bifurcation that the paper prints.
+
+    The orbit diagram beside it shows the maxima of `state`.
+    """
 
     parameter: str
     span: tuple[float, float]
     source: str
-    printed: Sequence[tuple[str, str]] = field(default=())
+    printed: Sequence[tuple[str, str]] = ()
+    state: str = "x"

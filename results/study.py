@@ -13,14 +13,17 @@ from basinscope.sweeps.api.spec import read_sweep_file
 from results.spec import Case, Diagram
 
 ROOT = Path(__file__).parent
+LINE_POINTS, LINE_STARTS = 200, 8  # of the sweep along a diagram
 
 
 class Study:
-    """A catalogue model, with the sweep files in the folder of its name. Stores are written to `out`."""
+    """A model, with the sweep files in the folder `name`. Its stores lie in `out`, where a later build resumes them.
 
-    def __init__(self, name: str, out: Path) -> None:
-        self.name, self.out = name, out
-        self.model = bs.load_model(name)
+    `side` replaces the number of values on each parameter axis of an atlas or a chart.
+    """
+
+    def __init__(self, name: str, model: bs.Model, out: Path, side: int | None = None) -> None:
+        self.name, self.model, self.out, self.side = name, model, out, side
         self._done: dict[str, xr.Dataset] = {}
 
     def _once(self, function: Any, *args: Any, **options: Any) -> xr.Dataset:
@@ -53,25 +56,35 @@ class Study:
     def branches(self, diagram: Diagram) -> xr.Dataset:
         return self._once(bs.bifurcations, diagram.parameter, diagram.span)
 
+    def cycles(self, diagram: Diagram) -> xr.Dataset:
+        return self._once(bs.cycles, diagram.parameter, diagram.span)
+
     def along(self, diagram: Diagram) -> xr.Dataset:
-        """The attractors along a diagram, for the range of those that oscillate."""
-        return self._once(bs.sweep, {diagram.parameter: np.linspace(*diagram.span, 64)}, samples=8)
+        """The attractors along a diagram."""
+        axis = {diagram.parameter: np.linspace(*diagram.span, LINE_POINTS)}
+        return bs.sweep(self.model, axis, samples=LINE_STARTS, store=self.out / f"along-{diagram.parameter}.zarr")
 
     @functools.cached_property
     def map(self) -> xr.Dataset:
-        return self._swept("map")
+        return self.swept("map")
 
     @functools.cached_property
     def atlas(self) -> xr.Dataset:
-        return self._swept("atlas")
+        return self.swept("atlas")
 
     @functools.cached_property
     def curves(self) -> xr.Dataset:
         axes = {dim: self.atlas[dim].values for dim in self.atlas.attrs["parameter_dims"]}
-        ranges = {dim: (axis.min(), axis.max()) for dim, axis in axes.items()}
-        return bs.bifurcation_curves(self.model, ranges, self.atlas.attrs["fixed_params"])
+        ranges = {dim: (float(axis.min()), float(axis.max())) for dim, axis in axes.items()}
+        return self._once(bs.bifurcation_curves, ranges, self.atlas.attrs["fixed_params"], cycles=True)
 
-    def _swept(self, part: str) -> xr.Dataset:
+    def swept(self, part: str) -> xr.Dataset:
         """What `basinscope sweep` gives for one of the study's sweep files."""
         model, options = read_sweep_file(ROOT / self.name / f"{part}.toml")
-        return bs.sweep(model, **options, store=self.out / f"{part}.zarr", overwrite=True)
+        axes = {name: values for name, values in options.get("params", {}).items() if np.ndim(values)}
+        if self.side is not None and len(axes) == 2:
+            part = f"{part}-{self.side}"
+            for name, values in axes.items():
+                spaced = np.linspace if np.allclose(np.diff(values, 2), 0) else np.geomspace
+                options["params"][name] = spaced(values[0], values[-1], self.side)
+        return bs.sweep(model, **options, store=self.out / f"{part}.zarr")

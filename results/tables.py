@@ -62,7 +62,19 @@ def bifurcations(study: Study, diagrams: Sequence[Diagram]) -> str:
             value, state = f"{one['bifurcation_value'].item():.9g}", text.vector(one["bifurcation_state"].values, 5)
             affected = "yes" if one["changes_stability"] else "no"
             rows.append([diagram.parameter, kind, printed.get(i, ""), value, state, affected])
+        rows += _of_cycles(study, diagram)
     return text.table(["along", "bifurcation", "printed", "computed", "at", "an attractor changes"], rows)
+
+
+def _of_cycles(study: Study, diagram: Diagram) -> list[list[str]]:
+    """The bifurcations of cycles, but for the Hopf points, which the equilibria have too."""
+    cycles, rows = study.cycles(diagram), []
+    for one in (cycles.isel(bifurcation=i) for i in np.argsort(cycles["bifurcation_value"].values)):
+        if (kind := text.word(one["bifurcation_kind"])) != "hopf":
+            period = "" if kind == "infinite period" else f"period {one['bifurcation_period'].item():.6g}"
+            value, affected = f"{one['bifurcation_value'].item():.7g}", "yes" if one["changes_stability"] else "no"
+            rows.append([diagram.parameter, kind, "", value, period, affected])
+    return rows
 
 
 def basins(study: Study) -> str:

@@ -37,7 +37,8 @@ def attractor(one: xr.Dataset) -> str:
     if kind in ("node", "spiral"):
         return f"{kind} {vector(one['state_mean'].values)}"
     gone = ", ".join(one["state"].values[~one["survives"].values])
-    mark = f" of period {float(one['period']):.6g}" if kind == "cycle" else f", exponent {float(one['lyapunov']):.2g}"
+    marks = {"cycle": f" of period {float(one['period']):.6g}", "chaos": f", exponent {float(one['lyapunov']):.2g}"}
+    mark = marks.get(kind, " cycle" * (kind == "heteroclinic"))
     return kind + mark + (f" ({gone} extinct)" if gone else "")
 
 
@@ -54,6 +55,13 @@ def fate(ends: xr.Dataset, start: int = 0) -> str:
 
 def attractors(point: xr.Dataset) -> list[xr.Dataset]:
     return [point.isel(attractor=slot) for slot in np.flatnonzero(point["kind"].values)]
+
+
+def bifurcations(branches: xr.Dataset, kind: str) -> list[float]:
+    """Where branches have a bifurcation of this kind that changes an attractor, in ascending order."""
+    found = (branches.isel(bifurcation=i) for i in range(branches.sizes["bifurcation"]))
+    chosen = (one for one in found if word(one["bifurcation_kind"]) == kind and one["changes_stability"])
+    return sorted(one["bifurcation_value"].item() for one in chosen)
 
 
 def lost(point: xr.Dataset) -> dict[str, float]:

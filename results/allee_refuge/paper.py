@@ -5,10 +5,12 @@ from results.spec import Case, Diagram, Point
 from results.study import Study
 
 TITLE = "Allee effect, refuge and alternative food"
+SAYS = """\
+that the three species stay in balance for a refuge m up to 0.4, an Allee effect theta up to 0.76 and alternative
+food A up to 0.1, and that a stronger Allee effect brings chaos."""
 INTRODUCTION = """\
 A food chain whose prey (x) has an Allee effect and a refuge, and whose predators (y, z) share an alternative food.
-The paper's equilibria are reproduced to every digit. Several of the limits that it reads off short runs are not.
-It draws no bifurcation diagram; the ones here test those limits."""
+The paper draws no bifurcation diagram; the ones here test its limits."""
 
 START = (0.8, 0.4, 0.2)
 SHELTERED = {"m": 0.53, "theta": 0.01}
@@ -51,10 +53,15 @@ DIAGRAMS = [
 
 def _loss_of_balance(study: Study, diagram: Diagram) -> str:
     """Where the coexistence point has its Hopf bifurcation."""
-    branches = study.branches(diagram)
-    found = (branches.isel(bifurcation=i) for i in range(branches.sizes["bifurcation"]))
-    (hopf,) = (one for one in found if text.word(one["bifurcation_kind"]) == "hopf" and one["changes_stability"])
-    return f"{hopf['bifurcation_value'].item():.4g}"
+    (hopf,) = text.bifurcations(study.branches(diagram), "hopf")
+    return f"{hopf:.4g}"
+
+
+def finds(study: Study) -> str:
+    hopf = {one.parameter: _loss_of_balance(study, one) for one in DIAGRAMS}
+    return f"""its equilibria to every digit, but other limits. Coexistence is steady only above m = {hopf["m"]}, above
+    theta = {hopf["theta"]} and below A = {hopf["A"]}. The reported chaos is a transient; lasting chaos comes with more
+    food and less refuge."""
 
 
 def errata(study: Study) -> list[str]:

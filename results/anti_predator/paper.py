@@ -7,10 +7,11 @@ from results.spec import Case, Diagram, Point
 from results.study import Study
 
 TITLE = "Added food and anti-predator defence"
+SAYS = """\
+that added food brings a Hopf bifurcation at A = 1.00162435 and a fold at 2.435303, and that two equilibria are
+stable at the first of these values."""
 INTRODUCTION = """\
-Prey (x) are eaten by adult predators (y2), which also get added food A, and fight back against juvenile ones (y1).
-The paper's bifurcations are reproduced. Its two stable equilibria exist too,
-but not at the value of A that it gives."""
+Prey (x) are eaten by adult predators (y2), which also get added food A, and fight back against juvenile ones (y1)."""
 
 HOPF = {"A": 1.00162435}
 NEAR_BRANCH = {"A": 2.416667}
@@ -48,6 +49,14 @@ CASES = [
 DIAGRAMS = [
     Diagram("A", (0.5, 3), "Figures 1, 2", [("hopf", "1.00162435"), ("branch", "2.416667"), ("fold", "2.435303")])
 ]
+
+
+def finds(study: Study) -> str:
+    (hopf,), (branch,), (fold,) = (
+        text.bifurcations(study.branches(DIAGRAMS[0]), k) for k in ("hopf", "branch", "fold")
+    )
+    return f"""both bifurcations, at {hopf:.9g} and {fold:.7g}. Two equilibria are indeed stable together, but only from
+    A = {branch:.7g} up to the fold. Below the Hopf point the populations cycle."""
 
 
 def errata(study: Study) -> list[str]:

@@ -5,6 +5,9 @@ from results.spec import Case, Diagram, Point
 from results.study import Study
 
 TITLE = "Holling-Tanner chain with added food"
+SAYS = """\
+that as the top predator's attack rate beta grows, a Hopf bifurcation at 2.1014232 ends the oscillations, and a
+transcritical one at 3.197 the middle species."""
 INTRODUCTION = """\
 Zooplankton (x) feed anchovies (y), which feed skipjack (z) along with added food A.
 
@@ -42,6 +45,12 @@ CASES = [
 ]
 
 DIAGRAMS = [Diagram("beta", (1.5, 4), "Figure 7", [("hopf", "2.1014232"), ("branch", "3.197")])]
+
+
+def finds(study: Study) -> str:
+    branch = text.bifurcations(study.branches(DIAGRAMS[0]), "branch")[-1]
+    return f"""its equilibria, and the second bifurcation at {branch:.7g}. With the two parameters that we had to
+    choose, a large oscillation outlives the Hopf point, and coexists with the stable equilibrium."""
 
 
 def errata(study: Study) -> list[str]:

@@ -6,9 +6,10 @@ from results.spec import Case, Diagram, Point
 from results.study import Study
 
 TITLE = "Kleptoparasitism"
+SAYS = """\
+that each of its six cases ends at an equilibrium, and that in two of them the start decides between two."""
 INTRODUCTION = """\
-Deer (x) are hunted by lions (y) and by hyenas (z), which also steal the lions' kills. The paper's simulations all end
-where it says. Most other starts do not: they reach a large cycle that the paper does not report."""
+Deer (x) are hunted by lions (y) and by hyenas (z), which also steal the lions' kills."""
 
 CASES = [
     Case(
@@ -98,6 +99,19 @@ DIAGRAMS = [
 ]
 
 
+def finds(study: Study) -> str:
+    (cycle,) = (one for one in text.attractors(study.sampled({}, 4096)) if text.word(one["kind"]) == "cycle")
+    low, high = text.bifurcations(study.cycles(DIAGRAMS[0]), "cycle fold")
+    return f"""that its simulations end where it says, but that most other starts do not. A large cycle, which it does
+    not report, takes {text.percent(cycle["fraction"])} of the starts in its first case. The cycle exists from
+    mu1 = {low:.5g} to {high:.5g}, where it ends in folds of cycles."""
+
+
+def _edge(study: Study, slot: int, cycle: int) -> str:
+    edge = bs.edge_state(study.model, study.map, (slot, cycle))
+    return f"   - towards the {text.attractor(study.map.isel(attractor=slot))}: the {edge['edge_label'].item()}"
+
+
 def errata(study: Study) -> list[str]:
     p = study.model.params
     x, y = 1, 9
@@ -107,6 +121,8 @@ def errata(study: Study) -> list[str]:
     outcomes = "\n".join(f"   - {text.settings(at)}: {text.shares(study.sampled(at, 4096))}" for at in tried)
     shocks = study.map.assign(bs.smallest_shock(study.model, study.map)[["shock_size"]])
     sizes = "\n".join(f"   - {text.attractor(one)}: {one['shock_size'].item():.2g}" for one in text.attractors(shocks))
+    *steady, cycle = range(study.map["n_attractors"].values.item())
+    edges = "\n".join(_edge(study, slot, cycle) for slot in steady)
     return [
         f"""**Equation (2) is not the one that was computed.** It divides the beta1 term by 1 + b x. In that form
         x' = {as_printed:.4g} at the paper's E4 = (1, 9, 0), so E4 would be no equilibrium. The paper's Jacobian and
@@ -117,6 +133,8 @@ def errata(study: Study) -> list[str]:
         cannot show it. Of 4,096 starts spread over the model's box:\n{outcomes}""",
         f"""**Steady coexistence is fragile.** At the defaults, the smallest sudden change of state that was found to
         leave each basin is:\n{sizes}""",
+        f"""**The cycle's basin has a different edge towards each equilibrium.** At the defaults, an orbit that begins
+        on the boundary tends to:\n{edges}""",
         f"""**Two sets of eigenvalues differ**, without changing a conclusion. E6 at mu1 = 0.4 has
         {text.spectrum(study.nearest({"mu1": 0.4}, (3.5, 0.2, 30.6)))}. E3 at mu2 = 0.158 has
         {text.spectrum(study.nearest({"mu2": 0.158}, (4.2, 0, 32)))}; the printed -0.0981 is that of E4.""",

@@ -5,10 +5,12 @@ from results.spec import Case, Diagram, Point
 from results.study import Study
 
 TITLE = "Stage-structured prey"
+SAYS = """\
+that the three populations coexist in each of its parameter sets, at rest or, past a Hopf bifurcation at
+eta = 0.30951031, on a cycle."""
 INTRODUCTION = """\
-A predator (z) takes juvenile (x) and adult (y) prey. The paper's coexistence point and its Hopf bifurcation are
-reproduced once a term of its equation is corrected. Where its text and its Table 2 give different parameters for a
-figure, both are run; values that the text leaves out are the defaults. It gives no start for Figure 12, so its
+A predator (z) takes juvenile (x) and adult (y) prey. Where the paper's text and its Table 2 give different parameters
+for a figure, both are run; values that the text leaves out are the defaults. It gives no start for Figure 12, so its
 start (2.1, 1.2, 1.1) is used."""
 
 S1 = {"r": 0.82, "alpha": 1.56, "alpha1": 1.12, "eta": 2.41, "eta1": 1.83, "k": 12, "rho": 1.38, "m": 0.13}
@@ -63,6 +65,14 @@ CASES = [
 ]
 
 DIAGRAMS = [Diagram("eta", (0.27, 0.45), "Figure 8", [("hopf", "0.30951031")])]
+
+
+def finds(study: Study) -> str:
+    (hopf,) = text.bifurcations(study.branches(DIAGRAMS[0]), "hopf")
+    fold = text.bifurcations(study.cycles(DIAGRAMS[0]), "cycle fold")[-1]
+    return f"""its coexistence point, and the Hopf point at {hopf:.8g}, once a term of its equation is corrected. The
+    bifurcation is subcritical: the cycle lives on beside the equilibrium up to eta = {fold:.5g}. In its first parameter
+    set everything dies out."""
 
 
 def errata(study: Study) -> list[str]:

@@ -85,14 +85,17 @@ def _sides(ds: xr.Dataset, between: Any) -> tuple[int, int]:
 
 
 def _starts_in(ds: xr.Dataset, side: int) -> np.ndarray:
-    """A few of the sweep's starts that have this outcome."""
+    """A few of the sweep's starts that have this outcome; none if a grid leaves a state to a total or a rule."""
+    states, fixed = ds["state"].values, ds.attrs["fixed_initial"]
+    if "initial" not in ds and any(s not in fixed and f"initial_{s}" not in ds.coords for s in states):
+        return np.empty((0, len(states)))
     basin = ds["basin"].transpose(*start_dims(ds)).values
     places = np.argwhere(basin == side)
     places = places[np.unique(np.arange(_STARTS) * len(places) // _STARTS)] if len(places) else places
     starts: list[Any] = []
     for place in places:
-        at, fixed = ds.isel(dict(zip(start_dims(ds), place))), ds.attrs["fixed_initial"]
-        gridded = (fixed[s] if s in fixed else float(at[f"initial_{s}"]) for s in ds["state"].values)
+        at = ds.isel(dict(zip(start_dims(ds), place)))
+        gridded = (fixed[s] if s in fixed else float(at[f"initial_{s}"]) for s in states)
         starts.append(at["initial"].values if "initial" in at else list(gridded))
     return np.reshape(starts, (-1, ds.sizes["state"]))
 
