@@ -15,15 +15,15 @@ else:
 _HOMES = {
     "InputError": "basinscope.models.errors",
     "Model": "basinscope.models.model",
-    "bifurcation_curves": "basinscope.sweeps.api.curves",
-    "bifurcations": "basinscope.sweeps.api.bifurcations",
-    "cycles": "basinscope.sweeps.api.cycles",
+    "bifurcation_curves": "basinscope.sweeps.api.branches.curves",
+    "bifurcations": "basinscope.sweeps.api.branches.bifurcations",
+    "cycles": "basinscope.sweeps.api.branches.cycles",
     "peaks": "basinscope.sweeps.api.peaks",
     "tipping": "basinscope.sweeps.api.tipping",
     "phase_plane": "basinscope.sweeps.api.plane",
     "edge_state": "basinscope.sweeps.api.edge",
     "conservation_laws": "basinscope.sweeps.api.conservation",
-    "equilibria": "basinscope.sweeps.api.equilibria",
+    "equilibria": "basinscope.sweeps.api.branches.equilibria",
     "estimate": "basinscope.sweeps.api.estimate",
     "load_model": "basinscope.models.formats.load",
     "open": "basinscope.sweeps.store.store",
@@ -66,12 +66,12 @@ if TYPE_CHECKING:
     from basinscope.models.errors import InputError
     from basinscope.models.formats.load import load_model
     from basinscope.models.model import Model
-    from basinscope.sweeps.api.bifurcations import bifurcations
+    from basinscope.sweeps.api.branches.bifurcations import bifurcations
+    from basinscope.sweeps.api.branches.curves import bifurcation_curves
+    from basinscope.sweeps.api.branches.cycles import cycles
+    from basinscope.sweeps.api.branches.equilibria import equilibria
     from basinscope.sweeps.api.conservation import conservation_laws
-    from basinscope.sweeps.api.curves import bifurcation_curves
-    from basinscope.sweeps.api.cycles import cycles
     from basinscope.sweeps.api.edge import edge_state
-    from basinscope.sweeps.api.equilibria import equilibria
     from basinscope.sweeps.api.estimate import estimate
     from basinscope.sweeps.api.measures import resilience
     from basinscope.sweeps.api.peaks import peaks

@@ -13,7 +13,9 @@ import basinscope as bs
 
 def no_sweep():
     """Leave out the coarse sweep, whose compilation takes far longer than the rest."""
-    return mock.patch("basinscope.sweeps.api.cycle_search.swept_cycles", lambda _, lines, *rest: [[] for _ in lines])
+    return mock.patch(
+        "basinscope.sweeps.api.branches.cycle_search.swept_cycles", lambda _, lines, *rest: [[] for _ in lines]
+    )
 
 
 def from_hopf(*arguments):

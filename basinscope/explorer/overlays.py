@@ -13,7 +13,7 @@ from basinscope.models.formats.load import load_model
 from basinscope.models.model import Model
 from basinscope.models.system import system_of
 from basinscope.sweeps.api import swept
-from basinscope.sweeps.api.curves import bifurcation_curves
+from basinscope.sweeps.api.branches.curves import bifurcation_curves
 from basinscope.sweeps.layout import legend, model_info, parameter_dims
 
 ORBIT_NUMBERS = 10_000_000  # in all orbits together; each takes about a byte of the page

@@ -12,7 +12,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import System, system_of
-from basinscope.sweeps.api.equilibria import equilibria
+from basinscope.sweeps.api.branches.equilibria import equilibria
 from basinscope.sweeps.api.swept import attractor_orbits, check_model, one_point, parameter_rows
 from basinscope.sweeps.layout import start_dims
 

@@ -19,7 +19,7 @@ from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
-from basinscope.sweeps.api.equilibria import EFFORT, attributes, check_search, face_words, numbered
+from basinscope.sweeps.api.branches.equilibria import EFFORT, attributes, check_search, face_words, numbered
 from basinscope.sweeps.planning.placement import check_totals
 
 

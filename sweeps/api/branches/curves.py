@@ -19,9 +19,9 @@ from basinscope.analysis.periodic.kinds import CurveKind, CycleEnd
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.sweeps.api.bifurcations import checked_family, end_variables, gap
-from basinscope.sweeps.api.cycle_search import diagrams, is_forced
-from basinscope.sweeps.api.equilibria import EFFORT, face_words, numbered
+from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables, gap
+from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
+from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 
 _DOUBLINGS = 3  # in a row, at which the doubled branch is followed along a line. Later curves all but coincide
 

@@ -19,9 +19,9 @@ from basinscope.analysis.periodic.mesh import halved
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.sweeps.api.bifurcations import checked_family, end_variables
-from basinscope.sweeps.api.cycle_search import diagrams, is_forced
-from basinscope.sweeps.api.equilibria import EFFORT, face_words, numbered
+from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables
+from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
+from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 
 _DOUBLINGS = 4  # in a row, at which the doubled branch is followed. Each costs twice the last
 _PHASES = 128, 512  # the fewest and the most states that are kept of each orbit

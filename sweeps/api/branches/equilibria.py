@@ -17,7 +17,7 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import System, free_system_of, system_of
-from basinscope.sweeps.api.slots import assign_slots
+from basinscope.sweeps.api.branches.slots import assign_slots
 from basinscope.sweeps.planning.placement import check_totals
 from basinscope.sweeps.planning.starts import some_points
 
