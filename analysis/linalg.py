@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+_COMPLEX = 1e-5  # the least imaginary part of a pair, as a share: rounding splits a double root by less
+
 
 def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each row's matrix (rows, n, n) times its vectors (rows, samples, n)."""
@@ -27,6 +29,10 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(matrices)
+
+
+def has_complex_pair(eigenvalues: np.ndarray) -> np.ndarray:
+    return (np.abs(eigenvalues.imag) > _COMPLEX * np.abs(eigenvalues)).any(axis=1)
 
 
 def combined(a: np.ndarray, b: np.ndarray) -> np.ndarray:

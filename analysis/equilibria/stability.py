@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from basinscope.analysis.integration.field import linearise
+from basinscope.analysis.linalg import has_complex_pair
 from basinscope.models.system import System
 
 ROUNDING = 1e-12  # a real part below this share of the fastest rate cannot be told from zero
@@ -48,7 +49,7 @@ def stability(system: System, thetas: np.ndarray, states: np.ndarray) -> Stabili
         error = _root_error(system, states, rates, jacobian, nearby)
         for side in (states + error, states - error):
             doubt = np.fmax(doubt, np.abs(own_spectrum(linearise(system, thetas, side)[1]).real - values.real))
-    turns = (np.abs(values.imag) > 1e-5 * np.abs(values)).any(axis=1)  # rounding splits a repeated real eigenvalue
+    turns = has_complex_pair(values)
     cases = {
         Type.NOT_SMOOTH: np.isnan(values).any(axis=1),
         Type.NON_HYPERBOLIC: (np.abs(values.real) <= doubt).any(axis=1),

@@ -20,6 +20,9 @@ from basinscope.models.system import System
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
 TINY = math.exp(DEEP)
+_SMALL, _SMALLER = 1e-7, 1e-9  # box sides: below any half-saturation in use, and above rounding in 1 - exp(-x)
+_LEVELLED = 1e-2  # the change of a per-capita rate between the two, below which it has a limit
+_BLOWN_UP = 1e6  # times that rate: at TINY, a population that another one feeds has far more
 
 
 def select(mask: Any, a: Any, b: Any) -> Any:
@@ -85,15 +88,16 @@ def chart_of(system: System) -> Chart:
     """Take logarithms of the populations whose per-capita rate has a limit at zero, for generic parameters."""
     rng, n, trials = np.random.default_rng(0), system.n, 16
     thetas = np.where(system.theta == 0, 0.5, system.theta) * rng.uniform(0.7, 1.3, (trials, len(system.theta)))
-    levels = np.array([1e-7, 1e-9, TINY])[:, None] * system.width
+    levels = np.array([_SMALL, _SMALLER, TINY])[:, None] * system.width
     y = np.where(np.eye(n, dtype=bool), levels[:, None, :], box_points(system, trials)[:, None, None, :])
     t = rng.uniform(0, 100, (trials, 1, 1))
     with np.errstate(all="ignore"):
         small, smaller, deep = np.moveaxis(np.einsum("abii->abi", rates_at(system, thetas, y, t)) / levels, 1, 0)
         defined = np.isfinite(small)
         size = np.abs(np.where(defined, small, 0.0)).max(axis=0) + 1e-3
-        has_limit = (~defined | (np.abs(small - smaller) < 1e-2 * size)).all(axis=0) & defined.any(axis=0)
+        has_limit = (~defined | (np.abs(small - smaller) < _LEVELLED * size)).all(axis=0) & defined.any(axis=0)
         # A term such as 1 - exp(-x) rounds to zero long before x does.
         exact = (~defined | (np.abs(deep - smaller) <= np.abs(small - smaller) + 1e-6 * size)).all(axis=0)
-        vanishes = (~defined | (np.abs(deep) < 1e6 * size)).all(axis=0)
-    return Chart(system, system.population & has_limit & vanishes, np.where(exact, DEEP, np.log(1e-9 * system.width)))
+        vanishes = (~defined | (np.abs(deep) < _BLOWN_UP * size)).all(axis=0)
+    floor = np.where(exact, DEEP, np.log(_SMALLER * system.width))
+    return Chart(system, system.population & has_limit & vanishes, floor)

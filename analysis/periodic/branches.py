@@ -14,7 +14,7 @@ from basinscope.analysis.periodic.correction import Corrector, Cycle
 from basinscope.analysis.periodic.events import Event, events
 from basinscope.analysis.periodic.field import Field
 from basinscope.analysis.periodic.kinds import CycleBifurcation, CycleEnd
-from basinscope.analysis.periodic.matching import Sketch, meeting, resembles, sketch
+from basinscope.analysis.periodic.matching import SampledCycle, meeting, resembles, sampled
 from basinscope.analysis.periodic.walk import Path, follow
 
 _BORN_AT = {
@@ -31,7 +31,7 @@ class Attractor(NamedTuple):
     """A cycle that a sweep has found."""
 
     present: np.ndarray
-    sketch: Sketch
+    cycle: SampledCycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Diagram:
                         hopf = seeds.hopf_cycle(field, point[:-1], field.shares(point[-1:]), crossing.frequency)
                         self._list(Junction(field, Event(CycleBifurcation.HOPF, 0, hopf)))
             self._switch_waiting(last=False)
-            for present, found in sorted(attractors, key=lambda attractor: attractor.sketch.period):
+            for present, found in sorted(attractors, key=lambda attractor: attractor.cycle.period):
                 field = Field(self.family, self.forced, present)
                 if not any(_holds(branch, field, found) for branch in self.branches):
                     if seed := seeds.from_attractor(field, found):
@@ -165,7 +165,7 @@ class Diagram:
         if seed is None:
             return
         field, corrector = seed.field, Corrector(seed.field)
-        if seed.origin is None and any(_holds(b, field, sketch(field, seed.cycle.orbit)) for b in self.branches):
+        if seed.origin is None and any(_holds(b, field, sampled(field, seed.cycle.orbit)) for b in self.branches):
             return
         new = Branch(field, follow(corrector, seed.cycle, seed.length, seed.origin), [])
         self.budget -= sum(len(step.b.orbit.durations) for step in new.path.steps)
@@ -200,7 +200,7 @@ class Diagram:
         probe = max(cycles[len(cycles) // 4 : 3 * len(cycles) // 4 + 1], key=lambda cycle: abs(cycle.heading[0]))
         if ours & theirs:
             return branch.finished or len(branch.path.steps) >= len(other.path.steps)
-        return _holds(branch, other.field, sketch(other.field, probe.orbit))
+        return _holds(branch, other.field, sampled(other.field, probe.orbit))
 
     def _crossed_already(self, junction: Junction) -> bool:
         others = (other for other in self.junctions if other is not junction and other.event.group is None)
@@ -219,14 +219,14 @@ def same_point(field: Field, event: Event, other_field: Field, other: Event) -> 
     """Whether two branches have found one bifurcation. Its mirror image under a symmetry is another."""
     a, b = event.cycle.orbit, other.cycle.orbit
     alike = event.kind == other.kind and np.array_equal(field.present, other_field.present)
-    return alike and abs(a.shares[0] - b.shares[0]) < 1e-5 and resembles(field, a, sketch(other_field, b), 10)
+    return alike and abs(a.shares[0] - b.shares[0]) < 1e-5 and resembles(field, a, sampled(other_field, b), 10)
 
 
 def _shortest(branch: Branch) -> float:
     return min(cycle.orbit.period for cycle in branch.path.cycles)
 
 
-def _holds(branch: Branch, field: Field, found: Sketch) -> bool:
+def _holds(branch: Branch, field: Field, found: SampledCycle) -> bool:
     if not np.array_equal(branch.field.present, field.present):
         return False
     return any(meeting(Corrector(field), step, found) for step in branch.path.steps)
@@ -241,6 +241,6 @@ def _ends_at(branch: Branch, side: int, junction: Junction) -> bool:
         fits = event.group is not None and arrived[junction.field.groups[event.group]].all()
     else:
         fits = not arrived.any()
-    outer = sketch(branch.field, last)._replace(period=last.period / (2 if end == CycleEnd.JOINS else 1))
+    outer = sampled(branch.field, last)._replace(period=last.period / (2 if end == CycleEnd.JOINS else 1))
     fits = fits and branch.field.present[junction.field.present].all()
     return bool(fits) and resembles(junction.field, event.cycle.orbit, outer, _NEARBY)

@@ -15,7 +15,7 @@ _DEEPEST = -200  # a sweep does not tell how far a logarithm falls below this
 _ROUGH = 50  # an interpolated orbit may be this many times as far off
 
 
-class Sketch(NamedTuple):
+class SampledCycle(NamedTuple):
     """Enough of a cycle to know it again."""
 
     shares: np.ndarray
@@ -23,11 +23,11 @@ class Sketch(NamedTuple):
     states: np.ndarray  # in order along it, in the model's own coordinates
 
 
-def sketch(field: Field, orbit: Orbit) -> Sketch:
-    return Sketch(orbit.shares, orbit.period, field.decode(orbit.nodes[:, -1]))
+def sampled(field: Field, orbit: Orbit) -> SampledCycle:
+    return SampledCycle(orbit.shares, orbit.period, field.decode(orbit.nodes[:, -1]))
 
 
-def resembles(field: Field, orbit: Orbit, other: Sketch, slack: float = 1.0) -> bool:
+def resembles(field: Field, orbit: Orbit, other: SampledCycle, slack: float = 1.0) -> bool:
     """Whether the periods agree, and each of the other's states lies on the orbit. Parameters are not compared."""
     if not abs(np.log(orbit.period / other.period)) < slack * _SAME_PERIOD:
         return False
@@ -51,8 +51,8 @@ def passages(step: Step, axis: int, share: float) -> Iterator[float]:
         yield from sorted(float(root.real) for root in roots if not root.imag and abs(root.real - 0.5) < 0.5 + 1e-9)
 
 
-def meeting(corrector: Corrector, step: Step, other: Sketch, axis: int = 0) -> Cycle | None:
-    """The cycle within a step that is the sketched one, if there is one. It is sought by the parameter `axis`."""
+def meeting(corrector: Corrector, step: Step, other: SampledCycle, axis: int = 0) -> Cycle | None:
+    """The cycle within a step that is the sampled one, if there is one. It is sought by the parameter `axis`."""
     for share in passages(step, axis, other.shares[axis]):
         guess, directions = step.between(share)
         if np.abs(guess.shares - other.shares).max() < 1e-3 and resembles(corrector.field, guess, other, _ROUGH):

@@ -14,7 +14,7 @@ from basinscope.analysis.periodic.correction import Corrector, Cycle, Step
 from basinscope.analysis.periodic.field import Field
 from basinscope.analysis.periodic.floquet import Spectrum, product
 from basinscope.analysis.periodic.kinds import CycleEnd
-from basinscope.analysis.periodic.matching import Sketch
+from basinscope.analysis.periodic.matching import SampledCycle
 from basinscope.analysis.periodic.orbit import Metric, Orbit
 from basinscope.analysis.periodic.walk import inside
 
@@ -115,12 +115,12 @@ def from_boundary(field: Field, step: Step) -> Seed | None:
     return _from_guess(field.on_face(present), guess)
 
 
-def from_attractor(field: Field, found: Sketch) -> Seed | None:
+def from_attractor(field: Field, found: SampledCycle) -> Seed | None:
     orbit = _lap(field, found)
     return _from_guess(field, orbit) if orbit else None
 
 
-def as_found(field: Field, found: Sketch) -> Cycle:
+def as_found(field: Field, found: SampledCycle) -> Cycle:
     """An attractor that cannot be followed, as the polygon through its states. Its multipliers are unknown."""
     corners = field.encode(np.vstack([found.states, found.states[:1]]))
     corners[:, field.angle] = np.unwrap(corners[:, field.angle], period=1, axis=0)
@@ -130,7 +130,7 @@ def as_found(field: Field, found: Sketch) -> Cycle:
     return Cycle(orbit, orbit.along(0)[None], Metric(field, orbit), unknown, np.empty(0))
 
 
-def _lap(field: Field, found: Sketch) -> Orbit | None:
+def _lap(field: Field, found: SampledCycle) -> Orbit | None:
     """An attracting cycle as an orbit, by integration from its first state. The solver's steps suggest the mesh."""
 
     def rates(_: float, u: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from basinscope.analysis.periodic import ends
 from basinscope.analysis.periodic.correction import Corrector, Cycle, Step, bounded
 from basinscope.analysis.periodic.kinds import CycleEnd
-from basinscope.analysis.periodic.matching import meeting, sketch
+from basinscope.analysis.periodic.matching import meeting, sampled
 
 _MOST_STEPS = 1500  # in each direction
 _LEAST_STEP = 1e-7
@@ -52,7 +52,7 @@ def inside(cycle: Cycle) -> bool:
 
 def _walk(corrector: Corrector, seed: Cycle, length: float, may_close: bool) -> tuple[list[Step], CycleEnd]:
     field, here, steps = corrector.field, seed, list[Step]()
-    home, axis = sketch(field, seed.orbit), int(np.abs(seed.heading).argmax())
+    home, axis = sampled(field, seed.orbit), int(np.abs(seed.heading).argmax())
     while len(steps) < _MOST_STEPS:
         if _margin(here) < _AT_END:
             return steps, CycleEnd.RANGE

@@ -26,8 +26,8 @@ _LOOSE = 1e-3  # a pair that is further apart no longer marks the boundary
 _NEAR = 3 * _LOOSE  # so near to a saddle or to its own past, the path is tried as an edge state
 _PROBES = 64  # labelled at once: two cuts lead from loose to tight
 _CUTS = 24  # enough to reach a boundary that lies at a population of 1e-30
-_LEGS = 100  # each magnifies the gap a thousandfold
-_LONGEST_LEG = 2**15  # steps
+_STRETCHES = 100  # each magnifies the gap a thousandfold
+_LONGEST_STRETCH = 2**15  # steps
 _UNSTABLE = 1.001  # the least multiplier that differences can tell from 1
 _LAPS = 8  # the most laps of a cycle that a path may take to seem closed
 
@@ -63,10 +63,10 @@ class Boundary:
         if pair is None:
             return None
         times, path, duration = np.zeros(1), pair[:1], self.forcing if np.isfinite(self.forcing) else 1.0
-        for _ in range(_LEGS):
-            if (leg := self._leg(pair, duration)) is None:
+        for _ in range(_STRETCHES):
+            if (stretch := self._stretch(pair, duration)) is None:
                 break
-            elapsed, states, parted = leg
+            elapsed, states, parted = stretch
             if (pair := self._bisect(self._widened(parted))) is None:
                 break
             duration = 2 * elapsed[-1]
@@ -83,7 +83,7 @@ class Boundary:
         return (np.abs(self.system.difference(a, b)) / self.system.width).max(axis=-1)
 
     def _widened(self, pair: np.ndarray) -> np.ndarray:
-        """A pair with room at both ends, in case the errors of a leg carried one of them across the boundary."""
+        """A pair with room at both ends, in case the errors of a stretch carried one of them across the boundary."""
         room = self.system.difference(pair[1], pair[0]) / 4
         return pair + np.array([-room, room]) if self._gap(*pair) < 1 else pair
 
@@ -104,7 +104,7 @@ class Boundary:
             pair = states[meet[0] : meet[0] + 2]
         return None
 
-    def _leg(self, pair: np.ndarray, duration: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    def _stretch(self, pair: np.ndarray, duration: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Follow a pair until it is loose: the times and states of one of them, and the pair at the end."""
         while np.isfinite(duration):
             one, other = trace(self.system, self.theta, pair, duration)
@@ -115,7 +115,7 @@ class Boundary:
                     end = max(end // self.forcing, 1) * self.forcing
                 times = np.append(times[times < end], end)
                 return (times, one.at(times), np.array([one.at(end), other.at(end)])) if end <= other.t[-1] else None
-            if min(one.t[-1], other.t[-1]) < duration or len(times) > _LONGEST_LEG:
+            if min(one.t[-1], other.t[-1]) < duration or len(times) > _LONGEST_STRETCH:
                 break
             duration *= 4
         return None

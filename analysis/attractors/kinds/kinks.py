@@ -7,13 +7,13 @@ field looks the same at every scale, so what holds for the smallest sphere holds
 import numpy as np
 
 from basinscope.analysis.attractors.kinds.linearised import Linearised
-from basinscope.analysis.attractors.kinds.trapping import directions
+from basinscope.analysis.attractors.kinds.trapping import STEP_ERROR, directions
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.linalg import diagonal, length
+from basinscope.analysis.linalg import diagonal, has_complex_pair, length
 from basinscope.analysis.rows import take
 
 _NEAR = 0.1  # box sides: only an orbit that is this close to the point speaks for it
@@ -48,7 +48,7 @@ def on_kinks(flow: Flow, orbits: Orbits, linear: Linearised) -> Attractors:
         spectrum=np.where(np.arange(n) == 0, -rate[:, None], np.nan),
         return_rate=rate,
         trap=frame.trap(ball / radius[:, None, None], absent=orbits.absent),
-        tolerance=1e-2 * radius,
+        tolerance=STEP_ERROR * radius,
         stiff=flow.stepper.implicit,
     )
     return table.take(spheres >= _LEAST_SPHERES)
@@ -78,4 +78,4 @@ def _turns(orbits: Orbits, frame: Frame, sphere: np.ndarray) -> np.ndarray:
     each = np.repeat(np.arange(count), samples)
     around = Frame(frame.chart, frame.states(_RADII[-1] * sphere).reshape(-1, n), frame.extinct[each])
     values = np.linalg.eigvals(np.nan_to_num(around.linearised(orbits.theta[each])[1], posinf=0, neginf=0))
-    return (np.abs(values.imag) > 1e-5 * np.abs(values)).any(axis=1).reshape(count, samples).all(axis=1)
+    return has_complex_pair(values).reshape(count, samples).all(axis=1)

@@ -7,18 +7,34 @@ eigenvalue the same check decides stability: the flow along that mode must lead 
 import numpy as np
 
 from basinscope.analysis.attractors.kinds.linearised import MARGINAL, Linearised
-from basinscope.analysis.attractors.kinds.trapping import contracting_shape, directions, safe_radius
+from basinscope.analysis.attractors.kinds.trapping import (
+    BETWEEN_SAMPLES,
+    LINEAR,
+    MARGIN,
+    STEP_ERROR,
+    contracting_shape,
+    directions,
+    safe_radius,
+)
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.equilibria.roots import coincide, find_roots, invasions
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.field import FEW_STATES
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.linalg import apply, inverse, length, unit_vectors
+from basinscope.analysis.linalg import apply, has_complex_pair, inverse, length, unit_vectors
 from basinscope.analysis.rows import pairs
 
-_MARGIN = 0.3  # the share of the linear contraction that the true field must keep; less may hide a fold between rungs
-_RUNGS, _MARGINAL_RUNGS = 34, 14
+_RUNGS = 34  # halvings of a trap's radius: below that, the field's rounding hides its direction
+_MARGINAL_RUNGS = 14  # the same with a zero eigenvalue, where a cubic term has to show
+_LEAST_PASSED = 4  # of those rungs, for such an equilibrium to count as stable
+_LARGEST = 2.0  # radius tried, in units of the frame: a factor of seven in a population
+_TO_A_ROOT = 0.7  # of the way to another equilibrium, which a trap must not hold
+_NEARLY_LINEAR = 0.1  # the radius above which a field may agree with its linear part by chance
+_LENT_DAMPING = 1e-3  # of the fastest rate, added to a zero eigenvalue so that its ellipsoid has an end
+_NO_RETURN = 1e-3  # of what counts as a zero eigenvalue: a slower return has no time
+_MARGINAL_ERROR, _PER_DAMPING = 0.1, 6  # factors on the tolerance: a weak pull must outdo the errors of a lap's steps
+_WIDE_GAP = 9  # the ratio of two rates at which the faster mode would mask an escape along the slower
 
 
 def stable_equilibria(chart: Chart, thetas: np.ndarray, points: np.ndarray) -> Attractors:
@@ -63,9 +79,10 @@ def _attractors(
         return Attractors.at(point, frame.state), rows
 
     rate, identity = np.maximum(linear.zero / MARGINAL, 1e-100)[:, None, None], np.eye(values.shape[1])[None]
-    damped = jacobian / rate - 1e-3 * marginal[:, None, None] * identity
+    damped = jacobian / rate - _LENT_DAMPING * marginal[:, None, None] * identity
     shape = contracting_shape(inverse(identity - damped) @ (identity + damped))
-    top = np.minimum(np.minimum(2.0, frame.room(shape)), 0.7 * _nearest_root(frame, shape, point, absent, roots))
+    room = np.minimum(frame.room(shape), _TO_A_ROOT * _nearest_root(frame, shape, point, absent, roots))
+    top = np.minimum(room, _LARGEST)
     check = _InwardCheck(linear, jacobian, values, shape, absent, marginal)
     rungs = np.where(marginal, _MARGINAL_RUNGS, _RUNGS)
     radius = safe_radius(top, rungs, check)
@@ -73,15 +90,15 @@ def _attractors(
     table = Attractors.at(
         point,
         frame.state,
-        kind=np.where((np.abs(values.imag) > 1e-5 * np.abs(values)).any(axis=1), Kind.SPIRAL, Kind.NODE),
+        kind=np.where(has_complex_pair(values), Kind.SPIRAL, Kind.NODE),
         survives=~frame.extinct,
         face_only=absent.any(axis=1),
         spectrum=-np.sort(-linear.values.real, axis=1),
-        return_rate=np.where(growth < -1e-3 * linear.zero, -growth, 0.0),
-        trap=frame.trap(shape / (0.8 * radius[:, None, None]), absent=absent),
-        tolerance=1e-2 * radius * np.where(marginal, 0.1, np.minimum(1, 6 * damping)),
+        return_rate=np.where(growth < -_NO_RETURN * linear.zero, -growth, 0.0),
+        trap=frame.trap(shape / (BETWEEN_SAMPLES * radius[:, None, None]), absent=absent),
+        tolerance=STEP_ERROR * radius * np.where(marginal, _MARGINAL_ERROR, np.minimum(1, _PER_DAMPING * damping)),
     )
-    kept = ~marginal | (radius > top * 0.5 ** (rungs - 4))
+    kept = ~marginal | (radius > top * 0.5 ** (rungs - _LEAST_PASSED))
     return table.take(kept), rows[kept]
 
 
@@ -130,7 +147,7 @@ class _InwardCheck:
             offsets *= self.slow_surface[part].any(axis=2, keepdims=True)
             passed[some], also = self._compare(part, offsets, self.shape[part] @ self.slow[part])
             linear[some] &= also
-        return passed, linear & ~self.marginal[rows] & (radius < 0.1)
+        return passed, linear & ~self.marginal[rows] & (radius < _NEARLY_LINEAR)
 
     def _compare(self, rows: np.ndarray, offsets: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         velocity = self.linear.frame.take(rows).velocities(self.linear.theta[rows], offsets)
@@ -138,7 +155,7 @@ class _InwardCheck:
         true = np.einsum("rsi,rsi->rs", outward, velocity)
         predicted = np.minimum(np.einsum("rsi,rsi->rs", outward, apply(self.jacobian[rows], offsets)), 0)
         void = np.einsum("rsi,rsi->rs", outward, offsets) <= 1e-12 * length(offsets) ** 2
-        inward, close = true < _MARGIN * predicted, np.abs(true - predicted) < -0.25 * predicted
+        inward, close = true < MARGIN * predicted, np.abs(true - predicted) < -LINEAR * predicted
         return (void | inward).all(axis=1), (void | close).all(axis=1)
 
 
@@ -155,7 +172,7 @@ def _slow_modes(jacobian: np.ndarray, values: np.ndarray, zero: np.ndarray) -> t
     gaps = np.column_stack([speeds[:, 1:] / speeds[:, :-1], np.ones(rows)])
     widest = gaps.argmax(axis=1)
     gap, identity = gaps[np.arange(rows), widest], np.eye(n)[None]
-    split = gap > 9
+    split = gap > _WIDE_GAP
     cut = (speeds[np.arange(rows), widest] * gap / np.minimum(np.sqrt(gap), 30))[:, None, None]
     scaled = np.where(split[:, None, None], jacobian / cut, 0.0)
     slow = inverse(identity - scaled)

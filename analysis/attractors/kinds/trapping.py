@@ -8,11 +8,20 @@ import numpy as np
 
 from basinscope.analysis.linalg import combined, length, without
 
+# On an ellipsoid's surface, the true flow is compared with the contraction of its linear part.
+MARGIN = 0.3  # the share of that contraction which it must keep; less may hide a fold between two rungs
+LINEAR = 0.25  # the share by which the two may differ, for the flow to be as good as linear
+BETWEEN_SAMPLES = 0.8  # on the radius that passed, for the directions that were not tried
+STEP_ERROR = 1e-2  # of an equilibrium's trap: with larger errors an orbit would hover outside it
+_FEEDS = 1e-9  # a state's part in a unit left eigenvector; less is rounding
+_SKEWED = 1e-3  # the ratio of axes below which an ellipsoid along the eigenvectors is too thin to take orbits
+_DIED_OUT = 1e-3  # a power of the map that is smaller adds a millionth to the Lyapunov form
+
 
 def invaders(matrices: np.ndarray, extinct: np.ndarray, grows: Any) -> np.ndarray:
     """The extinct states that feed a mode whose eigenvalue `grows`: while they are absent, nothing can invade."""
     values, left = np.linalg.eig(without(matrices, ~extinct).swapaxes(1, 2))
-    return ((np.abs(left) > 1e-9) & grows(values)[:, None, :]).any(axis=2) & extinct
+    return ((np.abs(left) > _FEEDS) & grows(values)[:, None, :]).any(axis=2) & extinct
 
 
 @functools.cache
@@ -33,14 +42,14 @@ def contracting_shape(maps: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eig(maps)
     basis = np.where(values.imag[:, None, :] < 0, vectors.imag, vectors.real)
     sizes = np.linalg.svd(basis, compute_uv=False)
-    skewed = sizes[:, -1] < 1e-3 * sizes[:, 0]
+    skewed = sizes[:, -1] < _SKEWED * sizes[:, 0]
     shape = np.linalg.inv(np.where(skewed[:, None, None], np.eye(maps.shape[1]), basis))
     if skewed.any():
         power, form = maps[skewed], shape[skewed]
         for _ in range(50):  # Smith's doubling, on a square root of the form so that it stays definite
             form = combined(form, form @ power)
             power = power @ power
-            if np.abs(power).max() < 1e-3:
+            if np.abs(power).max() < _DIED_OUT:
                 break
         shape[skewed] = form
     return shape / np.linalg.svd(shape, compute_uv=False)[:, -1, None, None]

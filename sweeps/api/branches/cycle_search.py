@@ -12,7 +12,7 @@ from basinscope.analysis.continuation import branches as equilibria
 from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.integration.field import forcing_periods
 from basinscope.analysis.periodic.branches import Attractor, Diagram
-from basinscope.analysis.periodic.matching import Sketch
+from basinscope.analysis.periodic.matching import SampledCycle
 from basinscope.models.model import Model
 from basinscope.sweeps.planning.starts import starts_of
 
@@ -66,7 +66,7 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
         (index, value), present = points[point], table.survives[row] | ~system.population
         shares = (value - lines[index].low) / (lines[index].high - lines[index].low)
         if present.any():
-            found[index].append(Attractor(present, Sketch(shares, float(period), states)))
+            found[index].append(Attractor(present, SampledCycle(shares, float(period), states)))
     return found
 
 

@@ -11,7 +11,7 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.linalg import without
+from basinscope.analysis.linalg import has_complex_pair, without
 from basinscope.analysis.rows import take
 
 # How near a return must be, and how many make a guess. A doubled cycle comes back close to itself halfway.
@@ -22,7 +22,6 @@ _NEARER_FROM, _NEARER_DESPITE = 512, 8192  # the ages from which nearer returns 
 _FAMILY = 100 * NEUTRAL  # how near to 1 a family's multiplier lies: a double one has the square root of the error
 _OWN = 1e-3  # how far shooting may have moved a member of a family, which must be the orbit itself
 _SMALL = 1e-2  # the extent of an orbit that cannot found a family
-_COMPLEX = 1e-5  # the least imaginary part of a pair, as a share: rounding splits a double root by less
 
 
 def find_cycles(flow: Flow, orbits: Orbits, known: Known) -> Findings:
@@ -90,7 +89,7 @@ def _judge(flow: Flow, orbits: Orbits, shot: Shot) -> tuple[Attractors, np.ndarr
     stable = allowed & (growth < 1 - NEUTRAL)
     neutral = allowed & ~stable & (growth < 1 + _FAMILY) & (shot.moved < _OWN)
     neutral &= (np.abs(multipliers - 1) < _FAMILY).any(axis=1)
-    still, spirals = shot.size < STILL, (np.abs(multipliers.imag) > _COMPLEX * np.abs(multipliers)).any(axis=1)
+    still, spirals = shot.size < STILL, has_complex_pair(multipliers)
     resting = np.where(neutral, Kind.EQUILIBRIUM_LINE, np.where(spirals, Kind.SPIRAL, Kind.NODE))
 
     spectrum, each = shot.exponents.copy(), np.flatnonzero(~orbits.forced)

@@ -4,7 +4,14 @@ import numpy as np
 
 from basinscope.analysis.attractors.kinds.periodic.returns import time_window
 from basinscope.analysis.attractors.kinds.periodic.shooting import Shot
-from basinscope.analysis.attractors.kinds.trapping import contracting_shape, directions, safe_radius
+from basinscope.analysis.attractors.kinds.trapping import (
+    BETWEEN_SAMPLES,
+    LINEAR,
+    MARGIN,
+    contracting_shape,
+    directions,
+    safe_radius,
+)
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.linalg import apply, combined, inverse, length
@@ -12,9 +19,6 @@ from basinscope.analysis.linalg import apply, combined, inverse, length
 _RUNGS = 18  # halvings of the radius: below that, a return's error is as large as the patch
 # The largest radius tried, in units of the frame. An unforced cycle's patch must also keep clear of its far side.
 _LARGEST_FORCED, _LARGEST, _OF_EXTENT = 0.5, 0.7, 0.25
-_MARGIN = 0.3  # the share of the linear contraction that the true map must keep; less may hide a fold between rungs
-_LINEAR = 0.25  # the share of it by which the two may differ, for the map to be as good as linear
-_BETWEEN_SAMPLES = 0.8  # on the radius that passed, for the directions that were not tried
 _ERROR = 1e-3  # of what a return gains, that a step's error may be
 _PATIENCE = 1.5  # periods for which an orbit watches this section before another
 
@@ -49,12 +53,12 @@ def patches(
         image = here.offsets(flow.chart.decode(np.nan_to_num(end.crossing)).reshape(offsets.shape))
         metric = shape[rows] @ across[rows] / radius[:, None, None]
         reach, linear = (length(apply(metric, v)) for v in (image, apply(shot.return_map[rows], offsets)))
-        contracts = back & (reach < 1 - _MARGIN * (1 - linear))
-        return contracts.all(axis=1), (np.abs(reach - linear) < _LINEAR * (1 - linear)).all(axis=1)
+        contracts = back & (reach < 1 - MARGIN * (1 - linear))
+        return contracts.all(axis=1), (np.abs(reach - linear) < LINEAR * (1 - linear)).all(axis=1)
 
     top = np.where(orbits.forced, _LARGEST_FORCED, np.minimum(_OF_EXTENT * shot.size, _LARGEST))
     top = np.minimum(top, frame.room(shape))
-    radius = _BETWEEN_SAMPLES * safe_radius(top, np.full(len(top), _RUNGS), check)
+    radius = BETWEEN_SAMPLES * safe_radius(top, np.full(len(top), _RUNGS), check)
     patience = np.where(orbits.forced, np.inf, _PATIENCE * shot.duration)
     patience[radius < top * 0.5**_RUNGS] = np.nan
     return frame.trap(shape / radius[:, None, None], patience, shot.normal, absent), error * radius
