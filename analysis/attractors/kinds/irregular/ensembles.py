@@ -58,10 +58,11 @@ class _Record(NamedTuple):
     crossings: np.ndarray
 
 
-def _recorded(flow: Flow, problem: Problem, planes: np.ndarray) -> _Record:
-    ends = []
-    for _ in range(ORBIT_POINTS):
-        ends.append(flow.follow(problem, planes))
+def _recorded(flow: Flow, problem: Problem, planes: np.ndarray, copy: Any = 0) -> _Record:
+    """The stretches are uneven, and differ by `copy`: even ones could fall in step with a torus, or with bands of chaos."""
+    ends, uneven = [], np.linspace(0.5, 1.5, ORBIT_POINTS)
+    for factors in np.random.default_rng(0).permuted(np.tile(uneven, (COPIES, 1)), axis=1).T:
+        ends.append(flow.follow(problem._replace(budget=problem.budget * factors[copy]), planes))
         problem = resumed(problem, ends[-1])
         problem = problem._replace(budget=np.where(ends[-1].outcome == RUNNING, problem.budget, 0))
     u, crossing, peak, trough, elapsed, outcome = (
@@ -129,10 +130,8 @@ def endured(flow: Flow, orbits: Orbits, sections: Sections, known: Known) -> Ens
         return Ensemble(orbits, sections, *[u] * 6)
     each, shape = np.repeat(np.arange(len(orbits.point)), COPIES), (len(orbits.point), COPIES)
     steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, orbits.age), _LAPS * sections.lap)
-    # Copies on a torus never part, so each is looked at in stretches of a length of its own.
-    stretch = (steps[:, None] / ORBIT_POINTS * (0.875 + np.arange(COPIES) / (4 * COPIES))[None]).ravel()
-    problem = flow.problem(u, orbits.point[each], RTOL, stretch, each, 0)
-    end, states, crossings = _recorded(flow, problem, _planes(flow, orbits, sections))
+    problem = flow.problem(u, orbits.point[each], RTOL, steps[each] / ORBIT_POINTS, each, 0)
+    end, states, crossings = _recorded(flow, problem, _planes(flow, orbits, sections), np.arange(len(u)) % COPIES)
     left = (end.outcome != RUNNING) | known.captures(flow, orbits.point[each], end.u, brief, t=end.t, depth=end.depth)
     cloud = _offsets(flow, orbits, crossings.reshape(*shape, ORBIT_POINTS, n))
     low, high = (chart.decode(a).reshape(*shape, n) for a in (end.trough, end.peak))

@@ -20,6 +20,7 @@ _RUNGS = 18  # halvings of the radius: below that, a return's error is as large 
 # The largest radius tried, in units of the frame. An unforced cycle's patch must also keep clear of its far side.
 _LARGEST_FORCED, _LARGEST, _OF_EXTENT = 0.5, 0.7, 0.25
 _ERROR = 1e-3  # of what a return gains, that a step's error may be
+_FLIPS = -0.5  # a multiplier below this is tested over two returns, which cancels the map's quadratic term
 _PATIENCE = 1.5  # periods for which an orbit watches this section before another
 
 
@@ -28,6 +29,8 @@ def patches(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cycle's trap (NaN if none holds) and the tolerance it needs. `slack` is 1 less the largest multiplier."""
     frame, n = Frame(flow.chart, shot.state, orbits.fading), flow.system.n
+    laps = 1 + (np.linalg.eigvals(shot.return_map).real.min(axis=1) < _FLIPS)
+    image_of = np.where(laps[:, None, None] == 2, shot.return_map @ shot.return_map, shot.return_map)
     along = shot.normal[:, :, None] * shot.normal[:, None, :]
     across = np.eye(n)[None] - along
     modal = contracting_shape(shot.return_map)
@@ -44,15 +47,15 @@ def patches(
         here, offsets = frame.take(rows), surface[rows] * radius[:, None, None]
         each = np.repeat(np.arange(len(rows)), samples)
         source, rtol = rows[each], np.clip(error[rows] * radius, 1e-12, 1e-5)[each]
-        u, budget = flow.chart.encode(here.states(offsets)).reshape(-1, n), 4 * shot.steps[source] + 256
+        u, budget = flow.chart.encode(here.states(offsets)).reshape(-1, n), 4 * (laps * shot.steps)[source] + 256
         problem = flow.problem(u, orbits.point[source], rtol, budget, each, pause=1.0)
         around = here.trap(shape[rows] / (3 * radius[:, None, None]), np.inf, shot.normal[rows])
-        after, until = (shot.duration - window)[source], (shot.duration + window)[source]
+        after, until = (laps * shot.duration - window)[source], (laps * shot.duration + window)[source]
         end = flow.follow(problem._replace(after=after, until=until), around)
         back = ((end.outcome >= 0) & (end.crossing_time < until)).reshape(-1, samples)
         image = here.offsets(flow.chart.decode(np.nan_to_num(end.crossing)).reshape(offsets.shape))
         metric = shape[rows] @ across[rows] / radius[:, None, None]
-        reach, linear = (length(apply(metric, v)) for v in (image, apply(shot.return_map[rows], offsets)))
+        reach, linear = (length(apply(metric, v)) for v in (image, apply(image_of[rows], offsets)))
         contracts = back & (reach < 1 - MARGIN * (1 - linear))
         return contracts.all(axis=1), (np.abs(reach - linear) < LINEAR * (1 - linear)).all(axis=1)
 
