@@ -7,8 +7,8 @@ import numpy as np
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.flow import Flow
-from basinscope.analysis.integration.stepping import SHORT, Stepper
-from basinscope.analysis.integration.variational import TangentProblem, lane_count, variational_loop
+from basinscope.analysis.integration.stepping import SHORT
+from basinscope.analysis.integration.variational import TangentProblem
 
 
 def cores() -> int:
@@ -22,8 +22,7 @@ def prepare_tangents(flow: Flow, stable: Attractors) -> None:
     restless = len(np.unique(stable.point)) < points or (stable.kind == Kind.SPIRAL).any()
     if not restless or cores() == 1 or not 2 <= n + flow.system.uses_time <= SHORT:
         return
-    stepper = Stepper(flow.chart, flow.solver, flow.device.platform)
-    lanes = lane_count(stepper, points)
+    loop, lanes = flow.tangent_loop(points)
     shapes = {"u": (n,), "logged": (n,), "basis": (n, n), "unit": (n,), "theta": (k,)}
     blank = TangentProblem(*(np.zeros((lanes, *shapes.get(name, ()))) for name in TangentProblem._fields))
-    variational_loop(stepper).prepare(blank._replace(logged=blank.logged > 0))
+    loop.prepare(blank._replace(logged=blank.logged > 0))

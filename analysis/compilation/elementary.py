@@ -25,6 +25,7 @@ def _economised(taylor: list[float], reach: float, terms: int) -> np.ndarray:
 
 
 _EXP = _economised([1 / math.factorial(k) for k in range(20)], math.log(2) / 2, 10)
+_LOG = [2 / (2 * k + 1) for k in range(10)]
 _SIN = _economised([0 if k % 2 else (-1) ** (k // 2) / math.factorial(k + 1) for k in range(30)], math.pi / 2, 15)[::2]
 
 
@@ -40,6 +41,15 @@ def exp(u: jax.Array) -> jax.Array:
 def _exp_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     value = exp(primals[0])
     return value, value * tangents[0]
+
+
+def log(x: jax.Array) -> jax.Array:
+    """For positive x, to 1e-15. It is NaN for what is not finite."""
+    bits = lax.bitcast_convert_type(x * math.sqrt(2), jnp.int64) >> 52
+    mantissa = x * lax.bitcast_convert_type((2046 - bits) << 52, jnp.float64)
+    power = lax.bitcast_convert_type(bits | (1075 << 52), jnp.float64) - (2.0**52 + 1023)
+    s = (mantissa - 1) / (mantissa + 1)
+    return power * math.log(2) + s * _polynomial(s * s, _LOG)
 
 
 def _sine(x: jax.Array, shift: float) -> jax.Array:

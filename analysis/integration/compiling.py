@@ -1,4 +1,4 @@
-"""How a loop of steps is mapped over lanes and compiled."""
+"""How a loop of steps is mapped over lanes."""
 
 import functools
 import logging
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.compilation.scalars import operation_count, scalarised
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.models.system import System
@@ -20,7 +19,7 @@ _log = logging.getLogger("basinscope")
 _SMALL = 600  # scalar operations in the field, up to which taking arrays apart is worth its compilation
 
 
-def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: bool = True) -> Callable[..., Any]:
+def across_lanes(stepper: Stepper, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(lane, *tables)` under `vmap`, with the lanes along the last axis of every array in `lane`.
 
     On a CPU a small model is rewritten in scalars, and XLA is asked to make one kernel of it all, so that no
@@ -32,13 +31,13 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
         return jax.vmap(lambda lane: function(lane, *tables), in_axes=-1, out_axes=-1)(lanes)
 
     def as_one_kernel(lanes: Any, *tables: jax.Array) -> Any:
-        body, (matrix, restore) = scalarised(function) if in_scalars else mapped, _stacked(lanes)
+        body, (matrix, restore) = scalarised(function), _stacked(lanes)
         results = jax.jit(lambda matrix, *tables: body(restore(matrix), *tables))(matrix, *tables)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     def run(lanes: Any, *tables: jax.Array) -> Any:
         try:
-            if stepper.platform == "cpu" and not stepper.implicit and _is_small(stepper.chart.system):
+            if in_scalars(stepper):
                 return as_one_kernel(lanes, *tables)
         except Exception:  # the rewriting is only a shortcut; a fault of the function's own comes up again below
             _log.debug("The field is compiled as it was written, since rewriting it in scalars failed.", exc_info=True)
@@ -47,15 +46,15 @@ def across_lanes(stepper: Stepper, function: Callable[..., Any], in_scalars: boo
     return run
 
 
+def in_scalars(stepper: Stepper) -> bool:
+    return stepper.platform == "cpu" and not stepper.implicit and _is_small(stepper.chart.system)
+
+
 @functools.lru_cache(maxsize=64)
 def _is_small(system: System) -> bool:
     if system.n > SHORT:
         return False
     return operation_count(jax.make_jaxpr(system.rhs)(np.zeros(()), system.low, system.theta)) + 20 * system.n <= _SMALL
-
-
-def compiled(stepper: Stepper, function: Callable[..., Any]) -> Any:
-    return Kernel(function)
 
 
 def _stacked(tree: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:

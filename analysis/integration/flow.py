@@ -13,9 +13,11 @@ from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.lanes import (
     NARROW,
+    RUNNING,
     STRIDE,
     End,
     Problem,
+    Work,
     hot_loop,
     lanes_for,
     row_width,
@@ -24,7 +26,7 @@ from basinscope.analysis.integration.lanes import (
 )
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.analysis.integration.traps import trap_width
-from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, lane_count, variational_loop
+from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, variational_loop_for
 from basinscope.analysis.integration.walls import DEEPEST, Walls
 from basinscope.analysis.rows import padded, take
 from basinscope.models.system import System
@@ -116,8 +118,11 @@ class Flow:
             **more
         )
 
-    def follow(self, problem: Problem, traps: np.ndarray | None = None) -> End:
-        """Solve problems, which come in the order of their `first` traps, to their ends."""
+    def follow(self, problem: Problem, traps: np.ndarray | None = None, stride: int = STRIDE) -> End:
+        """Solve problems, which come in the order of their `first` traps, to their ends.
+
+        Every `stride` steps an orbit is visited: its traps are tested, and its extremes and budget looked at.
+        """
         stepper, count = self.stepper, len(problem.u)
         size, traps = sizes(stepper), np.zeros((0, trap_width(self.system.n))) if traps is None else traps
         problem = Problem(*(a if np.ndim(a) else np.broadcast_to(a, count) for a in problem))
@@ -130,8 +135,9 @@ class Flow:
             fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.problems)
             stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
             lanes, used = lanes_for(stepper, stop - start), last[stop - 1] - base
-            if stop - start <= NARROW and len(self.points.thetas) >= _MANY_POINTS:
-                lanes = min(lanes, NARROW)
+            narrows = len(self.points.thetas) >= _MANY_POINTS and lanes > NARROW
+            if narrows and stop - start <= NARROW:
+                lanes, narrows = NARROW, False
             # A large model's traps are large, and it has few: each height of their table is compiled on need.
             height = next(h for h in (16, 128, size.traps) if h >= used) if self.system.n > SHORT else size.traps
             rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((height, traps.shape[1]))
@@ -139,15 +145,22 @@ class Flow:
             rows[stop - start : lanes] = table[start]
             unpack(Problem, stepper, rows[: stop - start].T).first[...] -= base
             window[:used] = traps[base : last[stop - 1]]
-            most = np.int32(problem.count[start:stop].max())
-            ends, strides = self._call(hot_loop(stepper, lanes), rows, np.int32(stop - start), window, most)
+            order = Work(stop - start, problem.count[start:stop].max(), stride, NARROW * narrows)
+            ends, strides = self._call(hot_loop(stepper, lanes), rows, window, np.array(order, np.int32))
             results[start:stop] = ends[: stop - start]
             results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
-            self.tally["lane_steps"] += int(strides) * STRIDE * lanes
+            self.tally["lane_steps"] += int(strides) * stride * lanes
             start = stop
         end = End(*(a.T for a in unpack(End, stepper, results.T)))
         self.tally["steps"] += int(end.steps.sum())
-        return end._replace(outcome=end.outcome.astype(int))
+        end = end._replace(outcome=end.outcome.astype(int))
+        left = np.flatnonzero((end.outcome == RUNNING) & (end.steps < problem.budget) & ~(end.elapsed > problem.until))
+        if len(left):
+            so_far = take(end, left)
+            rest = self.follow(_remainder(take(problem, left), so_far), traps, stride)
+            for column, values in zip(end, _joined(so_far, rest)):
+                column[left] = values
+        return end
 
     def returns(self, orbits: Orbits, frame: Frame, radius: Any, *, rtol: Any, budget: Any, after: Any = 0.0) -> End:
         """Follow orbits from the frame's centres until each is back within `radius`, on its section or its phase."""
@@ -157,19 +170,24 @@ class Flow:
         problem = self.problem(u, orbits.point, rtol, budget, each, after=after, pause=1.0)
         return self.follow(problem, frame.trap(ball, np.inf, normal))
 
+    def tangent_loop(self, count: int) -> tuple[Any, int]:
+        """The compiled loop for so many problems with tangents, and its lanes."""
+        return variational_loop_for(
+            Stepper(self.chart, self.solver, self.device.platform), count, len(self.points.thetas)
+        )
+
     def vary(self, problem: TangentProblem) -> tuple[TangentSolution, np.ndarray]:
         """Solve problems with their tangents: the solutions, and each segment's last state.
 
         A problem that ran out of steps before its segments ended has NaN for `u`.
         """
-        stepper = Stepper(self.chart, self.solver, self.device.platform)
-        lanes, count = lane_count(stepper, len(problem.u)), len(problem.u)
+        (loop, lanes), count = self.tangent_loop(len(problem.u)), len(problem.u)
         problem = TangentProblem(*(a if np.ndim(a) else np.full(count, a, float) for a in problem))
         problem = problem._replace(budget=problem.budget.astype(float), rtol=np.minimum(problem.rtol, self.loosest))
         order = np.argsort(problem.budget, kind="stable")  # problems of like length share a call
         parts = []
         for first in range(0, count, lanes):
-            parts.append(self._call(variational_loop(stepper), take(problem, padded(order[first:][:lanes], lanes))))
+            parts.append(self._call(loop, take(problem, padded(order[first:][:lanes], lanes))))
             self.tally["lane_steps"] += int(parts[-1][0].steps.max()) * lanes
         solution, states = jax.tree.map(lambda *a: np.concatenate(a)[np.argsort(order)], *parts)
         solution.u[(solution.segments < problem.segments) & np.isfinite(problem.segment)] = np.nan
@@ -180,3 +198,23 @@ class Flow:
 def resumed(problem: Problem, end: End) -> Problem:
     """The same problems, from where they stopped."""
     return problem._replace(u=end.u, depth=end.depth, t=end.t, h=end.h)
+
+
+def _remainder(problem: Problem, end: End) -> Problem:
+    after, until = problem.after - end.elapsed, problem.until - end.elapsed
+    return resumed(problem, end)._replace(budget=problem.budget - end.steps, after=after, until=until)
+
+
+def _joined(first: End, second: End) -> End:
+    """The ends of two stretches that follow each other, as that of one."""
+    crossed = second.crossing_time > 0
+    return second._replace(
+        crossing=np.where(crossed[:, None], second.crossing, first.crossing),
+        crossing_time=np.where(crossed, first.elapsed + second.crossing_time, first.crossing_time),
+        peak=np.maximum(first.peak, second.peak),
+        trough=np.minimum(first.trough, second.trough),
+        nearest=np.minimum(first.nearest, second.nearest),
+        elapsed=first.elapsed + second.elapsed,
+        steps=first.steps + second.steps,
+        invalid=first.invalid + second.invalid,
+    )

@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.analysis.integration.compiling import across_lanes, compiled
-from basinscope.analysis.integration.stepping import Stepper, repeat, total
+from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.compiling import across_lanes
+from basinscope.analysis.integration.stepping import Step, Stepper, repeat, total
 from basinscope.analysis.integration.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
-NARROW = 16  # lanes for a few orbits. On a CPU their step takes less than half as long as that of 64
+NARROW = 24  # lanes for a few orbits, at half the time of 64. LLVM unrolls a shorter loop, where it should vectorise it
 RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than the index of a trap
+_LONELY = 32  # strides of idle lanes, which cost about as much as a call of a narrower loop
 _FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 _SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there
 
@@ -114,13 +116,13 @@ class _Motion(NamedTuple):
     h: Any
     level: Any
     elapsed: Any
-    crossing: Any
-    crossing_time: Any
+    across: Step  # the last one of this stride that crossed the section; of length 0 before the first
     invalid: Any
     depth: Any
 
 
-def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: Any, seen: Any) -> _Motion:
+def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: Any) -> _Motion:
+    """Each condition is one comparison of a number, since a CPU works it out anew for every value that it selects."""
     logged, forced = stepper.chart.logged, stepper.chart.system.uses_time
     walls, depth = stepper.walls, m.depth
     h = jnp.minimum(m.h, stepper.longest(m.f, problem.period))
@@ -136,21 +138,16 @@ def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: A
         if walls.curved(stepper.chart):
             f = stepper.chart.rates(m.t + h, u, problem.theta)
     factor, level = stepper.control(error, m.level)
-    active = (problem.pause == 0) | (m.crossing_time == seen)
-    accept = active & (error <= 1)
-    crossed, point, share = stepper.crossing(m.u, m.f, u, f, h, centre, normal)
-    t, next_h = m.t, h * factor
+    active = problem.pause * m.across.h == 0
+    accept = jnp.where(active, error, 2.0) <= 1
+    before, rise = stepper.heights(m.u, u, centre, normal)
+    t, next_h, beyond = m.t, h * factor, jnp.where(before < 0, before + rise, -1.0)
     if forced:
         strobed = problem.period < jnp.inf
-        crossed, point, share = (
-            jnp.where(strobed, lands, crossed),
-            jnp.where(strobed, u, point),
-            jnp.where(strobed, 1, share),
-        )
+        beyond = jnp.where(strobed, lands - 0.5, beyond)
         t = jnp.where(accept & strobed, jnp.where(lands, 0.0, m.t + h), m.t)
         next_h = jnp.where(accept & lands, jnp.maximum(next_h, m.h), next_h)
-    when = m.elapsed + share * h
-    crossed &= accept & (when > problem.after)
+    crossed = jnp.where(accept & (m.elapsed + h > problem.after), beyond, -1.0) >= 0
     return _Motion(
         u=jnp.where(accept, u, m.u),
         f=jnp.where(accept, f, m.f),
@@ -158,11 +155,21 @@ def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: A
         h=jnp.where(active, next_h, m.h),
         level=jnp.where(accept, level, m.level),
         elapsed=jnp.where(accept, m.elapsed + h, m.elapsed),
-        crossing=jnp.where(crossed, point, m.crossing),
-        crossing_time=jnp.where(crossed, when, m.crossing_time),
+        across=jax.tree.map(functools.partial(jnp.where, crossed), Step(m.u, m.f, u, f, m.elapsed, h), m.across),
         invalid=m.invalid + (active & ~(error < jnp.inf)),
         depth=jnp.where(accept, depth, m.depth),
     )
+
+
+def _last_crossing(stepper: Stepper, step: Step, problem: Problem, plane: Trap, end: End) -> tuple[Any, Any]:
+    """Where and when the `step` crossed the section, if it did so in time; or else the crossing before it."""
+    point, share = stepper.crossing(step, plane.centre, plane.normal)
+    if stepper.chart.system.uses_time:
+        strobed = problem.period < jnp.inf
+        point, share = jnp.where(strobed, step.u1, point), jnp.where(strobed, 1.0, share)
+    when = step.t + share * step.h
+    counts = (step.h > 0) & (when > problem.after)
+    return jnp.where(counts, point, end.crossing), jnp.where(counts, when, end.crossing_time)
 
 
 def _inside(stepper: Stepper, row: jax.Array, places: jax.Array) -> jax.Array:
@@ -182,8 +189,8 @@ class _Lane(NamedTuple):
     since: Any
 
 
-def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Array, most: jax.Array) -> _Lane:
-    """Load a fresh lane's problem, take `STRIDE` steps, and test its traps, of which none has more than `most`."""
+def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Array, most: Any, stride: Any) -> _Lane:
+    """Load a fresh lane's problem, take `stride` steps, and test its traps, of which none has more than `most`."""
     chart, system = stepper.chart, stepper.chart.system
     problem = unpack(Problem, stepper, jnp.take(problems, lane.index, axis=0, mode="clip"))
     start = End(problem.u, jnp.nan, -jnp.inf, jnp.inf, problem.depth, jnp.inf, problem.t, problem.h, *[0.0] * 5)
@@ -193,13 +200,14 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
         return jnp.take(traps, (problem.first + offset).astype(jnp.int32), axis=0, mode="clip")
 
     plane = Trap.unpack(row(watched), system.n)
-    normal = jnp.where(problem.sections > 0, plane.normal, 0.0)
+    plane = plane._replace(normal=jnp.where(problem.sections > 0, plane.normal, 0.0))
     f = chart.rates(end.t, end.u, problem.theta)
     h = jnp.where(end.h > 0, end.h, stepper.first_step(f, chart.logged))
-    level = jnp.float32(-2)
-    m = _Motion(end.u, f, end.t, h, level, end.elapsed, end.crossing, end.crossing_time, end.invalid, end.depth)
-    m = repeat(STRIDE, lambda _, m: _step(stepper, m, problem, plane.centre, normal, end.crossing_time), m)
-    places = jnp.stack([m.u, chart.state(m.u), m.crossing, chart.state(m.crossing)])
+    none = Step(*[jnp.zeros_like(f)] * 4, *[jnp.zeros_like(h)] * 2)
+    m = _Motion(end.u, f, end.t, h, jnp.float32(-2), end.elapsed, none, end.invalid, end.depth)
+    m = repeat(stride, lambda _, m: _step(stepper, m, problem, plane.centre, plane.normal), m)
+    crossing, when = _last_crossing(stepper, m.across, problem, plane, end)
+    places = jnp.stack([m.u, chart.state(m.u), crossing, chart.state(crossing)])
 
     def test(j: jax.Array, outcome: jax.Array) -> jax.Array:
         return jnp.where(
@@ -212,35 +220,45 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
 
     turn = m.elapsed - since > plane.patience
     watched = jnp.where(turn, jnp.where(watched + 1 < problem.sections, watched + 1, 0), watched)
-    u, steps = stepper.offset(m.u, jnp.zeros_like(m.u)), end.steps + STRIDE
+    u, steps = stepper.offset(m.u, jnp.zeros_like(m.u)), end.steps + stride
     peak, trough, nearest = jnp.maximum(end.peak, u), jnp.minimum(end.trough, u), jnp.minimum(end.nearest, away)
-    end = End(
-        u, m.crossing, peak, trough, m.depth, nearest, m.t, m.h, m.elapsed, m.crossing_time, steps, m.invalid, outcome
-    )
+    end = End(u, crossing, peak, trough, m.depth, nearest, m.t, m.h, m.elapsed, when, steps, m.invalid, outcome)
     done = (outcome != RUNNING) | (steps >= problem.budget) | (m.elapsed > problem.until)
     return _Lane(lane.index, done, end, watched, jnp.where(turn, m.elapsed, since))
 
 
+class Work(NamedTuple):
+    """How a table of problems is to be worked off."""
+
+    problems: int  # the rows that hold one
+    traps: int  # the most that any has
+    stride: int = STRIDE
+    stragglers: int = 0  # so many problems may be left unfinished, once they have had the lanes to themselves for long
+
+
 @functools.lru_cache(maxsize=128)
 def hot_loop(stepper: Stepper, width: int) -> Any:
-    """The compiled function (problems, how many, traps, most traps of one) -> (a row of `End` for each, strides)."""
+    """The compiled function (problems, traps, `Work` as an array) -> (a row of `End` for each problem, strides)."""
     size = sizes(stepper)._replace(lanes=width)
     advance = across_lanes(stepper, functools.partial(_advance, stepper))
 
-    def run(problems: jax.Array, count: jax.Array, traps: jax.Array, most: jax.Array) -> tuple[Any, ...]:
+    def run(problems: jax.Array, traps: jax.Array, numbers: Any) -> tuple[Any, ...]:
+        work = Work(*numbers)
+
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            lanes, queue, results, strides = carry
-            lanes = advance(lanes, problems, traps, most)
-            done = lanes.fresh & (lanes.index < count)
+            lanes, queue, results, strides, lonely = carry
+            lanes = advance(lanes, problems, traps, work.traps, work.stride)
+            lonely += work.problems - (queue - size.lanes) <= work.stragglers
+            done = (lanes.fresh | (lonely == _LONELY)) & (lanes.index < work.problems)
             results = results.at[jnp.where(done, lanes.index, size.problems)].set(jnp.vstack(lanes.end).T, mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
             lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)
-            return lanes, queue + rank[-1], results, strides + 1
+            return lanes, queue + rank[-1], results, strides + 1, lonely
 
         columns, zero = row_width(End, stepper), jnp.zeros(size.lanes)
         blank = unpack(End, stepper, jnp.zeros((columns, size.lanes)))
         lanes = _Lane(jnp.arange(size.lanes, dtype=jnp.int32), zero == 0, blank, zero, zero)
-        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, columns)), 0)
-        return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < count, stride, carry)[2:]
+        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, columns)), 0, 0)
+        return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < work.problems, stride, carry)[2:4]
 
-    return compiled(stepper, run)
+    return Kernel(run)

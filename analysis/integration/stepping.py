@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,17 @@ def hermite(u0: Any, d0: Any, u1: Any, d1: Any, s: Any) -> Any:
     """The cubic through values `u` with slopes `d` at s = 0 and 1."""
     change = u1 - u0
     return u0 + s * (d0 + s * (3 * change - 2 * d0 - d1 + s * (d0 + d1 - 2 * change)))
+
+
+class Step(NamedTuple):
+    """An accepted step: the coordinates and their rates at both ends, the time at its start, and its length."""
+
+    u: Any
+    f: Any
+    u1: Any
+    f1: Any
+    t: Any
+    h: Any
 
 
 @dataclass(frozen=True)
@@ -114,12 +125,17 @@ class Stepper:
         gap = u - centre
         return select(self.chart.system.angle, gap - 2 * np.pi * jnp.round(gap / (2 * np.pi)), gap)
 
-    def crossing(self, u: Any, f: Any, u1: Any, f1: Any, h: Any, centre: Any, normal: Any) -> tuple[Any, Any, Any]:
-        """Whether the step crosses a plane along its normal, where, and at what share of the step."""
-        before, rise = total(normal * self.offset(u, centre)), total(normal * (u1 - u))
+    def heights(self, u: Any, u1: Any, centre: Any, normal: Any) -> tuple[Any, Any]:
+        """How far above a plane a step begins, and by how much it rises."""
+        return total(normal * self.offset(u, centre)), total(normal * (u1 - u))
+
+    def crossing(self, step: Step, centre: Any, normal: Any) -> tuple[Any, Any]:
+        """Where a step that crosses a plane does so, and at what share of its length."""
+        u, f, u1, f1, _, h = step
+        before, rise = self.heights(u, u1, centre, normal)
         d0, d1 = h * total(normal * f), h * total(normal * f1)
         a, b, share = 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise, -before / rise
         for _ in range(2):  # Halley's method on the cubic: a step along a straight stretch can be very long
             value, slope = before + share * (d0 + share * (a + share * b)), d0 + share * (2 * a + 3 * share * b)
             share = jnp.clip(share - value * slope / (slope * slope - value * (a + 3 * share * b)), 0, 1)
-        return (before < 0) & (before + rise >= 0), hermite(u, h * f, u1, h * f1, share), share
+        return hermite(u, h * f, u1, h * f1, share), share

@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.analysis.compilation.elementary import log
+from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration.chart import Chart
-from basinscope.analysis.integration.compiling import across_lanes, compiled
-from basinscope.analysis.integration.lanes import NARROW, narrowed
-from basinscope.analysis.integration.solvers import make_solver
+from basinscope.analysis.integration.compiling import across_lanes, in_scalars
+from basinscope.analysis.integration.lanes import STRIDE, narrowed
+from basinscope.analysis.integration.solvers import make_solver, ode_term
 from basinscope.analysis.integration.stepping import SHORT, Stepper, hermite, repeat, total
 
 ORBIT_POINTS = 64  # the most segments of one problem, and the states that are kept of an attractor
+_FEW = 4  # states, up to which the tangents of many lanes stay in a CPU's cache
+# A step that is written out runs three times as fast, and takes seconds longer to compile: so many points repay that.
+_REPAYING_POINTS, _WRITTEN_OUT_LANES = 256, 32
 _HOPELESS = 100  # times the allowed error: such a step is refused whatever the other states' errors
 _TANGENT_SLACK = 100  # times `rtol`: the tangents' errors do not feed back into the orbit
 
@@ -58,7 +63,14 @@ def lane_count(stepper: Stepper, count: int) -> int:
     n = stepper.chart.system.n
     if stepper.platform != "cpu":
         return narrowed(4096 if n <= SHORT else 128, count)
-    return 4 if stepper.implicit or n > SHORT else 64 if n <= 4 and count > 3 * NARROW else NARROW
+    return 4 if stepper.implicit or n > SHORT else 64 if n <= _FEW and count > 48 else 16
+
+
+def variational_loop_for(stepper: Stepper, count: int, points: int) -> tuple[Any, int]:
+    """The loop and its lanes, for `count` problems out of a batch of so many parameter points."""
+    if points >= _REPAYING_POINTS and stepper.chart.system.n <= _FEW and in_scalars(stepper):
+        return variational_loop(stepper, written_out=True), _WRITTEN_OUT_LANES
+    return variational_loop(stepper), lane_count(stepper, count)
 
 
 class _Attempt(NamedTuple):
@@ -80,8 +92,8 @@ def _rates(chart: Chart, row: Any) -> Any:
     return [entry for rates in (f, *map(linear, z[1:])) for entry in rates]  # apart, each stays a vector of lanes
 
 
-def _explicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
-    """The solver's step for all lanes. Its stages are a loop: written out, they take four times as long to compile."""
+def _looped(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
+    """The solver's step for all lanes. Its stages are a loop, which is quick to compile."""
     tableau, rates = (
         make_solver(stepper.solver).tableau,
         across_lanes(stepper, functools.partial(_rates, stepper.chart)),
@@ -102,6 +114,18 @@ def _explicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem)
     stages = repeat(count, stage, jnp.zeros((count, *start.shape)).at[:, 0].set(1.0))[:, first:]
     solution, error = (change(b, stages).reshape(z.shape) for b in (tableau.b_sol, tableau.b_error))
     return _Attempt(h, z + solution, error, stages[-1, : len(z[0])])
+
+
+def _written_out(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
+    """The solver's step for one lane."""
+
+    def rates(s: Any, z: Any, _: Any) -> Any:
+        f, linear = stepper.chart.linearised(t + s, z[0], problem.theta, problem.logged)
+        return jnp.stack([f, *map(linear, z[1:])])
+
+    state = False, rates(0.0, z, None)
+    z, error, _, (_, f), _ = make_solver(stepper.solver).step(ode_term(rates), 0.0, h, z, None, state, False)
+    return _Attempt(h, z, error, f[0])
 
 
 def _implicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
@@ -139,7 +163,7 @@ def _orthonormalised(vectors: Any, triangle: Any, growth: Any, passes: int) -> t
         return (
             jnp.concatenate([others, v[None] / norm]),
             jnp.concatenate([triangle[1:] + overlap[:, None] * triangle[:1], norm * triangle[:1]]),
-            jnp.concatenate([growth[1:], growth[:1] + jnp.log(norm)]),
+            jnp.concatenate([growth[1:], growth[:1] + log(norm)]),
         )
 
     return repeat(n, next_vector, (vectors, triangle, growth))
@@ -149,8 +173,10 @@ def _running(r: TangentSolution, problem: TangentProblem) -> Any:
     return (r.segments < problem.segments) & (r.steps < problem.budget)
 
 
-def _next_step(stepper: Stepper, r: TangentSolution, problem: TangentProblem) -> Any:
-    return jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), (r.segments + 1) * problem.segment - r.t)
+def _outset(stepper: Stepper, r: TangentSolution, problem: TangentProblem) -> tuple[Any, Any, Any]:
+    """The time and length of a lane's next step, and the orbit and tangents that it starts from."""
+    h = jnp.minimum(jnp.minimum(r.h, stepper.longest(r.f, problem.period)), (r.segments + 1) * problem.segment - r.t)
+    return problem.phase + r.t, h, jnp.concatenate([r.u[None], r.basis.T * problem.unit[None]])
 
 
 def _settled(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem, _Attempt]) -> TangentSolution:
@@ -173,7 +199,7 @@ def _settled(stepper: Stepper, lane: tuple[TangentSolution, TangentProblem, _Att
         turning = jnp.where(r.f * f < 0, hermite(r.u, h * r.f, u, h * f, r.f / (r.f - f)), u)
     factor, level = stepper.control(error, r.level)
     active, lands = _running(r, problem), h >= until - r.t
-    accept = active & (error <= 1)
+    accept = jnp.where(active, error, 2.0) <= 1
     low, high = jnp.minimum(r.low, jnp.minimum(u, turning)), jnp.maximum(r.high, jnp.maximum(u, turning))
     t, segments = jnp.where(lands, until, r.t + h), r.segments + lands
     moved = TangentSolution(u, f, basis.T, triangle, growth, divergence, integral, low, high, t, segments, h, level, h)
@@ -189,17 +215,21 @@ def _begin(stepper: Stepper, problem: TangentProblem) -> TangentSolution:
 
 
 @functools.lru_cache(maxsize=128)
-def variational_loop(stepper: Stepper) -> Any:
+def variational_loop(stepper: Stepper, written_out: bool = False) -> Any:
     """The compiled function from a row of problems per lane to (their solutions, each segment's last state)."""
 
+    def stride(lane: tuple[TangentSolution, TangentProblem], steps: Any) -> TangentSolution:
+        def one(_: Any, r: TangentSolution) -> TangentSolution:
+            return _settled(stepper, (r, lane[1], _written_out(stepper, *_outset(stepper, r, lane[1]), lane[1])))
+
+        return repeat(steps, one, lane[0])
+
     def step(r: TangentSolution, problem: TangentProblem) -> TangentSolution:
-        h = jax.vmap(functools.partial(_next_step, stepper), -1, -1)(r, problem)
-        at = problem.phase + r.t, h, jnp.concatenate([r.u[None], r.basis.swapaxes(0, 1) * problem.unit[None]]), problem
-        attempt = (
-            jax.vmap(functools.partial(_implicit, stepper), -1, -1)(*at)
-            if stepper.implicit
-            else _explicit(stepper, *at)
-        )
+        if written_out:  # a segment's last state is kept only between calls of the kernel
+            return across_lanes(stepper, stride)((r, problem), jnp.where((problem.segments == 1).all(), STRIDE, 1))
+        at = *jax.vmap(functools.partial(_outset, stepper), -1, -1)(r, problem), problem
+        implicit = jax.vmap(functools.partial(_implicit, stepper), -1, -1)
+        attempt = implicit(*at) if stepper.implicit else _looped(stepper, *at)
         if len(r.u) > SHORT:
             return across_lanes(stepper, functools.partial(_settled, stepper))((r, problem, attempt))
         apart = across_lanes(stepper, lambda lane: [list(a.ravel()) for a in _settled(stepper, lane)])
@@ -218,4 +248,4 @@ def variational_loop(stepper: Stepper) -> Any:
         r, states = jax.lax.while_loop(lambda c: _running(c[0], problem).any(), advance, (first, blank))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), r), states
 
-    return compiled(stepper, run)
+    return Kernel(run)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import basinscope as bs
-from basinscope.analysis.compilation.elementary import exp
+from basinscope.analysis.compilation.elementary import exp, log
 from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.lanes import Problem, hot_loop, row_width, sizes
+from basinscope.analysis.integration.lanes import Problem, Work, hot_loop, row_width, sizes
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.analysis.integration.traps import trap_width
 from basinscope.models.system import system_of
@@ -20,11 +20,11 @@ def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
     system = system_of(MODEL)
     stepper = Stepper(chart_of(system), solver, "gpu")
     size, columns = sizes(stepper), row_width(Problem, stepper)
-    count = jax.ShapeDtypeStruct((), np.int32)
+    work = np.array(Work(1, 1), np.int32)
     problems, traps = (
         jax.ShapeDtypeStruct(s, float) for s in ((size.problems, columns), (size.traps, trap_width(system.n)))
     )
-    exported = jax.export.export(hot_loop(stepper, size.lanes), platforms=["cuda"])(problems, count, traps, count)
+    exported = jax.export.export(hot_loop(stepper, size.lanes), platforms=["cuda"])(problems, traps, work)
     assert exported.platforms == ("cuda",)
     text = exported.mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
@@ -49,3 +49,9 @@ def test_exp_is_accurate_over_its_range():
     u = np.random.default_rng(0).uniform(-700, 700, 10_000) * np.geomspace(1e-6, 1, 10_000)
     np.testing.assert_allclose(jax.jit(exp)(u), np.exp(u), rtol=1e-13)
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(exp)))(u), np.exp(u), rtol=1e-13)
+
+
+def test_log_is_accurate_over_its_range():
+    x = np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000) * np.geomspace(1e-9, 1, 10_000))
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-14)
+    assert np.isnan(jax.jit(log)(np.array([np.nan, np.inf]))).all()

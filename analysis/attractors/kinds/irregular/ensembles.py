@@ -8,7 +8,7 @@ from basinscope.analysis.attractors.kinds.interface import Known
 from basinscope.analysis.attractors.kinds.irregular.clouds import covers, present
 from basinscope.analysis.attractors.kinds.periodic.returns import anchored
 from basinscope.analysis.integration.flow import Flow, Orbits, resumed
-from basinscope.analysis.integration.lanes import RUNNING, End, Problem
+from basinscope.analysis.integration.lanes import RUNNING, STRIDE, End, Problem
 from basinscope.analysis.integration.variational import ORBIT_POINTS
 from basinscope.analysis.linalg import diagonal
 from basinscope.analysis.rows import take
@@ -17,6 +17,7 @@ COPIES = 16  # enough for a standard error, and to show a set that falls into pa
 RTOL = 1e-6  # tighter than any periodic window that an atlas could show is narrow
 _NUDGE = 1e-6  # between copies: too little to leave a thin attractor's basin
 _ENDURANCE = 2**15  # steps that each copy must last. A transient that outlasts them all passes for chaos
+_LONG_STRIDE, _VISITS = 64, 8  # with no trap to test, an orbit need be visited only so often in a stretch
 _LAPS = 48  # and laps, so that its cloud has a shape
 _TO_A_TRAP = 4096  # steps within which a copy that has left for a known attractor is in its trap
 _LONGEST_LOOK = 2**17  # steps, in the first test of recurrence
@@ -59,10 +60,12 @@ class _Record(NamedTuple):
 
 
 def _recorded(flow: Flow, problem: Problem, planes: np.ndarray, copy: Any = 0) -> _Record:
-    """The stretches are uneven, and differ by `copy`: even ones could fall in step with a torus, or with bands of chaos."""
+    """The stretches are uneven, and differ by `copy`: even ones could fall in step with a torus or banded chaos."""
     ends, uneven = [], np.linspace(0.5, 1.5, ORBIT_POINTS)
+    stride = _LONG_STRIDE if np.min(problem.budget) >= _VISITS * _LONG_STRIDE else STRIDE
     for factors in np.random.default_rng(0).permuted(np.tile(uneven, (COPIES, 1)), axis=1).T:
-        ends.append(flow.follow(problem._replace(budget=problem.budget * factors[copy]), planes))
+        budget = stride * np.round(problem.budget * factors[copy] / stride)
+        ends.append(flow.follow(problem._replace(budget=budget), planes, stride))
         problem = resumed(problem, ends[-1])
         problem = problem._replace(budget=np.where(ends[-1].outcome == RUNNING, problem.budget, 0))
     u, crossing, peak, trough, elapsed, outcome = (
