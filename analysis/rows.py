@@ -7,12 +7,18 @@ import numpy as np
 
 def take(rows: Any, which: Any) -> Any:
     """Some rows of a named tuple of arrays. Fields that are one number for all rows stay as they are."""
-    return type(rows)(*(a[which] if np.ndim(a) else a for a in rows))
+    return type(rows)(*(a[which] if getattr(a, "ndim", 0) else a for a in rows))
 
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:
     """`array` lengthened by repeating its last row, so that compiled code sees one shape."""
     return array if len(array) == length else array[np.minimum(np.arange(length), len(array) - 1)]
+
+
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """Zeros that begin on a cache line, which JAX hands to a CPU's kernel without copying them."""
+    memory = np.zeros(rows * columns + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
 
 
 def pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

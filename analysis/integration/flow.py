@@ -1,6 +1,7 @@
 """The host's handle on the compiled loops: it cuts work into their fixed shapes and counts the steps."""
 
 import dataclasses
+import functools
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -20,15 +21,15 @@ from basinscope.analysis.integration.lanes import (
     Work,
     hot_loop,
     lanes_for,
+    places,
     row_width,
     sizes,
-    unpack,
 )
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.analysis.integration.traps import trap_width
 from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, variational_loop_for
 from basinscope.analysis.integration.walls import DEEPEST, Walls
-from basinscope.analysis.rows import padded, take
+from basinscope.analysis.rows import aligned_zeros, padded, take
 from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
@@ -91,7 +92,7 @@ class Flow:
     def system(self) -> System:
         return self.chart.system
 
-    @property
+    @functools.cached_property
     def stepper(self) -> Stepper:
         return Stepper(self.chart, self.solver, self.device.platform, self.walls)
 
@@ -125,35 +126,22 @@ class Flow:
         """
         stepper, count = self.stepper, len(problem.u)
         size, traps = sizes(stepper), np.zeros((0, trap_width(self.system.n))) if traps is None else traps
-        problem = Problem(*(a if np.ndim(a) else np.broadcast_to(a, count) for a in problem))
-        table, results = np.column_stack(problem), np.empty((count, row_width(End, stepper)))
-        last = np.maximum.accumulate(problem.first + np.maximum(problem.count, problem.sections))
+        table, results = np.empty((count, row_width(Problem, stepper))), np.empty((count, row_width(End, stepper)))
+        for place, values in zip(places(Problem, stepper), problem):
+            table[:, place] = values
+        problem = _fields(Problem, stepper, table)
+        first = problem.first.astype(int)
+        last = np.maximum.accumulate(first + np.maximum(problem.count, problem.sections).astype(int))
         work, allowance = np.cumsum(problem.budget), _STEPS_PER_CALL * size.lanes // self.step_cost**2
         start = 0
         while start < count:
-            base = problem.first[start]
-            fits = min(np.searchsorted(last, base + size.traps, "right"), start + size.problems)
-            stop = min(fits, max(np.searchsorted(work, work[start] + allowance), start + size.lanes))
-            lanes, used = lanes_for(stepper, stop - start), last[stop - 1] - base
-            narrows = len(self.points.thetas) >= _MANY_POINTS and lanes > NARROW
-            if narrows and stop - start <= NARROW:
-                lanes, narrows = NARROW, False
-            # A large model's traps are large, and it has few: each height of their table is compiled on need.
-            height = next(h for h in (16, 128, size.traps) if h >= used) if self.system.n > SHORT else size.traps
-            rows, window = np.zeros((size.problems, table.shape[1])), np.zeros((height, traps.shape[1]))
-            rows[: stop - start] = table[start:stop]
-            rows[stop - start : lanes] = table[start]
-            unpack(Problem, stepper, rows[: stop - start].T).first[...] -= base
-            window[:used] = traps[base : last[stop - 1]]
-            order = Work(stop - start, problem.count[start:stop].max(), stride, NARROW * narrows)
-            ends, strides = self._call(hot_loop(stepper, lanes), rows, window, np.array(order, np.int32))
-            results[start:stop] = ends[: stop - start]
-            results[start:stop, -1] += base * (results[start:stop, -1] >= 0)
-            self.tally["lane_steps"] += int(strides) * stride * lanes
+            fits = min(last.searchsorted(first[start] + size.traps, "right"), start + size.problems)
+            stop = min(fits, max(work.searchsorted(work[start] + allowance), start + size.lanes))
+            results[start:stop] = self._batch(table[start:stop], traps[first[start] : last[stop - 1]], stride)
             start = stop
-        end = End(*(a.T for a in unpack(End, stepper, results.T)))
+        end = _fields(End, stepper, results)
         self.tally["steps"] += int(end.steps.sum())
-        end = end._replace(outcome=end.outcome.astype(int))
+        end = end._replace(outcome=np.where(end.outcome >= 0, end.outcome + first, end.outcome).astype(int))
         left = np.flatnonzero((end.outcome == RUNNING) & (end.steps < problem.budget) & ~(end.elapsed > problem.until))
         if len(left):
             so_far = take(end, left)
@@ -161,6 +149,23 @@ class Flow:
             for column, values in zip(end, _joined(so_far, rest)):
                 column[left] = values
         return end
+
+    def _batch(self, table: np.ndarray, traps: np.ndarray, stride: int) -> np.ndarray:
+        """One call of the hot loop. `traps` begin with the first problem's. A few long problems may stay unfinished."""
+        stepper, count = self.stepper, len(table)
+        size, lanes, at = sizes(stepper), lanes_for(stepper, count), places(Problem, stepper)
+        narrows = len(self.points.thetas) >= _MANY_POINTS and lanes > NARROW
+        if narrows and count <= NARROW:
+            lanes, size, narrows = NARROW, size._replace(problems=NARROW), False
+        # A large model's traps are large, and it has few: each height of their table is compiled on need.
+        height = next(h for h in (16, 128, size.traps) if h >= len(traps)) if self.system.n > SHORT else size.traps
+        rows, window = aligned_zeros(size.problems, table.shape[1]), aligned_zeros(height, traps.shape[1])
+        rows[:count], rows[count:lanes], window[: len(traps)] = table, table[0], traps
+        rows[:count, at.first] -= table[0, at.first]
+        work = Work(count, table[:, at.count].max(), stride, NARROW * narrows)
+        ends, strides = self._call(hot_loop(stepper, lanes), rows, window, np.array(work, np.int32))
+        self.tally["lane_steps"] += int(strides) * stride * lanes
+        return ends[:count]
 
     def returns(self, orbits: Orbits, frame: Frame, radius: Any, *, rtol: Any, budget: Any, after: Any = 0.0) -> End:
         """Follow orbits from the frame's centres until each is back within `radius`, on its section or its phase."""
@@ -193,6 +198,10 @@ class Flow:
         solution.u[(solution.segments < problem.segments) & np.isfinite(problem.segment)] = np.nan
         self.tally["steps"] += int(solution.steps.sum())
         return solution, states
+
+
+def _fields(kind: Any, stepper: Stepper, table: np.ndarray) -> Any:
+    return kind(*(table[:, place] for place in places(kind, stepper)))
 
 
 def resumed(problem: Problem, end: End) -> Problem:

@@ -17,7 +17,7 @@ from basinscope.analysis.integration.traps import Trap, trap_width
 
 STRIDE = 16  # steps between visits to the traps and the queue
 NARROW = 24  # lanes for a few orbits, at half the time of 64. LLVM unrolls a shorter loop, where it should vectorise it
-RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than the index of a trap
+RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than a trap: in the loop, its rank among the problem's own
 _LONELY = 32  # strides of idle lanes, which cost about as much as a call of a narrower loop
 _FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 _SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there
@@ -68,6 +68,7 @@ class Sizes(NamedTuple):
     traps: int
 
 
+@functools.lru_cache(maxsize=128)
 def sizes(stepper: Stepper) -> Sizes:
     """A CPU wants few lanes that stay in its cache; a GPU wants enough to fill its cores."""
     n = stepper.chart.system.n
@@ -88,23 +89,23 @@ def narrowed(most: int, count: int) -> int:
     return max(width for width in (16, 128, 1024, 4096, 16384) if width <= min(max(count, 16), most))
 
 
-def _vector_widths(kind: Any, stepper: Stepper) -> list[int]:
-    """The first fields of a `Problem` or an `End` are vectors, and the rest are numbers."""
+@functools.lru_cache(maxsize=256)
+def places(kind: Any, stepper: Stepper) -> Any:
+    """Where each field of a `Problem` or an `End` lies in a row. The first are vectors, and the rest are numbers."""
     system, walls = stepper.chart.system, stepper.walls
-    return [system.n] * 4 + [len(walls)] if kind is End else [system.n, len(system.theta), len(walls.rows), len(walls)]
+    widths = [system.n] * 4 if kind is End else [system.n, len(system.theta), len(walls.rows)]
+    edges = np.cumsum([0, *widths, len(walls)]).tolist()
+    numbers = range(edges[-1], edges[-1] + len(kind._fields) - len(edges) + 1)
+    return kind(*map(slice, edges, edges[1:]), *numbers)
 
 
 def row_width(kind: Any, stepper: Stepper) -> int:
-    """How many numbers a `Problem` or an `End` comes to."""
-    widths = _vector_widths(kind, stepper)
-    return sum(widths) + len(kind._fields) - len(widths)
+    return places(kind, stepper)[-1] + 1
 
 
 def unpack(kind: Any, stepper: Stepper, matrix: Any) -> Any:
     """A `Problem` or `End` from a matrix with one column each."""
-    edges = np.cumsum([0, *_vector_widths(kind, stepper)])
-    vectors = [matrix[a:b] for a, b in zip(edges, edges[1:])]
-    return kind(*vectors, *(matrix[i] for i in range(edges[-1], len(matrix))))
+    return kind(*(matrix[place] for place in places(kind, stepper)))
 
 
 class _Motion(NamedTuple):
@@ -172,10 +173,10 @@ def _last_crossing(stepper: Stepper, step: Step, problem: Problem, plane: Trap, 
     return jnp.where(counts, point, end.crossing), jnp.where(counts, when, end.crossing_time)
 
 
-def _inside(stepper: Stepper, row: jax.Array, places: jax.Array) -> jax.Array:
-    """Whether a trap holds the orbit. `places` are its coordinates and its state, now and at its last crossing."""
-    trap = Trap.unpack(row, places.shape[1])
-    u, y = jnp.where(trap.patience > 0, places[2:], places[:2])
+def _inside(stepper: Stepper, row: jax.Array, where: jax.Array) -> jax.Array:
+    """Whether a trap holds the orbit. `where` are its coordinates and its state, now and at its last crossing."""
+    trap = Trap.unpack(row, where.shape[1])
+    u, y = jnp.where(trap.patience > 0, where[2:], where[:2])
     gap = stepper.offset(jnp.where(trap.linear, y, u), trap.centre)
     scaled = total(trap.shape.T * gap[:, None])
     return (total(scaled * scaled) < 1) & (total(u) == total(u))
@@ -207,14 +208,12 @@ def _advance(stepper: Stepper, lane: _Lane, problems: jax.Array, traps: jax.Arra
     m = _Motion(end.u, f, end.t, h, jnp.float32(-2), end.elapsed, none, end.invalid, end.depth)
     m = repeat(stride, lambda _, m: _step(stepper, m, problem, plane.centre, plane.normal), m)
     crossing, when = _last_crossing(stepper, m.across, problem, plane, end)
-    places = jnp.stack([m.u, chart.state(m.u), crossing, chart.state(crossing)])
+    where = jnp.stack([m.u, chart.state(m.u), crossing, chart.state(crossing)])
 
     def test(j: jax.Array, outcome: jax.Array) -> jax.Array:
-        return jnp.where(
-            _inside(stepper, row(j), places) & (j < problem.count) & (outcome < 0), problem.first + j, outcome
-        )
+        return jnp.where(_inside(stepper, row(j), where) & (j < problem.count) & (outcome < 0), j, outcome)
 
-    away = total(((places[1] - (system.low + system.high) / 2) * (~system.angle / system.width)) ** 2)
+    away = total(((where[1] - (system.low + system.high) / 2) * (~system.angle / system.width)) ** 2)
     outcome = jnp.where(away > _FAR**2, ESCAPED, jnp.where(m.h > _SHORTEST_STEP, RUNNING, STUCK)).astype(float)
     outcome = repeat(most, test, outcome)
 
@@ -239,7 +238,6 @@ class Work(NamedTuple):
 @functools.lru_cache(maxsize=128)
 def hot_loop(stepper: Stepper, width: int) -> Any:
     """The compiled function (problems, traps, `Work` as an array) -> (a row of `End` for each problem, strides)."""
-    size = sizes(stepper)._replace(lanes=width)
     advance = across_lanes(stepper, functools.partial(_advance, stepper))
 
     def run(problems: jax.Array, traps: jax.Array, numbers: Any) -> tuple[Any, ...]:
@@ -248,17 +246,17 @@ def hot_loop(stepper: Stepper, width: int) -> Any:
         def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             lanes, queue, results, strides, lonely = carry
             lanes = advance(lanes, problems, traps, work.traps, work.stride)
-            lonely += work.problems - (queue - size.lanes) <= work.stragglers
+            lonely += work.problems - (queue - width) <= work.stragglers
             done = (lanes.fresh | (lonely == _LONELY)) & (lanes.index < work.problems)
-            results = results.at[jnp.where(done, lanes.index, size.problems)].set(jnp.vstack(lanes.end).T, mode="drop")
+            results = results.at[jnp.where(done, lanes.index, len(problems))].set(jnp.vstack(lanes.end).T, mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
             lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)
             return lanes, queue + rank[-1], results, strides + 1, lonely
 
-        columns, zero = row_width(End, stepper), jnp.zeros(size.lanes)
-        blank = unpack(End, stepper, jnp.zeros((columns, size.lanes)))
-        lanes = _Lane(jnp.arange(size.lanes, dtype=jnp.int32), zero == 0, blank, zero, zero)
-        carry = (lanes, jnp.int32(size.lanes), jnp.zeros((size.problems, columns)), 0, 0)
-        return jax.lax.while_loop(lambda carry: carry[1] - size.lanes < work.problems, stride, carry)[2:4]
+        columns, zero = row_width(End, stepper), jnp.zeros(width)
+        blank = unpack(End, stepper, jnp.zeros((columns, width)))
+        lanes = _Lane(jnp.arange(width, dtype=jnp.int32), zero == 0, blank, zero, zero)
+        carry = (lanes, jnp.int32(width), jnp.zeros((len(problems), columns)), 0, 0)
+        return jax.lax.while_loop(lambda carry: carry[1] - width < work.problems, stride, carry)[2:4]
 
     return Kernel(run)
