@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import threading
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.lanes import (
@@ -33,6 +35,7 @@ from basinscope.analysis.rows import aligned_zeros, padded, take
 from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
+_SHARES, _REFILLS = 2, 6  # calls, for an idle core to share, if each still fills its lanes so many times
 _MANY_POINTS = 64  # of a batch whose last few orbits take long enough to repay compiling a narrow loop
 
 
@@ -125,21 +128,17 @@ class Flow:
         Every `stride` steps an orbit is visited: its traps are tested, and its extremes and budget looked at.
         """
         stepper, count = self.stepper, len(problem.u)
-        size, traps = sizes(stepper), np.zeros((0, trap_width(self.system.n))) if traps is None else traps
-        table, results = np.empty((count, row_width(Problem, stepper))), np.empty((count, row_width(End, stepper)))
+        traps = np.zeros((0, trap_width(self.system.n))) if traps is None else traps
+        table = np.empty((count, row_width(Problem, stepper)))
         for place, values in zip(places(Problem, stepper), problem):
             table[:, place] = values
         problem = _fields(Problem, stepper, table)
         first = problem.first.astype(int)
         last = np.maximum.accumulate(first + np.maximum(problem.count, problem.sections).astype(int))
-        work, allowance = np.cumsum(problem.budget), _STEPS_PER_CALL * size.lanes // self.step_cost**2
-        start = 0
-        while start < count:
-            fits = min(last.searchsorted(first[start] + size.traps, "right"), start + size.problems)
-            stop = min(fits, max(work.searchsorted(work[start] + allowance), start + size.lanes))
-            results[start:stop] = self._batch(table[start:stop], traps[first[start] : last[stop - 1]], stride)
-            start = stop
-        end = _fields(End, stepper, results)
+        parts = [(table[a:b], traps[first[a] : last[b - 1]]) for a, b in self._batches(first, last, problem.budget)]
+        done = helping.each(lambda part: self._batch(*part, stride), parts)
+        end = _fields(End, stepper, np.concatenate([np.empty((0, row_width(End, stepper))), *(d[0] for d in done)]))
+        self.tally["lane_steps"] += sum(d[1] for d in done)
         self.tally["steps"] += int(end.steps.sum())
         end = end._replace(outcome=np.where(end.outcome >= 0, end.outcome + first, end.outcome).astype(int))
         left = np.flatnonzero((end.outcome == RUNNING) & (end.steps < problem.budget) & ~(end.elapsed > problem.until))
@@ -150,8 +149,20 @@ class Flow:
                 column[left] = values
         return end
 
-    def _batch(self, table: np.ndarray, traps: np.ndarray, stride: int) -> np.ndarray:
-        """One call of the hot loop. `traps` begin with the first problem's. A few long problems may stay unfinished."""
+    def _batches(self, first: np.ndarray, last: np.ndarray, budget: np.ndarray) -> Iterator[tuple[int, int]]:
+        """The ranges of problems that each fit into one call, given the first and last trap that they need."""
+        size, work, start = sizes(self.stepper), np.cumsum(budget), 0
+        allowance = _STEPS_PER_CALL * size.lanes // self.step_cost**2
+        shares = max(-(-len(first) // size.problems), min(len(first) // (_REFILLS * size.lanes), _SHARES), 1)
+        most = -(-len(first) // shares)
+        while start < len(first):
+            fits = min(last.searchsorted(first[start] + size.traps, "right"), start + most)
+            stop = min(fits, max(work.searchsorted(work[start] + allowance), start + size.lanes))
+            yield start, stop
+            start = stop
+
+    def _batch(self, table: np.ndarray, traps: np.ndarray, stride: int) -> tuple[np.ndarray, int]:
+        """One call of the hot loop: its ends and lane-steps. A few long problems may stay unfinished."""
         stepper, count = self.stepper, len(table)
         size, lanes, at = sizes(stepper), lanes_for(stepper, count), places(Problem, stepper)
         narrows = len(self.points.thetas) >= _MANY_POINTS and lanes > NARROW
@@ -164,8 +175,7 @@ class Flow:
         rows[:count, at.first] -= table[0, at.first]
         work = Work(count, table[:, at.count].max(), stride, NARROW * narrows)
         ends, strides = self._call(hot_loop(stepper, lanes), rows, window, np.array(work, np.int32))
-        self.tally["lane_steps"] += int(strides) * stride * lanes
-        return ends[:count]
+        return ends[:count], int(strides) * stride * lanes
 
     def returns(self, orbits: Orbits, frame: Frame, radius: Any, *, rtol: Any, budget: Any, after: Any = 0.0) -> End:
         """Follow orbits from the frame's centres until each is back within `radius`, on its section or its phase."""
@@ -190,10 +200,9 @@ class Flow:
         problem = TangentProblem(*(a if np.ndim(a) else np.full(count, a, float) for a in problem))
         problem = problem._replace(budget=problem.budget.astype(float), rtol=np.minimum(problem.rtol, self.loosest))
         order = np.argsort(problem.budget, kind="stable")  # problems of like length share a call
-        parts = []
-        for first in range(0, count, lanes):
-            parts.append(self._call(loop, take(problem, padded(order[first:][:lanes], lanes))))
-            self.tally["lane_steps"] += int(parts[-1][0].steps.max()) * lanes
+        groups = [padded(order[first:][:lanes], lanes) for first in range(0, count, lanes)]
+        parts = helping.each(lambda rows: self._call(loop, take(problem, rows)), groups)
+        self.tally["lane_steps"] += lanes * sum(int(part[0].steps.max()) for part in parts)
         solution, states = jax.tree.map(lambda *a: np.concatenate(a)[np.argsort(order)], *parts)
         solution.u[(solution.segments < problem.segments) & np.isfinite(problem.segment)] = np.nan
         self.tally["steps"] += int(solution.steps.sum())

@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -13,6 +13,7 @@ import jax
 
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.foresight import cores
+from basinscope.analysis.integration.helping import helped_by
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import whole
@@ -74,10 +75,12 @@ class Threads(Workers):
         self._context = Context(variables, self.devices[0], stop)  # for light tasks, which the caller's thread does
         threads: list[threading.Thread] = []
         self._pool = ThreadPoolExecutor(self.threads, "basinscope", lambda: threads.append(threading.current_thread()))
+        self._helpers = ThreadPoolExecutor(self.threads, "basinscope-help")
         try:
             yield
         finally:
             stop.set()
+            self._helpers.shutdown(wait=False)
             self._pool.shutdown(wait=False, cancel_futures=True)
             deadline = time.monotonic() + _PATIENCE
             for thread in threads:
@@ -93,9 +96,13 @@ class Threads(Workers):
     def _do(self, task: Task) -> Summary:
         context = self._idle.get()
         try:
-            return task.run(context)
+            with helped_by(self._with_idle_cores):
+                return task.run(context)
         finally:
             self._idle.put(context)
+
+    def _with_idle_cores(self, call: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+        return (self._helpers.map if self.platform == "cpu" and not self._idle.empty() else map)(call, items)
 
 
 def devices_for(device: Any) -> list[Any]:
