@@ -55,7 +55,7 @@ def checked_labels(register: Register, settings: Settings, starts: Starts, surve
             register.per_point(np.arange(len(register.table))).max() > 1 or Code.DIVERGED in rounds.label
         )
         sample = _sample(rounds, part.point, _FEW // points if choosing else 0, tightenings)
-        checked, differed, spoilt = _check(rounds, take(part, sample), sample, choosing)
+        done.label[rows[sample]], checked, differed, spoilt = _check(rounds, take(part, sample), sample, choosing)
         done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
         share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
         may_help = (
@@ -94,7 +94,7 @@ def _sample(rounds: Rounds, point: np.ndarray, few: int, tightenings: int) -> np
 
 
 def _check(rounds: Rounds, sample: Starts, rows: np.ndarray, also_looser: bool) -> tuple[np.ndarray, ...]:
-    """For each point: the starts that the check settled, those whose labels differ, and those spoilt in either run."""
+    """The sample's best labels, and for each point the starts that were settled, changed, and spoilt in either run."""
     register, settings = rounds.register, rounds.settings
     factors = np.array([1 / _STRICTER, _STEP][: 1 + also_looser])
     runs = take(sample, np.repeat(np.arange(len(rows)), len(factors)))
@@ -106,4 +106,5 @@ def _check(rounds: Rounds, sample: Starts, rows: np.ndarray, also_looser: bool) 
     settled = (labels >= 0) | (labels == Code.DIVERGED)
     differs = settled & settled[:, :1] & (labels != labels[:, :1])
     counted = settled[:, 0], differs[:, -1], differs.any(axis=1)
-    return tuple(np.bincount(sample.point[which], minlength=register.points) for which in counted)
+    best = np.where(differs[:, -1], labels[:, 0], labels[:, -1])
+    return best, *(np.bincount(sample.point[which], minlength=register.points) for which in counted)

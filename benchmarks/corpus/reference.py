@@ -21,6 +21,7 @@ CHEAP = 3000  # steps: the first two stretches, in which most orbits that rest, 
 PATIENCE = 2  # a second opinion goes on nine times as long
 # It follows copies until their steps are spent, so that a rare fate has its chance wherever copies are cheap.
 FEWEST_COPIES, MOST_COPIES, OPINION_STEPS = 3, 48, 500_000
+LONG_COPIES, LONG_PATIENCE = 8, 4  # then a few go on nine times as long again, since chaos may be a transient
 
 
 class Reference:
@@ -41,9 +42,11 @@ class Reference:
         spent = 0
         for copy in range(MOST_COPIES):
             if copy >= FEWEST_COPIES and spent > OPINION_STEPS:
-                return
+                break
             yield (fate := self._run(self.starts[index], copy, PATIENCE))
             spent += fate.steps
+        for copy in range(LONG_COPIES if fate.kind == "chaotic" else 0):
+            yield self._run(self.starts[index], copy, LONG_PATIENCE)
 
     def fate_from(self, state: list[float]) -> Fate:
         """From a state that is said to lie on an attractor. It is nudged, so that it leaves one that repels."""

@@ -17,8 +17,9 @@ COPIES = 16  # enough for a standard error, and to show a set that falls into pa
 RTOL = 1e-6  # tighter than any periodic window that an atlas could show is narrow
 _NUDGE = 1e-6  # between copies: too little to leave a thin attractor's basin
 _ENDURANCE = 2**15  # steps that each copy must last. A transient that outlasts them all passes for chaos
-_LONG_STRIDE, _VISITS = 64, 8  # with no trap to test, an orbit need be visited only so often in a stretch
+_BY_AGE = 4  # and so many times the orbit's age, or a transient would pass by luck at one of its later tries
 _LAPS = 48  # and laps, so that its cloud has a shape
+_LONG_STRIDE, _VISITS = 64, 8  # with no trap to test, an orbit need be visited only so often in a stretch
 _TO_A_TRAP = 4096  # steps within which a copy that has left for a known attractor is in its trap
 _LONGEST_LOOK = 2**17  # steps, in the first test of recurrence
 _FEWEST_CROSSINGS = 8  # in that test: half of them must cover the other half
@@ -132,7 +133,7 @@ def endured(flow: Flow, orbits: Orbits, sections: Sections, known: Known) -> Ens
     if not free.any():
         return Ensemble(orbits, sections, *[u] * 6)
     each, shape = np.repeat(np.arange(len(orbits.point)), COPIES), (len(orbits.point), COPIES)
-    steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, orbits.age), _LAPS * sections.lap)
+    steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, _BY_AGE * orbits.age), _LAPS * sections.lap)
     problem = flow.problem(u, orbits.point[each], RTOL, steps[each] / ORBIT_POINTS, each, 0)
     end, states, crossings = _recorded(flow, problem, _planes(flow, orbits, sections), np.arange(len(u)) % COPIES)
     left = (end.outcome != RUNNING) | known.captures(flow, orbits.point[each], end.u, brief, t=end.t, depth=end.depth)
