@@ -70,20 +70,29 @@ class Stepper:
             term = ode_term(lambda s, v, _: self.chart.rates(t + s, v, theta, logged))
             u1, error, _, (_, f1), _ = make_solver(self.solver).step(term, 0.0, h, u, None, (False, f), False)
             return u1, f1, error
+        return self.implicit_attempt(t, h, u, f, theta, logged, scale)[:3]
+
+    def implicit_attempt(self, t: Any, h: Any, u: Any, f: Any, theta: Any, logged: Any, scale: Any) -> tuple[Any, ...]:
+        """`attempt`, and each stage's rate times the step."""
 
         # In units of the step and of the allowed error, one Newton tolerance suits every lane.
         def scaled(s: Any, w: jax.Array, args: Any) -> jax.Array:
             t, h, u, theta, logged, scale = args
             return h * self.chart.rates(t + s * h, u + scale * w, theta, logged) / scale
 
-        scale = jax.lax.stop_gradient(jnp.maximum(scale, 1e-10 * jnp.abs(h * f)))
+        scale = jnp.maximum(scale, 1e-10 * jnp.abs(h * f))
         solver, args = make_solver(self.solver, rtol=1e-12, atol=1.0), (t, h, u, theta, jnp.asarray(logged), scale)
         state = (jnp.array(False), h * f / scale)
         span = jnp.zeros(()), jnp.ones(())
-        w, error, *_ = solver.step(ode_term(scaled), *span, jnp.zeros_like(u), args, state, False)
+        w, error, dense, *_ = solver.step(ode_term(scaled), *span, jnp.zeros_like(u), args, state, False)
         u1 = u + scale * w
         # An estimate that is infinite because Newton failed calls for a shorter step; it is no sign of a bad field.
-        return u1, self.chart.rates(t + h, u1, theta, logged), scale * jnp.clip(error, -1e3, 1e3)
+        return (
+            u1,
+            self.chart.rates(t + h, u1, theta, logged),
+            scale * jnp.clip(error, -1e3, 1e3),
+            scale[None] * dense["k"],
+        )
 
     def judge(self, u: Any, u1: Any, error: Any, rtol: Any, atol: Any, logged: Any) -> tuple[Any, Any]:
         """The mean squared error as a share of that allowed (NaN for an impossible step), and `u1` made feasible."""

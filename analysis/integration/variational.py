@@ -19,7 +19,6 @@ ORBIT_POINTS = 64  # the most segments of one problem, and the states that are k
 _FEW = 4  # states, up to which the tangents of many lanes stay in a CPU's cache
 # A step that is written out runs three times as fast, and takes seconds longer to compile: so many points repay that.
 _REPAYING_POINTS, _WRITTEN_OUT_LANES = 256, 32
-_HOPELESS = 100  # times the allowed error: such a step is refused whatever the other states' errors
 _TANGENT_SLACK = 100  # times `rtol`: the tangents' errors do not feed back into the orbit
 
 
@@ -98,8 +97,7 @@ def _looped(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -
         make_solver(stepper.solver).tableau,
         across_lanes(stepper, functools.partial(_rates, stepper.chart)),
     )
-    count = len(tableau.b_sol)
-    weights = jnp.array([np.pad(row, (0, count - len(row))) for row in ((), *tableau.a_lower)])
+    count, weights = len(tableau.b_sol), _lower_triangle(tableau)
     # All that a stage needs is one array that changes with time, as joining arrays in the loop is slow on a CPU.
     start = jnp.concatenate([t[None], problem.theta, 1.0 * problem.logged, z.reshape(-1, len(t))])
     first = len(start) - z[..., 0].size
@@ -129,21 +127,32 @@ def _written_out(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProbl
 
 
 def _implicit(stepper: Stepper, t: Any, h: Any, z: Any, problem: TangentProblem) -> _Attempt:
-    """The solver's step for one lane, and its derivative."""
-    scale = stepper.error_scale(z[0], problem.rtol, 0.1 * problem.rtol, problem.logged)
-    # At an exact zero the allowed error is no guide to the size of a tangent vector.
-    scale = jnp.where(z[0] == 0, problem.rtol * problem.unit, scale)
+    """The solver's step for one lane, and its derivative: the same stages, of the linear equation, solved directly."""
+    tableau, chart, u = make_solver(stepper.solver).tableau, stepper.chart, z[0]
+    scale = stepper.error_scale(u, problem.rtol, 0.1 * problem.rtol, problem.logged)
+    scale = jnp.where(u == 0, problem.rtol * problem.unit, scale)  # an extinct population has no size of its own
 
-    def step(u: Any, h: Any) -> tuple[Any, Any, Any]:
-        f = stepper.chart.rates(t, u, problem.theta, problem.logged)
-        return stepper.attempt(t, h, u, f, problem.theta, problem.logged, scale)
+    def rates(t: Any, u: Any) -> Any:
+        return chart.rates(t, u, problem.theta, problem.logged)
 
-    u, f, error = step(z[0], h)
-    # Differentiating a step that overflowed raises an error. It will be refused, so one of length 0 stands in for it.
-    hopeful = jnp.isfinite(f).all() & (jnp.abs(error) < _HOPELESS * (scale + problem.rtol * jnp.abs(u))).all()
-    v = jax.vmap(lambda v: jax.jvp(lambda u: step(u, jnp.where(hopeful, h, 0.0))[0], (z[0],), (v,))[1])(z[1:])
-    error = jnp.where(hopeful, error, jnp.inf)
-    return _Attempt(h, jnp.concatenate([u[None], v]), error[None], f)
+    u1, f, error, changes = stepper.implicit_attempt(t, h, u, rates(t, u), problem.theta, problem.logged, scale)
+    weights, own = _lower_triangle(tableau), jnp.asarray(tableau.a_diagonal)
+    states = u[None] + (weights + jnp.diag(own)) @ changes
+    slopes = h * jax.vmap(jax.jacfwd(rates, 1))(t + h * np.r_[0, tableau.c], states)
+
+    def stage(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        known = z[1:].T + jnp.tensordot(weights[i], carry[1], 1)
+        vectors = jnp.linalg.solve(jnp.eye(len(u)) - own[i] * slopes[i], known)
+        return vectors, carry[1].at[i].set((vectors - known) / own[i])
+
+    first = jnp.zeros(slopes.shape).at[0].set(slopes[0] @ z[1:].T)
+    vectors = jax.lax.fori_loop(1, len(own), stage, (z[1:].T, first))[0]  # the last stage is the solution
+    return _Attempt(h, jnp.concatenate([u1[None], vectors.T]), error[None], f)
+
+
+def _lower_triangle(tableau: Any) -> Any:
+    """Row i has the weights of the earlier stages in stage i."""
+    return jnp.array([np.pad(row, (0, len(tableau.b_sol) - len(row))) for row in ((), *tableau.a_lower)])
 
 
 def _orthonormalised(vectors: Any, triangle: Any, growth: Any, passes: int) -> tuple[Any, Any, Any]:

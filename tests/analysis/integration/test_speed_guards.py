@@ -103,12 +103,7 @@ def assert_lowers_for_cuda(kernel, *args):
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)|xla_cpu_small_call", text)
 
 
-_CALLS_BACK = pytest.mark.xfail(
-    raises=ValueError, strict=True, reason="lineax checks the implicit step's derivative by a callback to the host"
-)
-
-
-@pytest.mark.parametrize("solver", ["tsit5", pytest.param("kvaerno5", marks=_CALLS_BACK)])
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
 def test_the_tangents_lower_for_cuda(called, solver):
     stepper = Stepper(chart_of(SYSTEM), solver, "gpu")
     lanes, (problem,) = lane_count(stepper, 10**6), called[0]["variational_loop"][1]
