@@ -77,3 +77,34 @@ def test_harvesting_is_bistable_between_its_branch_point_and_its_hopf_point():
     for start, slot in zip(ds.initial.values[:16], ds.basin.values):
         end = solve_ivp(field, (0, 600), start, "LSODA", rtol=1e-9, atol=1e-60).y[:, -1]
         assert slot >= 0 and ds.state_mean.values[slot] == pytest.approx(end, abs=1e-2)
+
+
+def _top_predators_maxima(b1, d2, start, horizon):
+    def field(t, u):
+        x, y, z = np.exp(u)
+        grazing, hunting = 5 / (1 + b1 * x), 0.1 / (1 + 2 * y)
+        return [1 - x - grazing * y, grazing * x - hunting * z - 0.4, hunting * y - d2]
+
+    def turning(t, u):
+        return field(t, u)[2]
+
+    turning.direction = -1
+    run = solve_ivp(field, (0, horizon), np.log(start), "LSODA", events=turning, rtol=1e-10, atol=1e-10)
+    return run.t_events[0], np.exp(run.y_events[0][:, 2])
+
+
+def test_a_cycle_about_to_double_takes_its_starts():
+    ds = bs.sweep(literature("hastings_powell"), params={"b1": 4.52, "d2": 0.005}, samples=8)
+    assert kinds(ds) == ["cycle"] and (ds.basin == 0).all()
+    times, maxima = _top_predators_maxima(4.52, 0.005, ds.attractor_state.values[0], 1000)
+    highest = times[maxima > maxima.max() - 1e-4]
+    assert np.diff(highest) == pytest.approx([ds.period.item()] * 2, rel=1e-5)
+
+
+def test_chaos_in_narrow_bands_is_recognised():
+    b1, d2 = 3.12, 0.031 / 3
+    ds = bs.sweep(literature("hastings_powell"), params={"b1": b1, "d2": d2}, samples=8)
+    assert kinds(ds) == ["chaos"] and (ds.basin == 0).all()
+    one, twin = (_top_predators_maxima(b1, d2, ds.attractor_state.values[0] * k, 30_000)[1] for k in (1, 1 + 1e-7))
+    gaps = np.abs(one[:600] - twin[:600])
+    assert gaps[-30:].max() > 100 * gaps[:30].max() and one.max() == pytest.approx(ds.state_max.values[0, 2], abs=0.01)
