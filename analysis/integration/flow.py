@@ -36,7 +36,6 @@ from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped
 _SHARES, _REFILLS = 2, 6  # calls, for an idle core to share, if each still fills its lanes so many times
-_MANY_POINTS = 64  # of a batch whose last few orbits take long enough to repay compiling a narrow loop
 
 
 class Stopped(Exception):
@@ -127,8 +126,10 @@ class Flow:
 
         Every `stride` steps an orbit is visited: its traps are tested, and its extremes and budget looked at.
         """
+        return self._finished(problem, np.zeros((0, trap_width(self.system.n))) if traps is None else traps, stride)
+
+    def _finished(self, problem: Problem, traps: np.ndarray, stride: int) -> End:
         stepper, count = self.stepper, len(problem.u)
-        traps = np.zeros((0, trap_width(self.system.n))) if traps is None else traps
         table = np.empty((count, row_width(Problem, stepper)))
         for place, values in zip(places(Problem, stepper), problem):
             table[:, place] = values
@@ -144,7 +145,7 @@ class Flow:
         left = np.flatnonzero((end.outcome == RUNNING) & (end.steps < problem.budget) & ~(end.elapsed > problem.until))
         if len(left):
             so_far = take(end, left)
-            rest = self.follow(_remainder(take(problem, left), so_far), traps, stride)
+            rest = self._finished(_remainder(take(problem, left), so_far), traps, stride)
             for column, values in zip(end, _joined(so_far, rest)):
                 column[left] = values
         return end
@@ -164,16 +165,15 @@ class Flow:
     def _batch(self, table: np.ndarray, traps: np.ndarray, stride: int) -> tuple[np.ndarray, int]:
         """One call of the hot loop: its ends and lane-steps. A few long problems may stay unfinished."""
         stepper, count = self.stepper, len(table)
-        size, lanes, at = sizes(stepper), lanes_for(stepper, count), places(Problem, stepper)
-        narrows = len(self.points.thetas) >= _MANY_POINTS and lanes > NARROW
-        if narrows and count <= NARROW:
-            lanes, size, narrows = NARROW, size._replace(problems=NARROW), False
+        size, at = sizes(stepper), places(Problem, stepper)
+        lanes, stragglers = lanes_for(stepper, count, len(self.points.thetas))
         # A large model's traps are large, and it has few: each height of their table is compiled on need.
         height = next(h for h in (16, 128, size.traps) if h >= len(traps)) if self.system.n > SHORT else size.traps
-        rows, window = aligned_zeros(size.problems, table.shape[1]), aligned_zeros(height, traps.shape[1])
+        length = NARROW if lanes == NARROW else size.problems
+        rows, window = aligned_zeros(length, table.shape[1]), aligned_zeros(height, traps.shape[1])
         rows[:count], rows[count:lanes], window[: len(traps)] = table, table[0], traps
         rows[:count, at.first] -= table[0, at.first]
-        work = Work(count, table[:, at.count].max(), stride, NARROW * narrows)
+        work = Work(count, table[:, at.count].max(), stride, stragglers)
         ends, strides = self._call(hot_loop(stepper, lanes), rows, window, np.array(work, np.int32))
         return ends[:count], int(strides) * stride * lanes
 

@@ -18,7 +18,8 @@ from basinscope.analysis.integration.traps import Trap, trap_width
 STRIDE = 16  # steps between visits to the traps and the queue
 NARROW = 24  # lanes for a few orbits, at half the time of 64. LLVM unrolls a shorter loop, where it should vectorise it
 RUNNING, ESCAPED, STUCK = -1, -2, -3  # outcomes other than a trap: in the loop, its rank among the problem's own
-_LONELY = 32  # strides of idle lanes, which cost about as much as a call of a narrower loop
+_MANY_POINTS = 64  # of a batch whose last few orbits take long enough to repay compiling a narrow loop
+LONELY = 32  # strides of idle lanes, which cost about as much as a call of a narrower loop
 _FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 _SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there
 
@@ -78,10 +79,15 @@ def sizes(stepper: Stepper) -> Sizes:
     return Sizes(16384 if n <= 8 else 4096, 65536, 8 * traps)
 
 
-def lanes_for(stepper: Stepper, count: int) -> int:
-    """The lanes for so many problems. A GPU's are cut down for few, as one long orbit would leave the rest idle."""
+def lanes_for(stepper: Stepper, count: int, points: int) -> tuple[int, int]:
+    """The lanes for `count` problems of so many parameter points, and how many may be left over for narrower ones."""
     most = sizes(stepper).lanes
-    return most if stepper.platform == "cpu" else narrowed(most, count // 2)
+    if stepper.platform != "cpu":
+        lanes = narrowed(most, count // 2)
+        return lanes, lanes // 4 * (lanes > narrowed(most, 0))
+    if points < _MANY_POINTS or most <= NARROW:
+        return most, 0
+    return (NARROW, 0) if count <= NARROW else (most, NARROW)
 
 
 def narrowed(most: int, count: int) -> int:
@@ -247,7 +253,7 @@ def hot_loop(stepper: Stepper, width: int) -> Any:
             lanes, queue, results, strides, lonely = carry
             lanes = advance(lanes, problems, traps, work.traps, work.stride)
             lonely += work.problems - (queue - width) <= work.stragglers
-            done = (lanes.fresh | (lonely == _LONELY)) & (lanes.index < work.problems)
+            done = (lanes.fresh | (lonely == LONELY)) & (lanes.index < work.problems)
             results = results.at[jnp.where(done, lanes.index, len(problems))].set(jnp.vstack(lanes.end).T, mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
             lanes = lanes._replace(index=jnp.where(done, queue + rank - 1, lanes.index), fresh=done)

@@ -20,7 +20,7 @@ from benchmarks.peers.workloads import Workload, grid
 _PATIENCE = 3.0  # seconds after which no further timed run begins
 _MOST_COMPILING = 0.03  # of a run's time, for it to count as one after compilation
 _WARM_UP = 32  # a workload is first run thinned by this step
-_BRIEF = 2048  # steps
+_BRIEF = 1024  # steps
 _Run = Callable[[Workload], dict[str, Any]]
 
 
@@ -123,7 +123,7 @@ def main(path: Path) -> None:
     start_up = time.time() - launched
     if order.contender == "basinscope" and order.workload.costly and not order.repeats:
         # Such a workload is timed once, so the kernels that only a large block calls for are compiled here.
-        run(dataclasses.replace(order.workload.thinned(4), max_steps=_BRIEF))
+        run(dataclasses.replace(order.workload, samples=2, max_steps=_BRIEF))
     began = time.time()
     while len(results) < order.repeats and (not results or time.time() - began < _PATIENCE):
         result = run(order.workload)

@@ -54,9 +54,7 @@ def gpu_lanes() -> Probe:
     def followed(follow: Callable[..., Any], flow: Flow, *args: Any, **kwargs: Any) -> Any:
         end, most = follow(flow, *args, **kwargs), lanes.sizes(on_gpu(flow)).problems
         for steps in np.split(end.steps, range(most, len(end.steps), most)):
-            counts.append(
-                {"steps": steps.sum(), "lane_steps": _queued(steps, lanes.lanes_for(on_gpu(flow), len(steps)))}
-            )
+            counts.append({"steps": steps.sum(), "lane_steps": _queued(on_gpu(flow), steps)})
         return end
 
     def varied(vary: Callable[..., Any], flow: Flow, problem: Any) -> Any:
@@ -74,12 +72,17 @@ def gpu_lanes() -> Probe:
     return lambda: _drained(counts)
 
 
-def _queued(steps: np.ndarray, width: int) -> float:
-    """The lane-steps in which `width` lanes work off problems of these lengths, each taking the next in its turn."""
+def _queued(stepper: Any, steps: np.ndarray) -> float:
+    """The lane-steps in which problems of these lengths are worked off, each lane taking the next in its turn."""
+    if not len(steps):
+        return 0.0
+    width, stragglers = lanes.lanes_for(stepper, len(steps), 1)
     free_at = [0.0] * width
     for length in steps.tolist():
         heapq.heapreplace(free_at, free_at[0] + length)
-    return max(free_at) * width
+    ends = np.sort(free_at)
+    stop = min(ends[-1], ends[-1 - stragglers] + lanes.LONELY * lanes.STRIDE)
+    return stop * width + _queued(stepper, ends[ends > stop] - stop)
 
 
 def _wrap(owner: Any, name: str, around: Callable[..., Any]) -> None:

@@ -21,9 +21,13 @@ def link(context: Context, block: int, versions: dict[int, int]) -> Summary:
     """
     points = context.plan.blocks.cells(block)
     here, there = context.plan.neighbours.of(points, diagonal=True)
-    here, there = here[here < there], there[here < there]
-    holders = np.unique(np.append(context.plan.blocks.box_of(there), block)).tolist()
-    rows = load_rows(context, [(b, versions[b]) for b in holders], np.union1d(points, there))
+    between, beyond = context.plan.neighbours.of(np.union1d(points, there))
+    rows = load_rows(context, versions.items(), np.concatenate([points, there, beyond]))
+    # A point without an attractor, as where all starts are unresolved, is stepped over.
+    empty = ~np.isin(between, rows.features.point)
+    step, further = pairs(there, between[empty])
+    direct, here, there = len(here), np.append(here, here[step]), np.append(there, beyond[empty][further])
+    leaps, here, there = (a[here < there] for a in (np.arange(len(here)) >= direct, here, there))
     own = rows.block == block
     features, group = rows.features.take(own), rows.group[own]
     first = np.unique(group, return_index=True)[1]
@@ -37,6 +41,7 @@ def link(context: Context, block: int, versions: dict[int, int]) -> Summary:
     }
     found = match(context.engine.system, rows.features, here, there)
     found = found.take(~own[found.b] | (rows.group[found.a] != rows.group[found.b]))
+    found = found.take(found.clear | ~leaps[found.step])
     found = found.take(np.argsort(found.distance, kind="stable"))
     for key, part in (("clear", found.take(found.clear)), ("doubtful", found.take(~found.clear))):
         ends = np.column_stack([rows.group[part.a], rows.block[part.b], rows.group[part.b]])

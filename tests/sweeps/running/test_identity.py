@@ -80,3 +80,13 @@ def test_distinct_agrees_with_numpy():
     rows = np.random.default_rng(0).integers(-2, 2, (100, 3))
     _, first, number = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     np.testing.assert_equal(distinct(rows), (first, number.ravel()))
+
+
+@pytest.mark.parametrize("gap", [5, 19, 20])
+def test_a_point_without_an_attractor_parts_no_identity_even_between_blocks(gap):
+    model = bs.Model(
+        lambda t, y, p: [(1 - y[0]) * (p["k"] != gap) + (p["k"] == gap) * y[0]], ["x"], {"k": 0}, {"x": (0, 2)}
+    )
+    ds = bs.sweep(model, {"k": np.arange(40.0)}, {"x": [0.5]})
+    assert ds.attrs["chunks"]["points"] == [20]
+    np.testing.assert_array_equal(ds["identity"].values[:, 0], np.where(np.arange(40) == gap, -1, 0))
