@@ -137,7 +137,7 @@ class Flow:
         first = problem.first.astype(int)
         last = np.maximum.accumulate(first + np.maximum(problem.count, problem.sections).astype(int))
         parts = [(table[a:b], traps[first[a] : last[b - 1]]) for a, b in self._batches(first, last, problem.budget)]
-        done = helping.each(lambda part: self._batch(*part, stride), parts)
+        done = helping.each(lambda part: self._batch(stride, *part), parts)
         end = _fields(End, stepper, np.concatenate([np.empty((0, row_width(End, stepper))), *(d[0] for d in done)]))
         self.tally["lane_steps"] += sum(d[1] for d in done)
         self.tally["steps"] += int(end.steps.sum())
@@ -162,7 +162,7 @@ class Flow:
             yield start, stop
             start = stop
 
-    def _batch(self, table: np.ndarray, traps: np.ndarray, stride: int) -> tuple[np.ndarray, int]:
+    def _batch(self, stride: int, table: np.ndarray, traps: np.ndarray) -> tuple[np.ndarray, int]:
         """One call of the hot loop: its ends and lane-steps. A few long problems may stay unfinished."""
         stepper, count = self.stepper, len(table)
         size, at = sizes(stepper), places(Problem, stepper)

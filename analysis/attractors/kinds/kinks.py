@@ -78,4 +78,4 @@ def _turns(orbits: Orbits, frame: Frame, sphere: np.ndarray) -> np.ndarray:
     each = np.repeat(np.arange(count), samples)
     around = Frame(frame.chart, frame.states(_RADII[-1] * sphere).reshape(-1, n), frame.extinct[each])
     values = np.linalg.eigvals(np.nan_to_num(around.linearised(orbits.theta[each])[1], posinf=0, neginf=0))
-    return has_complex_pair(values).reshape(count, samples).all(axis=1)
+    return np.asarray(has_complex_pair(values).reshape(count, samples).all(axis=1))
