@@ -17,6 +17,7 @@ studies: .venv/.installed
 # basinscope beside its peers and an earlier release, which get an environment of their own. See docs/speed.md.
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)
 
 .venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench

@@ -1,4 +1,7 @@
-"""The `basinscope` command. Numerical libraries are imported only inside its subcommands, so that help is instant."""
+"""The `basinscope` command. Numerical libraries are imported only inside its subcommands, so that help is instant.
+
+May import everything. Start with `app`, which lists the modules that hold the commands.
+"""
 
 import gc
 import os

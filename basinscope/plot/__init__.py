@@ -1,4 +1,7 @@
-"""Figures of sweeps, trajectories and bifurcations. docs/plots.md describes them."""
+"""Figures of sweeps, trajectories and bifurcations. docs/plots.md describes them.
+
+May import `sweeps` and the modules at the top of `basinscope`. Start with `canvas`, on which every figure draws.
+"""
 
 from basinscope.plot.branches import bifurcation_diagram
 from basinscope.plot.charts import chart
