@@ -22,15 +22,13 @@ from basinscope.analysis.rows import take
 
 _AT_ONCE = 64  # orbits, at least: their copies refill a CPU's lanes many times, and their clouds stay in its cache
 _PASS = 1024  # steps between looks at the exponents; later a quarter of those so far
-_LEAST_EFFORT, _MOST_EFFORT, _EFFORT_BY_AGE = (
-    2**16,
-    3 * 2**16,
-    3,
-)  # steps of each copy, before the exponents are given up
+# The steps of each copy before the exponents are given up: between these bounds, a multiple of the orbit's age.
+_LEAST_EFFORT, _MOST_EFFORT, _EFFORT_BY_AGE = 2**16, 3 * 2**16, 3
 _FOR_PRECISION = 8  # steps times the precision squared: twice what most need. The others keep a larger error
 # Growth is the logarithm of a tangent's stretching, over the whole run.
 _STRETCHED = 10.0  # more than shear could give in the longest run, where lengths grow only as time does
 _NEUTRAL = 3.0  # what changes of speed and shear can give along a torus, once the tangents have settled
+_OUTLIERS = 2  # copies that may have up to twice that: a torus near a resonance has rare stretches of high speed
 _CONTRACTED = -12.0  # less than any slowing down beside a saddle gives
 _SIGNIFICANT = 5  # standard errors by which the largest exponent must exceed zero
 _UNANIMOUS = 0.4  # of the mean exponent, that every copy must have: one that fell on a cycle has less
@@ -143,7 +141,8 @@ def _kinds(flow: Flow, ensemble: Ensemble, spectra: _Spectra) -> np.ndarray:
     living = np.arange(n)[None] < (~orbits.fading).sum(axis=1)[:, None]
     shrinks = flow.system.own_exponents(spectra.mean * living).sum(axis=1) < -_DISSIPATIVE * spectra.mean[:, 0]
     kind = np.where(_chaotic(spectra) & shrinks, Kind.CHAOS, Kind.NONE)
-    zero = living & (np.abs(spectra.growth).max(axis=1) < _NEUTRAL)
+    ranked = np.sort(np.abs(spectra.growth), axis=1)
+    zero = living & (ranked[:, -1 - _OUTLIERS] < _NEUTRAL) & (ranked[:, -1] < 2 * _NEUTRAL)
     contracts, sides = living & (spectra.growth.max(axis=1) < _CONTRACTED), zero.sum(axis=1) - ~orbits.forced
     for row in np.flatnonzero(((zero | contracts) == living).all(axis=1) & (sides >= 1)):
         if abs(dimension(ensemble.cloud[row].reshape(-1, n), 10 * RTOL) - sides[row]) < _FILLS:
