@@ -25,7 +25,7 @@ _CONSERVING = 1e-9  # a tolerance that keeps an energy to 1e-5 over the steps th
 _ONE_IN = 64  # starts, of which one is checked; that adds about 3% to a sweep
 _FEW, _CHEAP = 2048, 2**21  # but so many are that choose one point's tolerance, if their labels took no more steps
 _AGAIN = 16  # the least of a point, after it was tightened
-_LONGEST = 2**14  # steps. The few starts that took more would keep the lanes empty for long, and are not checked
+_LONGEST = 2**14  # steps. A minority of starts that took more would keep the lanes empty, and is not checked
 _SLOWER = 4  # times the steps that most labels took, which a start gets in the check
 
 
@@ -84,9 +84,9 @@ def _sample(rounds: Rounds, point: np.ndarray, few: int, tightenings: int) -> np
     """Some starts that a trap took or that diverged. A family's members were each checked as they came."""
     register = rounds.register
     trapped = np.append(~np.isin(register.table.kind, FAMILIES), False)[np.maximum(rounds.label, -1)]
-    rows = np.flatnonzero((trapped | (rounds.label == Code.DIVERGED)) & (rounds.ages <= _LONGEST))
-    if not len(rows):
+    if not len(rows := np.flatnonzero(trapped | (rounds.label == Code.DIVERGED))):
         return rows
+    rows = rows[rounds.ages[rows] <= max(_LONGEST, np.median(rounds.ages[rows]))]
     count = max(len(rows) // _ONE_IN, min(few, int(_CHEAP / rounds.ages[rows].mean())), 1)
     if tightenings:
         count = max(count, _AGAIN * len(np.unique(point[rows])))

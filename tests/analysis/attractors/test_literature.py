@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from outcomes import from_start, kinds, literature, only, words
+from outcomes import from_start, kinds, literature, model_of, only, words
 from scipy.integrate import solve_ivp
 
 import basinscope as bs
@@ -108,3 +108,14 @@ def test_chaos_in_narrow_bands_is_recognised():
     one, twin = (_top_predators_maxima(b1, d2, ds.attractor_state.values[0] * k, 30_000)[1] for k in (1, 1 + 1e-7))
     gaps = np.abs(one[:600] - twin[:600])
     assert gaps[-30:].max() > 100 * gaps[:30].max() and one.max() == pytest.approx(ds.state_max.values[0, 2], abs=0.01)
+
+
+def test_a_near_miss_does_not_hide_the_least_period():
+    # Kawczynski and Strizhak's mixed-mode oscillator, as dysts lists it. Five bursts, nearly alike, make one period.
+    def field(x, y, z):
+        return [0.49 * (y - x**3) + 3.087 * x, -4.2 * x - y - z - 0.4, 0.2 * (x - z)]
+
+    model = model_of(field, {"x": (-4.4, 2.4), "y": (-9, 19), "z": (-3, 1)})
+    for seed in range(3):
+        ds = bs.sweep(model, samples=32, seed=seed)
+        assert kinds(ds) == ["cycle"] and ds.period.item() == pytest.approx(371.217, abs=0.002)  # by heyoka

@@ -26,6 +26,7 @@ _SETTLED, _CLEAR = 0.2, 0.5  # a multiplier may change by this share of its dist
 _DRIFT = 100  # times the tolerance: the gap that may remain along a neutral direction
 _SWAMPED = -14  # the logarithm of a multiplier that is lost in the errors of the largest
 _EARLIER = 1e-4  # of its extent, within which an orbit that closes earlier comes back
+_WHOLE = 5e-3  # how closely that return's time must be a whole fraction of the duration
 _EXACT = 0.02  # of that: a return this good is no near miss
 
 
@@ -145,20 +146,30 @@ def _exponents(flow: Flow, monodromy: np.ndarray, solution: Any) -> np.ndarray:
 
 
 def least_period(flow: Flow, orbits: Orbits, shot: Shot) -> Shot | None:
-    """Shoot again, over a whole fraction of the duration, those orbits that close earlier."""
-    part = take(orbits, shot.source)
-    frame = Frame(flow.chart, shot.state, part.fading)
-    radius = _EARLIER * np.clip(shot.size, 1e-2, 1)
-    end = flow.returns(part, frame, radius, rtol=_FINE * flow.step_cost, budget=2 * shot.steps + 256)
-    laps = np.where(end.outcome >= 0, np.round(shot.duration / np.maximum(end.crossing_time, 1e-300)), 1)
-    rows = np.flatnonzero(laps > 1)
-    guess = Guess(shot.state, shot.duration / laps, end.steps, np.full(len(laps), np.inf))
-    again = shoot(flow, take(part, rows), take(guess, rows))[0]
-    # Just past a period doubling, the halves all but close, around a shorter cycle that is unstable.
-    gap = length(frame.offsets(flow.chart.decode(end.crossing)[:, None])[:, 0])
-    whole, shots = (laps <= 1) | (gap > _EXACT * radius), []
-    if again is not None:
-        origin = rows[again.source]
-        whole[origin] = False
-        shots.append(again._replace(source=shot.source[origin], moved=shot.moved[origin] + again.moved))
-    return _joined([take(shot, whole), *shots])
+    """Shoot again, over a whole fraction of the duration, those orbits that close earlier.
+
+    Each near return is tried in its turn: a near miss may come before the one that closes the orbit.
+    """
+    shots, after = [], np.zeros(len(shot.source))
+    while len(after):
+        part, radius = take(orbits, shot.source), _EARLIER * np.clip(shot.size, 1e-2, 1)
+        frame, rtol = Frame(flow.chart, shot.state, part.fading), _FINE * flow.step_cost
+        end = flow.returns(part, frame, radius, rtol=rtol, budget=2 * shot.steps + 256, after=after)
+        laps = np.where(end.outcome >= 0, shot.duration / np.maximum(end.crossing_time, 1e-300), 1)
+        early, whole = laps > 2 * (1 - _WHOLE), np.round(laps)
+        divides = early & (np.abs(laps - whole) < _WHOLE * whole)
+        rows = np.flatnonzero(divides)
+        guess = Guess(shot.state, shot.duration / whole, end.steps, np.full(len(laps), np.inf))
+        again = shoot(flow, take(part, rows), take(guess, rows))[0]
+        # Just past a period doubling, the halves all but close, around a shorter cycle that is unstable.
+        gap = length(frame.offsets(flow.chart.decode(end.crossing)[:, None])[:, 0])
+        missed = early & ~(divides & (gap <= _EXACT * radius))
+        if again is not None:
+            origin = rows[again.source]
+            missed[origin] = False
+            shots.append(again._replace(source=shot.source[origin], moved=shot.moved[origin] + again.moved))
+        shots.append(take(shot, ~early))
+        fewer = np.where(divides, whole - 1, np.floor(laps))[missed]
+        shot, after = take(shot, missed), (1 - 2 * _WHOLE) * shot.duration[missed] / fewer
+        after = np.maximum(after, (1 + _WHOLE) * end.crossing_time[missed])
+    return _joined(shots)
