@@ -15,10 +15,10 @@ from benchmarks.corpus.workers import results_of
 def main() -> int:
     parser = _parser()
     options = parser.parse_args()
-    systems = written_systems() + dysts_systems(options.all)
+    systems = written_systems() + dysts_systems()
     for pattern in options.names:
         if not any(_matches(system, pattern) for system in systems):
-            parser.error(f"No system matches {pattern!r}. --list shows them, and --all adds the rest of dysts.")
+            parser.error(f"No system matches {pattern!r}. --list shows them.")
     chosen = [system for system in systems if any(_matches(system, pattern) for pattern in options.names or ["*"])]
     trials = [Trial(system, options.starts, options.seed, options.out) for system in chosen]
     if options.list or options.write:
@@ -48,7 +48,6 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.corpus", description=__doc__)
     add = parser.add_argument
     add("names", nargs="*", help="systems or patterns, such as Chua, 'Sprott*' or 'ecology/*'; all by default")
-    add("--all", action="store_true", help="take every flow of dysts that qualifies")
     add("--starts", type=_positive, default=32, help="starts for each system (%(default)s)")
     add("--seed", type=int, default=0, help="chooses the starts (%(default)s)")
     add("--jobs", type=_positive, default=1, help="systems at a time (%(default)s)")

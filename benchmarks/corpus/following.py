@@ -62,7 +62,16 @@ def _ended(stretches: list[Stretch], states: np.ndarray, broken: bool, stage: in
         return Fate("unsettled")
     if stage >= GROWTH_FROM and _growing(stretches):
         return Fate("escaped")
-    return _rest(stretch) or _periodic(stretch, stage) or _irregular(stretch, stage, solver)
+    if fate := _rest(stretch):
+        return fate
+    if (fate := _periodic(stretch, stage)) and len(stretches) > CHAOS_FROM and _parts(stretch.last(0.5), solver):
+        fate = None  # chaos in narrow bands comes back closely too
+    return fate or _irregular(stretch, stage, solver)
+
+
+def _parts(stretch: Stretch, solver: Solver) -> bool:
+    exponent, error = stretch.exponent(solver)
+    return exponent * (stretch.t[-1] - stretch.t[0]) > REGULAR and exponent > 3 * error
 
 
 def _growing(stretches: list[Stretch]) -> bool:

@@ -16,7 +16,6 @@ from benchmarks.corpus.field import Field
 from benchmarks.corpus.formulas import ELEMENTARY
 from benchmarks.corpus.systems import System
 
-CHOSEN = 65  # how many flows the default corpus takes
 MOST_STATES = 4  # besides the phase of a forcing
 REACH = 5  # standard deviations from the attractor's mean to each side of the box; a sine wave spans 1.4
 # The engine was built on these, or the corpus has them as files.
@@ -73,8 +72,8 @@ class _Flow:
         return self._rhs(*states, t, *self.in_order)
 
 
-def dysts_systems(every: bool = False) -> list[System]:
-    """The flows that qualify, thinned evenly in alphabetical order unless `every`."""
+def dysts_systems() -> list[System]:
+    """The flows that qualify."""
     spec = importlib.util.find_spec("dysts")
     if spec is None:
         raise SystemExit("dysts is not installed. `make corpus` installs it, by `pip install --no-deps`.")
@@ -84,7 +83,7 @@ def dysts_systems(every: bool = False) -> list[System]:
     with np.errstate(all="ignore"):
         traced = [_system(name, getattr(flows, name), table[name]) for name in sorted(table.keys() - KNOWN)]
     systems = [system for system in traced if system]
-    return systems if every else [systems[i * len(systems) // CHOSEN] for i in range(CHOSEN)]
+    return systems
 
 
 def _flows(path: Path) -> types.ModuleType:

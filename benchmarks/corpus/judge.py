@@ -29,6 +29,7 @@ PERIOD = 2e-3  # of the period: far above either side's error, far below a doubl
 EXTENT = {"cycle": 0.02, "torus": 0.05, "chaos": 0.05, "heteroclinic": 0.1}
 SAME_CYCLE = 5e-4  # of its extent: two runs of the reference on one cycle agree to 1e-4, and mirror images may be close
 ERRORS = 5  # standard errors: thousands of comparisons are made, and each error is from ten blocks only
+FEWEST_RUNS = 4  # from whose scatter the ranges of two chaotic attractors are told apart
 EXPONENT = 0.05  # of the exponent, beyond its standard errors
 WEAK_CHAOS = 0.02  # e-folds per radian of the motion: a regular orbit's estimate falls below this within 100 laps
 
@@ -137,6 +138,8 @@ class Judge:
         slack = EXTENT[a.kind] * np.subtract(a.high, a.low) + PLACE * self.width
         same_range = (np.abs(np.subtract([a.low, a.high], [b.low, b.high])) <= slack).all()
         same_range |= a.kind == "chaos" and not self.angles.any()
+        if a.kind == "chaos" and _ranges_part(reached.get(a.slot, []), reached.get(b.slot, [])):
+            return False
         return bool(crossed and same_range and not any(self.objection(*pair) for pair in crossed))
 
     def _alike(self, a: Fate, b: Fate) -> bool:
@@ -162,6 +165,14 @@ class Judge:
     def _apart(self, a: list[float], b: list[float]) -> bool:
         gap = np.subtract(a, b)
         return not (np.abs(np.where(self.angles, (gap + np.pi) % (2 * np.pi) - np.pi, gap)) <= PLACE * self.width).all()
+
+
+def _ranges_part(some: list[Fate], others: list[Fate]) -> bool:
+    """Whether two groups of the reference's runs differ in an extreme by far more than each scatters."""
+    if min(len(some), len(others)) < FEWEST_RUNS:
+        return False
+    a, b = (np.array([[*fate.low, *fate.high] for fate in group]) for group in (some, others))
+    return bool((np.abs(a.mean(axis=0) - b.mean(axis=0)) > ERRORS * np.hypot(a.std(axis=0), b.std(axis=0))).any())
 
 
 def _of_neutral(label: Label, fate: Fate) -> str:

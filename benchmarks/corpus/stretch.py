@@ -72,7 +72,9 @@ class Stretch:
         for laps in np.flatnonzero(gaps[: len(gaps) // 2] < CLOSED) + 1:
             # An orbit near a heteroclinic cycle retraces its path too, but ever more slowly.
             if gaps[2 * laps - 1] < CLOSED and abs(times[2 * laps - 1] / times[laps - 1] - 2) < NEARLY_CLOSED:
-                least = next(n for n in range(1, laps + 1) if laps % n == 0 and gaps[n - 1] < NEARLY_CLOSED)
+                counts = np.arange(1, laps + 1)
+                uneven = np.abs(times[:laps] * laps / (counts * times[laps - 1]) - 1)
+                least = counts[(laps % counts == 0) & (np.maximum(gaps[:laps], uneven) < NEARLY_CLOSED)][0]
                 return float(times[laps - 1] * least / laps)
         return None
 
