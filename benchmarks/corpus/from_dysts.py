@@ -82,8 +82,7 @@ def dysts_systems() -> list[System]:
     flows = _flows(folder / "flows.py")
     with np.errstate(all="ignore"):
         traced = [_system(name, getattr(flows, name), table[name]) for name in sorted(table.keys() - KNOWN)]
-    systems = [system for system in traced if system]
-    return systems
+    return [system for system in traced if system]
 
 
 def _flows(path: Path) -> types.ModuleType:
