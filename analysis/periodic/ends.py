@@ -15,6 +15,7 @@ VANISHING = 1e-5  # in boxes, for a population's peak
 NEWBORN = 0.01  # in units: the size at which a cycle, or the gap between its halves, begins and ends
 NEUTRAL = 0.02  # by then a multiplier is this close to 1; if not, the size is made smaller
 CLOSE = 1e-3  # and the parameters and the period have drifted no more than this
+_INDISTINCT = 0.05  # in units: the size below which a fold of cycles may be lost in the errors of its multiplier
 _UNSEEN = 1e-5  # in units: a size that is as good as none
 _OUTSIDE, _FAR = 5.0, 1e8  # in boxes
 _SLOWING = 1.5  # the period is infinite if it has grown by this factor while
@@ -85,6 +86,16 @@ def reached(field: Field, steps: list[Step], fading: list[Fading]) -> CycleEnd |
     if np.abs(states).max() > _FAR or (neutral and np.ptp(states, axis=(0, 1)).max() > _OUTSIDE):
         return CycleEnd.UNBOUNDED
     return CycleEnd.INFINITE_PERIOD if slows_to_rest(field, steps, stuck=False) else None
+
+
+def all_but_shrunk(steps: list[Step]) -> bool:
+    """Whether a curve that can be followed no further has come to a Hopf curve.
+
+    Towards a generalised Hopf point, a fold's multiplier leaves 1 only with the fourth power of the cycle's size.
+    """
+    if not steps or len(steps[-1].b.orbit.shares) == 1:
+        return False
+    return any(f.end == CycleEnd.HOPF and f.after < min(f.before, _INDISTINCT) for f in fadings(steps[-1]))
 
 
 def slows_to_rest(field: Field, steps: list[Step], stuck: bool) -> bool:

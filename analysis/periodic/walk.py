@@ -136,6 +136,8 @@ def _slowed(cycle: Cycle) -> CycleEnd:
 def _given_up(corrector: Corrector, here: Cycle, steps: list[Step], otherwise: CycleEnd) -> CycleEnd:
     if _margin(here) < _DEGENERATE:
         return CycleEnd.RANGE
+    if ends.all_but_shrunk(steps):
+        return CycleEnd.HOPF
     return CycleEnd.INFINITE_PERIOD if ends.slows_to_rest(corrector.field, steps, stuck=True) else otherwise
 
 

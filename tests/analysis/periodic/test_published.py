@@ -103,3 +103,12 @@ def test_the_curves_of_doublings_end_at_the_published_values():
         curves = bs.bifurcation_curves(named("rossler"), {"a": (0.18, 0.2), "c": (0.3, 4)}, effort=1, cycles=True)
     a, c = curves.value.values[np.array(words(curves.kind)) == "period_doubling"].T
     assert sorted(c[a == 0.2]) == pytest.approx([2.832445, 3.837358], abs=1e-6) and curves.curve_finished.all()
+
+
+@pytest.mark.slow
+def test_a_curve_of_folds_that_is_lost_in_its_errors_ends_at_the_generalised_hopf_point():
+    curves = bs.bifurcation_curves(
+        bs.load_model("stage_structure"), {"eta": (0.1, 1.7), "alpha": (0.4, 1.8)}, cycles=True
+    )
+    assert curves.curve_finished.all()
+    assert curves.value.values[curves.curve == 1][-1] == pytest.approx(curves.special_value.values[0], abs=1e-3)
