@@ -26,6 +26,7 @@ INK = "#111111"
 _DPI, _VECTOR_DPI = 200, 600  # the second is for the cells and dots, which are an image in a vector file too
 _VECTOR = (".pdf", ".svg", ".svgz", ".eps", ".ps")
 LEGEND_ENTRIES = 32
+_IN_A_TAG = 3  # names. Of more, the first stands for all
 _SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
 
@@ -97,7 +98,8 @@ class Canvas:
         for tag in self.tags:
             anchor = tag.axes.transData.transform(tag.xy) / unit
             if twin := next((other for other, place in groups if np.hypot(*(place - anchor)) < 3), None):
-                twin.set_text(f"{twin.get_text()}, {tag.get_text()}")
+                names = [*twin.get_text().split(", "), tag.get_text()]
+                twin.set_text(", ".join(names if len(names) <= _IN_A_TAG and "..." not in names else [names[0], "..."]))
                 tag.remove()
             else:
                 groups.append((tag, anchor))
