@@ -29,7 +29,6 @@ PERIOD = 2e-3  # of the period: far above either side's error, far below a doubl
 EXTENT = {"cycle": 0.02, "torus": 0.05, "chaos": 0.05, "heteroclinic": 0.1}
 SAME_CYCLE = 5e-4  # of its extent: two runs of the reference on one cycle agree to 1e-4, and mirror images may be close
 ERRORS = 5  # standard errors: thousands of comparisons are made, and each error is from ten blocks only
-FEWEST_RUNS = 4  # from whose scatter the ranges of two chaotic attractors are told apart
 EXPONENT = 0.05  # of the exponent, beyond its standard errors
 WEAK_CHAOS = 0.02  # e-folds per radian of the motion: a regular orbit's estimate falls below this within 100 laps
 
@@ -39,7 +38,7 @@ class Judge:
     width: np.ndarray  # of the box
     angles: np.ndarray
     forced: bool = False
-    # By slot, the reference's fate from the state that is listed for an equilibrium or cycle.
+    # By slot, the reference's fate from the listed state: of equilibria, cycles, and chaos if there are several.
     own: dict[int, Fate] = field(default_factory=dict)
 
     def verdict(self, label: Label, first: list[Fate], second: Iterable[Fate]) -> tuple[Verdict, str]:
@@ -138,7 +137,7 @@ class Judge:
         slack = EXTENT[a.kind] * np.subtract(a.high, a.low) + PLACE * self.width
         same_range = (np.abs(np.subtract([a.low, a.high], [b.low, b.high])) <= slack).all()
         same_range |= a.kind == "chaos" and not self.angles.any()
-        if a.kind == "chaos" and _ranges_part(reached.get(a.slot, []), reached.get(b.slot, [])):
+        if a.kind == "chaos" and _ranges_part(a, b, self.own):
             return False
         return bool(crossed and same_range and not any(self.objection(*pair) for pair in crossed))
 
@@ -167,12 +166,12 @@ class Judge:
         return not (np.abs(np.where(self.angles, (gap + np.pi) % (2 * np.pi) - np.pi, gap)) <= PLACE * self.width).all()
 
 
-def _ranges_part(some: list[Fate], others: list[Fate]) -> bool:
-    """Whether two groups of the reference's runs differ in an extreme by far more than each scatters."""
-    if min(len(some), len(others)) < FEWEST_RUNS:
+def _ranges_part(a: Label, b: Label, own: dict[int, Fate]) -> bool:
+    """Whether the reference, from the two listed states, finds ranges that differ far beyond their doubt."""
+    if a.slot not in own or b.slot not in own:
         return False
-    a, b = (np.array([[*fate.low, *fate.high] for fate in group]) for group in (some, others))
-    return bool((np.abs(a.mean(axis=0) - b.mean(axis=0)) > ERRORS * np.hypot(a.std(axis=0), b.std(axis=0))).any())
+    listed, seen = (np.array([[*one.low, *one.high] for one in pair]) for pair in ((a, b), (own[a.slot], own[b.slot])))
+    return bool(np.linalg.norm(seen[0] - seen[1]) > ERRORS * np.linalg.norm(listed - seen, axis=1).max())
 
 
 def _of_neutral(label: Label, fate: Fate) -> str:

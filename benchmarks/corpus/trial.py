@@ -73,7 +73,8 @@ class Trial:
 
     def _judge(self, labels: list[Label], listed: list[Label], result: Result) -> None:
         reference, system = self._reference(), self.system
-        own = {one.slot: reference.fate_from(one.state) for one in listed if one.kind in ("node", "spiral", "cycle")}
+        kinds = ["node", "spiral", "cycle"] + ["chaos"] * (sum(one.kind == "chaos" for one in listed) > 1)
+        own = {one.slot: reference.fate_from(one.state) for one in listed if one.kind in kinds}
         own = {slot: fate for slot, fate in own.items() if fate.kind != "unsettled"}
         judge = Judge(system.width, system.angles, "forcing_period" in system.file, own)
         verdicts, reached = Counter(), defaultdict(list)
