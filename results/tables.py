@@ -8,6 +8,8 @@ from results import text
 from results.spec import Case, Diagram
 from results.study import Study
 
+_MOST_OF_CYCLES = 6  # rows for one diagram: chaos has them without end
+
 
 def simulations(study: Study, cases: Sequence[Case]) -> str:
     """A row for each case's starts that the paper treats alike and that end alike."""
@@ -74,6 +76,8 @@ def _of_cycles(study: Study, diagram: Diagram) -> list[list[str]]:
             period = "" if kind == "infinite period" else f"period {one['bifurcation_period'].item():.6g}"
             value, affected = f"{one['bifurcation_value'].item():.7g}", "yes" if one["changes_stability"] else "no"
             rows.append([diagram.parameter, kind, "", value, period, affected])
+    if (more := len(rows) - _MOST_OF_CYCLES) > 0:
+        rows[_MOST_OF_CYCLES:] = [[diagram.parameter, f"{more} more of cycles", "", f"up to {rows[-1][3]}", "", ""]]
     return rows
 
 
