@@ -1,6 +1,7 @@
 """Time basinscope, its last release and its peers side by side, and write the table."""
 
 import argparse
+import contextlib
 import importlib.util
 import platform
 import subprocess
@@ -19,7 +20,8 @@ from benchmarks.peers.table import Table
 from benchmarks.peers.workloads import FORCED, MAP, ROOT, SMALL, Workload, atlas, chaos, species
 
 _GROUPS = ("map", "atlas", "forced", "chaos", "species", "small", "scaling")
-_SPECIES = (8, 9, 20, 50, 100)
+_SPECIES, _COMPARED = (8, 9, 20, 50, 100), 20
+_BRIEF = ("map", "forced", f"{_COMPARED} species", "small script")  # the workloads that a spell of noise could spoil
 _RELEASE, _RELEASE_SIDE = "949f506", 6  # its chaos atlas takes seconds a point; this side still makes two blocks
 _Job = tuple[str, str, Callable[[], Cells]]  # workload, contender, and what measures its row
 
@@ -50,9 +52,13 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
     for workload in plain:
         add([workload], "basinscope", rows.ours)
         add([workload], "heyoka", rows.peer, "heyoka")
-    add(groups["species"], "basinscope", rows.ours)
-    twenty = [workload for workload in groups["species"] if len(workload.width) == 20]
-    add(twenty, _RELEASE, rows.release)
+        add([workload], _RELEASE, rows.release)
+        add([workload], "basinscope, one core", rows.one_core)
+    for workload in groups["species"]:
+        add([workload], "basinscope", rows.ours)
+        if len(workload.width) == _COMPARED:
+            add([workload], _RELEASE, rows.release)
+            add([workload], "basinscope, one core", rows.one_core)
     for workload in groups["small"]:
         for run, word in enumerate(("first", "second")):
             listed.append((workload.name, f"basinscope, {word} run", partial(rows.script, False, run)))
@@ -61,7 +67,6 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
     add(groups["chaos"], "basinscope", rows.ours)
     add(groups["chaos"], _RELEASE, rows.release, _RELEASE_SIDE)
     add(groups["chaos"], "heyoka, largest exponent only", rows.exponent)
-    add(plain + twenty, "basinscope, one core", rows.one_core)
     add(groups["atlas"], "basinscope, a GPU's lanes", rows.gpu_lanes)
     add(groups["map"] + groups["atlas"], "heyoka with hints", rows.peer, "heyoka", True)
     add(plain, "plain vmap", rows.peer, "vmap")
@@ -69,7 +74,6 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
         add([workload], "basinscope", partial(rows.scaled, groups["scaling"][0]))
     add(groups["chaos"], "basinscope, one core", rows.one_core, COARSE)
     if for_scale:
-        add(plain, _RELEASE, rows.release)
         add(plain if importlib.util.find_spec("pybasin") else [], "pyBasin", rows.peer, "pybasin")
         add(plain, "SciPy", rows.peer, "scipy")
     return listed
@@ -82,8 +86,9 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="as the table names them")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for basinscope; peers use the CPU")
     parser.add_argument("--minutes", type=float, default=60, help="after which the remaining rows are left out")
+    parser.add_argument("--rounds", type=int, default=3, help="in which the brief workloads' contenders take turns")
     parser.add_argument("--thin", type=int, default=1, help="keep every so many values of each axis, for a trial")
-    parser.add_argument("--for-scale", action="store_true", help=f"add {_RELEASE}, SciPy and pyBasin to more workloads")
+    parser.add_argument("--for-scale", action="store_true", help="add SciPy and pyBasin to the first three workloads")
     parser.add_argument("--calibrate", action="store_true", help="search for each peer's setting again (minutes)")
     parser.add_argument("--release", type=Path, default=Path(sys.prefix, "release"), help=f"where {_RELEASE} is")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "benchmarks" / "table.md")
@@ -104,6 +109,12 @@ def main() -> int:
         models = groups["chaos"] + (groups["map"] or groups["atlas"]) + groups["forced"] + groups["species"]
         released = {name for name, contender, _ in listed if contender == _RELEASE}
         rows.warm_up([("release", w) for w in models if w.name in released] + [("basinscope", w) for w in models])
+        for _ in range(options.rounds - 1):
+            for workload, contender, measure in listed:
+                if workload in _BRIEF and contender not in ("plain vmap", "heyoka with hints", "SciPy", "pyBasin"):
+                    with contextlib.suppress(Exception):  # a failure shows again in its row
+                        measure()
+            rows.next_round()
         for workload, contender, measure in listed:
             print(f"[{time.monotonic() - began:.0f} s]", end=" ", file=sys.stderr, flush=True)
             try:

@@ -59,10 +59,17 @@ class Reference(NamedTuple):
             both = (basin[point] >= 0) & (truth[point] >= 0)
             table = np.zeros((state.shape[1], len(rows)))
             np.add.at(table, (basin[point][both], np.searchsorted(rows, truth[point][both])), 1)
-            gap = np.abs(state[point][:, None, None] - self.cloud[rows]) / width
+            gap = np.abs(state[point][:, None, None] - _filled_in(self.cloud[rows])) / width
             table *= gap.max(axis=3).min(axis=2) < _ALIKE
             right += table[linear_sum_assignment(table, maximize=True)].sum()
         return right / (truth >= 0).sum()
+
+
+def _filled_in(clouds: np.ndarray) -> np.ndarray:
+    """With the states halfway between samples: on a fast stretch of a cycle these lie too far apart."""
+    if clouds.shape[1] < len(_WINDOW):  # under forcing they are whole periods apart
+        return clouds
+    return np.concatenate([clouds, (clouds[:, 1:] + clouds[:, :-1]) / 2], axis=1)
 
 
 def _thinned(cloud: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Rows:
     def __init__(self, processes: Processes, release: Path, device: str, calibrate: bool) -> None:
         self.processes, self.release_folder, self.device, self.calibrate = processes, release, device, calibrate
         self._kept: dict[Any, Any] = {}
+        self._round = 0
 
     def warm_up(self, pairs: list[tuple[str, Workload]]) -> None:
         """Fill the caches of compiled code, with one process on each core, and keep how long each took."""
@@ -48,6 +49,10 @@ class Rows:
         with ThreadPoolExecutor(len(CORES)) as pool:  # a failure shows again in the row that needs this
             for pair in pairs:
                 pool.submit(warm, *pair)
+
+    def next_round(self) -> None:
+        """From now on each time is measured once more, and the least so far counts."""
+        self._round += 1
 
     def ours(self, workload: Workload) -> Cells:
         part, result = self._own(workload)
@@ -69,7 +74,7 @@ class Rows:
     def one_core(self, workload: Workload, side: int | None = None) -> Cells:
         """The ratio is that of all cores over one. A coarser atlas is run both ways."""
         part = _coarse(workload, side)
-        alone = self.processes.measure(self._order("basinscope", part), CORES[:1])
+        alone = self._timed(("one core", part.name), self._order("basinscope", part), CORES[:1])
         cells = {"seconds": alone["seconds"], "ratio": alone["seconds"] / self._swept("basinscope", part)["seconds"]}
         note = f"{len(part.thetas)} points, not scaled" * (part.size < workload.size)
         return cells | {"outside": 1 - alone["in_kernels"] / alone["seconds"], "note": note}
@@ -83,7 +88,7 @@ class Rows:
         if self.calibrate:
             trial = Trial(*key[1:], workload, starts, np.intersect1d(rows, workload.subset(_JUDGED)), reference)
             setting = self._once(key, trial.cheapest)
-        result = self.processes.measure(Order(peer, workload, (setting, starts, rows)))
+        result = self._timed((peer, workload.name, hints), Order(peer, workload, (setting, starts, rows)))
         agreement = reference.agreement(result["values"], rows // len(starts), rows, workload.width, hints)
         return self._peer_cells(workload, result, setting, len(rows)) | {"agreement": agreement}
 
@@ -112,8 +117,8 @@ class Rows:
         return cells | {"ratio": ratio, "note": f"{len(workload.thetas):,} points x {workload.samples} starts"}
 
     def script(self, release: bool, run: int) -> Cells:
-        def times(package: Path) -> list[float]:
-            return self._once(("script", package), functools.partial(self.processes.script, _SCRIPT, package))
+        def times(package: Path) -> np.ndarray:
+            return np.min(self._rounds(("script", package), lambda: self.processes.script(_SCRIPT, package)), axis=0)
 
         seconds = times(self.release_folder if release else ROOT)[run]
         return {"seconds": seconds, "ratio": seconds / times(ROOT)[run], "note": "the whole process"}
@@ -139,13 +144,22 @@ class Rows:
             raise self._kept[key]
         return self._kept[key]
 
+    def _rounds(self, key: Any, make: Callable[[], Any]) -> list[Any]:
+        """What `make` gives in this round, and what it gave in any before."""
+        self._once(("round", key, self._round), make)
+        kept = (self._kept.get(("round", key, turn)) for turn in range(self._round + 1))
+        return [result for result in kept if result is not None and not isinstance(result, Exception)]
+
+    def _timed(self, key: Any, order: Order, cores: list[int] = CORES) -> dict[str, Any]:
+        results = self._rounds(key, functools.partial(self.processes.measure, order, cores))
+        return min(results, key=lambda result: result["seconds"])
+
     def _order(self, contender: str, workload: Workload) -> Order:
         folder = (str(self.release_folder),) if contender == "release" else ()
         return Order(contender, workload, (*folder, self.device))
 
     def _swept(self, contender: str, workload: Workload) -> dict[str, Any]:
-        measure = functools.partial(self.processes.measure, self._order(contender, workload))
-        return self._once((contender, workload.name, workload.size), measure)
+        return self._timed((contender, workload.name, workload.size), self._order(contender, workload))
 
     def _own(self, workload: Workload) -> tuple[Workload, dict[str, Any]]:
         """basinscope's run of a workload. Of a costly atlas, that of the finest grid for which there is time."""
@@ -155,7 +169,7 @@ class Rows:
             result = self._swept("basinscope", part)
             if not side or part.size == workload.size or _FINER * result["seconds"] > self.processes.longest:
                 return part, result
-            side *= 2
+            side *= 4 if _FINER**2 * result["seconds"] < self.processes.longest else 2
 
     def _reference(self, workload: Workload) -> Reference:
         starts = self._swept("basinscope", workload)["starts"]
