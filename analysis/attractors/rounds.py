@@ -99,25 +99,28 @@ class Rounds:
 
     def repeat(self, limit: int) -> None:
         """Go on up to the age `limit` with the traps that there are."""
-        while (done := self._round(limit)) is not None:
+        while (done := self._round(limit, shortest=_FIRST_LOOK)) is not None:
             self._leap(done[0])
 
-    def _round(self, limit: int, pause: bool = False) -> tuple[_Pending, End, np.ndarray] | None:
+    def _round(
+        self, limit: int, pause: bool = False, shortest: int = _FIRST_ROUND
+    ) -> tuple[_Pending, End, np.ndarray] | None:
         """One round: for the orbits that remain, how they began and ended it, and which points are due. Else None."""
         if not len(self.pending.start) or self.age >= limit:
             return None
-        before, steps = self.pending, min(max(self.age, _FIRST_ROUND), _LONGEST_ROUND, limit - self.age)
+        before, steps = self.pending, min(max(self.age, shortest), _LONGEST_ROUND, limit - self.age)
         self.age, self.turn = self.age + steps, self.turn + 1
         self.ages[before.start] = self.age
         # A lane tests only its last crossing at each visit, and could miss the same one for ever.
         end = self._follow(steps, pause or (self.turn > 4 and self.turn % 2 == 1))
         going = np.flatnonzero(self._retire(end))
-        escaped = self.watch.escaping(before.start[going], before.point[going], take(end, going), steps)
-        self.label[before.start[going[escaped]]], going = Code.DIVERGED, going[~escaped]
         earlier, end = take(before, going), take(end, going)
+        if (escaped := self.watch.escaping(earlier.start, earlier.point, end, steps)).any():
+            self.label[earlier.start[escaped]] = Code.DIVERGED
+            earlier, end = take(earlier, ~escaped), take(end, ~escaped)
         self.pending = earlier._replace(u=end.u, depth=end.depth, t=end.t, h=end.h, peak=end.peak)
         began, left = (np.bincount(p.point, minlength=self.register.points) for p in (before, earlier))
-        return (earlier, end, self.agenda.due(self.age, steps, began, left)) if len(going) else None
+        return (earlier, end, self.agenda.due(self.age, steps, began, left)) if len(earlier.start) else None
 
     def _review(self, earlier: _Pending, end: End, due: np.ndarray) -> None:
         going = self._examine(due, end, earlier.peak)

@@ -130,7 +130,7 @@ class Flow:
 
     def _finished(self, problem: Problem, traps: np.ndarray, stride: int) -> End:
         stepper, count = self.stepper, len(problem.u)
-        table = np.empty((count, row_width(Problem, stepper)))
+        table = np.empty((count, row_width(Problem, stepper)), order="F")  # the host reads and writes it by columns
         for place, values in zip(places(Problem, stepper), problem):
             table[:, place] = values
         problem = _fields(Problem, stepper, table)
@@ -138,7 +138,8 @@ class Flow:
         last = np.maximum.accumulate(first + np.maximum(problem.count, problem.sections).astype(int))
         parts = [(table[a:b], traps[first[a] : last[b - 1]]) for a, b in self._batches(first, last, problem.budget)]
         done = helping.each(lambda part: self._batch(stride, *part), parts)
-        end = _fields(End, stepper, np.concatenate([np.empty((0, row_width(End, stepper))), *(d[0] for d in done)]))
+        results = np.empty((count, row_width(End, stepper)), order="F")
+        end = _fields(End, stepper, np.concatenate([results[:0], *(d[0] for d in done)], out=results))
         self.tally["lane_steps"] += sum(d[1] for d in done)
         self.tally["steps"] += int(end.steps.sum())
         end = end._replace(outcome=np.where(end.outcome >= 0, end.outcome + first, end.outcome).astype(int))

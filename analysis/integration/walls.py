@@ -76,6 +76,8 @@ class Walls:
 
     def first_depth(self, chart: Chart, y: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """On the host: the depth of starts, of which those within rounding of a wall are meant to lie on it."""
+        if not self.rows:
+            return np.zeros((len(y), 0))
         rounding = 16 * np.finfo(float).eps * np.nan_to_num(np.abs(levels)) @ self.members.T
         return np.where(self.distances(chart, y, levels) <= rounding, PINNED, 0.0)
 
