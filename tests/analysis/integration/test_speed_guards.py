@@ -63,7 +63,8 @@ def test_the_kernel_that_is_compiled_ahead_is_the_one_that_is_called(called, mon
     monkeypatch.setattr("basinscope.analysis.attractors.foresight.cores", lambda: 2)
     monkeypatch.setattr(Kernel, "prepare", lambda kernel, *args: prepared.append(kernel.compiled(*args)))
     points = Points(SYSTEM.theta[None], np.full(1, np.inf), np.zeros((1, 0)))
-    flow = Flow(chart_of(SYSTEM), None, points, "tsit5", jax.local_devices()[0])
+    chart = chart_of(system_of(MODEL))  # the sweep's own: other tests may have pushed SYSTEM out of the cache
+    flow = Flow(chart, None, points, "tsit5", jax.local_devices()[0])
     prepare_tangents(flow, Attractors.at(np.zeros(0, int), np.zeros((0, SYSTEM.n))))
     assert prepared == [kernel.compiled(*args)]
 
