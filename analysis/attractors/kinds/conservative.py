@@ -7,21 +7,15 @@ import numpy as np
 
 from basinscope.analysis.attractors.kinds.exponents import Growth, generic_basis
 from basinscope.analysis.attractors.kinds.interface import MATURE, Findings, Known, suspected
+from basinscope.analysis.attractors.kinds.volumes import keeps_a_density, keeps_its_volume
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.integration.field import box_points, rates_at
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.variational import TangentProblem
 from basinscope.analysis.linalg import length, without
 from basinscope.analysis.rows import take
 
-_SPARE_PROBES = 8  # generic states and times, beyond the unknowns of the density
-_FEW_STATES = 8  # with more, only the constant density is tried
-_CLOSE = 0.05  # of the way from the orbit to a probe in the box
-_NUDGE = 1e-5  # of a unit: central differences then have ten digits
-_NO_DIVERGENCE = 1e-8  # of each probe's speed: a hundred times the error of those differences
-_INDEPENDENT = 1e-7  # the least singular value that counts. A conserved quantity gives one that is mere rounding
 _AT_REST = 1e-6  # the speed, as a share of the Jacobian's largest entry
 _IMAGINARY = 1e-7  # a real part up to this share of it is the rounding of a pair on the imaginary axis
 # Units of its frame, within which an orbit has come back. In many dimensions close returns are rare, so an orbit that
@@ -30,13 +24,16 @@ _BACK, _BACK_AT_LAST = 0.02, 0.2
 _RTOL = 1e-7  # keeps the drift of an energy over a run near 1e-4
 # Steps for a start's exponent, from 300 to 2,400 oscillations: the fewer starts share the effort, the more each gets.
 _LEAST_STEPS, _MOST_STEPS, _EFFORT = 2**13, 2**16, 2**21
+# Steps over which an orbit's own volume is watched. The first of a family must show what a cycle's multiplier of 1
+# does: a loss below 1e-5 a lap. The later ones need only be told from the orbits that leave for an attractor.
+_TO_JOIN, _TO_FOUND = 2**15, 2**18
 _SHEAR = 50  # times the steps: on a regular orbit tangents grow no faster than those do
 
 
 def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     """The orbits that rest at a centre, or come back closely after a long time, in a flow that preserves volume."""
     rows = np.flatnonzero(suspected(flow, orbits))
-    if not len(rows) or not (rows := rows[_preserves_volume(flow, take(orbits, rows))]).size:
+    if not len(rows) or not (rows := rows[_preserves_volume(flow, take(orbits, rows), known)]).size:
         return Findings.none(orbits)
     part = take(orbits, rows)
     frame = Frame(flow.chart, part.state, part.absent)
@@ -54,36 +51,17 @@ def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
     return Findings(table.take(members), rows[members])
 
 
-def _preserves_volume(flow: Flow, orbits: Orbits) -> np.ndarray:
-    """Whether the flow on each orbit's face keeps some smooth density, as a thermostat's keeps a Gaussian one.
-
-    The density's logarithm is sought as a quadratic in the chart: its rate along the flow must cancel the divergence.
-    """
-    system, n = flow.system, flow.system.n
-    _, first, case = np.unique(np.column_stack([orbits.point, orbits.absent]), True, True, axis=0)
-    plain = np.flatnonzero(~system.angle) if n <= _FEW_STATES else np.zeros(0, int)
-    i, j = (plain[k] for k in np.triu_indices(len(plain)))
-    probes = 2 * (_SPARE_PROBES + len(plain) + len(i))
-    probed = take(orbits, np.repeat(first, probes))
-    # Far out in the box the rates may be so large that their rounding hides a divergence: half the probes stay close.
-    reach = np.where(np.arange(len(probed.point)) % 2, 1.0, _CLOSE)[:, None]
-    y = probed.state + reach * (np.tile(box_points(system, probes), (len(first), 1)) - probed.state)
-    frame = Frame(flow.chart, y * ~probed.absent, probed.absent)
-    t = np.sqrt(np.arange(len(probed.point)) % probes) * np.where(probed.forced, probed.period, 0.0)
-
-    def rates(offsets: np.ndarray) -> np.ndarray:
-        y = frame.states(offsets * ~probed.absent[:, None])
-        return rates_at(system, probed.theta, y, t[:, None]) / np.where(frame.logged[:, None], y, 1.0)
-
-    nudges = _NUDGE * np.eye(n)[None]
-    slopes = np.einsum("rii->ri", rates(nudges) - rates(-nudges)) / (2 * _NUDGE * frame.unit)
-    u, f = frame.centre, rates(np.zeros((1, 1, n)))[:, 0]
-    speed = np.abs(f / frame.unit).max(axis=1, keepdims=True)
-    terms = (np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j]]) / speed).reshape(len(first), probes, -1)
-    terms = np.nan_to_num(terms / np.abs(terms).max(axis=1, keepdims=True), posinf=0, neginf=0)
-    divergence = (slopes.sum(axis=1, keepdims=True) / speed).reshape(-1, probes, 1)
-    left = divergence - terms @ (np.linalg.pinv(terms, rcond=_INDEPENDENT) @ divergence)
-    return (np.abs(left).max(axis=(1, 2)) <= _NO_DIVERGENCE)[case.ravel()]
+def _preserves_volume(flow: Flow, orbits: Orbits, known: Known) -> np.ndarray:
+    preserves = keeps_a_density(flow, orbits)
+    founded = np.isin(orbits.point, known.table.point[known.table.kind == Kind.NEUTRAL_ORBITS])
+    rows = np.flatnonzero(
+        ~preserves & (orbits.thorough | founded) & ((~orbits.absent).sum(axis=1) + orbits.forced >= 3)
+    )
+    rows = rows[keeps_its_volume(flow, take(orbits, rows), _TO_JOIN)]
+    first = rows[~founded[rows]]
+    preserves[rows] = True
+    preserves[first] = keeps_its_volume(flow, take(orbits, first), _TO_FOUND)
+    return preserves
 
 
 def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np.ndarray) -> np.ndarray:

@@ -35,3 +35,25 @@ def test_vast_rates_in_the_box_do_not_hide_that_volumes_shrink():
 
     model = model_of(field, {"x": (-7, 7), "y": (-9, 9), "z": (0, 35)})
     assert kinds(bs.sweep(model, initial={"x": 1, "y": 1, "z": 15})) == ["chaos"]
+
+
+def test_a_reversible_flow_has_tori_beside_its_attractor():
+    # Sprott (2014), Physics Letters A 378: a torus from x = 1, and from x = 2 chaos with the exponent 0.054.
+    def field(x, y, z):
+        return [y + 2 * x * y + x * z, 1 - 2 * x * x + y * z, x - x * x - y * y]
+
+    ds = bs.sweep(model_of(field, dict.fromkeys("xyz", (-3, 3))), initial=[[2, 0, 0], [1, 0, 0]])
+    assert kinds(ds) == ["chaos", "neutral_orbits"] and ds.basin.values.tolist() == [0, 1]
+    assert abs(ds.lyapunov.values[0] - 0.054) < 0.005 and ds.start_lyapunov.values[1] == 0
+
+
+@pytest.mark.slow
+def test_tori_that_keep_their_own_volume_are_neutral_until_a_little_friction_is_added():
+    # Sprott, Hoover and Hoover (2014), Physical Review E 89: two tori and a limit cycle, all interlocked.
+    def field(q, p, z, k):
+        return [p, -q - z * p, p * p - 1 - 0.42 * jnp.tanh(q) - k * z]
+
+    model, starts = model_of(field, dict.fromkeys("qpz", (-4, 4)), {"k": 0}), [[-2.7, 0, 0], [-2.3, 0, 0], [3.5, 0, 0]]
+    ds = bs.sweep(model, initial=starts)
+    assert kinds(ds) == ["cycle", "neutral_orbits"] and ds.basin.values.tolist() == [0, 1, 1]
+    assert "neutral_orbits" not in kinds(bs.sweep(model, {"k": 1e-4}, initial=starts))
