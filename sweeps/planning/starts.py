@@ -6,10 +6,10 @@ import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import scipy
 
 from basinscope.analysis.compilation import cache
 from basinscope.models.errors import InputError
@@ -105,7 +105,7 @@ def _sobol(dimension: int, seed: int, batch: int, bits: int) -> np.ndarray:
         return qmc.Sobol(dimension, bits=30, rng=np.random.default_rng([seed, batch])).random_base2(bits).tobytes()
 
     # Importing scipy.stats takes longer than a small sweep, so the first batch is kept on disk.
-    name = f"Sobol {dimension} {seed} {bits}, SciPy {version('scipy')}, NumPy {np.__version__}"
+    name = f"Sobol {dimension} {seed} {bits}, SciPy {scipy.__version__}, NumPy {np.__version__}"
     points = np.frombuffer(drawn() if batch else cache.remembered(name, drawn)).reshape(2**bits, dimension)
     # Half a cell is added, because an exact zero would stay in its face for ever.
     return points + 2.0**-31
