@@ -132,7 +132,7 @@ def join(
     Each `member` stands at a `site`, and two members of one site never share a group: round a cusp, a chain of small
     steps leads from an attractor to another that coexists with it. Such a chain is cut at its longest step.
     """
-    group = _components(count, a, b)
+    group = components(count, a, b)
     keys, repeats = np.unique(site * count + group[member], return_counts=True)
     torn = np.isin(group, keys[repeats > 1] % max(count, 1))
     if torn.any():
@@ -144,7 +144,7 @@ def join(
     return np.argsort(np.argsort(first))[number]
 
 
-def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if not len(a):
         return np.arange(count)
     from scipy.sparse import coo_array, csgraph  # slow to import, and one parameter point does without it

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, distinct, join, match
+from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, components, distinct, join, match
 from basinscope.analysis.rows import pairs
 from basinscope.models.errors import InputError
 from basinscope.sweeps.running.blocks import Context, load_rows, record_of
@@ -73,7 +73,8 @@ def _chains(context: Context, thetas: np.ndarray, features: Features) -> np.ndar
         found = match(context.engine.system, features, here, there)
         links.append(found.take(found.clear))
         costly = np.isin(features.kind, IRREGULAR) & (depth >= _DEPTH_IRREGULAR)
-        doubtful = np.unique(found.step[~found.clear & ~costly[found.a] & ~costly[found.b]])
+        doubts = found.take(~found.clear & ~costly[found.a] & ~costly[found.b])
+        doubtful = np.unique(doubts.step[_may_connect(features, given, [*links, doubts])[doubts.a]])
         if depth == _DEPTH or not 0 < len(doubtful) <= most:
             break
         here, there = here[doubtful], there[doubtful]
@@ -89,6 +90,13 @@ def _chains(context: Context, thetas: np.ndarray, features: Features) -> np.ndar
         here, there = path[:, :-1].ravel(), path[:, 1:].ravel()
     found, count = Matches(*map(np.concatenate, zip(*links))), len(features.point)
     return join(count, found.a, found.b, found.distance, features.point, np.arange(count))[:given]
+
+
+def _may_connect(features: Features, given: int, links: list[Matches]) -> np.ndarray:
+    """The rows that `links` connect with both ends of their step. Any other chain is broken, however it is refined."""
+    found, side = Matches(*map(np.concatenate, zip(*links))), features.point[:given] % 2
+    chain = components(len(features.point), found.a, found.b)
+    return np.isin(chain, np.intersect1d(chain[:given][side == 0], chain[:given][side == 1]))
 
 
 def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:

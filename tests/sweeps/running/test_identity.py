@@ -6,6 +6,7 @@ import basinscope as bs
 from basinscope.analysis.attractors.matching import distinct, join
 from basinscope.analysis.categories import Kind
 from basinscope.sweeps.layout import legend
+from basinscope.sweeps.running import tracking
 
 START = {"x": [-1.9, 1.9]}
 
@@ -90,3 +91,15 @@ def test_a_point_without_an_attractor_parts_no_identity_even_between_blocks(gap)
     ds = bs.sweep(model, {"k": np.arange(40.0)}, {"x": [0.5]})
     assert ds.attrs["chunks"]["points"] == [20]
     np.testing.assert_array_equal(ds["identity"].values[:, 0], np.where(np.arange(40) == gap, -1, 0))
+
+
+@pytest.mark.parametrize(("gap", "identities"), [(0.0, [0, 0]), (0.1, [0, 1])])
+def test_a_step_is_cut_no_further_once_it_is_broken_anywhere(monkeypatch, gap, identities):
+    def field(t, y, p):  # x = 20^k attracts, and moves fast, except within the gap about k = 0.5
+        return [(20 ** p["k"] - y[0]) * (1 - 2 * (abs(p["k"] - 0.5) < gap))]
+
+    cuts, between = [], tracking._between
+    monkeypatch.setattr(tracking, "_between", lambda *ends: cuts.append(ends) or between(*ends))
+    ds = bs.sweep(bs.Model(field, ["x"], {"k": 0}, {"x": (0, 25)}), {"k": [0.0, 1.0]}, {"x": [0.5]})
+    assert ds["identity"].values.ravel().tolist() == identities
+    assert (len(cuts) == 1) == (gap > 0)
