@@ -86,19 +86,15 @@ class Stepper:
         span = jnp.zeros(()), jnp.ones(())
         w, error, dense, *_ = solver.step(ode_term(scaled), *span, jnp.zeros_like(u), args, state, False)
         u1 = u + scale * w
-        # An estimate that is infinite because Newton failed calls for a shorter step; it is no sign of a bad field.
-        return (
-            u1,
-            self.chart.rates(t + h, u1, theta, logged),
-            scale * jnp.clip(error, -1e3, 1e3),
-            scale[None] * dense["k"],
-        )
+        return u1, self.chart.rates(t + h, u1, theta, logged), scale * error, scale[None] * dense["k"]
 
     def judge(self, u: Any, u1: Any, error: Any, rtol: Any, atol: Any, logged: Any) -> tuple[Any, Any]:
         """The mean squared error as a share of that allowed (NaN for an impossible step), and `u1` made feasible."""
         system = self.chart.system
         scale = self.error_scale(jnp.maximum(jnp.abs(u), jnp.abs(u1)), rtol, atol, logged)
         ratio = error / scale
+        if self.implicit:  # a failed Newton iteration's infinite error calls for a shorter step; the field is sound
+            ratio = jnp.clip(ratio, -1e3, 1e3)
         fed = system.population & ~self.chart.logged
         if fed.any():
             ratio = jnp.where(fed & (u1 < -scale), jnp.nan, ratio)
