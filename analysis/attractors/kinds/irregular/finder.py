@@ -15,9 +15,11 @@ from basinscope.analysis.attractors.kinds.irregular.patches import patches
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.flow import Flow, Orbits
+from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.lanes import sizes
 from basinscope.analysis.integration.tangents import statistics, tangent_problem
 from basinscope.analysis.integration.variational import TangentSolution
+from basinscope.analysis.linalg import apply, inverse, length, without
 from basinscope.analysis.rows import take
 
 _AT_ONCE = 64  # orbits, at least: their copies refill a CPU's lanes many times, and their clouds stay in its cache
@@ -34,6 +36,8 @@ _SIGNIFICANT = 5  # standard errors by which the largest exponent must exceed ze
 _UNANIMOUS = 0.4  # of the mean exponent, that every copy must have: one that fell on a cycle has less
 _DISSIPATIVE = 1e-3  # of the largest exponent, by which volumes must shrink, or nothing attracts
 _FILLS = 0.4  # how closely a section's dimension must match the number of zero exponents
+_AT_A_SADDLE = 10 * RTOL  # a distance from an equilibrium that the solver's errors rival
+_HABITUAL = 1 / 8  # of its steps, spent that close. Chaos that merely holds a saddle seldom comes so close
 _DECAYS = 4  # standard errors below zero, for a mode to count as decaying
 
 
@@ -66,7 +70,8 @@ def find_irregular(flow: Flow, orbits: Orbits, known: Known) -> Findings:
 
 
 def _verified(flow: Flow, ensemble: Ensemble, known: Known) -> list[Attractors]:
-    ensemble = ensemble.take(_stays_put(ensemble.cloud)) if len(ensemble.cloud) else ensemble
+    if len(ensemble.cloud):
+        ensemble = ensemble.take(_stays_put(ensemble.cloud) & ~_lingers(flow, ensemble))
     if not len(ensemble.cloud):
         return []
     spectra, run = _converged(flow, ensemble, known.precision)
@@ -88,6 +93,21 @@ def _stays_put(cloud: np.ndarray) -> np.ndarray:
     )
     sample = cloud[:, :, -third::5].reshape(count, 1, -1, n)
     return covers(early, late) & covers(late, early) & covers(cloud, sample).all(axis=1)
+
+
+def _lingers(flow: Flow, ensemble: Ensemble) -> np.ndarray:
+    """Whether an orbit keeps coming so close to equilibria that errors decide when and where it leaves them.
+
+    That makes a heteroclinic cycle look like weak chaos. One implicit step as long as a lap gives the distance, since
+    speed alone would not tell an equilibrium from a slow manifold.
+    """
+    orbits, frame = ensemble.orbits, ensemble.orbits.limit(flow.chart)
+    offsets = frame.offsets(ensemble.samples) * ~frame.extinct[:, None]
+    by_speed = np.argsort(length(frame.velocities(orbits.theta, offsets)), axis=1)
+    slow = frame.states(offsets)[np.arange(len(offsets)), by_speed[:, int(_HABITUAL * offsets.shape[1])]]
+    rates, jacobian = map(np.nan_to_num, Frame(flow.chart, slow, frame.extinct).linearised(orbits.theta))
+    step = inverse(np.eye(flow.system.n) / ensemble.lap_time[:, None, None] - without(jacobian, frame.extinct))
+    return length(apply(step, rates[:, None])[:, 0]) < _AT_A_SADDLE
 
 
 def _converged(flow: Flow, ensemble: Ensemble, precision: float) -> tuple[_Spectra, TangentSolution]:

@@ -48,3 +48,17 @@ def test_a_game_whose_shares_spiral_out_to_the_square():
 
     ds = bs.sweep(model_of(field, dict.fromkeys("xy", (0, 1)), populations=["x", "y"]), samples=8)
     assert kinds(ds) == ["heteroclinic"] and np.allclose(ends(ds), 0.5)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_cycle_off_the_walls_is_neither_chaos_nor_escape(seed):
+    # The 2:1 resonance with O(2) symmetry (Armbruster, Guckenheimer and Holmes, 1988). Orbits are bounded, and approach
+    # a cycle between opposite pure modes, in a plane that depends on the start. Only errors keep them off the saddles.
+    def field(x, y, p, q):
+        first, second = x * x + y * y, p * p + q * q
+        a, b = 0.05 - first - 2 * second, 0.2 - 2 * first - second
+        return [a * x + x * p + y * q, a * y + x * q - y * p, b * p - x * x + y * y, b * q - 2 * x * y]
+
+    ds = bs.sweep(model_of(field, dict.fromkeys("xypq", (-0.5, 0.5))), samples=32, seed=seed)
+    assert set(kinds(ds)) <= {"heteroclinic"}
+    assert not np.isin(words(ds.basin), ["diverged", "failed"]).any()
