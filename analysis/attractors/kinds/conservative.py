@@ -27,7 +27,6 @@ _LEAST_STEPS, _MOST_STEPS, _EFFORT = 2**13, 2**16, 2**21
 # Steps over which an orbit's own volume is watched. The first of a family must show what a cycle's multiplier of 1
 # does: a loss below 1e-5 a lap. The later ones need only be told from the orbits that leave for an attractor.
 _TO_JOIN, _TO_FOUND = 2**15, 2**18
-_SHEAR = 50  # times the steps: on a regular orbit tangents grow no faster than those do
 
 
 def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
@@ -53,14 +52,15 @@ def find_conserved(flow: Flow, orbits: Orbits, known: Known) -> Findings:
 
 def _preserves_volume(flow: Flow, orbits: Orbits, known: Known) -> np.ndarray:
     preserves = keeps_a_density(flow, orbits)
-    founded = np.isin(orbits.point, known.table.point[known.table.kind == Kind.NEUTRAL_ORBITS])
+    neutral = known.table.kind == Kind.NEUTRAL_ORBITS
+    founded, drained = (np.isin(orbits.point, known.table.point[which]) for which in (neutral, ~neutral))
     rows = np.flatnonzero(
         ~preserves & (orbits.thorough | founded) & ((~orbits.absent).sum(axis=1) + orbits.forced >= 3)
     )
-    rows = rows[keeps_its_volume(flow, take(orbits, rows), _TO_JOIN)]
+    rows = rows[keeps_its_volume(flow, take(orbits, rows), _TO_JOIN, drained[rows])]
     first = rows[~founded[rows]]
     preserves[rows] = True
-    preserves[first] = keeps_its_volume(flow, take(orbits, first), _TO_FOUND)
+    preserves[first] = keeps_its_volume(flow, take(orbits, first), _TO_FOUND, drained[first])
     return preserves
 
 
@@ -77,6 +77,5 @@ def start_exponents(flow: Flow, point: np.ndarray, starts: np.ndarray, phase: np
         run = Growth(flow, problem._replace(phase=phase[rows]), _LEAST_STEPS / 32)
         steps = np.clip(_EFFORT // len(rows), _LEAST_STEPS, _MOST_STEPS)
         run.extend(np.arange(len(rows)), steps)
-        growth = run.total.growth[:, 0]
-        exponents[rows] = np.where(growth < np.log(_SHEAR * steps), 0.0, growth / run.total.t)
+        exponents[rows] = np.where(run.regular(steps), 0.0, run.total.growth[:, 0] / run.total.t)
     return exponents

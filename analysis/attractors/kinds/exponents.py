@@ -8,6 +8,7 @@ from basinscope.analysis.integration.variational import TangentProblem, TangentS
 from basinscope.analysis.rows import take
 
 _SUMMED = ("growth", "divergence", "integral", "t", "steps")
+_SHEAR = 50  # times the steps: on a regular orbit tangents grow no faster than those do
 
 
 def generic_basis(groups: np.ndarray) -> np.ndarray:
@@ -39,6 +40,10 @@ class Growth:
             np.maximum(total.high[rows], part.high),
         )
         total.u[rows] = part.u
+
+    def regular(self, steps: float) -> np.ndarray:
+        """Whether each orbit's tangents grew no more in so many `steps` than shear would make them."""
+        return self.total.growth[:, 0] < np.log(_SHEAR * steps)
 
     def _advance(self, rows: np.ndarray, steps: float | np.ndarray) -> TangentSolution:
         problem = self.problem

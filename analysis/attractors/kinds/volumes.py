@@ -17,13 +17,8 @@ _NO_DIVERGENCE = 1e-8  # of each probe's speed: a hundred times the error of tho
 _INDEPENDENT = 1e-7  # the least singular value that counts. A conserved quantity gives one that is mere rounding
 _RTOL = 1e-8  # the steps' own loss of volume then stays below the drift that is allowed
 _LOOK_EVERY = 64  # steps, which is about a lap: sharp extremes of a volume then show well within that drift
-_SWING = (
-    12.0  # the logarithm of the greatest ratio of densities along an orbit. Most attractors lose that in a few laps
-)
-_DRIFT, _MOST_DRIFT = (
-    0.05,
-    0.1,
-)  # of the bounds of that logarithm, between the halves: as a share of its range, and at all
+_SWING = 12.0  # the logarithm of the greatest ratio of densities on an orbit. Most attractors lose that in a few laps
+_DRIFT, _MOST_DRIFT = 0.05, 0.1  # of that logarithm's bounds, between the halves: as a share of its range, and at all
 
 
 def keeps_a_density(flow: Flow, orbits: Orbits) -> np.ndarray:
@@ -58,10 +53,11 @@ def keeps_a_density(flow: Flow, orbits: Orbits) -> np.ndarray:
     return (np.abs(left).max(axis=(1, 2)) <= _NO_DIVERGENCE)[case.ravel()]
 
 
-def keeps_its_volume(flow: Flow, orbits: Orbits, steps: int) -> np.ndarray:
+def keeps_its_volume(flow: Flow, orbits: Orbits, steps: int, drained: np.ndarray) -> np.ndarray:
     """Whether a small volume around each orbit swings between the same bounds in both halves of so many `steps`.
 
     A reversible flow can have such tori beside an attractor. A weak damping fails, as its drift outgrows its swing.
+    Where a known attractor has `drained` others, an orbit must be regular too: a chaotic one may yet follow them.
     """
     kept, rows = np.zeros(len(orbits.point), bool), np.arange(len(orbits.point))
     if not len(rows) or flow.system.n > _FEW_STATES or flow.stepper.implicit:
@@ -78,4 +74,4 @@ def keeps_its_volume(flow: Flow, orbits: Orbits, steps: int) -> np.ndarray:
     early, late = np.split(volume[rows], 2, axis=1)
     drift = np.maximum(np.abs(early.min(axis=1) - late.min(axis=1)), np.abs(early.max(axis=1) - late.max(axis=1)))
     kept[rows] = drift < np.minimum(_DRIFT * np.ptp(early, axis=1), _MOST_DRIFT)
-    return kept
+    return kept & (run.regular(steps) | ~drained)
