@@ -81,8 +81,9 @@ def cycles(
 
 
 def _order(branch: Branch) -> tuple[float, ...]:
-    present = branch.field.present
-    return present.sum(), *present[::-1], min(cycle.orbit.period for cycle in branch.path.cycles)
+    """By face, then by least period. Branches whose periods all but agree stay in the order in which they are found."""
+    present, period = branch.field.present, min(cycle.orbit.period for cycle in branch.path.cycles)
+    return present.sum(), *present[::-1], float(f"{period:.4g}")
 
 
 def _rows(diagram: Diagram, index: int) -> list[_Row]:

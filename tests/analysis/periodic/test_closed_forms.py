@@ -68,6 +68,12 @@ def test_another_state_starts_to_grow_where_m_equals_c(more, populations, kind):
     assert m == pytest.approx(c, abs=1e-6) and (c.min(), c.max()) == (0.2, 0.6) and (np.diff(c) != 0).all()
 
 
+def test_of_two_branches_with_one_period_the_parent_comes_first():
+    model = ring("m - R2", "; z = z*(R2 - c - z^2)", box=(-2, 2), m=0.1, c=0.4)
+    for c in np.random.default_rng(0).uniform(0.2, 0.8, 6):
+        assert ends(from_hopf(model, "m", (-0.2, 1), {"c": c})) == [["hopf", "range"], ["range", "range"]]
+
+
 def test_a_branch_that_cannot_go_on_says_so_and_the_others_are_kept():
     model = ring("(m^2 - 1 - R2)*sqrt(1.5 - m - R2)", m=0.1)  # the field ends where the right branch has m = 1.158
     found = from_hopf(model, "m", (-1.4, 1.4))
