@@ -22,6 +22,7 @@ _MANY_POINTS = 64  # of a batch whose last few orbits take long enough to repay 
 LONELY = 32  # strides of idle lanes, which cost about as much as a call of a narrower loop
 _FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 _SHORTEST_STEP = 1e-60  # below any model's time scale; only a pole or a NaN drives the step there
+_STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leave one of length 0, which crosses nothing
 
 
 class Problem(NamedTuple):
@@ -134,7 +135,7 @@ def _step(stepper: Stepper, m: _Motion, problem: Problem, centre: Any, normal: A
     walls, depth = stepper.walls, m.depth
     h = jnp.minimum(m.h, stepper.longest(m.f, problem.period))
     if forced:
-        lands = h >= problem.period - m.t
+        lands = m.t + _STRETCHED * h >= problem.period
         h = jnp.where(lands, problem.period - m.t, h)
     scale = stepper.error_scale(m.u, problem.rtol, problem.atol, logged)
     u, f, estimate = stepper.attempt(m.t, h, m.u, m.f, problem.theta, logged, scale)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from outcomes import model_of
 
+import basinscope as bs
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.flow import Flow, Points
 from basinscope.analysis.integration.helping import helped_by
@@ -61,3 +62,15 @@ def test_helping_threads_change_no_result(flow):
         helped = flow.follow(problem)
     assert len(handed) > 1
     np.testing.assert_equal(helped, flow.follow(problem))
+
+
+def test_a_forced_orbit_is_strobed_even_if_its_longest_steps_add_up_to_the_period():
+    def field(t, y, p):
+        return [1e-9 * jax.numpy.cos(2 * np.pi * t / p["period"])]
+
+    periods, each = np.random.default_rng(0).uniform(0.1, 10, 64), np.arange(64)
+    model = bs.Model(field, ["x"], {"period": 1}, {"x": (-1, 1)}, forcing_period=lambda p: p["period"])
+    points = Points(periods[:, None], periods, np.zeros((64, 0)))
+    flow = Flow(chart_of(system_of(model)), Walls(), points, "tsit5", jax.local_devices()[0])
+    end = flow.follow(flow.problem(np.zeros((64, 1)), each, 1e-5, 256, h=1e3))
+    np.testing.assert_allclose(end.crossing_time, 42 * periods)  # six steps to a period, and none wasted
