@@ -12,6 +12,7 @@ from basinscope.analysis.rows import take
 
 _ANCHORS = 8  # states along an orbit, among which one is chosen for its section
 _CLEAR = 1e-2  # box sides from a wall. Nearer, a section would be blind to the distance that decides the next lap
+_LATE = 1e-5  # the share of an orbit's duration by which a return may be mistimed
 _RTOL, _NUDGE = 1e-7, 3e-3  # a difference over the nudge then has four digits
 _BLUR = 0.02  # differences give a return map's derivative about this well
 _ITERATIONS = 8  # a guess that needs more will be better at the next examination
@@ -33,19 +34,21 @@ class Guess(NamedTuple):
 def anchored(flow: Flow, orbits: Orbits) -> tuple[Orbits, np.ndarray]:
     """Unforced orbits moved on to where their velocity holds for the longest distance, and that distance, up to 1.
 
-    At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted.
+    At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted. In a
+    stiff orbit's jump, a slight error in the period would carry it far past the section.
     """
     rows, state, reach = np.flatnonzero(~orbits.forced), orbits.state.copy(), np.ones(len(orbits.point))
     if len(rows):
         part = take(orbits, np.repeat(rows, _ANCHORS))
-        steps = STRIDE * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
+        steps = STRIDE * np.sqrt(flow.step_cost) * np.tile(np.arange(1, _ANCHORS + 1), len(rows))
         u = flow.chart.encode(part.limit(flow.chart).state)
         end = flow.follow(flow.problem(u, part.point, 1e-6, steps))
         ahead = np.where(part.fading, part.state, flow.chart.decode(end.u))
         rates, jacobian = part._replace(state=ahead).limit(flow.chart).linearised(part.theta)
         holds = np.nan_to_num(length(rates) ** 2 / length(apply(jacobian, rates[:, None])[:, 0]))
         clearance = flow.walls.distances(flow.chart, ahead, flow.points.levels[part.point]).min(axis=1, initial=_CLEAR)
-        merit = holds * clearance / _CLEAR
+        lateness = _LATE * end.elapsed.reshape(-1, _ANCHORS).max(axis=1).repeat(_ANCHORS)
+        merit = np.where(length(rates) * lateness < LONGEST_SHIFT, holds * clearance / _CLEAR, -length(rates))
         best = np.arange(len(rows)) * _ANCHORS + merit.reshape(-1, _ANCHORS).argmax(axis=1)
         state[rows], reach[rows] = ahead[best], np.clip(holds[best], 1e-2, 1)
     return orbits._replace(state=state), reach

@@ -74,7 +74,8 @@ def shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nda
             problem = tangent_problem(part, here, basis[rows], duration[rows] / segments, rtol, 32 * steps[rows] + 1024)
             solution, states = flow.vary(problem._replace(segments=segments))
             size = extent(here, solution)
-            monodromy, return_map, gap, shift, delay = _newton(here, normal, problem.basis, solution)
+            miss = np.nan_to_num(flow.system.difference(solution.u, here.centre) / here.unit)
+            monodromy, return_map, gap, shift, delay = _newton(here, normal, problem.basis, solution, miss)
             relative = np.where(part.forced, 1.0, np.minimum(1, size))
             error = np.maximum(np.maximum(length(shift), length(gap)) / relative, np.abs(delay) / duration[rows])
             growth = np.abs(np.linalg.eigvals(without(return_map, here.extinct))).max(axis=1)
@@ -97,7 +98,8 @@ def shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nda
             # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
             margin = np.abs(1 - growth)
             settled = (margin > _CLEAR) | (np.abs(growth - last_growth[rows]) < _SETTLED * margin + 0.5 * NEUTRAL)
-            converged, last_growth[rows] = precise & (error < _CONVERGED), growth
+            # In a fast jump, a delay that is nothing beside the period can end the orbit far from its start.
+            converged, last_growth[rows] = precise & (error < _CONVERGED) & (length(miss) < LONGEST_SHIFT), growth
             closed = converged & settled & ~lost & (drift < _DRIFT * _FINE * flow.step_cost)
             open_[rows] = ~lost & ~(converged & settled)
             strictness[rows[converged]] = np.maximum(0.1 * strictness[rows[converged]], _FINEST * flow.step_cost)
@@ -110,13 +112,12 @@ def shoot(flow: Flow, orbits: Orbits, guess: Guess) -> tuple[Shot | None, np.nda
     return _joined(shots), collapsed
 
 
-def _newton(frame: Frame, normal: np.ndarray, basis: np.ndarray, solution: Any) -> tuple[np.ndarray, ...]:
+def _newton(frame: Frame, normal: np.ndarray, basis: np.ndarray, solution: Any, miss: np.ndarray) -> tuple[Any, ...]:
     """The monodromy, the return map's derivative, its gap, and the Newton step in the state and in the duration."""
-    system, identity = frame.chart.system, np.eye(normal.shape[1])[None]
+    identity = np.eye(normal.shape[1])[None]
     triangle = np.triu(np.clip(np.nan_to_num(solution.triangle, nan=1e100), -1e100, 1e100))
     monodromy = np.nan_to_num(solution.basis) @ triangle @ basis.swapaxes(1, 2)
     monodromy[frame.extinct[:, :, None] & ~frame.extinct[:, None, :]] = 0
-    miss = np.nan_to_num(system.difference(solution.u, frame.centre) / frame.unit)
     velocity = np.nan_to_num(solution.f / frame.unit)
     speed = np.einsum("ri,ri->r", normal, velocity)
     lead = normal / np.where(speed == 0, 1.0, speed)[:, None]  # the time by which an offset is ahead of the section
