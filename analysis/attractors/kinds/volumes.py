@@ -24,13 +24,15 @@ _DRIFT, _MOST_DRIFT = 0.05, 0.1  # of that logarithm's bounds, between the halve
 def keeps_a_density(flow: Flow, orbits: Orbits) -> np.ndarray:
     """Whether the flow on each orbit's face keeps some smooth density, as a thermostat's keeps a Gaussian one.
 
-    The density's logarithm is sought as a quadratic in the chart: its rate along the flow must cancel the divergence.
+    The density's logarithm is sought as a quadratic in the chart, plus multiples of the populations whose logarithms
+    the chart holds, as in a gamma distribution. Its rate along the flow must cancel the divergence.
     """
     system, n = flow.system, flow.system.n
     _, first, case = np.unique(np.column_stack([orbits.point, orbits.absent]), True, True, axis=0)
     plain = np.flatnonzero(~system.angle) if n <= _FEW_STATES else np.zeros(0, int)
     i, j = (plain[k] for k in np.triu_indices(len(plain)))
-    probes = 2 * (_SPARE_PROBES + len(plain) + len(i))
+    logged = plain[flow.chart.logged[plain]]
+    probes = 2 * (_SPARE_PROBES + len(plain) + len(i) + len(logged))
     probed = take(orbits, np.repeat(first, probes))
     # Far out in the box the rates may be so large that their rounding hides a divergence: half the probes stay close.
     reach = np.where(np.arange(len(probed.point)) % 2, 1.0, _CLOSE)[:, None]
@@ -46,7 +48,8 @@ def keeps_a_density(flow: Flow, orbits: Orbits) -> np.ndarray:
     slopes = np.einsum("rii->ri", rates(nudges) - rates(-nudges)) / (2 * _NUDGE * frame.unit)
     u, f = frame.centre, rates(np.zeros((1, 1, n)))[:, 0]
     speed = np.abs(f / frame.unit).max(axis=1, keepdims=True)
-    terms = (np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j]]) / speed).reshape(len(first), probes, -1)
+    terms = np.hstack([f[:, plain], f[:, i] * u[:, j] + u[:, i] * f[:, j], (f * frame.state)[:, logged]])
+    terms = (terms / speed).reshape(len(first), probes, -1)
     terms = np.nan_to_num(terms / np.abs(terms).max(axis=1, keepdims=True), posinf=0, neginf=0)
     divergence = (slopes.sum(axis=1, keepdims=True) / speed).reshape(-1, probes, 1)
     left = divergence - terms @ (np.linalg.pinv(terms, rcond=_INDEPENDENT) @ divergence)

@@ -44,5 +44,7 @@ def test_a_drift_beside_an_oscillation_diverges_only_if_nothing_ends_it():
 
 @pytest.mark.slow
 def test_a_hopeless_start_gets_no_wrong_label():
+    # For y > 0 the flow keeps the density y^2 exp(-x^2/2 - 275 z^2 - 3y), so its chaos is no attractor.
     ds = bs.sweep(hard_case("slow_chaos"), samples=16)
-    assert set(kinds(ds)) <= {"chaos"} and not (words(ds.basin) == "diverged")[ds.initial.values[:, 1] > 0].any()
+    assert set(kinds(ds)) <= {"neutral_orbits"}
+    assert not (words(ds.basin) == "diverged")[ds.initial.values[:, 1] > 0].any()

@@ -159,7 +159,10 @@ def _on_a_cycle(orbits: Orbits, spectra: _Spectra) -> np.ndarray:
 def _kinds(flow: Flow, ensemble: Ensemble, spectra: _Spectra) -> np.ndarray:
     orbits, n = ensemble.orbits, spectra.mean.shape[1]
     living = np.arange(n)[None] < (~orbits.fading).sum(axis=1)[:, None]
-    shrinks = flow.system.own_exponents(spectra.mean * living).sum(axis=1) < -_DISSIPATIVE * spectra.mean[:, 0]
+    rates = spectra.growth * living[:, None] / spectra.duration[:, None, None]
+    loss = -flow.system.own_exponents(rates).sum(axis=2)
+    noise = loss.std(axis=1, ddof=1) / np.sqrt(COPIES)  # a volume that only swings can lose a little in any one run
+    shrinks = loss.mean(axis=1) > np.maximum(_DISSIPATIVE * spectra.mean[:, 0], _DECAYS * noise)
     kind = np.where(_chaotic(spectra) & shrinks, Kind.CHAOS, Kind.NONE)
     ranked = np.sort(np.abs(spectra.growth), axis=1)
     zero = living & (ranked[:, -1 - _OUTLIERS] < _NEUTRAL) & (ranked[:, -1] < 2 * _NEUTRAL)

@@ -1,10 +1,13 @@
-"""When an orbit's own volume is evidence that it is neutral."""
+"""When volume is evidence that an orbit is neutral: that of the whole flow, or its own."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from outcomes import model_of
+import pytest
+from outcomes import kinds, model_of
 
-from basinscope.analysis.attractors.kinds.volumes import keeps_its_volume
+import basinscope as bs
+from basinscope.analysis.attractors.kinds.volumes import keeps_a_density, keeps_its_volume
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.flow import Flow, Orbits, Points
 from basinscope.analysis.integration.walls import Walls
@@ -23,3 +26,33 @@ def test_beside_an_attractor_only_a_regular_orbit_counts():
     orbits = Orbits(point, points[0][point], points[1][point], state, state > 1, *[np.zeros(4)] * 5)
     drained = np.array([False, False, True, True])
     assert keeps_its_volume(flow, orbits, 2**15, drained).tolist() == [True, True, True, False]
+
+
+def bouali(x, y, z, k):  # keeps y^2 exp(-x^2/2 - 275 z^2 - 3y)
+    return [3 * x * (1 - y) - 2.2 * z, y * (x * x - 1), 0.004 * x - k * z]
+
+
+def thermostatted_prey(x, y, z, k):  # keeps exp(-x - y - z^2/2)
+    return [x * (1 - y - z * (x - 1)), y * (x - 1), (x - 1) ** 2 - x - k * z]
+
+
+@pytest.mark.parametrize(("field", "populations"), [(bouali, ["y"]), (thermostatted_prey, ["x", "y"])])
+def test_a_gamma_density_is_kept_until_a_little_friction_is_added(field, populations):
+    box = {name: (0, 3) if name in populations else (-1, 1) for name in "xyz"}
+    model = bs.Model(lambda t, s, p: field(*s, p["k"]), list("xyz"), {"k": 0}, box, populations=populations)
+    points = Points(np.array([[0], [1e-5]]), np.full(2, np.inf), np.zeros((2, 0)))
+    flow = Flow(chart_of(system_of(model)), Walls(), points, "tsit5", jax.local_devices()[0])
+    state = np.tile([0.7, 1.2, 0.05], (2, 1))
+    orbits = Orbits(np.arange(2), *points[:2], state, state < 0, *[np.zeros(2)] * 5)
+    assert keeps_a_density(flow, orbits).tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_volume_that_only_swings_makes_no_chaotic_attractor():
+    # In these coordinates the kept density is none of those that are sought.
+    def field(x, w, z):
+        rates = bouali(x, jnp.exp(w), z, 0)
+        return [rates[0], x * x - 1, rates[2]]
+
+    ds = bs.sweep(model_of(field, {"x": (-5, 5), "w": (-3, 1.3), "z": (-0.13, 0.01)}), samples=32)
+    assert set(kinds(ds)) <= {"neutral_orbits"}
