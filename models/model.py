@@ -14,6 +14,9 @@ import numpy as np
 
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.frozen import as_given, frozen
+from basinscope.models.identity.behaviour import Observer, Region
+from basinscope.models.identity.python_code import code_digest
+from basinscope.models.identity.traces import makeup_of
 from basinscope.models.packing import packed, private_copy
 from basinscope.models.precision import in_float64
 from basinscope.models.totals.holding import Totals, laws_of, probe_of, totals_of
@@ -27,6 +30,7 @@ class Model:
     """A JAX vector field with names, defaults and a box.
 
     A model is what its functions computed when it was made: later changes to the variables that they read do not count.
+    Only a function that is handed to `jax.pure_callback` reads them as it runs.
 
     Args:
         field: `field(t, y, p)` gives one rate per state. `y` is an array in state order, `p` maps names to scalars.
@@ -48,6 +52,10 @@ class Model:
         >>> Model(logistic, states=["n"], params={"r": 1.0}, box={"n": (0, 2)}, populations=["n"])
         Model('logistic', states=('n',), params={'r': 1.0})
     """
+
+    # Stores know a field by these two. Those of release 0.1.0 have only the fingerprint.
+    _digest: str
+    _fingerprint: str
 
     @in_float64
     def __init__(
@@ -92,11 +100,12 @@ class Model:
         self.name = str(name or getattr(self.field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
         self._rhs = self._free_rhs = jax.jit(self._rates, inline=True)
-        self._fingerprint = self._trace(field, forcing_period)
+        self._trace(field, forcing_period)
         # Where a reader has mended a 0/0, stores know the field as it was written.
         if written := getattr(self.field, "as_written", None):
             unmended = Model(written, self.states, defaults, self.box, forcing_period=self._forcing)
             self._fingerprint = unmended._fingerprint
+            self._digest = unmended._digest
         self.totals: Mapping[str, str] = MappingProxyType({})
         self._totals: Totals | None = None
         if not isinstance(totals, bool):
@@ -111,18 +120,33 @@ class Model:
 
     # Models that compute the same thing are equal, so that compiled code is shared between them.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._key == other._key
+        if self is other:
+            return True
+        if not isinstance(other, Model) or self._key != other._key:
+            return False
+        return self._observer.own.is_like(other._observer.own)
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (packed(self._arguments()), self._fingerprint, jax.__version__)
+        digest = None if self._makeup.calls_back else self._digest  # a copy of a callback need not look like it
+        return _unpickled, (packed(self._arguments()), self._fingerprint, jax.__version__, digest)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        named = (tuple(self.params.items()), tuple(self.box.items()))
-        return (self._fingerprint, self.states, self.populations, self.angles, *named)
+        """What equal models share. A part that cannot be read is taken to be like no other."""
+        field = self._makeup.digest if self._makeup.complete else object()
+        rules = tuple((state, code_digest(rule) or object()) for state, rule in self._start_rules.items())
+        numbers = (tuple(named.items()) for named in (self.params, self.box, self.start))
+        return (field, self._fingerprint, rules, self.states, self.populations, self.angles, *numbers)
+
+    @functools.cached_property
+    def _observer(self) -> Observer:
+        low, high = np.array(list(self.box.values())).T
+        theta = np.array(list(self.params.values()), float)
+        region = Region(low=low, high=high, theta=theta)
+        return Observer(self._rhs, self._period, region, calls_back=self._makeup.calls_back)
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
@@ -143,7 +167,7 @@ class Model:
         )
         self.params = MappingProxyType(self.params | dict(zip(laws, held.defaults)))
         self._rhs = jax.jit(lambda t, y, theta: self._rates(t, y, theta) + held.restoring(y, theta), inline=True)
-        self._fingerprint = self._trace(self._field, self._forcing)
+        self._trace(self._field, self._forcing)
 
     def _start_at(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """The default starting values at the parameters `p`, which may be traced or be arrays."""
@@ -175,8 +199,8 @@ class Model:
             return jnp.asarray(period(self._named(theta)), float).reshape(())
         return jnp.asarray(math.nan if period is None else period, float)
 
-    def _trace(self, field: Field, period: Period | None) -> str:
-        """Freeze the field, refusing one that JAX cannot follow, and return a digest of what it computes."""
+    def _trace(self, field: Field, period: Period | None) -> None:
+        """Freeze the field, refusing one that JAX cannot follow, and note what it computes."""
         if period is not None and not callable(period) and (period := finite("forcing_period", period)) <= 0:
             raise InputError(f"forcing_period must be positive, not {self.forcing_period}.")
 
@@ -204,7 +228,9 @@ class Model:
                 "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
             ) from error
         self._uses_time = _dependent(traced.jaxpr.jaxpr, [True, False, False])[0]
-        return hashlib.sha256(text.encode()).hexdigest()
+        self._makeup = makeup_of(traced.jaxpr)
+        self._digest = self._makeup.digest
+        self._fingerprint = hashlib.sha256(text.encode()).hexdigest()
 
     def _subset(self, names: Iterable[str]) -> tuple[str, ...]:
         chosen = checked_names("state", names)
@@ -222,9 +248,10 @@ class Model:
         return checked
 
 
-def _unpickled(arguments: bytes, fingerprint: str, jax_version: str) -> Model:
+def _unpickled(arguments: bytes, fingerprint: str, jax_version: str, digest: str | None = None) -> Model:
     model = Model(**pickle.loads(arguments))
-    if model._fingerprint != fingerprint and jax_version == jax.__version__:
+    is_same = model._fingerprint == fingerprint and digest in (None, model._digest)
+    if not is_same and jax_version == jax.__version__:
         raise InputError(
             f"The field of {model.name!r} computes something else here than where the model was made. It reads a value "
             "that could not be sent with it, such as a variable of an installed module. Make that value a parameter."

@@ -8,18 +8,25 @@ import jax
 import numpy as np
 
 from basinscope.models.errors import InputError
+from basinscope.models.identity.behaviour import Observer, Region
+from basinscope.models.identity.traces import Makeup, makeup_of
 from basinscope.models.model import Model
+from basinscope.models.precision import in_float64
 from basinscope.models.totals.holding import Totals
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The numbers of a model. Equal models share one `System`, so it can key caches of compiled code."""
+    """The numbers of a model. Equal models share one `System`, so it can key caches of compiled code.
+
+    Systems that differ only in `theta` share that code too. So traced code may read the length of `theta`, and must
+    take the values as an argument.
+    """
 
     rhs: Callable[..., jax.Array]  # rhs(t, y, theta), with shapes (), (n,), (k,) -> (n,)
     period: Callable[..., jax.Array]  # period(theta): the forcing period, NaN where none is declared
     uses_time: bool
-    fingerprint: str  # changes when the equations do
+    fingerprint: str  # of the model's program as JAX prints it, which is not enough to tell two fields apart
     theta: np.ndarray  # default parameter values
     low: np.ndarray
     high: np.ndarray
@@ -44,6 +51,19 @@ class System:
     def restoring_rate(self) -> float:
         """Each total that is held adds the exponent -restoring_rate."""
         return self.totals.rate if self.totals else 0.0
+
+    @functools.cached_property
+    @in_float64
+    def makeup(self) -> Makeup:
+        def field(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return self.rhs(t, y, theta), self.period(theta)
+
+        return makeup_of(jax.make_jaxpr(field)(np.zeros(()), self.low, self.theta))
+
+    @functools.cached_property
+    def observer(self) -> Observer:
+        region = Region(low=self.low, high=self.high, theta=self.theta)
+        return Observer(self.rhs, self.period, region, calls_back=self.makeup.calls_back)
 
     def has_totals(self, thetas: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Whether each state has the totals of its point. A root on too low a face does not."""
@@ -72,11 +92,12 @@ def system_of(model: Model) -> System:
             f"Expected a Model, not {type(model).__name__}. Use load_model for a catalogue name or a file, "
             "or wrap a JAX function in Model."
         )
-    return _system_of(model)
+    # The callbacks of two models may be alike today and part tomorrow, so each model runs its own.
+    return _system_of(model, owner=model._rhs if model._makeup.calls_back else None)
 
 
 @functools.lru_cache(maxsize=64)
-def _system_of(model: Model) -> System:
+def _system_of(model: Model, owner: object = None) -> System:
     low, high = np.array(list(model.box.values())).T
     return System(
         rhs=model._rhs,
@@ -92,10 +113,12 @@ def _system_of(model: Model) -> System:
     )
 
 
-@functools.lru_cache(maxsize=64)
 def free_system_of(model: Model) -> System:
     """The equations as they are written, in which every start keeps its own totals."""
-    system = _system_of(model)
-    if system.totals is None:
-        return system
-    return replace(system, rhs=model._free_rhs, fingerprint=f"{system.fingerprint} free", totals=None)
+    system = system_of(model)
+    return system if system.totals is None else _without_totals(system, model)
+
+
+@functools.lru_cache(maxsize=64)
+def _without_totals(system: System, model: Model) -> System:
+    return replace(system, rhs=model._free_rhs, totals=None)

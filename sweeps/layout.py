@@ -65,7 +65,7 @@ def start_dims(ds: "xr.Dataset") -> tuple[str, ...]:
 
 
 def model_info(ds: "xr.Dataset") -> dict[str, Any]:
-    """The model's name, states, params, box, populations, angles, equations, citation and fingerprint."""
+    """The model's name, states, params, box, populations, angles, equations, citation, and digests of its field."""
     return dict(_attribute(ds, "model"))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from basinscope.analysis.compilation import elementary, primitives
+from basinscope.analysis.compilation import elementary
+from basinscope.models import primitives
 
 _PLAIN = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "neg": lax.neg}
 _ON_INDICES = {"add": np.add, "sub": np.subtract, "lt": np.less, "le": np.less_equal, "ge": np.greater_equal}

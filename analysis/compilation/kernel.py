@@ -1,7 +1,6 @@
 """A jitted function whose compiled code is shared between threads and kept on disk."""
 
 import contextlib
-import pickle
 import re
 import threading
 import uuid
@@ -9,10 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
-from basinscope.analysis.compilation import cache, keys
+from basinscope.analysis.compilation import cache, keys, reuse
+from basinscope.analysis.compilation.reuse import Code
 
 _settings: Any = jax.config  # its attributes are made at run time
 _CPU_OPTIONS = {
@@ -26,14 +24,14 @@ _KNOWN_CALLS = ("lapack_", "blas_")  # any other, such as a callback, refers to 
 class Kernel:
     """`jax.jit(function)` for JAX's default device, called with positional pytrees of arrays.
 
-    The disk holds compiled code under a digest of its program. A second entry, named without tracing the function,
-    points to it. So a later process neither traces nor compiles, and after an upgrade of basinscope it may only trace.
+    Compiled code is kept under a digest of its program. A shortcut, named without tracing the function, points to it.
+    So a later process neither traces nor compiles, and after an upgrade of basinscope it may only trace.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self._jitted = function, jax.jit(function)
         self.trace, self.lower = self._jitted.trace, self._jitted.lower
-        self._compiled: dict[Any, Any] = {}
+        self._code: dict[Any, Code] = {}
         self._prepared: set[Any] = set()
         self._lock = threading.Lock()
 
@@ -46,11 +44,11 @@ class Kernel:
         """The compiled code for arguments of these shapes and types. A thread that needs it meanwhile waits for it."""
         leaves, structure = jax.tree.flatten(args)
         device, signature = _default_device(), (structure, *map(_form, leaves), _settings.jax_enable_x64)
-        if (device, signature) not in self._compiled:
+        if (device, signature) not in self._code:
             with self._lock:
-                if (device, signature) not in self._compiled:
-                    self._compiled[device, signature] = self._load_or_compile(device, signature, args)
-        return self._compiled[device, signature]
+                if (device, signature) not in self._code:
+                    self._code[device, signature] = self._find_or_compile(device, signature, args)
+        return self._code[device, signature].compiled
 
     def prepare(self, *args: Any) -> None:
         """Begin to compile on a thread of its own, once, for a call that is likely to come."""
@@ -65,26 +63,29 @@ class Kernel:
             self._prepared.add(device)
             threading.Thread(target=work, name="basinscope-compile").start()
 
-    def _load_or_compile(self, device: Any, signature: Any, args: Any) -> Any:
+    def _find_or_compile(self, device: Any, signature: Any, args: Any) -> Code:
         options: Any = _CPU_OPTIONS if device.platform == "cpu" else {}
-        if cache.folder() is None:
-            return self.lower(*args).compile(options)
-        target, known = (keys.target(device), options, signature), keys.of_function(self.function)
+        target = keys.target(device), options, signature
+        has_disk = cache.folder() is not None
+        systems = keys.systems_in(self.function)
+        known = keys.of_function(self.function)
         shortcut = known and keys.digest(known, target)
-        if shortcut and (pointer := cache.read(shortcut)) and (compiled := _load(pointer.decode(), device)):
-            return compiled
-        lowered = self.lower(*args)
+        if shortcut and (code := reuse.find_by_shortcut(shortcut, device, systems)):
+            return code
+        traced = self.trace(*args)
+        lowered = traced.lower()
         text = lowered.as_text()
         calls = set(_CUSTOM_CALL.findall(text))
         if not all(call.startswith(_KNOWN_CALLS) for call in calls):
-            return lowered.compile(options)
-        program = keys.digest(text, lowered.out_tree, target)
-        if (compiled := _load(program, device)) is None:
-            compiled = lowered.compile(options | _past_jax_cache())
-            _save(program, compiled, uses_lapack=bool(calls))
+            return Code(compiled=lowered.compile(options), behaviours=())
+        program = keys.digest(keys.of_program(text, traced.jaxpr), lowered.out_tree, target)
+        if (code := reuse.find(program, device, systems)) is None:
+            compiled = lowered.compile(options | _past_jax_cache() if has_disk else options)
+            code = Code(compiled=compiled, behaviours=tuple(system.observer.own for system in systems))
+            reuse.keep(program, code, uses_lapack=bool(calls))
         if shortcut:
-            cache.write(shortcut, program.encode())
-        return compiled
+            reuse.keep_shortcut(shortcut, program, code)
+        return code
 
 
 def _default_device() -> Any:
@@ -102,23 +103,3 @@ def _past_jax_cache() -> dict[str, str]:
     On a CPU, code that was loaded is serialised without its functions, which shows only when the copy is run.
     """
     return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"} if _settings.jax_compilation_cache_dir else {}
-
-
-def _save(key: str, compiled: Any, uses_lapack: bool) -> None:
-    try:
-        content = pickle.dumps((serialize_executable.serialize(compiled), uses_lapack))
-    except Exception:  # not every backend can, and each says so in its own way
-        return
-    cache.write(key, content)
-
-
-def _load(key: str, device: Any) -> Any:
-    if (content := cache.read(key)) is None:
-        return None
-    try:
-        (code, inputs, outputs), uses_lapack = pickle.loads(content)
-        if uses_lapack:  # JAX finds LAPACK's routines only when it first lowers a call to one
-            jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
-    except Exception:  # whatever is wrong with the entry, compiling replaces it
-        return None

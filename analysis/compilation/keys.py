@@ -3,6 +3,7 @@
 A function's name is found without tracing it: from our source, the libraries, the machine and what it closes over.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -12,6 +13,7 @@ import os
 import platform
 import sys
 import types
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ import jax
 import numpy as np
 
 from basinscope import analysis, models
+from basinscope.models.identity.traces import constants_digest
 from basinscope.models.system import System
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
@@ -41,6 +44,9 @@ class _Opaque(Exception):
     """Only tracing can tell what this value does."""
 
 
+_UNKNOWN = (_Opaque, RecursionError, ValueError)  # the last: a variable of a closure that has no value yet
+
+
 def target(device: Any) -> str:
     """All that decides what XLA makes of a program for this device."""
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if _may_matter(name))
@@ -51,9 +57,22 @@ def target(device: Any) -> str:
 def of_function(function: Any) -> str | None:
     """What `function` computes; None if it holds anything but plain data, models and our own functions."""
     try:
-        return _SOURCE and digest(_SOURCE, _described(function))
-    except (_Opaque, RecursionError, TypeError, ValueError, NotImplementedError):  # the last three: no derivative
+        return _SOURCE and digest(_SOURCE, _described(function, []))
+    except _UNKNOWN:
         return None
+
+
+def systems_in(function: Any) -> list[System]:
+    """The systems that `function` holds, as far as it can be read."""
+    systems: list[System] = []
+    with contextlib.suppress(*_UNKNOWN):
+        _described(function, systems)
+    return systems
+
+
+def of_program(text: str, trace: Any) -> str:
+    """What a traced function computes, from its lowered text. That may lack the values of its constants."""
+    return digest(text, constants_digest(trace))
 
 
 def _may_matter(setting: str) -> bool:
@@ -72,41 +91,46 @@ def _installation() -> tuple[Any, ...]:
     return sys.version, versions, platform.machine(), processor or platform.node()
 
 
-def _described(value: Any) -> Any:
-    """`value` as nested tuples whose `repr` is the same in every process."""
+def _described(value: Any, systems: list[System]) -> Any:
+    """`value` as nested tuples whose `repr` is the same in every process. The systems in it are added to the list."""
+
+    def each(items: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(_described(item, systems) for item in items)
+
     if value is None or isinstance(value, bool | int | float | str | bytes | slice | enum.Enum | np.dtype):
         return value
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, System):
+        if value not in systems:
+            systems.append(value)
         return _described_system(value)
     if isinstance(value, tuple | list):
-        return type(value).__qualname__, *map(_described, value)
+        return type(value).__qualname__, each(value)
     if isinstance(value, dict):
-        return "dict", *map(_described, value.items())
+        return "dict", each(value.items())
     if isinstance(value, functools.partial):
-        return "partial", *map(_described, (value.func, value.args, value.keywords))
+        return "partial", each([value.func, value.args, value.keywords])
     if isinstance(value, types.MethodType):
-        return "method", _described(value.__func__), _described(value.__self__)
+        return "method", each([value.__func__, value.__self__])
     if isinstance(value, types.FunctionType) and value.__globals__.get("__name__", "").startswith(_OWN_MODULES):
-        code, cells = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
+        code = value.__code__
         place = value.__globals__["__name__"], code.co_qualname, *code.co_positions()
-        return digest(place), _described([cells, value.__defaults__, value.__kwdefaults__])
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return digest(place), each([cells, value.__defaults__, value.__kwdefaults__])
     if isinstance(value, type) and value.__module__.startswith(_OWN_MODULES) and "<" not in value.__qualname__:
         return value.__module__, value.__qualname__
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return _described([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
+        return each([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
     raise _Opaque
 
 
-@functools.lru_cache(maxsize=64)
-def _described_system(system: System) -> str:
-    """A model's fingerprint is not enough here: equal rates may have been given different rules for derivatives."""
-
-    def field(t: jax.Array, y: jax.Array, theta: jax.Array) -> Any:
-        return jax.jvp(system.rhs, (t, y, theta), (t, y, theta)), system.period(theta)
-
-    traced = jax.jit(field, keep_unused=True).trace(np.zeros(()), system.low, system.theta)
-    rest = [getattr(system, f.name) for f in dataclasses.fields(system) if f.name not in ("rhs", "period")]
-    constants = [np.asarray(constant) for constant in traced.jaxpr.consts]
-    return digest(traced.lower(lowering_platforms=("cpu",)).as_text(), _described([constants, rest]))
+def _described_system(system: System) -> Any:
+    """All that traced code may read of a system. That leaves out the defaults, which it takes as arguments."""
+    if system.makeup.calls_back or not system.makeup.complete:
+        raise _Opaque
+    facts = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+    facts["rhs"] = facts["period"] = system.makeup.digest
+    facts["theta"] = len(system.theta)
+    facts["totals"] = system.totals and (system.totals.laws, system.totals.rate)
+    return _described(facts, [])

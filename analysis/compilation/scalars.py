@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from basinscope.analysis.compilation import elementary, primitives
+from basinscope.analysis.compilation import elementary
 from basinscope.analysis.compilation.graph import Graph, Node, each, objects
+from basinscope.models import primitives
 
 _LARGEST = 1024  # entries of an array that is taken apart; a larger one is a table, and stays whole
 _TYPES = (np.bool_, np.int8, np.uint8, np.int16, np.int32, np.uint32, np.int64, np.uint64, np.float32, np.float64)

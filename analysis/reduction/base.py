@@ -37,10 +37,10 @@ class Reduction:
         return columns
 
 
-def without_states(system: System, removed: Sequence[int], rhs: Callable[..., Any], how: str, **changes: Any) -> System:
+def without_states(system: System, removed: Sequence[int], rhs: Callable[..., Any], **changes: Any) -> System:
     """The system of the other states, whose field is `rhs`. Any totals stay held in that field."""
     changes |= {name: np.delete(getattr(system, name), removed) for name in ("low", "high", "population", "angle")}
-    changes |= {"rhs": jax.jit(rhs, inline=True), "fingerprint": f"{system.fingerprint} {how}", "totals": None}
+    changes |= {"rhs": jax.jit(rhs, inline=True), "totals": None}
     return dataclasses.replace(system, **changes)
 
 

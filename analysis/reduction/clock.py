@@ -136,7 +136,7 @@ def _forced(system: System, clock: int) -> System:
         return jnp.concatenate([piece for piece in (rates[:clock], rates[clock + 1 :]) if piece.size])
 
     changes = {"period": lambda theta: theta[-1], "uses_time": True, "theta": np.r_[system.theta, 1.0, 1.0]}
-    return without_states(system, [clock], rhs, f"timed by {clock}", **changes)
+    return without_states(system, [clock], rhs, **changes)
 
 
 class Clock(Reduction):

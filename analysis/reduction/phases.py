@@ -155,7 +155,7 @@ def _in_differences(system: System, shifts: Shifts) -> System:
                 pieces.append(piece)
         return jnp.concatenate(pieces)
 
-    return without_states(system, references, rhs, f"without {shifts}")
+    return without_states(system, references, rhs)
 
 
 class PhaseShift(Reduction):

@@ -40,7 +40,7 @@ def with_sliding(system: System) -> System:
     if not 0 < len(surfaces) <= _MOST_SURFACES:
         return system
     rhs = jax.jit(functools.partial(_mixed, system, surfaces), inline=True)
-    return dataclasses.replace(system, rhs=rhs, fingerprint=f"{system.fingerprint} sliding on {surfaces}")
+    return dataclasses.replace(system, rhs=rhs)
 
 
 def _jumping_surfaces(system: System) -> list[Surface]:
@@ -49,8 +49,8 @@ def _jumping_surfaces(system: System) -> list[Surface]:
     reach = np.tile([1, 1, 3, 30], count // 4)[:, None]
     y = system.low + system.width * (0.5 + reach * rng.uniform(-0.5, 0.5, (count, system.n)))
     y, t = np.where(system.population, np.abs(y), y), np.tile(rng.uniform(0, 100, _PAIRS), 2)
-    kernel = Kernel(lambda t, y: jax.vmap(lambda t, y: switched(system, t, y, thetas[0], {})[1])(t, y))
-    levels = np.nan_to_num(kernel(t, y), posinf=0, neginf=0).T
+    kernel = _levels_kernel(system)
+    levels = np.nan_to_num(kernel(t, y, thetas[0]), posinf=0, neginf=0).T
     if len(levels) > _MOST_SWITCHES:
         return []
 
@@ -61,7 +61,7 @@ def _jumping_surfaces(system: System) -> list[Surface]:
         low, high = (np.column_stack([t, y])[rng.choice(side, count)] for side in sides)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            above = np.asarray(kernel(middle[:, 0], middle[:, 1:]))[:, switch, None] > 0
+            above = np.asarray(kernel(middle[:, 0], middle[:, 1:], thetas[0]))[:, switch, None] > 0
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         ends = np.stack([low, high, np.column_stack([t, y])])
         rates = rates_at(system, thetas, ends[None, ..., 1:], ends[None, ..., 0])[0]
@@ -74,6 +74,15 @@ def _jumping_surfaces(system: System) -> list[Surface]:
         first = int(np.argmax(np.abs(row) > 1 - 1e-14)) if row[switch] else switch
         surfaces.setdefault(first, []).append((switch, bool(row[first] > 0)))
     return [surface for first, surface in surfaces.items() if jumps(first)]
+
+
+@functools.lru_cache(maxsize=64)
+def _levels_kernel(system: System) -> Kernel:
+    def levels(times: jax.Array, states: jax.Array, theta: jax.Array) -> jax.Array:
+        """(rows, switches): each switch's level, which is zero on its surface."""
+        return jax.vmap(lambda t, y: switched(system, t, y, theta, {})[1])(times, states)
+
+    return Kernel(levels)
 
 
 def _mixed(system: System, surfaces: list[Surface], t: Any, y: Any, theta: Any) -> jax.Array:

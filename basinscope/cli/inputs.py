@@ -126,7 +126,7 @@ def opened(store: str, select: list[str] | None = None) -> Any:
 
 def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":
     """The model that made the sweep `ds`, with its box, populations, angles and totals unless others are typed."""
-    from basinscope.models.system import system_of
+    from basinscope.sweeps.store.provenance import has_field_of
 
     stored = ds.attrs["model"]
     kept: dict[str, Any] = {key: stored[key] for key in ("populations", "angles")}
@@ -135,7 +135,7 @@ def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":
         chosen = bs.load_model(source, **kept | {"box": stored["box"] | changes.get("box", {})})
     except InputError:  # Either the fault is the model's own, or it has other states than the store.
         chosen = bs.load_model(source, **changes)
-    if (stored["name"], stored["fingerprint"]) != (chosen.name, system_of(chosen).fingerprint):
+    if stored["name"] != chosen.name or not has_field_of(chosen, stored):
         raise InputError(
             f"The store was swept with {stored['name']!r}, whose name, equations or forcing period differ from those "
             f"of {chosen.name!r}. Name the model that was swept, or sweep again."

@@ -19,7 +19,7 @@ from basinscope.models.system import system_of
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.cluster import cluster_at
-from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, resumable
+from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
 from basinscope.sweeps.running.run import Progress
 from basinscope.sweeps.running.workers import Threads, Workers
 from basinscope.sweeps.store.files import Files, Folder, Memory, files_at
@@ -80,6 +80,7 @@ def sweep(
     with contextlib.ExitStack() as stack:
         stack.enter_context(_disk_errors(files))
         stored = resumable(files, plan, overwrite)
+        refuse_if_contradicted(stored, plan)
         if is_whole(stored):
             clear_leftovers(files)
         else:

@@ -13,6 +13,7 @@ from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.layout import model_info, parameter_dims
+from basinscope.sweeps.store.provenance import has_field_of
 from basinscope.sweeps.store.reading import require
 
 AT_REST = (Kind.NODE, Kind.SPIRAL, Kind.EQUILIBRIUM_LINE)
@@ -73,13 +74,14 @@ def one_point(ds: xr.Dataset, what: str) -> xr.Dataset:
 
 def check_model(model: Model, ds: xr.Dataset) -> None:
     """Refuse a model other than the one that `ds` is a sweep of."""
-    fingerprint, info = system_of(model).fingerprint, model_info(ds)
+    system_of(model)  # refuses what is not a model
+    info = model_info(ds)
     require(ds)
     same = {
         "states": list(model.states) == list(info["states"]) == list(ds["state"].values),
         "parameters": set(model.params) == set(info["params"]),
         "populations or angles": (*model.populations, "", *model.angles) == (*info["populations"], "", *info["angles"]),
-        "equations": fingerprint == info["fingerprint"],
+        "equations": has_field_of(model, info),
     }
     for what, matches in same.items():
         if not matches:

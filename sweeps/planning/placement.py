@@ -7,11 +7,13 @@ varies from point to point, they are scaled to it.
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from basinscope.analysis.reduction.totals import never_negative, on_totals
 from basinscope.models.errors import InputError
+from basinscope.models.identity.behaviour import generic_shares
 from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid
 from basinscope.models.system import system_of
@@ -20,6 +22,13 @@ from basinscope.models.totals.holding import probe_of
 _ROUNDED = 2e-3  # the share by which a given start may miss a total, as three times 0.333 does
 
 _probe_of = functools.lru_cache(maxsize=16)(probe_of)  # it may hold compiled code
+
+
+class Mean(NamedTuple):
+    """Means with uneven weights, so that changes at two points do not cancel."""
+
+    value: float
+    size: float  # of the absolute values
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +81,7 @@ class Placement:
         """(points * rows, n), point by point. A start that cannot meet the totals of its point is NaN there."""
         model, system, y = self.model, system_of(self.model), np.tile(rows, (len(thetas), 1))
         if not self.sampled:
-            start = model._start_at(dict(zip(model.params, thetas.T)))
-            for state in self.moved:
-                values = np.broadcast_to(start.get(state, sum(model.box[state]) / 2), len(thetas))
+            for state, values in self._defaults(thetas).items():
                 y[:, model.states.index(state)] = np.repeat(values, len(rows))
         if self.holds:
             each, given = np.repeat(thetas, len(rows), axis=0), self._wholly_given
@@ -82,6 +89,23 @@ class Placement:
                 y = on_totals(system, each, y, self.members[given].any(axis=0), given)
             y = on_totals(system, each, y, self.left_out)
         return np.where((system.population & (y < 0)).any(axis=1, keepdims=True), np.nan, y)
+
+    def mean_starts(self, thetas: np.ndarray) -> dict[str, Mean]:
+        """By these, a store tells whether the model's default start has changed."""
+        weights = 1 + generic_shares(len(thetas), seed=0)
+        weights /= weights.sum()
+        means = {}
+        for state, values in self._defaults(thetas).items():
+            terms = weights * np.nan_to_num(values, posinf=0, neginf=0)
+            means[state] = Mean(value=float(terms.sum()), size=float(np.abs(terms).sum()))
+        return means
+
+    def _defaults(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
+        """Where the model starts each moved state at each point, before any totals are imposed."""
+        model = self.model
+        start = model._start_at(dict(zip(model.params, thetas.T)))
+        middle = {state: sum(model.box[state]) / 2 for state in self.moved}
+        return {state: np.broadcast_to(start.get(state, middle[state]), len(thetas)) for state in self.moved}
 
     def check(self, rows: np.ndarray, thetas: np.ndarray) -> None:
         """Refuse starts that contradict a total which is the same at all these points, or of which none is feasible."""

@@ -15,7 +15,8 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
 from basinscope.sweeps.layout import RESERVED
 from basinscope.sweeps.planning.neighbours import Neighbours
-from basinscope.sweeps.planning.starts import Starts, starts_of
+from basinscope.sweeps.planning.placement import Mean
+from basinscope.sweeps.planning.starts import Starts, spread, starts_of
 
 MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
 _PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end
@@ -26,6 +27,7 @@ _LEAST_POINTS, _CPU_POINTS, _GPU_POINTS = 32, 2**10, 2**12  # in one block
 _FILLING_POINTS = 128  # fewer leave the lanes mostly idle, so a grid with two such blocks is cut no finer
 _CPU_BLOCK_STARTS = 2**16
 _MATRIX_ENTRIES = 2**20  # in a block's Jacobians, one for each point: a large model gets few points, to bound memory
+_POINTS_AVERAGED = 2**16
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,14 @@ class Plan:
     @functools.cached_property
     def neighbours(self) -> Neighbours:
         return Neighbours(self.grid)
+
+    @functools.cached_property
+    def default_starts(self) -> dict[str, Mean]:
+        """The mean over the points of each default start that follows parameters or totals, and is used."""
+        placement = self.starts.placement
+        if placement is None or placement.sampled:
+            return {}
+        return placement.mean_starts(self.grid.thetas(spread(self.grid.shape, _POINTS_AVERAGED)))
 
     def trajectories(self, block: int, tile: int) -> int:
         return math.prod(self.blocks.extent(block) + self.tiles.extent(tile))

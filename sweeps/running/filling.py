@@ -10,6 +10,7 @@ from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running import early
 from basinscope.sweeps.running.mending import Mending
 from basinscope.sweeps.running.run import Progress, Run
+from basinscope.sweeps.running.spot_check import is_contradicted
 from basinscope.sweeps.running.workers import Workers
 from basinscope.sweeps.store.arrays import METADATA
 from basinscope.sweeps.store.claim import claimed
@@ -30,22 +31,32 @@ def resumable(files: Files, plan: Plan, overwrite: bool) -> Contents | None:
     contents = contents_of(files)
     if contents is None or overwrite or "erasing" in contents.attrs:
         return None
-    stored, asked = contents.attrs, attributes(plan)
+    stored = contents.attrs
     try:
         if stored["format_version"] != FORMAT_VERSION:
             found = [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
         else:
-            found = differences(stored, asked)
+            found = differences(stored, plan)
     except (KeyError, TypeError, AttributeError):
         raise Contents(files, {}).damaged({METADATA: contents.root_fault or "altered"}) from None
     if not found and members(contents.root).get("basin", {}).get("shape") != [*plan.grid.shape, *plan.starts.shape]:
         found = ["it is only a selection from this sweep"]
     if found:
-        raise InputError(
-            f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
-            "with overwrite=True (--overwrite on the command line)."
-        )
+        raise _another_sweep(files, found)
     return contents
+
+
+def refuse_if_contradicted(stored: Contents | None, plan: Plan) -> None:
+    """Refuse a store that `resumable` gave, if it says too little of its model and its results are not this one's."""
+    if stored and is_contradicted(stored, plan):
+        raise _another_sweep(stored.files, ["its starts end elsewhere under this model"])
+
+
+def _another_sweep(files: Files, found: list[str]) -> InputError:
+    return InputError(
+        f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
+        "with overwrite=True (--overwrite on the command line)."
+    )
 
 
 def is_whole(contents: Contents | None) -> bool:

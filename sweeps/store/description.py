@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.models.system import system_of
 from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan
+from basinscope.sweeps.store.provenance import field_notes, has_field_of, start_notes, states_started_elsewhere
 
 SOFTWARE = "basinscope"
+_SAME_RECORDS = ("0.1.0",)  # earlier releases from whose records a run of this one can resume
 
 
 def attributes(plan: Plan) -> dict[str, Any]:
@@ -34,10 +35,11 @@ def attributes(plan: Plan) -> dict[str, Any]:
             "totals": dict(model.totals),
             "equations": [str(line) for line in model.equations],
             "citation": str(model.citation),
-            "fingerprint": system_of(model).fingerprint,
+            **field_notes(model),
         },
         "fixed_params": grid.fixed,
         "fixed_initial": starts.fixed,
+        "default_initial": start_notes(plan),
         "parameter_dims": list(grid.dims),
         "start_dims": list(starts.dims),
         "samples": starts.samples,
@@ -64,18 +66,20 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
-    """In words, everything that would make the results of two sweeps differ."""
+def differences(stored: dict[str, Any], plan: Plan) -> list[str]:
+    """In words, everything that would make a plan's results differ from those of the store with these attributes."""
+    asked = attributes(plan)
     there, here = _facts(stored), _facts(asked)
     found = [f"{key}: {there[key]} there, {here[key]} here" for key in here if there.get(key, here[key]) != here[key]]
-    if stored["model"]["fingerprint"] != asked["model"]["fingerprint"]:
+    if not has_field_of(plan.model, stored["model"]):
         old, new = (attrs["versions"]["jax"] for attrs in (stored, asked))
         found.insert(0, "the equations differ" + ("" if old == new else f", or seem to under JAX {new} after {old}"))
     digests = stored["digests"]
     found += [
         f"the values of {k!r} differ" for k, digest in asked["digests"].items() if digests.get(k, digest) != digest
     ]
-    return found
+    moved = states_started_elsewhere(plan, stored.get("default_initial", {}))
+    return found + [f"the model's default start of {state!r} differs" for state in moved]
 
 
 def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
@@ -86,6 +90,7 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
-    if attrs["progress"] < 1 and "checksums" in attrs:  # records belong to one release; those of early ones are known
-        facts["basinscope version"] = attrs["versions"][SOFTWARE]
+    release = attrs["versions"][SOFTWARE]
+    if attrs["progress"] < 1 and release not in _SAME_RECORDS:
+        facts["basinscope version"] = release
     return facts

@@ -1,6 +1,7 @@
 """A model is what it was when it was made, and computes in float64 whatever the process has chosen."""
 
 import copy
+import os
 import pickle
 import subprocess
 import sys
@@ -101,5 +102,7 @@ assert jnp.zeros(1).dtype == np.float32 and not jax.config.jax_enable_x64
 
 def test_with_float64_switched_off_labels_are_right_and_it_stays_off():
     script = IN_FLOAT32 % bs.load_model("kleptoparasitism")._fingerprint
-    done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -1,0 +1,61 @@
+"""What a store notes of its model's field and default starts, and whether a model fits those notes.
+
+The stores of release 0.1.0 have only the fingerprint. `running.spot_check` makes up for that.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from basinscope.models.identity.behaviour import Behaviour, Region
+from basinscope.models.model import Model
+from basinscope.models.system import free_system_of, system_of
+from basinscope.sweeps.planning.plan import Plan
+
+_ROUNDING = 1e-13  # of a mean of starts
+
+
+def field_notes(model: Model) -> dict[str, Any]:
+    """Entries for the attribute `model`. JSON has no NaN, so None stands for it."""
+    behaviour = free_system_of(model).observer.own
+    observed = {"rates": behaviour.rates, "slopes": behaviour.slopes, "periods": behaviour.periods}
+    return {
+        "fingerprint": system_of(model).fingerprint,
+        "digest": model._digest,
+        "behaviour": {name: np.ma.masked_invalid(values).tolist() for name, values in observed.items()},
+    }
+
+
+def has_field_notes(info: Mapping[str, Any]) -> bool:
+    return "digest" in info
+
+
+def has_field_of(model: Model, info: Mapping[str, Any]) -> bool:
+    """Whether the attribute `model` of a dataset describes this model's field. Its box and defaults may differ."""
+    if info["fingerprint"] != system_of(model).fingerprint:
+        return False
+    if not has_field_notes(info):
+        return True
+    return info["digest"] == model._digest and free_system_of(model).observer.shows(_noted_behaviour(info))
+
+
+def _noted_behaviour(info: Mapping[str, Any]) -> Behaviour:
+    low, high = np.array([info["box"][state] for state in info["states"]], float).T
+    region = Region(low=low, high=high, theta=np.array(list(info["params"].values()), float))
+    noted = {name: np.array(values, float) for name, values in info["behaviour"].items()}
+    return Behaviour(region=region, rates=noted["rates"], slopes=noted["slopes"], periods=noted["periods"])
+
+
+def start_notes(plan: Plan) -> dict[str, list[float]]:
+    """The attribute `default_initial`."""
+    return {state: [mean.value, mean.size] for state, mean in plan.default_starts.items()}
+
+
+def states_started_elsewhere(plan: Plan, notes: Mapping[str, list[float]]) -> list[str]:
+    """The states whose default start is not the one in the attribute `default_initial`."""
+    return [
+        state
+        for state, mean in plan.default_starts.items()
+        if state in notes and not np.allclose(notes[state], mean, rtol=0, atol=_ROUNDING * mean.size)
+    ]
