@@ -1,19 +1,13 @@
 """Compiling the tangents' kernel beside the hot loop, where the equilibria suggest that it will be needed."""
 
-import os
-
 import numpy as np
 
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.cores import cores
 from basinscope.analysis.integration.flow import Flow
 from basinscope.analysis.integration.stepping import SHORT
 from basinscope.analysis.integration.variational import TangentProblem
-
-
-def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def prepare_tangents(flow: Flow, stable: Attractors) -> None:

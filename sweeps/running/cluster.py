@@ -1,4 +1,8 @@
-"""Doing the tasks on a Dask cluster. Each worker writes its own chunks, and Dask redoes those of a lost worker."""
+"""Doing the tasks on a Dask cluster. Each worker writes its own chunks, and Dask redoes those of a lost worker.
+
+Dask gives a task up once more than three workers have died under it. Where machines are taken away at any time that can
+be chance, so such a task is sent again. One that is given up every time is probably what kills them.
+"""
 
 import contextlib
 import functools
@@ -7,6 +11,8 @@ import os
 import pickle
 import threading
 import time
+import uuid
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
@@ -23,6 +29,7 @@ from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _LOOK_EVERY = 2.0  # seconds, at the size of the cluster and at the claim
+_REPEATS = 2  # of a task that Dask has given up
 _turn = itertools.count()
 
 
@@ -30,7 +37,7 @@ _turn = itertools.count()
 def cluster_at(client: Any, device: Any) -> Iterator["Cluster"]:
     """The cluster of a client or of a scheduler's address. A client that is made here is closed here."""
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError as error:
         raise InputError("A cluster needs Dask. Install basinscope with its 'dask' extra.") from error
     if device is not None and not isinstance(device, str):
@@ -45,7 +52,14 @@ def cluster_at(client: Any, device: Any) -> Iterator["Cluster"]:
             raise InputError(
                 f"client must be a running dask.distributed.Client or a scheduler's address, not {client!r}."
             )
-        yield Cluster(client, device)
+        try:
+            yield Cluster(client, device)
+        except KilledWorker as error:
+            raise InputError(
+                f"Dask workers keep dying on one piece of this sweep, last at {error.last_worker.address}. Most often "
+                "they run out of memory: see their logs, and give each more memory or fewer threads. What was "
+                "finished is kept in the store, if you gave one, and the same sweep resumes it."
+            ) from error
 
 
 class Cluster(Workers):
@@ -65,8 +79,9 @@ class Cluster(Workers):
 
     @contextlib.contextmanager
     def working(self, variables: Variables, token: str) -> Iterator[None]:
-        # The result of a task, and not scattered data, which Dask could not make again if its workers were lost.
-        self._parcel = self.client.submit(bytes, _packed((variables, token, self.device)), key=f"basinscope-{token}")
+        self._content = _packed((variables, token, self.device))
+        self._given_up: Counter[bytes] = Counter()
+        self._send_parcel()
         self._executor = self.client.get_executor(pure=False)
         try:
             yield
@@ -77,6 +92,21 @@ class Cluster(Workers):
     def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         # Pickled here, or Dask would search the arguments for its own keys.
         return self._executor.submit(_do, self._parcel, pickle.dumps(task), priority=int(light))
+
+    def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
+        from distributed import KilledWorker
+
+        name = pickle.dumps(task)
+        if not isinstance(error, KilledWorker) or self._given_up[name] >= _REPEATS:
+            return None
+        self._given_up[name] += 1
+        if self._parcel.status == "error":  # it is a task too, and may be the one that was given up
+            self._send_parcel()
+        return self.submit(task)
+
+    def _send_parcel(self) -> None:
+        # The result of a task, and not scattered data, which Dask could not make again if its workers were lost.
+        self._parcel = self.client.submit(bytes, self._content, key=f"basinscope-{uuid.uuid4().hex}")
 
 
 def _packed(content: Any) -> bytes:

@@ -23,14 +23,14 @@ class Schedule:
         self.recorded = set(files.names(records.RECORDS))
         self.checksums: Checksums = {}  # of each chunk, as the last task to write it left it
         self._streams: deque[Iterator[tuple[Task, Then]]] = deque()
-        self._running: dict[Future[Summary], Then] = {}
+        self._running: dict[Future[Summary], tuple[Task, Then]] = {}
 
     def add(self, tasks: Iterable[tuple[Task, Then]]) -> None:
         """These tasks go before all that are still waiting. They are drawn one at a time."""
         self._streams.appendleft(iter(tasks))
 
     def now(self, task: Task) -> None:
-        self._running[self.workers.submit(task, light=True)] = lambda summary: None
+        self._running[self.workers.submit(task, light=True)] = task, lambda summary: None
 
     def finish(self, report: Callable[[], None]) -> None:
         """Do every task, and every one that is added meanwhile. `report` is called whenever some are done."""
@@ -38,10 +38,17 @@ class Schedule:
         while self._running:
             done = wait(self._running, timeout=1.0, return_when=FIRST_COMPLETED).done
             for future in [future for future in self._running if future in done]:
-                self._take(future.result(), self._running.pop(future))
+                self._collect(future)
             self._hand_out()
             if done:
                 report()
+
+    def _collect(self, future: "Future[Summary]") -> None:
+        task, then = self._running.pop(future)
+        if (error := future.exception()) and (repeated := self.workers.again(task, error)):
+            self._running[repeated] = task, then
+        else:
+            self._take(future.result(), then)
 
     def _take(self, summary: Summary, then: Then) -> None:
         self.checksums.update(summary.pop("written", {}))
@@ -56,4 +63,4 @@ class Schedule:
             if task.record is not None and task.record in self.recorded:
                 self._take(records.load(self.files, task.record).summary, then)
             else:
-                self._running[self.workers.submit(task)] = then
+                self._running[self.workers.submit(task)] = task, then

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from basinscope.analysis.attractors.engine import Engine
-from basinscope.analysis.attractors.foresight import cores
+from basinscope.analysis.cores import cores
 from basinscope.analysis.integration.helping import helped_by
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.sweeps.planning.plan import Plan
@@ -44,6 +44,10 @@ class Workers(ABC):
     @abstractmethod
     def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         """Begin a task. A `light` one should not wait behind the others."""
+
+    def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
+        """Begin a task anew if it ended in `error` through no fault of its own."""
+        return None
 
 
 class Threads(Workers):

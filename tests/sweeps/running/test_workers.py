@@ -3,12 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from solvable import ATLAS, RING
 
 import basinscope as bs
+from basinscope.sweeps.running import cluster as cluster_module
 
 
 @pytest.fixture(scope="module")
@@ -108,3 +110,39 @@ def test_a_cluster_mends_a_store(cluster, tmp_path):
 def test_a_store_that_the_workers_cannot_see_is_a_clear_error(cluster):
     with pytest.raises(bs.InputError, match="cannot see this run's store"):
         bs.sweep(RING, samples=8, store="memory://unseen.zarr", client=cluster[0])
+
+
+def die_in(patch, deaths):
+    """Have the first labelling tasks take their worker with them. Each death leaves a file in the folder `deaths`."""
+    submit = cluster_module.Cluster.submit
+
+    def fatal(*_):
+        (deaths / str(os.getpid())).touch()
+        os._exit(1)
+
+    def submitted(cluster, task, light=False):
+        if len(list(deaths.iterdir())) < int(deaths.name):
+            return cluster._executor.submit(fatal)
+        return submit(cluster, task, light)
+
+    patch.setattr(cluster_module.Cluster, "submit", submitted)
+
+
+def test_a_task_that_dask_gives_up_is_sent_again_and_then_explained(tmp_path, monkeypatch):
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    model = bs.Model(lambda t, y, p: 1 - y, ["x"], box={"x": (0, 2)})
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(**options) as scheduler,
+        Client(scheduler, set_as_default=False) as client,
+    ):
+        with monkeypatch.context() as patch:
+            (deaths := tmp_path / "99").mkdir()
+            die_in(patch, deaths)
+            with pytest.raises(bs.InputError, match="workers keep dying.*memory.*resumes"):
+                bs.sweep(model, samples=4, store=tmp_path / "a.zarr", client=client)
+            assert len(list(deaths.iterdir())) == 3
+        (deaths := tmp_path / "1").mkdir()
+        die_in(monkeypatch, deaths)
+        ds = bs.sweep(model, samples=4, store=tmp_path / "a.zarr", client=client)
+    assert ds["attractor_state"].item() == pytest.approx(1) and len(list(deaths.iterdir())) == 1

@@ -1,0 +1,52 @@
+"""How many cores this process may use: those that it may run on, and no more than its container's CPU quota.
+
+A quota leaves every core of the host visible. One thread for each would be throttled, and take memory for nothing.
+Linux keeps quotas in control groups; its admin guide describes the files, in cgroup-v2.rst and sched-bwc.rst.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _quota(_MEMBERSHIP, _GROUPS)))
+
+
+@functools.cache
+def _quota(membership: Path, groups: Path) -> float:
+    """In cores; infinite if there is none. The strictest group binds."""
+    return min((_quota_of(group) for group in _own_groups(membership, groups)), default=math.inf)
+
+
+def _own_groups(membership: Path, groups: Path) -> Iterator[Path]:
+    """This process's groups and those above them. A container may see its own group at the top, under no name."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        top = groups / "cpu" if controllers else groups  # version 1 has a tree for each controller
+        own = PurePosixPath(name.lstrip("/"))
+        yield from (top / group for group in (own, *own.parents))
+
+
+def _quota_of(group: Path) -> float:
+    try:
+        if (group / "cpu.max").exists():
+            time, period = (group / "cpu.max").read_text().split()
+        else:
+            time, period = ((group / name).read_text() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+        share = int(time) / int(period)
+    except (OSError, ValueError, ZeroDivisionError):  # no such group, or "max"
+        return math.inf
+    return share if share > 0 else math.inf  # version 1 writes -1 for none
