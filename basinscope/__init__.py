@@ -5,6 +5,10 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from basinscope.models import forking as _forking
+
+_forking.watch_for_forks()
+
 # JAX must be in float64 before the user builds an array, yet importing it here would make `--help` slow.
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.forking import is_forked, refuse_if_forked
 from basinscope.models.frozen import as_given, frozen
 from basinscope.models.identity.behaviour import Observer, Region
 from basinscope.models.identity.python_code import code_digest
@@ -248,7 +249,22 @@ class Model:
         return checked
 
 
+class _InForkedProcess(Model):
+    """Stands for a model that could not be built here, and says why when it is used.
+
+    A pool's worker that raises while it unpickles its task dies in silence, and the pool waits for ever.
+    """
+
+    def __init__(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> None:
+        refuse_if_forked()
+
+
 def _unpickled(arguments: bytes, fingerprint: str, jax_version: str, digest: str | None = None) -> Model:
+    if is_forked():
+        return _InForkedProcess()
     model = Model(**pickle.loads(arguments))
     is_same = model._fingerprint == fingerprint and digest in (None, model._digest)
     if not is_same and jax_version == jax.__version__:
