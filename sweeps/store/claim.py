@@ -77,6 +77,8 @@ def _take(files: Files, token: str, locked: bool) -> None:
         if not (other := _holder(files, key)):
             time.sleep(_WRITING)
             other = _holder(files, key)
+        if other.get("token") == token:  # the put landed, but its answer was lost, and so it was refused when repeated
+            break
         if other and _alive(other, locked):
             raise _in_use(files, other, f" If that run has died, its claim lapses within {LEASE:.0f} s.")
         key = f"{CLAIM}-{hashlib.sha256((key + str(other.get('token'))).encode()).hexdigest()[:32]}"

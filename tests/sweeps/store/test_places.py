@@ -123,6 +123,26 @@ def test_a_second_sweep_on_an_object_store_is_refused_and_changes_nothing(s3):
     assert refusals
 
 
+@pytest.mark.parametrize("lands", [True, False])
+@pytest.mark.parametrize("lapsed", [False, True], ids=["unclaimed", "after a dead run"])
+def test_a_conditional_put_that_is_answered_with_a_500_does_not_lock_the_run_out(s3, monkeypatch, lands, lapsed):
+    from moto.s3.responses import S3Response
+
+    place, put, failed = f"{s3}/{uuid.uuid4().hex}", S3Response.put_object, []
+    if lapsed:
+        claim_from_elsewhere(place, claim.LEASE + 1)
+
+    def failing_once(response):
+        if failed or "If-None-Match" not in response.headers:
+            return put(response)
+        failed.append(put(response) if lands else None)
+        return 500, {}, "<Error><Code>InternalError</Code></Error>"
+
+    monkeypatch.setattr(S3Response, "put_object", failing_once)
+    with claim.claimed(store := files_at(place)) as token:
+        assert failed and claim.holds(store, token)
+
+
 def test_a_missing_bucket_is_a_clear_error(s3):
     with pytest.raises(bs.InputError, match="make its bucket"):
         bs.sweep(WELLS, **SMALL, store="s3://absent/a.zarr")
