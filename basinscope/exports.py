@@ -1,22 +1,22 @@
 """A dataset as a file that other programs read: the attractor table as CSV, or all of it as NetCDF."""
 
 import csv
-import json
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError
+from basinscope.netcdf import write_netcdf
 from basinscope.output import replacing
 from basinscope.sweeps.layout import PER_START, legend, parameter_dims
+from basinscope.sweeps.store.joins import refuse_joined
 from basinscope.sweeps.store.reading import require, tiles
 
 # Where a spreadsheet would begin a formula: at the start of a cell, or after a separator that it may split on.
@@ -31,8 +31,9 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"export takes a dataset, not {type(ds).__name__}. Open a store with basinscope.open first.")
+    refuse_joined(ds)
     with replacing(path, (".csv", ".nc")) as draft:
-        (_write_table if draft.suffix == ".csv" else _write_netcdf)(ds, draft)
+        (_write_table if draft.suffix == ".csv" else write_netcdf)(ds, draft)
     return Path(path).expanduser()
 
 
@@ -87,49 +88,3 @@ def _columns(table: xr.Dataset, names: list[Any], points: tuple[str, ...]) -> It
 def _as_text(cell: Any) -> Any:
     """A cell that no spreadsheet takes for a formula."""
     return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
-
-
-def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
-    for name in map(str, (*ds.variables, *ds.dims)):
-        if "/" in name:
-            raise InputError(f"NetCDF allows no '/' in a name. Rename {name!r} with the dataset's rename method.")
-    streamed = [name for name in PER_START if name in ds.data_vars and ds[name].ndim]
-    small = ds.drop_vars(streamed).drop_encoding()
-    # NetCDF lists coordinates in one attribute, parted by spaces. So one with a space becomes a plain variable.
-    small = small.reset_coords([name for name in small.coords if name not in small.dims and " " in str(name)])
-    for key, variable in small.data_vars.items():
-        if variable.dtype.kind == "c":  # NetCDF has no complex numbers
-            small = small.drop_vars([key]).assign({f"{key}_real": variable.real, f"{key}_imag": variable.imag})
-    # zarr gives text as NumPy's StringDType, which some releases of xarray cannot write.
-    small = small.assign_coords(
-        {k: (v.dims, v.values.astype(object)) for k, v in small.coords.items() if v.dtype.kind == "T"}
-    )
-    small.attrs = _attributes(ds.attrs)
-    for part in small.variables.values():
-        part.attrs = _attributes(part.attrs, part.dtype)
-    small.to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "a") as file:
-        for name in streamed:
-            source = ds[name]
-            for dim in set(source.dims) - set(file.dimensions):
-                file.dimensions[dim] = source.sizes[dim]
-            fill = np.nan if source.dtype.kind == "f" else None
-            target = file.create_variable(name, source.dims, source.dtype, fillvalue=fill, compression="gzip")
-            target.attrs.update(_attributes(source.attrs, source.dtype))
-            for tile in tiles(source.shape):
-                values = source[tile].values
-                if fill is None or not np.isnan(values).all():
-                    target[tile] = values
-
-
-def _attributes(attrs: Mapping[Any, Any], dtype: Any = None) -> dict[str, Any]:
-    """Attributes that NetCDF gives back unchanged: text and numbers as they are, and the rest as JSON text."""
-    safe: dict[str, Any] = {}
-    for name, value in attrs.items():
-        if name == "flag_values":
-            safe[name] = np.asarray(value, dtype)
-        elif isinstance(value, str | float | np.number) or (type(value) is int and abs(value) < 2**63):
-            safe[name] = value
-        else:
-            safe[name] = json.dumps(value, ensure_ascii=False, default=lambda array: array.tolist())
-    return safe

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.store.files import patiently
+from basinscope.sweeps.store.files import DISK_FULL, patiently
 
 
 @contextlib.contextmanager
@@ -28,7 +28,12 @@ def replacing(path: str | os.PathLike[str], endings: tuple[str, ...]) -> Iterato
         raise InputError(f"Cannot write in {str(target.parent)!r}: {error.strerror}. Choose another folder.") from error
     with folder:
         draft = Path(folder.name, f"draft{ending}")
-        yield draft
+        try:
+            yield draft
+        except OSError as error:
+            if error.errno not in DISK_FULL:
+                raise
+            raise OSError(error.errno, f"The disk of {str(path)!r} is full. Free some space, and try again.") from error
         try:
             patiently(os.replace, draft, target)
         except PermissionError as error:

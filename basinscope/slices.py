@@ -9,6 +9,7 @@ import xarray as xr
 
 from basinscope import words
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.sweeps.store.joins import refuse_joined
 
 Selection = Mapping[str, float] | None
 
@@ -23,6 +24,7 @@ def require(ds: Any, variable: str, source: str, dims: Sequence[str] = ()) -> No
     for dim in dims:
         if dim not in ds.dims:
             raise InputError(f"This figure needs the dimension {dim!r}. Select along it with a list, such as [0].")
+    refuse_joined(ds)
 
 
 def resolve(name: str, dims: Sequence[str], what: str = "axis") -> str:

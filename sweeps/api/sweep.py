@@ -1,7 +1,6 @@
 """The sweep: where every start ends up at every parameter point."""
 
 import contextlib
-import errno
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -22,7 +21,8 @@ from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
 from basinscope.sweeps.running.run import Progress
 from basinscope.sweeps.running.workers import Threads, Workers
-from basinscope.sweeps.store.files import Files, Folder, Memory, files_at
+from basinscope.sweeps.store.files import DISK_FULL, Files, Folder, Memory, files_at
+from basinscope.sweeps.store.names import refuse_unfit_names
 from basinscope.sweeps.store.size import refuse_too_large
 from basinscope.sweeps.store.store import dataset_in
 
@@ -86,6 +86,8 @@ def sweep(
         else:
             refuse_too_large(plan, files, stored.attrs["progress"] if stored else 0.0)
             check_forcing(plan)
+            if store is not None:
+                refuse_unfit_names([*plan.grid.coords, *plan.starts.dims])
             pool = stack.enter_context(workers_for(device, workers, client))
             if store is None and client is not None:
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
@@ -122,7 +124,7 @@ def _disk_errors(files: Files) -> Iterator[None]:
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
         raise InputError(f"Cannot write {files.name!r}: {error.strerror or error}. Choose another store.") from error
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno not in DISK_FULL:
             raise
         raise OSError(
             error.errno,

@@ -3,6 +3,7 @@
 A block has versions: 0 once its own starts are labelled, and one for each round of seeding that added to it.
 """
 
+import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Iterable
@@ -14,6 +15,7 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.matching import Features, join, match
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.integration.flow import Stopped
+from basinscope.models.errors import InputError
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.store import records
 from basinscope.sweeps.store.manifest import Noting
@@ -83,14 +85,20 @@ def save_block(context: Context, block: int, table: Attractors, tally: Tally, ad
     found = match(context.engine.system, features, here[inside], there[inside])
     found = found.take(found.clear)
     group = join(len(table), found.a, found.b, found.distance, table.point, np.arange(len(table)))
-    regimes, regime = regimes_of(plan.model.states, features, points, np.array(LOST)[tally.lost.argmax(axis=1)])
+    counted = ~table.face_only
+    regimes, regime = regimes_of(
+        plan.model.states,
+        point=table.point[counted],
+        kind=table.kind[counted],
+        survives=table.survives[counted],
+        lost=np.array(LOST)[tally.lost.argmax(axis=1)],
+    )
     summary = {
         "slots": int(np.bincount(table.point).max(initial=0)),
         "regimes": regimes,
         "around": sorted(set(np.unique(others).tolist()) - {block}),
     }
-    if len(here):
-        records.save(context.files, f"table.{block}.{version}", {}, table.arrays() | tally._asdict())
+    records.save(context.files, f"table.{block}.{version}", {}, table.arrays() | tally._asdict())
     arrays = features._asdict() | {"group": group, "version": added_in, "regime": regime}
     return records.save(context.files, record_of(block, version), summary, arrays)
 
@@ -102,6 +110,14 @@ def table_in(arrays: dict[str, np.ndarray]) -> tuple[Attractors, Tally]:
 
 def load_table(context: Context, block: int, version: int) -> tuple[Attractors, Tally]:
     return table_in(records.load(context.files, f"table.{block}.{version}").arrays)
+
+
+def restore_block(context: Context, block: int, version: int) -> None:
+    """Write a block's attractors and shares again from its record. Release 0.1.0 kept none of a lone point."""
+    with contextlib.suppress(InputError):
+        table, tally = load_table(context, block, version)
+        context.variables.write_attractors(block, table)
+        context.variables.write_shares(block, table, tally)
 
 
 def load_rows(context: Context, versions: Iterable[tuple[int, int]], points: np.ndarray) -> Rows:

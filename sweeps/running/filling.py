@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from typing import Any
 
 from basinscope.models.errors import InputError
 from basinscope.sweeps.layout import FORMAT_VERSION
@@ -12,14 +13,15 @@ from basinscope.sweeps.running.mending import Mending
 from basinscope.sweeps.running.run import Progress, Run
 from basinscope.sweeps.running.spot_check import is_contradicted
 from basinscope.sweeps.running.workers import Workers
-from basinscope.sweeps.store.arrays import METADATA
+from basinscope.sweeps.store.arrays import METADATA, members
 from basinscope.sweeps.store.claim import claimed
-from basinscope.sweeps.store.contents import Contents, contents_of, members, root_in
+from basinscope.sweeps.store.contents import Contents, contents_of, root_in
 from basinscope.sweeps.store.description import attributes, differences
-from basinscope.sweeps.store.files import CLAIM, WORK, Files, Memory
+from basinscope.sweeps.store.files import CLAIM, WORK, Files
 from basinscope.sweeps.store.metadata import Metadata
+from basinscope.sweeps.store.names import refuse_twin_names
 from basinscope.sweeps.store.records import remove_records
-from basinscope.sweeps.store.store import erase, refuse_unfit_names
+from basinscope.sweeps.store.store import erase, erase_results
 from basinscope.sweeps.store.variables import Variables
 
 _log = logging.getLogger("basinscope")
@@ -29,9 +31,11 @@ Report = Callable[[Progress], object] | None
 def resumable(files: Files, plan: Plan, overwrite: bool) -> Contents | None:
     """The same sweep in the store; None to start afresh. What must not be replaced is refused."""
     contents = contents_of(files)
-    if contents is None or overwrite or "erasing" in contents.attrs:
+    if contents is None or overwrite:
         return None
     stored = contents.attrs
+    if "erasing" in stored and "model" not in stored:  # a run died as it began to overwrite it
+        return None
     try:
         if stored["format_version"] != FORMAT_VERSION:
             found = [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
@@ -66,18 +70,16 @@ def is_whole(contents: Contents | None) -> bool:
 
 def fill(files: Files, plan: Plan, workers: Workers, overwrite: bool, progress: Report) -> None:
     names = list(Metadata(Variables(files, plan), {}).arrays)
-    refuse_unfit_names(Memory(), names)
     try:
         with claimed(files) as token:
-            refuse_unfit_names(files, names)
+            refuse_twin_names(files, names)
             stored = resumable(files, plan, overwrite)  # another run may have ended since the last look
             if stored and not stored.finished:
                 _resume(stored, plan, token, workers, progress)
                 stored = contents_of(files)
             if not stored or not _mend(stored, plan, token, workers, progress):
-                if old := contents_of(files):
-                    erase(old)
-                _run(Metadata(Variables(files, plan), attributes(plan)), token, workers, progress)
+                kept = _clear(files, names, is_same_sweep=stored is not None)
+                _run(Metadata(Variables(files, plan), attributes(plan), kept), token, workers, progress)
             remove_records(files)
     finally:
         _tidy(files)
@@ -92,12 +94,25 @@ def clear_leftovers(files: Files) -> None:
         _tidy(files)
 
 
+def _clear(files: Files, names: list[str], is_same_sweep: bool) -> dict[str, Any]:
+    """Make room for a run from the beginning, and give the root whose additions it should keep."""
+    if (old := contents_of(files)) is None:
+        return {}
+    if not is_same_sweep:
+        erase(old)
+        return {}
+    erase_results(old, names)
+    return old.root
+
+
 def _resume(stored: Contents, plan: Plan, token: str, workers: Workers, progress: Report) -> None:
-    plan, attrs = plan.recut(**stored.attrs["chunks"]), stored.attrs
+    plan = plan.recut(**stored.attrs["chunks"])
+    attrs = attributes(plan)
     if stored.is_early:
         early.set_aside(stored)
-        attrs = attributes(plan)
-    _run(Metadata(Variables(stored.files, plan), attrs), token, workers, progress)
+    else:
+        attrs = {name: value for name, value in stored.attrs.items() if name in attrs}
+    _run(Metadata(Variables(stored.files, plan), attrs, stored.root), token, workers, progress)
 
 
 def _run(metadata: Metadata, token: str, workers: Workers, progress: Report) -> None:

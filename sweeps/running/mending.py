@@ -14,7 +14,7 @@ from basinscope.sweeps.running.blocks import Task
 from basinscope.sweeps.running.run import Progress
 from basinscope.sweeps.running.schedule import Schedule
 from basinscope.sweeps.running.workers import Workers
-from basinscope.sweeps.store.contents import members
+from basinscope.sweeps.store.arrays import members
 from basinscope.sweeps.store.files import View
 from basinscope.sweeps.store.manifest import Manifest, parity, parity_of
 from basinscope.sweeps.store.metadata import Metadata
@@ -69,11 +69,8 @@ class Mending:
 
     def _from_parity(self) -> None:
         """The one damaged file among those of a block's points and their parity."""
-        groups = {block: [parity_of(block)] for block in range(len(self.plan.blocks))}
-        for key in self.manifest.checksums:
-            if (place := self.variables.place_of(key)) and place[1] is None:
-                groups[place[0]].append(key)
-        for keys in groups.values():
+        for block, chunks in enumerate(self.variables.keys_by_block(self.manifest.checksums)):
+            keys = [parity_of(block), *chunks]
             if len(lost := self.damaged.intersection(keys)) == 1:
                 key = lost.pop()
                 others = (self.files.read(other) or b"" for other in keys if other != key)

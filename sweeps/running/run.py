@@ -145,11 +145,10 @@ class Run:
         if summary:
             self.summaries[block], self.versions[block] = summary, version
             self._make_room(summary)
-            self.schedule.now(self._numbering(block, None))
+            self.schedule.now(Task(None, tracking.show_regimes, (block, version, self._regimes_of(block))))
 
-    def _numbering(self, block: int, identities: list[int] | None) -> Task:
-        regimes = [self.regimes[words] for _, words in self.summaries[block]["regimes"]]
-        return Task(None, tracking.number, (block, self.versions[block], regimes, identities))
+    def _regimes_of(self, block: int) -> list[int]:
+        return [self.regimes[words] for _, words in self.summaries[block]["regimes"]]
 
     def _near(self, block: int, versions: list[int]) -> dict[int, int]:
         return {other: versions[other] for other in sorted([block, *self.summaries[block]["around"]])}
@@ -196,7 +195,14 @@ class Run:
         metadata.legends = {"identity": identities.legend(self.plan.model.states, number), "regime": list(self.regimes)}
         metadata.slots = max(1, *(summary["slots"] for summary in self.summaries.values()))
         self._publish()
-        groups = enumerate(np.split(number, identities.first[1:-1]))
-        self._do("tracking", ((self._numbering(block, own.tolist()), lambda summary: None) for block, own in groups))
+        self._do("tracking", self._finishings(np.split(number, identities.first[1:-1])))
         self._check_claim()
         metadata.seal(self.schedule.checksums)
+
+    def _finishings(self, identities: list[np.ndarray]) -> Iterator[tuple[Task, Then]]:
+        """`identities` has those of each block's groups."""
+        written = self.metadata.variables.keys_by_block(self.schedule.checksums)
+        for block, own in enumerate(identities):
+            checksums = {key: self.schedule.checksums[key] for key in written[block]}
+            arguments = (block, self.versions[block], self._regimes_of(block), own.tolist(), checksums)
+            yield Task(None, tracking.finish, arguments), lambda summary: None

@@ -5,8 +5,9 @@ import numpy as np
 from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, components, distinct, join, match
 from basinscope.analysis.rows import pairs
 from basinscope.models.errors import InputError
-from basinscope.sweeps.running.blocks import Context, load_rows, record_of
+from basinscope.sweeps.running.blocks import Context, load_rows, record_of, restore_block
 from basinscope.sweeps.store import records
+from basinscope.sweeps.store.manifest import Checksums, checksum, parity, parity_of
 from basinscope.sweeps.store.records import Summary
 
 _DOUBTS_PER_GROUP = 16
@@ -107,13 +108,28 @@ def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return points.reshape(-1, low.shape[-1])
 
 
-def number(context: Context, block: int, version: int, regimes: list[int], identities: list[int] | None) -> Summary:
-    """Write a block's regimes and identities, given the store's numbers for its own. Only the last call has both."""
+def show_regimes(context: Context, block: int, version: int, regimes: list[int]) -> Summary:
+    """Write a block's regimes, given the store's numbers for its own."""
+    arrays = records.load(context.files, record_of(block, version)).arrays
+    context.variables.write_points("regime", block, np.array(regimes)[arrays["regime"]])
+    return {}
+
+
+def finish(
+    context: Context, block: int, version: int, regimes: list[int], identities: list[int], written: Checksums
+) -> Summary:
+    """Write a block's final regimes and identities, and its parity. `written` is what earlier tasks left of it."""
     arrays = records.load(context.files, record_of(block, version)).arrays
     context.variables.write_points("regime", block, np.array(regimes)[arrays["regime"]])
     if identities:
         point = np.searchsorted(context.plan.blocks.cells(block), arrays["point"])
         context.variables.write_slots(block, point, {"identity": np.array(identities)[arrays["group"]]})
-    if identities is not None:
-        context.variables.write_parity(block, int(np.unique(arrays["point"], return_counts=True)[1].max(initial=0)))
+    slots = int(np.unique(arrays["point"], return_counts=True)[1].max(initial=0))
+    chunks = context.variables.read_points(block, slots)
+    expected = written | context.files.written
+    # The parity of damaged chunks could never give one back.
+    if any(checksum(data) != expected[key] for key, data in chunks.items() if key in expected):
+        restore_block(context, block, version)
+        chunks = context.variables.read_points(block, slots)
+    context.files.write(parity_of(block), parity(chunks.values()))
     return {}

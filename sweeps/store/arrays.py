@@ -31,6 +31,26 @@ def encoded(document: dict[str, Any], allow_nan: bool = False) -> bytes:
     return json.dumps(document, allow_nan=allow_nan).encode()
 
 
+def members(root: dict[str, Any]) -> dict[str, Any]:
+    """The metadata of each array or subgroup that a root lists."""
+    try:
+        return {name: dict(member) for name, member in root["consolidated_metadata"]["metadata"].items()}
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return {}
+
+
+def with_members(root: dict[str, Any], listed: dict[str, Any]) -> dict[str, Any]:
+    return root | {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": listed}}
+
+
+def parsed(data: bytes | None) -> dict[str, Any]:
+    """The metadata in a file; nothing if it is missing or unreadable."""
+    try:
+        return dict(json.loads(data or b"null"))
+    except (ValueError, TypeError):
+        return {}
+
+
 def unpacked(data: bytes | None) -> bytes | None:
     """What a compressed file holds; None if it is missing or damaged."""
     try:

@@ -7,8 +7,8 @@ from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.store.arrays import CODECS, GROUP, METADATA, encoded
-from basinscope.sweeps.store.contents import Contents, early_fault, members, root_in
+from basinscope.sweeps.store.arrays import CODECS, GROUP, METADATA, encoded, members, with_members
+from basinscope.sweeps.store.contents import Contents, early_fault, root_in
 
 _NUMBERED = ("identity", "regime")  # their numbers change as a run ends
 
@@ -19,8 +19,7 @@ class CheckedStore(MemoryStore):
     def __init__(self, contents: Contents, attrs: dict[str, Any]) -> None:
         self.contents, self.arrays = contents, _vetted(contents)
         self.sealed = set(members(contents.manifest.root)) if contents.manifest else set()
-        listing = {"kind": "inline", "must_understand": False, "metadata": self.arrays}
-        root = GROUP | {"attributes": attrs, "consolidated_metadata": listing}
+        root = with_members(GROUP | {"attributes": attrs}, self.arrays)
         super().__init__({METADATA: Buffer.from_bytes(encoded(root, allow_nan=True))}, read_only=True)
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:

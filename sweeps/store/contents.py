@@ -8,7 +8,8 @@ from typing import Any
 
 from basinscope.models.errors import InputError
 from basinscope.sweeps.layout import COLUMNS
-from basinscope.sweeps.store.arrays import KEYS, METADATA, chunk_key, encoded, unpacked
+from basinscope.sweeps.store.additions import fitting_arrays, with_added_attributes, with_additions
+from basinscope.sweeps.store.arrays import KEYS, METADATA, chunk_key, encoded, members, parsed, unpacked, with_members
 from basinscope.sweeps.store.claim import LOCK
 from basinscope.sweeps.store.description import SOFTWARE
 from basinscope.sweeps.store.files import CLAIM, DRAFT, WORK, Files
@@ -24,7 +25,7 @@ class Contents:
     """One of our stores, or a copy that xarray made of one."""
 
     files: Files
-    root: dict[str, Any]  # the root metadata, consolidated; the manifest's copy if it is damaged, and else empty
+    root: dict[str, Any]  # the root metadata, consolidated; if it is damaged, made from the manifest or else empty
     manifest: Manifest | None = None
     root_fault: str | None = None
 
@@ -97,14 +98,32 @@ class Contents:
         """The metadata and manifest files that are not as they were sealed, with what they should hold."""
         if self.manifest is None:
             return {}
-        sealed = self.manifest.files()
-        if self.root == self.manifest.root:  # or else the user has added to the store, and it stays as it is
-            sealed |= {f"{name}/{METADATA}": encoded(array) for name, array in members(self.root).items()}
-            sealed[METADATA] = encoded(self.root)
+        due = self._manifest_files(self.manifest) | self._array_metadata(self.manifest)
+        is_untouched = self.root == self.manifest.root
+        content = encoded(self.root, allow_nan=True)
+        if self.root_fault or (is_untouched and self.files.read(METADATA) != content):
+            due[METADATA] = content
+        return due
+
+    def _manifest_files(self, manifest: Manifest) -> dict[str, bytes]:
+        sealed = manifest.files()
         found = dict(zip(sealed, self.files.each(self.files.read, sealed)))
         # Another release of Zstandard may pack the same manifest into other bytes.
         alike = [key for key in COPIES if unpacked(found[key]) == unpacked(sealed[key])]
         return {key: data for key, data in sealed.items() if found[key] != data and key not in alike}
+
+    def _array_metadata(self, manifest: Manifest) -> dict[str, bytes]:
+        """zarr rewrites metadata in its own way. So where a user has added to it, it stays while it can be read."""
+        names = list(members(manifest.root))
+        found = self.files.each(self.files.read, [f"{name}/{METADATA}" for name in names])
+        listed = members(self.root)
+        due = {}
+        for name, data in zip(names, found):
+            own, there = listed[name], parsed(data)
+            has_additions = self.root != manifest.root or with_added_attributes(own, there) != own
+            if not (there and has_additions) and data != (content := encoded(own, allow_nan=True)):
+                due[f"{name}/{METADATA}"] = content
+        return due
 
     def damaged(self, faults: Faults) -> InputError:
         named = [f"{key} is {fault}" for key, fault in itertools.islice(faults.items(), _NAMED)]
@@ -141,7 +160,7 @@ def _contents(files: Files, data: bytes | None) -> Contents | None:
         if "erasing" in attrs or (attrs.get("progress") != 1 and files.names(RECORDS)):
             return Contents(files, root)
         if not members(root):
-            root = _with_members(root, arrays_in(files))
+            root = with_members(root, arrays_in(files))
     fault = "missing" if data is None else "altered" if data else "empty"
     if (manifest := Manifest.read(files)) is None:
         if root is not None:
@@ -150,20 +169,25 @@ def _contents(files: Files, data: bytes | None) -> Contents | None:
         return Contents(files, {}, None, fault) if ours else None
     if root is not None and root["attributes"].keys() < manifest.root["attributes"].keys():
         return Contents(files, root)  # an early release overwrote the store, and left the manifest behind
-    if root is not None and (whole := _extending(manifest.root, root)):
-        return Contents(files, whole, manifest)
-    return Contents(files, manifest.root, manifest, fault)
+    if root is not None and _extends(manifest.root, root):
+        return Contents(files, with_additions(manifest.root, root), manifest)
+    return Contents(files, _repaired(files, manifest.root, parsed(data)), manifest, fault)
 
 
-def _extending(sealed: dict[str, Any], root: dict[str, Any]) -> dict[str, Any] | None:
-    """The sealed metadata with the attributes and arrays that a user has added; None if `root` differs otherwise."""
+def _extends(sealed: dict[str, Any], root: dict[str, Any]) -> bool:
+    """Whether `root` is the sealed one, or has all its arrays and attributes and some that a user has added."""
     if root == sealed:
-        return sealed
-    ours, theirs = members(sealed), members(root)
-    kept = ours.keys() <= theirs.keys() and all(root["attributes"].get(k) == v for k, v in sealed["attributes"].items())
-    if kept and (len(theirs) > len(ours) or len(root["attributes"]) > len(sealed["attributes"])):
-        return _with_members(sealed, theirs | ours) | {"attributes": root["attributes"]}
-    return None
+        return True
+    has_arrays = members(sealed).keys() <= members(root).keys()
+    has_attributes = all(root["attributes"].get(name) == value for name, value in sealed["attributes"].items())
+    return has_arrays and has_attributes and with_additions(sealed, root) != sealed
+
+
+def _repaired(files: Files, sealed: dict[str, Any], damaged: dict[str, Any]) -> dict[str, Any]:
+    """The sealed root, with what can be saved of a user's additions. Their arrays are found in their own folders."""
+    arrays = arrays_in(files)
+    listed = {name: member for name, member in members(damaged).items() if name.partition("/")[0] in arrays}
+    return with_additions(sealed, with_members(damaged, listed | fitting_arrays(sealed, arrays)))
 
 
 def _is_vacant(files: Files, data: bytes | None) -> bool:
@@ -183,14 +207,6 @@ def root_in(data: bytes | None) -> dict[str, Any] | None:
     return None
 
 
-def members(root: dict[str, Any]) -> dict[str, Any]:
-    """The metadata of each array or subgroup that a root lists."""
-    try:
-        return {name: dict(member) for name, member in root["consolidated_metadata"]["metadata"].items()}
-    except (ValueError, TypeError, KeyError, AttributeError):
-        return {}
-
-
 def arrays_in(files: Files) -> dict[str, Any]:
     """The metadata of each array or subgroup, from its own folder."""
     found = {}
@@ -200,10 +216,6 @@ def arrays_in(files: Files) -> dict[str, Any]:
         except (ValueError, TypeError, PermissionError):
             continue
     return found
-
-
-def _with_members(root: dict[str, Any], listed: dict[str, Any]) -> dict[str, Any]:
-    return root | {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": listed}}
 
 
 def _written_here(array: dict[str, Any]) -> bool:

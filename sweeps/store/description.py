@@ -41,6 +41,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "fixed_initial": starts.fixed,
         "default_initial": start_notes(plan),
         "parameter_dims": list(grid.dims),
+        "parameter_shape": list(grid.shape),
         "start_dims": list(starts.dims),
         "samples": starts.samples,
         "seed": starts.seed,

@@ -1,6 +1,7 @@
 """Where a store's files are kept: in a folder, at a URL or in memory. A file appears whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import time
@@ -15,6 +16,7 @@ from basinscope.models.errors import InputError
 WORK = "_work"
 CLAIM = f"{WORK}/claim"
 DRAFT = "draft-"
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 # Seconds for which a file that another program has open is waited for. Only Windows denies access to such a file.
 SHARING_PATIENCE = 10.0 if os.name == "nt" else 0.0
 _SHARING_PAUSE = 0.02

@@ -56,7 +56,10 @@ class Manifest(NamedTuple):
         return None
 
     def files(self) -> dict[str, bytes]:
-        """The files that hold it. They make a Zarr group, so that readers pass them over without a warning."""
+        """The files that hold it, in a Zarr group of their own.
+
+        So xarray passes them over. zarr warns of each where it walks through subgroups, as in consolidating.
+        """
         data = ZSTD.encode(encoded({"root": self.root, "checksums": dict(sorted(self.checksums.items()))}))
         return {f"{MANIFEST}/{METADATA}": encoded(GROUP)} | dict.fromkeys(COPIES, data)
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from basinscope.analysis.categories import Code, Reason
 from basinscope.sweeps.layout import NAN
-from basinscope.sweeps.store.arrays import GROUP, METADATA, Array, encoded
+from basinscope.sweeps.store.additions import with_added_attributes, with_additions
+from basinscope.sweeps.store.arrays import GROUP, METADATA, Array, encoded, members, with_members
 from basinscope.sweeps.store.files import WORK
 from basinscope.sweeps.store.manifest import Checksums, Manifest, Noting
+from basinscope.sweeps.store.names import folder_of
 from basinscope.sweeps.store.regimes import legend_attributes
 from basinscope.sweeps.store.variables import SLOTS, Variables
 
@@ -17,10 +19,16 @@ _COORDINATE_CHUNK, _SLOT_CHUNK = 2**20, 64
 
 
 class Metadata:
-    """Writes a store's metadata. Readers go by the root's consolidated copy, so each change takes effect at once."""
+    """Writes a store's metadata. Readers go by the root's consolidated copy, so each change takes effect at once.
 
-    def __init__(self, variables: Variables, attrs: dict[str, Any]) -> None:
-        self.files, self.variables, self.attrs = Noting(variables.files), variables, attrs
+    `found` is the root that the store had before this run. What a user had added to it is kept, but is not sealed.
+    """
+
+    def __init__(self, variables: Variables, attrs: dict[str, Any], found: dict[str, Any] | None = None) -> None:
+        self.files = Noting(variables.files)
+        self.variables = variables
+        self.attrs = attrs
+        self._found = found or {}
         plan = variables.plan
         self.coordinates = plan.grid.coords | {
             dim: (dim, axis) for dim, axis in zip(plan.starts.dims, plan.starts.axes.values())
@@ -33,7 +41,7 @@ class Metadata:
         self.arrays = dict(variables.arrays)
         for name, (dim, values) in self.coordinates.items():
             dtype, fill = {"O": ("string", ""), "f": ("float64", NAN), "i": ("int64", -1)}[values.dtype.kind]
-            self.arrays[name] = Array(name, (dim,), (min(len(values), _COORDINATE_CHUNK),), dtype, fill)
+            self.arrays[name] = Array(folder_of(name), (dim,), (min(len(values), _COORDINATE_CHUNK),), dtype, fill)
         self.arrays["attractor"] = Array("attractor", ("attractor",), (_SLOT_CHUNK,), "int64", -1)
         self.sizes = dict(zip(plan.grid.dims + plan.starts.dims, plan.grid.shape + plan.starts.shape)) | variables.inner
         self.slots = SLOTS
@@ -44,7 +52,7 @@ class Metadata:
     def begin(self) -> None:
         """Make the store, or take it up again. The root goes first, to mark the folder as ours."""
         self.forget_numbers()
-        self.files.write(METADATA, encoded(self._root(self._documents())))
+        self._write_root(self._root(self._documents()))
         self.files.write(f"{WORK}/{METADATA}", encoded(GROUP))
         self.write_coordinates()
         self.publish()
@@ -61,7 +69,7 @@ class Metadata:
             self._written.pop(name, None)
 
     def publish(self) -> None:
-        self.files.write(METADATA, encoded(self._root(self._write_arrays())))
+        self._write_root(self._root(self._write_arrays()))
 
     def seal(self, checksums: Checksums) -> None:
         """Declare the store finished. `checksums` are those of the chunks that tasks wrote."""
@@ -69,7 +77,10 @@ class Metadata:
         root = self._root(self._write_arrays())
         for key, data in Manifest(root, self.files.written | checksums).files().items():
             self.files.write(key, data)
-        self.files.write(METADATA, encoded(root))
+        self._write_root(root)
+
+    def _write_root(self, root: dict[str, Any]) -> None:
+        self.files.write(METADATA, encoded(with_additions(root, self._found), allow_nan=True))
 
     def _number_slots(self) -> None:
         if self.slots > self._numbered:
@@ -82,7 +93,8 @@ class Metadata:
         documents = self._documents()
         for name, document in documents.items():
             if document != self._written.get(name):
-                self.files.write(f"{name}/{METADATA}", encoded(document))
+                extended = with_added_attributes(document, members(self._found).get(name, {}))
+                self.files.write(f"{name}/{METADATA}", encoded(extended, allow_nan=True))
                 self._written[name] = document
         return documents
 
@@ -94,10 +106,9 @@ class Metadata:
             attrs = arrays[name].attrs | legend_attributes(values, pending + legend)
             arrays[name] = dataclasses.replace(arrays[name], attrs=attrs)
         sizes = self.sizes | {"attractor": self.slots}
-        return {name: array.metadata(sizes) for name, array in arrays.items()}
+        return {array.name: array.metadata(sizes) for array in arrays.values()}
 
     def _root(self, documents: dict[str, Any]) -> dict[str, Any]:
         beside = [name for name, (dim, _) in self.coordinates.items() if name != dim and name.split() == [name]]
         attrs = self.attrs | ({"coordinates": " ".join(beside)} if beside else {})
-        consolidated = {"kind": "inline", "must_understand": False, "metadata": documents}
-        return GROUP | {"attributes": attrs, "consolidated_metadata": consolidated}
+        return with_members(GROUP | {"attributes": attrs}, documents)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from basinscope.models.errors import InputError
 from basinscope.sweeps.layout import model_info
+from basinscope.sweeps.store.joins import refuse_joined
 
 CELLS = 2**21
 
@@ -20,6 +21,7 @@ def require(ds: xr.Dataset, *names: str) -> None:
         raise InputError(f"This dataset has lost its dimension {lost[0]!r}. Select only along parameters and starts.")
     if lost := [str(dim) for dim, length in ds.sizes.items() if not length]:
         raise InputError(f"This dataset is empty along {lost[0]!r}. Select at least one value.")
+    refuse_joined(ds)
 
 
 def tiles(shape: Sequence[int], grain: Sequence[int] | None = None, weight: int = 1) -> Iterator[tuple[slice, ...]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.analysis.attractors.matching import Features, distinct
+from basinscope.analysis.attractors.matching import distinct
 from basinscope.analysis.categories import Code, Kind
 
 _SPELLED_OUT = 3  # more like attractors than this are counted, not listed
@@ -32,16 +32,19 @@ def kind_words(kind: int) -> str:
 
 
 def regimes_of(
-    states: Sequence[str], features: Features, points: np.ndarray, lost: np.ndarray
+    states: Sequence[str], point: np.ndarray, kind: np.ndarray, survives: np.ndarray, lost: np.ndarray
 ) -> tuple[list[Regime], np.ndarray]:
-    """The regimes among `points`, and each point's index into them. `lost` is its commonest negative code."""
-    rows = features.take(~features.face_only)
-    traits = np.column_stack([rows.kind, rows.survives.sum(axis=1), ~rows.survives]).astype(int)
+    """The regimes among some points, and each point's index into them.
+
+    `point`, `kind` and `survives` have a row for each attractor that is not `face_only`. `lost` has one for each point:
+    its commonest negative code.
+    """
+    traits = np.column_stack([kind, survives.sum(axis=1), ~survives]).astype(int)
     first, trait = distinct(traits)
-    counts = np.zeros((len(points), len(first) + 1), int)
-    np.add.at(counts, (np.searchsorted(points, rows.point), trait), 1)
+    counts = np.zeros((len(lost), len(first) + 1), int)
+    np.add.at(counts, (point, trait), 1)
     counts[:, -1] = np.where(counts.any(axis=1), 0, lost)
-    names = [describe(kind_words(rows.kind[row]), states, rows.survives[row]) for row in first]
+    names = [describe(kind_words(kind[row]), states, survives[row]) for row in first]
     examples, regime = distinct(counts)
     regimes = []
     for *tally, code in counts[examples].tolist():
@@ -51,12 +54,16 @@ def regimes_of(
     return regimes, regime
 
 
+def flag_word(text: str) -> str:
+    return re.sub(r"[^\w+]+", "_", text).strip("_")
+
+
 def legend_attributes(values: Iterable[int], legend: Sequence[str]) -> dict[str, Any]:
     """CF flags, whose meanings are single words that differ from each other, beside the readable legend."""
     seen: Counter[str] = Counter()
     meanings = []
     for text in legend:
-        word = re.sub(r"[^\w+]+", "_", text).strip("_")
+        word = flag_word(text)
         seen[word] += 1
         meanings.append(word if seen[word] == 1 else f"{word}.{seen[word]}")
     return {"flag_values": list(values), "flag_meanings": " ".join(meanings), "legend": list(legend)}

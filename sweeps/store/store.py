@@ -1,7 +1,8 @@
-"""A store as a whole: opening it, erasing it, and the names that it can hold."""
+"""A store as a whole: opening it and erasing it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,14 +10,13 @@ import xarray as xr
 from basinscope.models.errors import InputError
 from basinscope.models.parameters import SET_DIMENSION
 from basinscope.sweeps.layout import FORMAT_VERSION, NAN, OPTIONAL, RESERVED
-from basinscope.sweeps.store.arrays import GROUP, KEYS, METADATA, encoded
-from basinscope.sweeps.store.contents import Contents, arrays_in, contents_of, members
+from basinscope.sweeps.store.arrays import GROUP, KEYS, METADATA, encoded, members
+from basinscope.sweeps.store.contents import Contents, arrays_in, contents_of
 from basinscope.sweeps.store.description import SOFTWARE
-from basinscope.sweeps.store.files import WORK, Files, Folder, files_at
+from basinscope.sweeps.store.files import WORK, Files, files_at
 from basinscope.sweeps.store.manifest import MANIFEST
+from basinscope.sweeps.store.names import folder_of
 from basinscope.sweeps.store.records import remove_records
-
-_FORBIDDEN = set('/\\:*?"<>|' if os.name == "nt" else "/\\")
 
 
 def open(store: str | os.PathLike[str]) -> xr.Dataset:
@@ -58,6 +58,9 @@ def _dataset(contents: Contents) -> xr.Dataset:
     if not contents.is_copy:
         attrs.pop("coordinates", None)  # a list parted by spaces, which a name may hold
     ds = xr.open_zarr(CheckedStore(contents, attrs), chunks=None, zarr_format=3, consolidated=True)
+    named = {folder_of(name): name for name in attrs.get("digests", ()) if folder_of(name) != name}
+    for folder in named.keys() & ds.variables.keys():
+        ds = ds.assign_coords({named[folder]: ds[folder].variable}).drop_vars(folder)
     if SET_DIMENSION in attrs.get("parameter_dims", ()):
         listed = attrs["digests"].keys() & attrs["model"]["params"].keys()
         ds = ds.set_coords([name for name in ds.data_vars if name in listed])
@@ -75,24 +78,19 @@ def erase(contents: Contents) -> None:
     if not contents.root:
         own = (name for name, array in arrays_in(files).items() if array.get("chunk_key_encoding") == KEYS)
         listed = {*own, *RESERVED, *OPTIONAL}
+    _remove(files, listed, kept=GROUP | {"attributes": {}})
+
+
+def erase_results(contents: Contents, arrays: Collection[str]) -> None:
+    """Remove these arrays and the records, for the same sweep to be run again. What a user has added stays."""
+    _remove(contents.files, arrays, kept=contents.root)
+
+
+def _remove(files: Files, listed: Collection[str], kept: dict[str, Any]) -> None:
+    """The root goes first, so that a run which dies here leaves a store that the next one can finish erasing."""
     names = [name for name in files.names() if name in listed and name not in (WORK, MANIFEST)]
-    attrs = {"software": SOFTWARE, "format_version": FORMAT_VERSION, "erasing": names}
-    files.write(METADATA, encoded(GROUP | {"attributes": attrs}))
+    attrs = kept["attributes"] | {"software": SOFTWARE, "format_version": FORMAT_VERSION, "erasing": names}
+    files.write(METADATA, encoded(kept | {"attributes": attrs}, allow_nan=True))
     remove_records(files)
     for name in [MANIFEST, *names]:
         files.remove(name)
-
-
-def refuse_unfit_names(files: Files, names: Sequence[str]) -> None:
-    """Each coordinate is a folder of the store, so its name must be fit for one."""
-    for name in names:
-        unfit = set(name) & _FORBIDDEN or not name.isprintable() or len(name.encode()) > 200
-        if unfit or name.startswith((".", "__")) or name in (WORK, MANIFEST, METADATA):
-            raise InputError(f"{name!r} cannot name a folder of the store. Rename it in the model, or fix its value.")
-    folded = [name.casefold() for name in names]
-    twins = [name for name, key in zip(names, folded) if folded.count(key) > 1]
-    if twins and isinstance(files, Folder) and (files.root / WORK.upper()).exists():
-        raise InputError(
-            f"{twins[0]!r} and {twins[1]!r} would be one folder of the store, as this disk ignores case. "
-            "Rename a parameter or state in the model."
-        )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.arrays import Array, chunk_key
 from basinscope.sweeps.store.files import Files
-from basinscope.sweeps.store.manifest import parity, parity_of
 
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with
@@ -137,14 +137,22 @@ class Variables:
             self.write_points("fraction_wrong", block, tally.differed / tally.checked)
         self.write_points("n_attractors", block, np.bincount(table.point[~table.face_only], minlength=len(tally.lost)))
 
-    def write_parity(self, block: int, slots: int) -> None:
-        """Write the parity of a finished block's chunks, but for those of its starts."""
+    def read_points(self, block: int, slots: int) -> dict[str, bytes]:
+        """A block's chunks by their keys, but for those of its starts. One that is missing is empty."""
         corner, keys = self.plan.blocks.index(block), []
         for name in COLUMNS.keys() & self.arrays.keys():
             inner = zip(COLUMNS[name].dims, self.arrays[name].chunks[len(corner) :])
             counts = (-(-slots // side) if dim == "attractor" else 1 for dim, side in inner)
             keys += [chunk_key(name, corner + index) for index in itertools.product(*map(range, counts))]
-        self.files.write(parity_of(block), parity(self.files.read(key) or b"" for key in keys))
+        return {key: self.files.read(key) or b"" for key in keys}
+
+    def keys_by_block(self, keys: Iterable[str]) -> list[list[str]]:
+        """Those of `keys` that are chunks of a block's points, and not of its starts."""
+        blocks: list[list[str]] = [[] for _ in range(len(self.plan.blocks))]
+        for key in keys:
+            if key.partition("/")[0] in COLUMNS and (place := self.place_of(key)):
+                blocks[place[0]].append(key)
+        return blocks
 
     def place_of(self, key: str) -> tuple[int, int | None] | None:
         """The block of a chunk, and its tile if it has a value for each start. None for what belongs to no block."""

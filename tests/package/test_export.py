@@ -1,5 +1,10 @@
 import csv
+import errno
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +12,8 @@ import xarray as xr
 from painted import painted
 
 import basinscope as bs
+from basinscope.output import replacing
+from basinscope.sweeps.layout import legend
 from basinscope.sweeps.store import reading
 
 
@@ -87,3 +94,45 @@ def test_a_refusal_keeps_the_old_file(atlas, tmp_path):
             bs.export(ds, tmp_path / name)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["folder.nc", "old.csv"]
     assert (tmp_path / "old.csv").read_text() == "old"
+
+
+def test_netcdf_names_its_conventions_and_declares_every_identity(atlas, tmp_path):
+    atlas["identity"][0, 0, 1] = -1
+    with xr.open_dataset(bs.export(atlas, tmp_path / "atlas.nc")) as back:
+        assert back.attrs["Conventions"].startswith("CF-") and back["identity"].dtype == np.int32
+        assert legend(back["identity"].assign_attrs(legend=None)) == {0: "a", 1: "b", -1: "none"}
+        assert json.loads(back["identity"].attrs["legend"]) == [*atlas["identity"].attrs["legend"], "none"]
+    assert atlas["identity"].attrs["flag_values"] == [0, 1] and "Conventions" not in atlas.attrs
+
+
+ON_A_SMALL_DISK = """
+import errno, os, resource, sys
+import numpy as np
+import basinscope as bs
+from painted import painted
+
+rng = np.random.default_rng(0)
+ds = painted(rng.integers(2, size=(40, 5000)), {"a": np.arange(40.0)}, rng.random((5000, 2)))
+size = bs.export(ds, "a.nc").stat().st_size
+for room in (0, 100, *np.linspace(2000, size - 1, 12).astype(int).tolist()):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+    try:
+        bs.export(ds, "a.nc")
+        sys.exit(f"No error with room for {room} bytes")
+    except OSError as error:
+        assert error.errno == errno.EFBIG and os.listdir() == ["a.nc"] and os.path.getsize("a.nc") == size
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a limit on the size of files stands in for a full disk")
+def test_a_write_that_fails_anywhere_in_a_netcdf_file_is_an_error_and_no_crash(tmp_path):
+    path = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
+    command = [sys.executable, "-B", "-c", ON_A_SMALL_DISK]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_full_disk_is_named(tmp_path):
+    with pytest.raises(OSError, match="The disk of .*a.nc' is full. Free"), replacing(tmp_path / "a.nc", (".nc",)):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert not list(tmp_path.iterdir())

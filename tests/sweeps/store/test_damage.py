@@ -4,6 +4,8 @@ import json
 import pickle
 import re
 import shutil
+import signal
+import warnings
 import zlib
 from pathlib import Path
 
@@ -12,7 +14,7 @@ import pytest
 import xarray as xr
 import zarr
 from solvable import ATLAS, CUSP, MAP, RING, WELLS
-from storing import content, interrupted, recomputed
+from storing import Interrupt, content, interrupted, recomputed
 
 import basinscope as bs
 from basinscope.sweeps.running import labelling
@@ -148,9 +150,7 @@ def test_a_tile_of_a_map_is_made_again(tmp_path, monkeypatch, probes, share):
 
 def test_what_cannot_be_made_again_as_it_was_sealed_is_all_recomputed(store, cusp, caplog):
     """As on a machine that rounds otherwise."""
-    manifest = Manifest.read(Folder(store))
-    manifest.checksums["basin/c.1.0.0"][1] = zlib.crc32(b"other labels")
-    restore(store, manifest.files())
+    seal_other_labels(store)
     assert recomputed(WELLS, CUSP, store=store)[1] == 4 * BLOCK and content(store) == content(cusp)
     assert "all of it is recomputed" in caplog.text
 
@@ -163,6 +163,27 @@ def test_a_chunk_lost_from_a_partial_store_is_not_sealed_in(cusp, tmp_path):
     (tmp_path / "basin" / "c.0.0.0").unlink()
     bs.sweep(WELLS, **CUSP, store=tmp_path)
     assert content(tmp_path) == content(cusp)
+
+
+@pytest.mark.parametrize(
+    ("key", "harm"), [("kind/c.0.0.0", delete), ("period/c.0.0.0", flip), ("fraction/c.0.0.0", cut)]
+)
+def test_nor_is_it_sealed_into_the_parity(cusp, tmp_path, key, harm):
+    done = interrupted(WELLS, CUSP, store=tmp_path)
+    harm(tmp_path / key, np.random.default_rng(0))
+    seen = []
+    bs.sweep(WELLS, **CUSP, store=tmp_path, progress=seen.append)
+    assert content(tmp_path) == content(cusp) and min(report.resumed for report in seen) >= done
+    (tmp_path / "identity" / "c.0.0.0").unlink()
+    assert recomputed(WELLS, CUSP, store=tmp_path)[1] == 0
+
+
+def test_attractors_that_a_partial_map_has_lost_come_from_its_records(tmp_path):
+    bs.sweep(RING, **MAP, store=tmp_path / "whole")
+    interrupted(RING, MAP, store=tmp_path / "harmed")
+    (tmp_path / "harmed" / "period" / "c.0").unlink()
+    bs.sweep(RING, **MAP, store=tmp_path / "harmed")
+    assert content(tmp_path / "harmed") == content(tmp_path / "whole")
 
 
 @pytest.mark.parametrize("early", [False, True])
@@ -206,6 +227,105 @@ def test_what_a_user_adds_to_a_store_is_read_and_kept(store):
     files, expected = content(store), whole.assign(mine=("b", np.arange(8.0))).assign_attrs(remark="checked")
     xr.testing.assert_identical(bs.sweep(WELLS, **CUSP, store=store), expected)
     assert content(store) == files
+
+
+def add_with_zarr(store):
+    group = zarr.open_group(store, use_consolidated=False)
+    group.create_array("mine", data=np.arange(8.0), dimension_names=["b"])
+    group.attrs["remark"] = "checked"
+    group["period"].attrs["units"] = "days"
+    zarr.consolidate_metadata(store)
+
+
+def add_with_xarray(store):
+    with xr.open_zarr(store, chunks=None) as ds:
+        attrs = ds.attrs | {"remark": "checked"}
+    zarr.open_group(store, use_consolidated=False)["period"].attrs["units"] = "days"
+    xr.Dataset({"mine": ("b", np.arange(8.0))}, attrs=attrs).to_zarr(store, mode="a")
+
+
+def seal_other_labels(store):
+    manifest = Manifest.read(Folder(store))
+    manifest.checksums["basin/c.1.0.0"][1] = zlib.crc32(b"other labels")
+    restore(store, manifest.files())
+
+
+def change_an_attribute_of_ours(store):
+    zarr.open_group(store).attrs["samples"] = 7
+
+
+def lose_the_manifest(store):
+    shutil.rmtree(store / "_manifest")
+
+
+HARMS = {
+    "a chunk": lambda store: (store / "kind" / "c.0.0.0").unlink(),
+    "an array": lambda store: shutil.rmtree(store / "kind"),
+    "labels that cannot be made again": seal_other_labels,
+    "the manifest": lose_the_manifest,
+    "an attribute": change_an_attribute_of_ours,
+}
+
+
+def check_additions(ds, whole):
+    assert ds["mine"].values.tolist() == list(range(8)) and ds["period"].attrs["units"] == "days"
+    xr.testing.assert_equal(ds.drop_vars("mine"), whole)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+@pytest.mark.parametrize("add", [add_with_zarr, add_with_xarray])
+@pytest.mark.parametrize("harm", HARMS)
+def test_what_a_user_has_added_outlasts_mending(store, cusp, add, harm):
+    add(store)
+    HARMS[harm](store)
+    for ds in (bs.sweep(WELLS, **CUSP, store=store), xr.open_zarr(store, chunks=None)):
+        check_additions(ds, bs.open(cusp))
+        assert ds.attrs == bs.open(cusp).attrs | {"remark": "checked"}
+    assert (store / "kind" / "zarr.json").exists() and recomputed(WELLS, CUSP, store=store)[1] == 0
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+def test_a_users_arrays_are_found_again_when_the_root_is_lost(store, cusp):
+    add_with_zarr(store)
+    zarr.open_group(store, use_consolidated=False).create_array("stale", data=np.ones(3), dimension_names=["b"])
+    (store / "zarr.json").unlink()
+    check_additions(bs.sweep(WELLS, **CUSP, store=store), bs.open(cusp))
+    assert (store / "stale" / "zarr.json").exists()
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+@pytest.mark.parametrize("when", ["sweeping", "erasing", "recomputing"])
+def test_what_a_user_has_added_outlasts_an_interruption(cusp, tmp_path, monkeypatch, when):
+    (interrupted if when == "sweeping" else recomputed)(WELLS, CUSP, store=tmp_path)
+    add_with_zarr(tmp_path)
+    if when != "sweeping":
+        lose_the_manifest(tmp_path)
+        with monkeypatch.context() as patch:
+            if when == "erasing":
+                patch.setattr(
+                    "basinscope.sweeps.store.store.remove_records", lambda _: signal.raise_signal(signal.SIGINT)
+                )
+            with pytest.raises(KeyboardInterrupt):
+                bs.sweep(WELLS, **CUSP, store=tmp_path, workers=1, progress=Interrupt())
+    ds = bs.sweep(WELLS, **CUSP, store=tmp_path)
+    check_additions(ds, bs.open(cusp))
+    assert ds.attrs == bs.open(cusp).attrs | {"remark": "checked"}
+
+
+def test_an_attribute_that_was_not_consolidated_is_left_alone(store):
+    zarr.open_array(store / "period").attrs["units"] = "days"
+    files = content(store)
+    assert recomputed(WELLS, CUSP, store=store)[1] == 0 and content(store) == files
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_only_a_walk_through_the_subgroups_meets_the_files_of_the_manifest(store):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        for consolidated in (True, False):
+            xr.open_zarr(store, chunks=None, consolidated=consolidated)
+    with pytest.warns(UserWarning, match="Object at (files|parity)"):
+        zarr.consolidate_metadata(store)
 
 
 def test_a_lazy_dataset_can_be_pickled(cusp):

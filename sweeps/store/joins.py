@@ -1,0 +1,77 @@
+"""Noticing a dataset that was joined from several sweeps, as by `xarray.concat`.
+
+Each sweep numbers its own regimes and identities, and a join keeps the first one's legends. So the other points would
+be shown under wrong names.
+"""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from basinscope.analysis.categories import Code, Kind
+from basinscope.models.errors import InputError
+from basinscope.sweeps.layout import parameter_dims
+from basinscope.sweeps.store.regimes import flag_word, regimes_of
+
+_MOST_POINTS = 2**16  # that are read for the check. A figure of a larger store reads only what it shows
+_COMPARED = ("regime", "kind", "survives", "face_only", "n_attractors")
+
+
+def refuse_joined(ds: xr.Dataset) -> None:
+    """Selections from one sweep may be joined again. A dataset that is not a sweep's passes."""
+    if "format_version" not in ds.attrs or "parameter_dims" not in ds.attrs:
+        return
+    if _has_more_points(ds) or _has_foreign_axes(ds) or _has_foreign_regimes(ds):
+        raise InputError(
+            "This dataset seems to be joined from several sweeps, as by xarray.concat. Each numbers its own regimes "
+            "and attractors, so they would be shown under wrong names. Sweep all the values in one call, or pass "
+            "each sweep by itself."
+        )
+
+
+def _has_more_points(ds: xr.Dataset) -> bool:
+    swept = zip(ds.attrs["parameter_dims"], ds.attrs.get("parameter_shape", ()))
+    return any(ds.sizes.get(dim, 1) > length for dim, length in swept)
+
+
+def _has_foreign_axes(ds: xr.Dataset) -> bool:
+    """A join along an axis of starts, or along a new one, repeats the attractors along it."""
+    return "kind" in ds.data_vars and not set(ds["kind"].dims) <= {*parameter_dims(ds), "attractor"}
+
+
+def _has_foreign_regimes(ds: xr.Dataset) -> bool:
+    """Whether the regime of some point is not the set of its attractors."""
+    dims = parameter_dims(ds)
+    count = math.prod(ds.sizes[dim] for dim in dims)
+    if not _can_be_compared(ds) or not 0 < count <= _MOST_POINTS:
+        return False
+    # A join fills the slots that one sweep lacks with NaN.
+    regime = ds["regime"].transpose(*dims).fillna(Code.NOT_COMPUTED).values.ravel()
+    kind, face_only = (ds[name].transpose(*dims, "attractor").fillna(0).values for name in ("kind", "face_only"))
+    survives = ds["survives"].transpose(*dims, "attractor", "state").fillna(0).values.astype(bool)
+    counted = (kind != Kind.NONE) & ~face_only.astype(bool)
+    point = np.flatnonzero(counted) // kind.shape[-1]
+    regimes, found = regimes_of(
+        ds["state"].values.tolist(),
+        point=point,
+        kind=kind[counted].astype(int),
+        survives=survives[counted],
+        lost=np.full(count, Code.UNRESOLVED),
+    )
+    # The flags are read, and not the legend, which a user may have reworded for a figure.
+    flags = dict(zip(ds["regime"].attrs["flag_values"], ds["regime"].attrs["flag_meanings"].split()))
+    # A selection of attractors no longer tells the regime of a point that had more.
+    listed = np.bincount(point, minlength=count)
+    tells = (listed > 0) & (listed == ds["n_attractors"].transpose(*dims).values.ravel()) & (regime >= 0)
+    pairs = set(zip(regime[tells].tolist(), found[tells].tolist()))
+    return any(flags.get(value, "").partition(".")[0] != flag_word(regimes[own][1]) for value, own in pairs)
+
+
+def _can_be_compared(ds: xr.Dataset) -> bool:
+    """A selection of variables or states no longer tells the regimes, nor does a sweep that still runs."""
+    if ds.attrs.get("progress") != 1 or not set(_COMPARED) <= set(ds.data_vars):
+        return False
+    if "flag_meanings" not in ds["regime"].attrs or not {"attractor", "state"} <= set(ds.dims):
+        return False
+    return bool(ds["state"].values.tolist() == list(ds.attrs["model"]["states"]))
