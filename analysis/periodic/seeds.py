@@ -20,6 +20,7 @@ from basinscope.analysis.periodic.walk import inside
 
 _SIZES = ends.NEWBORN * 0.2 ** np.arange(5)  # tried in turn for a newborn cycle
 _FIRST_STEP = 0.01
+_SHIFT = 1e-11  # of the growth in each interval: far above rounding, and far below the error of a multiplier
 _SOLVER_STEPS = 8  # that make one interval of a first mesh
 
 
@@ -174,8 +175,12 @@ def _born(field: Field, orbit: Orbit, direction: np.ndarray, origin: CycleEnd | 
 
 
 def _other_direction(field: Field, orbit: Orbit, tangent: np.ndarray) -> np.ndarray:
-    """Where two branches meet the equations are singular, so almost any residual gives a step along the other."""
+    """Where two branches meet the equations are singular, so almost any residual gives a step along the other.
+
+    This is a step of inverse iteration. As there, a small shift keeps rounding from leaving a pivot of exactly zero.
+    """
     linear = linearise(field, orbit)
+    linear.transfers[...] *= 1 + _SHIFT
     linear.response[..., -1] = 0
     linear.response[:, :, -1, -1] = np.random.default_rng(0).normal(size=(len(orbit.durations), field.n))
     return solve(linear, Metric(field, orbit), tangent[None])[0]

@@ -7,6 +7,7 @@ from cycling import ends, forced, from_hopf, lap, monodromy, no_sweep
 from scipy.integrate import quad
 
 import basinscope as bs
+from basinscope.analysis.periodic import seeds
 
 R2 = "(x^2 + y^2)"
 
@@ -72,6 +73,22 @@ def test_of_two_branches_with_one_period_the_parent_comes_first():
     model = ring("m - R2", "; z = z*(R2 - c - z^2)", box=(-2, 2), m=0.1, c=0.4)
     for c in np.random.default_rng(0).uniform(0.2, 0.8, 6):
         assert ends(from_hopf(model, "m", (-0.2, 1), {"c": c})) == [["hopf", "range"], ["range", "range"]]
+
+
+def test_a_branch_is_switched_to_where_the_equations_are_singular_to_the_last_digit(monkeypatch):
+    """Rounding makes them so at about one value of c in twenty."""
+    linearise = seeds.linearise
+
+    def with_a_multiplier_of_exactly_one(field, orbit):
+        linear = linearise(field, orbit)
+        linear.transfers[:, 2, 2] = 1
+        return linear
+
+    monkeypatch.setattr(seeds, "linearise", with_a_multiplier_of_exactly_one)
+    found = from_hopf(ring("m - R2", "; z = z*(R2 - c - z^2)", box=(-2, 2), m=0.1, c=0.4), "m", (-0.2, 1))
+    assert ends(found) == [["hopf", "range"], ["range", "range"]]
+    off_plane = found.isel(point=found.branch.values == 1)
+    assert off_plane.state_mean.sel(state="z").values ** 2 == pytest.approx(off_plane.value.values - 0.4, abs=1e-6)
 
 
 def test_a_branch_that_cannot_go_on_says_so_and_the_others_are_kept():
