@@ -14,10 +14,11 @@ from scipy.sparse.csgraph import connected_components
 
 from basinscope.analysis.continuation.arclength import Path, Sample
 from basinscope.analysis.continuation.faces import Face
-from basinscope.analysis.continuation.zeros import zeros
+from basinscope.analysis.continuation.zeros import Test, changes_sign, zeros
 from basinscope.analysis.equilibria.stability import ROUNDING, spectrum
 
 SAME_POINT = 1e-6  # in the unknowns of continuation
+_ECHO_REACH = 1e-2  # in the same: a step or so
 
 
 class Bifurcation(IntEnum):
@@ -38,15 +39,16 @@ def crossings(face: Face, path: Path) -> list[Crossing]:
     """Each bifurcation on the path, in order."""
     own = np.flatnonzero(face.present)
     # Of two at one place the first stands: the side of a pitchfork turns like a fold, and a fold has a zero eigenvalue.
-    candidates = [Crossing(Bifurcation.BRANCH, *zero, own) for zero in zeros(face, path, _rank)]
-    candidates += [Crossing(Bifurcation.FOLD, *zero, own) for zero in zeros(face, path, _advance)]
+    candidates: list[tuple[Crossing, Test]] = []
+    candidates += [(Crossing(Bifurcation.BRANCH, *zero, own), _rank) for zero in zeros(face, path, _rank)]
+    candidates += [(Crossing(Bifurcation.FOLD, *zero, own), _advance) for zero in zeros(face, path, _advance)]
     for block in [own] * bool(face.m) + _invaders(face, path):
         candidates += _eigenvalue_crossings(face, path, block)
     kept: list[Crossing] = []
-    for new in candidates:
+    for new, test in candidates:
         # Where the parameter stands still the face's own Jacobian is singular all along, and its tests are noise.
         noise = face.present[new.block[0]] and not any(map(_advance, path.samples[int(new.position) :][:2]))
-        if not noise and not any(_same(new, old) for old in kept):
+        if not noise and not any(_same(new, old) or _is_echo(face, new, test, old) for old in kept):
             kept.append(new)
     return sorted(kept, key=lambda crossing: crossing.position)
 
@@ -61,6 +63,18 @@ def affects_attractor(eigenvalues: np.ndarray) -> np.ndarray:
 def _same(a: Crossing, b: Crossing) -> bool:
     alike = np.array_equal(a.block, b.block) and np.isclose(a.frequency, b.frequency, rtol=1e-4, equal_nan=True)
     return bool(alike and np.abs(a.sample.u - b.sample.u).max() < 10 * SAME_POINT)
+
+
+def _is_echo(face: Face, new: Crossing, test: Test, old: Crossing) -> bool:
+    """Whether a crossing is only the branch point `old` again, found by another test and less exactly.
+
+    A sample that falls on a branch point has no true tangent, so what is interpolated beside it has false zeros. A true
+    one is told by a change of sign between two points of the curve that are both clear of the branch point.
+    """
+    distance = float(np.linalg.norm(new.sample.u - old.sample.u))
+    if old.kind != Bifurcation.BRANCH or new.kind == Bifurcation.HOPF or distance > _ECHO_REACH:
+        return False
+    return np.array_equal(new.block, old.block) and not changes_sign(face, new.sample, test, distance / 2)
 
 
 def _advance(sample: Sample) -> float:
@@ -87,7 +101,7 @@ def _invaders(face: Face, path: Path) -> list[np.ndarray]:
     return [absent[group == i] for i in range(count)]
 
 
-def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator[Crossing]:
+def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator[tuple[Crossing, Test]]:
     everywhere = _eigenvalues(path.samples, block)
     neutral = int((everywhere.real == 0).sum(axis=1).min())  # on the axis all along, as at a centre
 
@@ -101,12 +115,13 @@ def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator
     for rank, values in enumerate(moving.T):
         if rank and (values.real == moving[:, rank - 1].real).all():
             continue
-        for zero in zeros(face, path, functools.partial(real_part, rank=rank), values.real):
+        test = functools.partial(real_part, rank=rank)
+        for zero in zeros(face, path, test, values.real):
             frequency = abs(eigenvalue(zero.sample, rank).imag)
             if frequency > 1e-6 * np.abs(values[int(zero.position) :][:2]).max():
-                yield Crossing(Bifurcation.HOPF, *zero, block, frequency)
+                yield Crossing(Bifurcation.HOPF, *zero, block, frequency), test
             else:
-                yield Crossing(Bifurcation.BRANCH, *zero, block)
+                yield Crossing(Bifurcation.BRANCH, *zero, block), test
 
 
 def _eigenvalues(samples: list[Sample], block: np.ndarray) -> np.ndarray:

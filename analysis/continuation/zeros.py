@@ -40,6 +40,13 @@ def zeros(problem: Problem, path: Path, test: Test, values: np.ndarray | None = 
             yield Zero(i + float(np.clip((found.u - samples[i].u) @ chord / (chord @ chord), 0, 1)), found)
 
 
+def changes_sign(problem: Problem, zero: Sample, test: Test, reach: float) -> bool:
+    """Whether `test` has opposite signs at the curve's points that lie this far before and after `zero`."""
+    guesses = (zero.u + side * reach * zero.tangent for side in (-1, 1))
+    before, after = (correct(problem, guess, zero.tangent, zero.at.memory) for guess in guesses)
+    return before is not None and after is not None and test(before) * test(after) < 0
+
+
 def _dips(path: Path, values: np.ndarray) -> list[int]:
     """The steps that may hide two zeros: a parabola through three samples of one sign turns in them, close to zero."""
     arc = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path.u, axis=0), axis=1))]

@@ -148,3 +148,17 @@ def test_many_populations_say_that_only_stable_branches_are_sought():
     found = bs.bifurcations(model, "a", (-1, 5), effort=2)
     assert found.branches_followed == "stable"
     assert found.bifurcation_value.values[found.changes_stability] == pytest.approx(range(5), abs=1e-8)
+
+
+@pytest.mark.parametrize(("hill", "place"), [(2, 2), (3, 1.5 * 0.5 ** (1 / 3))])
+def test_a_pitchfork_is_one_point_wherever_the_steps_fall(hill, place):
+    """The symmetric state loses stability where x^hill = 1 / (hill - 1)."""
+    model = written(f"x = a/(1 + y^{hill}) - x; y = a/(1 + x^{hill}) - y", (0, 5), "x y", a=1)
+    for top in np.random.default_rng(0).uniform(3, 7, 12):
+        assert listed(bs.bifurcations(model, "a", (0, top))) == near(("branch", place))
+
+
+def test_a_fold_right_beside_a_branch_point_is_still_found():
+    model = written("x = x*(a + b*x - x^2)", (-2, 2), a=1, b=0)
+    for b in (0.1, 0.02, 0.003):
+        assert listed(bs.bifurcations(model, "a", (-1, 1), {"b": b})) == near(("fold", -(b**2) / 4), ("branch", 0))
