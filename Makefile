@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RELEASE := 949f5063be3b2d98e5afcd8c77b2f2b262268651
 
-.PHONY: demo studies bench corpus sbml-suite test test-slow lint
+.PHONY: demo studies bench corpus sbml-suite test test-slow test-newest test-rounding lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -57,6 +57,17 @@ test: .venv/.ready
 # The long tests, which CI leaves out.
 test-slow: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+# The whole suite on Python 3.13, with every library at its newest.
+test-newest: .venv/.ready
+	EXTRA=dev .ci/versions newest -n 2 --dist loadfile
+
+# The whole suite as older x86-64 processors round: XLA, OpenBLAS and NumPy are held to AVX2, and then to AVX.
+test-rounding: .venv/.ready
+	XLA_FLAGS=--xla_cpu_max_isa=AVX2 OPENBLAS_CORETYPE=Haswell \
+		NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test
+	XLA_FLAGS=--xla_cpu_max_isa=AVX OPENBLAS_CORETYPE=Sandybridge \
+		NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

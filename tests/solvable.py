@@ -1,4 +1,4 @@
-"""Two models whose attractors and basins are known in closed form, and sweeps of them, for tests of `sweep`."""
+"""Models whose attractors and basins are known in closed form, and sweeps of them, for tests of `sweep`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,13 @@ def _ring(t, state, p):
     u = (x**2 + y**2 - p["radius"] ** 2) / p["width"]
     growth = 0.25 * u * (u**2 - 1) / (1 + u**2) ** 1.5
     return [growth * x - p["w"] * y, growth * y + p["w"] * x]
+
+
+def community(strength):
+    """Twelve species that each end at 1 / strength. The matrix has over 1,024 bytes, which JAX 0.12 does not print."""
+    matrix, states = strength * np.eye(12), [f"n{i}" for i in range(12)]
+    box = dict.fromkeys(states, (0, 2))
+    return bs.Model(lambda t, y, p: y * (1 - matrix @ y), states, box=box, populations=states)
 
 
 WELLS = bs.Model(

@@ -1,8 +1,9 @@
 """Following a few starts of a store again, where the store does not say enough about the model that made it.
 
 Release 0.1.0 noted only a fingerprint of the field. That misses callbacks, rules for derivatives, large constants
-under JAX 0.12, and default starts that follow parameters or totals. Where a model has any of these, such a store is
-taken for its own only if no start that is followed again contradicts it.
+under JAX 0.12, and default starts that follow parameters or totals. A later store notes them all, but its digest holds
+for one release of JAX. Where a model has what the notes may miss, the store is taken for its own only if no start
+that is followed again contradicts it.
 """
 
 import logging
@@ -19,7 +20,7 @@ from basinscope.models.system import System, system_of
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.store.contents import Contents
-from basinscope.sweeps.store.provenance import has_field_notes
+from basinscope.sweeps.store.provenance import has_comparable_digest
 from basinscope.sweeps.store.store import dataset_in
 
 _log = logging.getLogger("basinscope")
@@ -41,25 +42,29 @@ class _End(NamedTuple):
 
 def is_contradicted(stored: Contents, plan: Plan) -> bool:
     """Whether a store that seems to hold this sweep has results that this model does not give."""
-    may_hide_more = not system_of(plan.model).makeup.plain or plan.default_starts
-    if has_field_notes(stored.attrs["model"]) or not may_hide_more:
+    is_field_known = has_comparable_digest(plan.model, stored.attrs["model"]) or system_of(plan.model).makeup.plain
+    are_starts_known = "default_initial" in stored.attrs or not plan.default_starts
+    if is_field_known and are_starts_known:
         return False
     try:
-        agreements = _agreements(dataset_in(stored.files), plan)
+        agreements = _agreements(dataset_in(stored.files), plan, by_label=not are_starts_known)
     except InputError:  # it is damaged, and will be mended
         agreements = []
     if all(agreements):
         _log.warning(
-            "%r was made by basinscope 0.1.0, which noted too little of a model like this one. %d of its starts were "
-            "followed again, and agree. If the model has changed since, use overwrite=True (--overwrite).",
+            "%r was made by another release of basinscope or JAX, so it cannot prove that this is its model. %d of its "
+            "starts were followed again, and agree. If the model has changed, use overwrite=True (--overwrite).",
             stored.files.name,
             len(agreements),
         )
     return not all(agreements)
 
 
-def _agreements(ds: xr.Dataset, plan: Plan) -> list[bool]:
-    """For each of a few starts that reach an attractor both now and in the store, whether the two agree."""
+def _agreements(ds: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
+    """For each of a few starts that reach an attractor both now and in the store, whether the two agree.
+
+    On a fractal boundary, rounding picks the attractor. So unless `by_label`, any attractor of the point will do.
+    """
     points = spread(plan.grid.shape, _POINTS)
     starts = plan.starts.spread(_STARTS // len(points))
     thetas = plan.grid.thetas(points)
@@ -75,8 +80,7 @@ def _agreements(ds: xr.Dataset, plan: Plan) -> list[bool]:
             stored_slot = int(there["basin"].isel(_position(plan.starts.dims, plan.starts.shape, start)))
             if slot < 0 or stored_slot not in stored_ends:
                 continue
-            # On a fractal boundary, rounding picks the attractor. So a label counts only where the start is in doubt.
-            candidates = [stored_ends[stored_slot]] if plan.default_starts else list(stored_ends.values())
+            candidates = [stored_ends[stored_slot]] if by_label else list(stored_ends.values())
             agreements.append(any(_agree(engine.system, found_ends[slot], end) for end in candidates))
     return agreements
 

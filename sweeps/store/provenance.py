@@ -1,11 +1,14 @@
 """What a store notes of its model's field and default starts, and whether a model fits those notes.
 
-The stores of release 0.1.0 have only the fingerprint. `running.spot_check` makes up for that.
+The stores of release 0.1.0 have only the fingerprint, and a digest says nothing under another release of JAX.
+`running.spot_check` makes up for both.
 """
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from basinscope.models.identity.behaviour import Behaviour, Region
@@ -23,21 +26,28 @@ def field_notes(model: Model) -> dict[str, Any]:
     return {
         "fingerprint": system_of(model).fingerprint,
         "digest": model._digest,
+        "digest_under": _releases(model),
         "behaviour": {name: np.ma.masked_invalid(values).tolist() for name, values in observed.items()},
     }
 
 
-def has_field_notes(info: Mapping[str, Any]) -> bool:
-    return "digest" in info
+def _releases(model: Model) -> str:
+    """Those on which a digest depends. That of a callback is made from Python's bytecode."""
+    python = f", Python {sys.version_info.major}.{sys.version_info.minor}"
+    return f"JAX {jax.__version__}" + python * model._makeup.calls_back
+
+
+def has_comparable_digest(model: Model, info: Mapping[str, Any]) -> bool:
+    return bool(info.get("digest_under") == _releases(model))
 
 
 def has_field_of(model: Model, info: Mapping[str, Any]) -> bool:
     """Whether the attribute `model` of a dataset describes this model's field. Its box and defaults may differ."""
     if info["fingerprint"] != system_of(model).fingerprint:
         return False
-    if not has_field_notes(info):
-        return True
-    return info["digest"] == model._digest and free_system_of(model).observer.shows(_noted_behaviour(info))
+    if has_comparable_digest(model, info) and info["digest"] != model._digest:
+        return False
+    return "behaviour" not in info or free_system_of(model).observer.shows(_noted_behaviour(info))
 
 
 def _noted_behaviour(info: Mapping[str, Any]) -> Behaviour:

@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import importlib.metadata
+import os
 import pkgutil
 import re
 import sys
@@ -32,6 +34,14 @@ def test_the_declared_dependencies_are_the_imported_ones_and_have_lower_bounds()
         imported()
     ) - sys.stdlib_module_names - UNDECLARED
     assert all(">=" in line for line in DECLARED)
+
+
+def test_jax_has_an_upper_bound_and_the_newest_tests_run_just_below_it():
+    (bound,) = set(
+        re.findall(r'"jax(?:\[\w+\])?>=[\d.]+(?:,<0\.(\d+))?"', (ROOT / "pyproject.toml").read_text("utf-8"))
+    )
+    series = int(importlib.metadata.version("jax").split(".")[1])
+    assert series == int(bound) - 1 if os.environ.get("BASINSCOPE_TESTS_NEWEST") else series < int(bound)
 
 
 def test_every_module_imports():

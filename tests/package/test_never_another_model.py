@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from solvable import community
 from storing import content, interrupted, recomputed
 
 import basinscope as bs
@@ -153,12 +154,6 @@ def test_a_changed_model_is_refused_the_store_and_the_dataset(seed, calls_back, 
     assert content(arguments["store"]) == files
 
 
-def community(strength):
-    matrix, states = strength * np.eye(12), [f"n{i}" for i in range(12)]
-    box = dict.fromkeys(states, (0, 2))
-    return bs.Model(lambda t, y, p: y * (1 - matrix @ y), states, box=box, populations=states)
-
-
 def test_communities_that_differ_in_a_large_matrix_end_each_at_its_own_place():
     for strength in (1.0, 2.0):
         np.testing.assert_allclose(bs.sweep(community(strength), samples=4)["attractor_state"], 1 / strength)
@@ -204,6 +199,22 @@ def test_a_callback_whose_variable_has_changed_is_refused_the_store(tmp_path):
         bs.sweep(model, samples=2, store=tmp_path)
 
 
+def test_under_another_release_of_jax_a_store_is_known_by_its_behaviour_and_its_starts(tmp_path, monkeypatch, caplog):
+    def pulled(level):
+        """It ends at `level`, which counts only where x > 2.9: none of the three places lies there."""
+        table = np.array([3.0, level])
+        model = bs.Model(lambda t, y, p: jnp.asarray(table)[(y > 2.9).astype(int)] - y, ["x"], box={"x": (0, 3)})
+        model._fingerprint = "without its constants"
+        model._digest += jax.__version__
+        return model
+
+    bs.sweep(pulled(4.0), samples=4, store=tmp_path)
+    monkeypatch.setattr(jax, "__version__", "9.9.9")
+    assert recomputed(pulled(4.0), {"samples": 4}, store=tmp_path)[1] == 0 and "4 of its starts" in caplog.text
+    with pytest.raises(bs.InputError, match="its starts end elsewhere"):
+        bs.sweep(pulled(5.0), samples=4, store=tmp_path)
+
+
 def exchange(a, b):
     """a + b is conserved. From a total of 2, a ends at 0.5 or at 1.5, on its own side of 1."""
 
@@ -218,7 +229,7 @@ def exchange(a, b):
 def as_release_0_1_0_wrote_it(store):
     root = json.loads((store / "zarr.json").read_text())
     attrs = root["attributes"]
-    del attrs["default_initial"], attrs["model"]["digest"], attrs["model"]["behaviour"]
+    del attrs["default_initial"], attrs["model"]["digest"], attrs["model"]["digest_under"], attrs["model"]["behaviour"]
     (store / "zarr.json").write_text(json.dumps(root))
 
 

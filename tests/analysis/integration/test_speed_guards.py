@@ -92,7 +92,8 @@ def test_chaos_is_verified_at_many_points_together():
 def test_a_step_is_a_few_kernels_of_plain_loops_over_the_lanes(called, name):
     kernel, args = called[0][name]
     text = kernel.compiled(*args).as_text()
-    assert 1 <= len(re.findall(r" call\(.*xla_cpu_small_call", text)) <= 4
+    # From JAX 0.12 on, XLA marks small loops in this way by itself. It leaves those free to be inlined.
+    assert 1 <= len(re.findall(r' call\(.*inlineable="false",xla_cpu_small_call', text)) <= 4
     assert not re.search(r" (dot|custom-call|exponential|power|sine|cosine)\(|ynn_fusion", text)
     shapes = re.findall(r" = \w+\[([\d,]*)\]\S* fusion\(", text)
     vectors = sum("," not in shape for shape in shapes)

@@ -1,4 +1,4 @@
-"""Stores of release 0.1.0, which kept no checksums and whose records hold other traps.
+"""Stores of the first release, 949f506, which kept no checksums and whose records hold other traps.
 
 data/early_stores.zip must never be rebuilt. It holds `solvable.RING` swept over `ATLAS` and over `MAP`: each finished,
 and each interrupted half way. The atlas is also there as it was when interrupted while seeding.
