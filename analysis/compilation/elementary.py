@@ -24,17 +24,18 @@ def _economised(taylor: list[float], reach: float, terms: int) -> np.ndarray:
     return np.r_[taylor[0], series.truncate(terms - 1).convert(kind=np.polynomial.Polynomial).coef]
 
 
-_EXP = _economised([1 / math.factorial(k) for k in range(20)], math.log(2) / 2, 10)
+_EXP2 = _economised([math.log(2) ** k / math.factorial(k) for k in range(20)], 0.5, 10)
 _LOG = [2 / (2 * k + 1) for k in range(10)]
 _SIN = _economised([0 if k % 2 else (-1) ** (k // 2) / math.factorial(k + 1) for k in range(30)], math.pi / 2, 15)[::2]
 
 
 @jax.custom_jvp
 def exp(u: jax.Array) -> jax.Array:
-    """For |u| < 700, to 1e-13."""
-    power = jnp.round(u * (1 / math.log(2)))
+    """For |u| < 700, to 1e-13, on processors that do not fuse a product and a sum too."""
+    doublings = u * (1 / math.log(2))
+    power = jnp.round(doublings)
     bits = lax.bitcast_convert_type(power + (_ROUNDER + 1023), jnp.int64) << 52
-    return _polynomial(u - power * math.log(2), _EXP) * lax.bitcast_convert_type(bits, jnp.float64)
+    return _polynomial(doublings - power, _EXP2) * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 @exp.defjvp

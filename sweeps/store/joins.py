@@ -31,8 +31,10 @@ def refuse_joined(ds: xr.Dataset) -> None:
 
 
 def _has_more_points(ds: xr.Dataset) -> bool:
+    """A selection may repeat a value, so only distinct ones count."""
     swept = zip(ds.attrs["parameter_dims"], ds.attrs.get("parameter_shape", ()))
-    return any(ds.sizes.get(dim, 1) > length for dim, length in swept)
+    longer = [(dim, length) for dim, length in swept if ds.sizes.get(dim, 1) > length]
+    return any(len(np.unique(ds[dim])) > length for dim, length in longer)
 
 
 def _has_foreign_axes(ds: xr.Dataset) -> bool:

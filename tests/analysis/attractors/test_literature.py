@@ -98,7 +98,8 @@ def test_a_cycle_about_to_double_takes_its_starts():
     assert kinds(ds) == ["cycle"] and (ds.basin == 0).all()
     times, maxima = _top_predators_maxima(4.52, 0.005, ds.attractor_state.values[0], 1000)
     highest = times[maxima > maxima.max() - 1e-4]
-    assert np.diff(highest) == pytest.approx([ds.period.item()] * 2, rel=1e-5)
+    assert len(highest) in (3, 4)  # in 3.3 periods, from wherever on the cycle its state lies
+    assert np.diff(highest) == pytest.approx(ds.period.item(), rel=1e-5)
 
 
 def test_chaos_in_narrow_bands_is_recognised():
