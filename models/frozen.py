@@ -4,7 +4,6 @@ JAX traces a function again whenever its cache misses, and keeps NumPy constants
 once here, its constants are copied, and every later call replays that trace.
 """
 
-import contextlib
 import pickle
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -13,8 +12,10 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import linear_util
 from jax.extend.core import Literal, jaxpr_as_fun
 
+from basinscope.models import primitives
 from basinscope.models.packing import snapshot
 
 
@@ -28,12 +29,7 @@ class Frozen:
             return jnp.asarray(function(*arrays, dict(zip(self.names, values))))
 
         examples = [np.zeros(shape) for shape in shapes], [np.zeros(()) for _ in self.names]
-        detach = _Detach()
-        self._replay = jaxpr_as_fun(detach(jax.make_jaxpr(flat)(*examples)))
-        if detach.met_custom_rule:  # JAX traces such a rule when it is first needed, and then keeps it
-            with contextlib.suppress(Exception):  # a faulty rule is reported where it is needed
-                inputs = [*examples[0], *examples[1]]
-                jax.eval_shape(lambda *x: jax.jvp(self._replay, x, x), *inputs)
+        self._replay = jaxpr_as_fun(_Detach(order=0)(jax.make_jaxpr(flat)(*examples)))
         self._snapshot = snapshot(function)
 
     def __call__(self, *arguments: Any) -> jax.Array:
@@ -54,10 +50,13 @@ def as_given(function: Any) -> Any:
 
 
 class _Detach:
-    """Copies the NumPy arrays in a trace. A part that has none stays the same object, and so shares JAX's caches."""
+    """Copies the NumPy arrays in a trace. A part that has none stays the same object, and so shares JAX's caches.
 
-    def __init__(self) -> None:
-        self.met_custom_rule = False
+    `order` counts the rules for derivatives that led to the trace.
+    """
+
+    def __init__(self, order: int) -> None:
+        self._order = order
         self._done: dict[int, tuple[Any, Any]] = {}  # the original is kept too, or its id could be given out again
 
     def __call__(self, part: Any) -> Any:
@@ -77,13 +76,27 @@ class _Detach:
             values = list(part.values())
             return part if (copies := self(values)) is values else dict(zip(part, copies))
         if hasattr(part, "primitive") and hasattr(part, "invars"):
-            self.met_custom_rule |= part.primitive.name.startswith("custom_jvp")
-            return self._replaced(part, "invars", "params")
+            return self._with_own_rule(self._replaced(part, "invars", "params"))
         if not hasattr(part, "eqns"):
             return part
         if getattr(part, "jaxpr", part) is not part:
             return self._replaced(part, "jaxpr", "consts")
         return self._replaced(part, "eqns", "outvars", *["consts"] * hasattr(part, "consts"))
+
+    def _with_own_rule(self, equation: Any) -> Any:
+        """JAX would trace a `custom_jvp` rule only when it is first needed, and keep views of its arrays."""
+        if primitives.RULE not in equation.params or self._order >= primitives.HIGHEST_ORDER:
+            return equation
+        traced = primitives.traced_rule(equation)
+        if (copied := _Detach(self._order + 1)(traced)) is traced:
+            return equation
+        trace_rule = equation.params[primitives.RULE]
+
+        def replay(*is_zero: bool) -> Any:
+            return trace_rule.call_wrapped(*is_zero) if any(is_zero) else copied
+
+        own = linear_util.wrap_init(replay, debug_info=trace_rule.debug_info)
+        return equation.replace(params=equation.params | {primitives.RULE: own})
 
     def _replaced(self, part: Any, *fields: str) -> Any:
         old = {name: getattr(part, name) for name in fields}

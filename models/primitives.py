@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 
 CALLS = frozenset(("jit", "pjit", "closed_call", "custom_jvp_call"))
+RULE = "jvp_jaxpr_fun"  # the setting in which a call of a `custom_jvp` function holds its rule
+HIGHEST_ORDER = 3  # of the derivatives that any analysis takes: the first Lyapunov coefficient needs the third
 IDENTITIES = frozenset(("copy", "stop_gradient"))
 REARRANGING = frozenset("broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose unstack".split())
 REDUCTIONS = {
@@ -44,6 +46,19 @@ def is_elementwise(equation: Any) -> bool:
 def called(equation: Any) -> Any:
     """The traced function that one of `CALLS` calls."""
     return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+
+
+def traced_rule(equation: Any) -> Any:
+    """A `custom_jvp` rule where every argument varies: its trace, its constants, and which results are zero.
+
+    None if it is faulty, which is reported where the derivative is needed.
+    """
+    is_zero = [False] * (len(equation.invars) - equation.params["num_consts"])
+    trace_rule = equation.params[RULE].call_wrapped
+    try:
+        return trace_rule(*is_zero)
+    except Exception:  # a user's rule may raise anything
+        return None
 
 
 def rearranged(name: str, places: list[np.ndarray], params: Any) -> list[np.ndarray]:

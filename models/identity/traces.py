@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from basinscope.models import primitives
 from basinscope.models.identity.python_code import code_digest
 
-_HIGHEST_ORDER = 3  # of the derivatives that any analysis takes: the first Lyapunov coefficient needs the third
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
@@ -26,7 +26,7 @@ class Makeup:
 
     digest: str
     calls_back: bool  # it calls Python as it runs, and so reads the user's variables as they are then
-    complete: bool  # false if a function that it calls back could not be read
+    complete: bool  # false if a callback or a rule could not be read
     plain: bool  # it has no callback, no rule for a derivative and no array among its constants
 
 
@@ -109,7 +109,7 @@ class _Reader:
         yield f"returns {named(jaxpr.outvars)}"
 
     def _setting(self, equation: Any, name: str, order: int) -> Any:
-        if name == "jvp_jaxpr_fun":
+        if name == primitives.RULE:
             return self._rule(equation, order)
         if name == "callback":
             return self._callback(equation.params[name])
@@ -131,17 +131,13 @@ class _Reader:
         return _described_constant(value)
 
     def _rule(self, equation: Any, order: int) -> Any:
-        """The rule of a `custom_jvp` function, traced as JAX does when every argument varies."""
         self.plain = False
-        if order >= _HIGHEST_ORDER:
+        if order >= primitives.HIGHEST_ORDER:
             return None
-        is_zero = [False] * (len(equation.invars) - equation.params["num_consts"])
-        trace_rule = equation.params["jvp_jaxpr_fun"].call_wrapped
-        try:
-            rule, constants, _ = trace_rule(*is_zero)
-        except Exception:  # a faulty rule is reported where it is needed
+        if (traced := primitives.traced_rule(equation)) is None:
             self.complete = False
             return None
+        rule, constants, _ = traced
         return self.digest(rule, order + 1), [self._constant(value) for value in constants]
 
     def _callback(self, callback: Any) -> str | None:

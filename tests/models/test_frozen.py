@@ -29,12 +29,9 @@ def rate_and_slope(made):
     return [float(value[0]) for value in jax.jvp(lambda y: rhs(0.0, y, NONE), (np.ones(1),), (np.ones(1),))]
 
 
-def with_own_rule(values):
-    @jax.custom_jvp
-    def scaled(y):
-        return values["k"] * y
-
-    scaled.defjvp(lambda y, dy: (scaled(*y), values["k"] * dy[0]))
+def with_own_rule(times):
+    scaled = jax.custom_jvp(times)
+    scaled.defjvp(lambda y, dy: (scaled(*y), times(dy[0])))
     return lambda t, y, p: scaled(y)
 
 
@@ -44,7 +41,8 @@ FIELDS = {
     "array of no dimensions": lambda v: lambda t, y, p: y * v["scalar"],
     "under jit": lambda v: jax.jit(lambda t, y, p: v["matrix"] @ y),
     "in a branch": lambda v: lambda t, y, p: jax.lax.cond(y[0] > 0, lambda: v["matrix"] @ y, lambda: y),
-    "in a rule for the derivative": with_own_rule,
+    "in a rule for the derivative": lambda v: with_own_rule(lambda y: v["k"] * y),
+    "an array in such a rule": lambda v: with_own_rule(lambda y: v["matrix"] @ y),
 }
 
 
