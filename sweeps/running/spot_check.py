@@ -2,8 +2,8 @@
 
 Release 0.1.0 noted only a fingerprint of the field. That misses callbacks, rules for derivatives, large constants
 under JAX 0.12, and default starts that follow parameters or totals. A later store notes them all, but its digest holds
-for one release of JAX. Where a model has what the notes may miss, the store is taken for its own only if no start
-that is followed again contradicts it.
+for one release of JAX, and cannot cover a callback that pickle cannot read. Where a model has what the notes may miss,
+the store is taken for its own only if no start that is followed again contradicts it.
 """
 
 import logging
@@ -42,7 +42,8 @@ class _End(NamedTuple):
 
 def is_contradicted(stored: Contents, plan: Plan) -> bool:
     """Whether a store that seems to hold this sweep has results that this model does not give."""
-    is_field_known = has_comparable_digest(plan.model, stored.attrs["model"]) or system_of(plan.model).makeup.plain
+    makeup = system_of(plan.model).makeup
+    is_field_known = makeup.plain or (makeup.complete and has_comparable_digest(plan.model, stored.attrs["model"]))
     are_starts_known = "default_initial" in stored.attrs or not plan.default_starts
     if is_field_known and are_starts_known:
         return False
@@ -52,8 +53,8 @@ def is_contradicted(stored: Contents, plan: Plan) -> bool:
         agreements = []
     if all(agreements):
         _log.warning(
-            "%r was made by another release of basinscope or JAX, so it cannot prove that this is its model. %d of its "
-            "starts were followed again, and agree. If the model has changed, use overwrite=True (--overwrite).",
+            "%r cannot prove that this is its model, as after an upgrade of basinscope or JAX. %d of its starts were "
+            "followed again, and agree. If the model has changed, use overwrite=True (--overwrite).",
             stored.files.name,
             len(agreements),
         )

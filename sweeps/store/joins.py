@@ -4,14 +4,12 @@ Each sweep numbers its own regimes and identities, and a join keeps the first on
 be shown under wrong names.
 """
 
-import math
-
 import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
 from basinscope.models.errors import InputError
-from basinscope.sweeps.layout import parameter_dims
+from basinscope.sweeps.layout import COLUMNS, start_dims
 from basinscope.sweeps.store.regimes import flag_word, regimes_of
 
 _MOST_POINTS = 2**16  # that are read for the check. A figure of a larger store reads only what it shows
@@ -19,14 +17,15 @@ _COMPARED = ("regime", "kind", "survives", "face_only", "n_attractors")
 
 
 def refuse_joined(ds: xr.Dataset) -> None:
-    """Selections from one sweep may be joined again. A dataset that is not a sweep's passes."""
-    if "format_version" not in ds.attrs or "parameter_dims" not in ds.attrs:
+    """Selections from one sweep may be joined again. A dataset without a sweep's numbers passes."""
+    is_a_sweep = {"format_version", "parameter_dims"} <= ds.attrs.keys()
+    if not is_a_sweep or not {"regime", "identity"} & ds.data_vars.keys():
         return
     if _has_more_points(ds) or _has_foreign_axes(ds) or _has_foreign_regimes(ds):
         raise InputError(
             "This dataset seems to be joined from several sweeps, as by xarray.concat. Each numbers its own regimes "
             "and attractors, so they would be shown under wrong names. Sweep all the values in one call, or pass "
-            "each sweep by itself."
+            "each sweep by itself. To export the rest, drop the variables 'regime' and 'identity'."
         )
 
 
@@ -38,16 +37,19 @@ def _has_more_points(ds: xr.Dataset) -> bool:
 
 
 def _has_foreign_axes(ds: xr.Dataset) -> bool:
-    """A join along an axis of starts, or along a new one, repeats the attractors along it."""
-    return "kind" in ds.data_vars and not set(ds["kind"].dims) <= {*parameter_dims(ds), "attractor"}
+    """A join along an axis of starts, or along a new one, repeats the attractors along it. An axis may be renamed."""
+    if "kind" not in ds.data_vars:
+        return False
+    axes = [dim for dim in ds["kind"].dims if dim != "attractor" and ds.sizes[dim] > 1]
+    return len(axes) > len(ds.attrs["parameter_dims"]) or bool(set(axes) & set(start_dims(ds)))
 
 
 def _has_foreign_regimes(ds: xr.Dataset) -> bool:
     """Whether the regime of some point is not the set of its attractors."""
-    dims = parameter_dims(ds)
-    count = math.prod(ds.sizes[dim] for dim in dims)
-    if not _can_be_compared(ds) or not 0 < count <= _MOST_POINTS:
+    if not _can_be_compared(ds):
         return False
+    dims = ds["regime"].dims
+    count = ds["regime"].size
     # A join fills the slots that one sweep lacks with NaN.
     regime = ds["regime"].transpose(*dims).fillna(Code.NOT_COMPUTED).values.ravel()
     kind, face_only = (ds[name].transpose(*dims, "attractor").fillna(0).values for name in ("kind", "face_only"))
@@ -74,6 +76,11 @@ def _can_be_compared(ds: xr.Dataset) -> bool:
     """A selection of variables or states no longer tells the regimes, nor does a sweep that still runs."""
     if ds.attrs.get("progress") != 1 or not set(_COMPARED) <= set(ds.data_vars):
         return False
-    if "flag_meanings" not in ds["regime"].attrs or not {"attractor", "state"} <= set(ds.dims):
+    regime = ds["regime"]
+    if "flag_meanings" not in regime.attrs or not 0 < regime.size <= _MOST_POINTS:
+        return False
+    if any(set(ds[name].dims) != {*regime.dims, *COLUMNS[name].dims} for name in _COMPARED):
+        return False
+    if (regime % 1 > 0).any() or (ds["kind"] % 1 > 0).any():  # as in a mean over an axis
         return False
     return bool(ds["state"].values.tolist() == list(ds.attrs["model"]["states"]))

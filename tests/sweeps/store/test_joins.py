@@ -54,3 +54,11 @@ def test_selections_of_one_sweep_may_be_joined_rescaled_and_reworded():
     for same in (again, again.isel(state=[0, 1]), again.isel(attractor=[0]), again.isel(attractor=[1])):
         texts = " ".join(text.get_text() for text in bs.plot.atlas(same).findobj(lambda a: hasattr(a, "get_text")))
         assert "one well" in texts and "two wells" in texts
+
+
+def test_what_is_no_join_or_has_no_numbers_is_exported(joined, tmp_path):
+    ds = swept(0.0, 0.1, 0.5, 0.6)
+    derived = [ds.rename(a="b/d").rename({"b/d": "ratio"}), ds.expand_dims("run"), ds.mean("a", keep_attrs=True)]
+    for fit in (*derived, ds.isel(a=[0, 0, 1, 2, 3]), joined.drop_vars(["regime", "identity"])):
+        with xr.open_dataset(bs.export(fit, tmp_path / "a.nc")) as back:
+            np.testing.assert_array_equal(back["fraction"], fit["fraction"])
