@@ -248,11 +248,11 @@ def test_another_start_within_the_same_total_is_refused_a_finished_or_partial_st
         assert (bs.sweep(exchange(0.75, 1.25), **arguments, store=tmp_path / name)["basin"] == ds["basin"]).all()
 
 
-@pytest.mark.parametrize("place", ["off", "on"])
-def test_other_defaults_compile_nothing_and_hold_no_more_code(place, monkeypatch):
+@pytest.mark.parametrize(("place", "jump"), [("off", 2.0), ("on", 3.0)])  # each has a field of its own
+def test_other_defaults_compile_nothing_and_hold_no_more_code(place, jump, monkeypatch):
     def logistic(capacity):
         def rates(t, y, p):
-            return y * (1 - y / p["capacity"]) * jnp.where(y > 9, 2.0, 1.0)
+            return y * (1 - y / p["capacity"]) * jnp.where(y > 9, jump, 1.0)
 
         return bs.Model(rates, ["n"], {"capacity": capacity}, {"n": (0, 10)}, populations=["n"], start={"n": capacity})
 
