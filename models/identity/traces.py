@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from basinscope.models import primitives
 from basinscope.models.identity.python_code import code_digest
 
+_RUNTIME_ERRORS = "equinox._errors"  # its callbacks raise the errors of diffrax, optimistix and lineax
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
@@ -26,7 +27,7 @@ class Makeup:
 
     digest: str
     calls_back: bool  # it calls Python as it runs, and so reads the user's variables as they are then
-    complete: bool  # false if a callback or a rule could not be read
+    complete: bool  # false if a function that it calls back could not be read
     plain: bool  # it has no callback, no rule for a derivative and no array among its constants
 
 
@@ -69,6 +70,8 @@ def _open(trace: Any) -> Any:
 
 
 def _described_constant(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer):  # left over where a library has turned what it closed over into operands
+        return str(value.aval)
     if hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
@@ -112,7 +115,7 @@ class _Reader:
         if name == primitives.RULE:
             return self._rule(equation, order)
         if name == "callback":
-            return self._callback(equation.params[name])
+            return self._callback(equation)
         return self._value(equation.params[name], order)
 
     def _value(self, value: Any, order: int) -> Any:
@@ -135,14 +138,18 @@ class _Reader:
         if order >= primitives.HIGHEST_ORDER:
             return None
         if (traced := primitives.traced_rule(equation)) is None:
-            self.complete = False
-            return None
+            return "it raises"  # as a library's rule does on purpose, for what has no derivative
         rule, constants, _ = traced
         return self.digest(rule, order + 1), [self._constant(value) for value in constants]
 
-    def _callback(self, callback: Any) -> str | None:
+    def _callback(self, equation: Any) -> str | None:
+        """One that only reports cannot change a rate, and may hold what differs between runs, such as a stack."""
         self.calls_back = True
         self.plain = False
-        digest = code_digest(getattr(callback, "callback_func", callback))
+        callback = equation.params["callback"]
+        function = getattr(callback, "callback_func", callback)
+        if not equation.outvars or getattr(function, "__module__", None) == _RUNTIME_ERRORS:
+            return "it only reports"
+        digest = code_digest(function)
         self.complete &= digest is not None
         return digest

@@ -9,6 +9,7 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from solvable import community
 from storing import content, interrupted, recomputed
@@ -275,3 +276,31 @@ def test_other_defaults_compile_nothing_and_hold_no_more_code(place, jump, monke
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert "backend_compile_duration" not in events and code_held() <= held
+
+
+def at_rest_where(solve):
+    """x' = w - x, where w is what a library finds inside the field: 1 / strength."""
+
+    def made(strength):
+        matrix = strength * np.eye(12)
+        return bs.Model(lambda t, y, p: solve(matrix, p["b"] + 0 * y[0])[0] - y, ["x"], {"b": 1.0}, {"x": (0, 2)})
+
+    return made
+
+
+def by_newton(matrix, b):
+    return optimistix.root_find(lambda w, _: matrix @ w - b, optimistix.Newton(1e-12, 1e-12), jnp.ones(12)).value
+
+
+def by_gradients(matrix, b):
+    return jax.scipy.sparse.linalg.cg(lambda w: matrix @ w, b * jnp.ones(12))[0]
+
+
+@pytest.mark.parametrize("solve", [by_newton, by_gradients])
+def test_fields_that_hide_a_matrix_in_a_solver_are_told_apart_and_can_be_copied(solve):
+    made = at_rest_where(solve)
+    assert made(1.0) == pickle.loads(pickle.dumps(made(1.0))) != made(2.0)
+    for strength in (1.0, 2.0):
+        system = system_of(made(strength))
+        assert field.rates_at(system, np.ones((1, 1)), np.zeros((1, 1))).item() == pytest.approx(1 / strength)
+        assert np.isfinite(system.observer.own.slopes).all()

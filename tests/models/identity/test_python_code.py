@@ -65,10 +65,13 @@ def test_what_cannot_be_read_has_no_digest():
 
 
 SCRIPT = """
-import jax, numpy as np, basinscope as bs
+import os, jax, optimistix, numpy as np, basinscope as bs
 NAMES = {"a", "b", "c", "d"}
 def callback(k): return k * len(NAMES) * ("a" in {"a", "b", "c"})
-def rates(t, y, p): return jax.pure_callback(callback, p["k"], p["k"]) - jax.nn.softplus(np.eye(1) @ y)
+def rates(t, y, p):
+    jax.debug.callback(lambda y, process=os.getpid(): None, y)
+    root = optimistix.root_find(lambda w, y: w - y, optimistix.Newton(1e-9, 1e-9), y, y).value
+    return jax.pure_callback(callback, p["k"], p["k"]) - jax.nn.softplus(np.eye(1) @ root)
 print(bs.Model(rates, ["x"], {"k": 1.0}, {"x": (0, 1)})._digest)
 """
 
