@@ -43,10 +43,10 @@ def _own_groups(membership: Path, groups: Path) -> Iterator[Path]:
 def _quota_of(group: Path) -> float:
     try:
         if (group / "cpu.max").exists():
-            time, period = (group / "cpu.max").read_text().split()
+            quota, period = (group / "cpu.max").read_text().split()
         else:
-            time, period = ((group / name).read_text() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
-        share = int(time) / int(period)
+            quota, period = ((group / name).read_text() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+        share = int(quota) / int(period)
     except (OSError, ValueError, ZeroDivisionError):  # no such group, or "max"
         return math.inf
     return share if share > 0 else math.inf  # version 1 writes -1 for none

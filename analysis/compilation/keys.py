@@ -127,7 +127,7 @@ def _described(value: Any, systems: list[System]) -> Any:
 
 def _described_system(system: System) -> Any:
     """All that traced code may read of a system. That leaves out the defaults, which it takes as arguments."""
-    if system.makeup.calls_back or not system.makeup.complete:
+    if system.makeup.calls_back:
         raise _Opaque
     facts = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
     facts["rhs"] = facts["period"] = system.makeup.digest

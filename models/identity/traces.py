@@ -98,11 +98,14 @@ class _Reader:
         jaxpr = _open(trace)
         numbers: dict[Any, int] = {}
 
+        def name_of(variable: Any) -> str:
+            if isinstance(variable, Literal):
+                return self._constant(variable.val)
+            number = numbers.setdefault(variable, len(numbers))  # in the order in which they are met
+            return f"{number} {variable.aval}"
+
         def named(variables: Any) -> list[str]:
-            return [
-                self._constant(v.val) if isinstance(v, Literal) else f"{numbers.setdefault(v, len(numbers))} {v.aval}"
-                for v in variables
-            ]
+            return [name_of(variable) for variable in variables]
 
         yield f"{named(jaxpr.constvars)} = {[self._constant(value) for value in getattr(trace, 'consts', ())]}"
         yield f"given {named(jaxpr.invars)}"

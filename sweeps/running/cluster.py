@@ -96,8 +96,10 @@ class Cluster(Workers):
     def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
         from distributed import KilledWorker
 
+        if not isinstance(error, KilledWorker):
+            return None
         name = pickle.dumps(task)
-        if not isinstance(error, KilledWorker) or self._given_up[name] >= _REPEATS:
+        if self._given_up[name] >= _REPEATS:
             return None
         self._given_up[name] += 1
         if self._parcel.status == "error":  # it is a task too, and may be the one that was given up

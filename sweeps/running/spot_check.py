@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.register import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError
@@ -27,8 +28,8 @@ _log = logging.getLogger("basinscope")
 _POINTS = 64
 _STARTS = 128  # over all those points
 _EXACT_KINDS = (Kind.NODE, Kind.SPIRAL, Kind.CYCLE)  # any run finds the same numbers for these
-_FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE, Kind.HETEROCLINIC)  # their numbers depend on the starts
 _TOLERANCE = 1e-3  # of a box side or of the largest exponent: far above the error of either
+_EXTREMES = 0.02  # of a cycle's size: the error of its extremes, which are read from its steps
 
 
 class _End(NamedTuple):
@@ -105,14 +106,13 @@ def _found_ends(table: Attractors) -> list[_End]:
 
 
 def _agree(system: System, found: _End, stored: _End) -> bool:
-    if found.kind in _FAMILIES or stored.kind in _FAMILIES:
+    if found.kind in FAMILIES or stored.kind in FAMILIES:  # their numbers depend on the starts
         return True
     margin = _TOLERANCE * system.width
     if found.kind not in _EXACT_KINDS or stored.kind not in _EXACT_KINDS:
         overlaps = (found.low <= stored.high + margin) & (stored.low <= found.high + margin)
         return bool((overlaps | system.angle).all())
-    # The extremes of a cycle are read from its steps, so they are allowed a share of its size.
-    margin = margin + 0.02 * (found.high - found.low)
+    margin = margin + _EXTREMES * (found.high - found.low)
     gaps = np.abs(system.difference(np.array([found.low, found.high]), np.array([stored.low, stored.high])))
     if (gaps > margin).any():
         return False

@@ -111,7 +111,7 @@ def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def show_regimes(context: Context, block: int, version: int, regimes: list[int]) -> Summary:
     """Write a block's regimes, given the store's numbers for its own."""
     arrays = records.load(context.files, record_of(block, version)).arrays
-    context.variables.write_points("regime", block, np.array(regimes)[arrays["regime"]])
+    _write_regimes(context, block, arrays, regimes)
     return {}
 
 
@@ -120,7 +120,7 @@ def finish(
 ) -> Summary:
     """Write a block's final regimes and identities, and its parity. `written` is what earlier tasks left of it."""
     arrays = records.load(context.files, record_of(block, version)).arrays
-    context.variables.write_points("regime", block, np.array(regimes)[arrays["regime"]])
+    _write_regimes(context, block, arrays, regimes)
     if identities:
         point = np.searchsorted(context.plan.blocks.cells(block), arrays["point"])
         context.variables.write_slots(block, point, {"identity": np.array(identities)[arrays["group"]]})
@@ -133,3 +133,7 @@ def finish(
         chunks = context.variables.read_points(block, slots)
     context.files.write(parity_of(block), parity(chunks.values()))
     return {}
+
+
+def _write_regimes(context: Context, block: int, record: dict[str, np.ndarray], regimes: list[int]) -> None:
+    context.variables.write_points("regime", block, np.array(regimes)[record["regime"]])

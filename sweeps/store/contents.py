@@ -117,11 +117,16 @@ class Contents:
         names = list(members(manifest.root))
         found = self.files.each(self.files.read, [f"{name}/{METADATA}" for name in names])
         listed = members(self.root)
+        root_has_additions = self.root != manifest.root
         due = {}
         for name, data in zip(names, found):
-            own, there = listed[name], parsed(data)
-            has_additions = self.root != manifest.root or with_added_attributes(own, there) != own
-            if not (there and has_additions) and data != (content := encoded(own, allow_nan=True)):
+            own = listed[name]
+            on_disk = parsed(data)
+            has_additions = root_has_additions or with_added_attributes(own, on_disk) != own
+            if on_disk and has_additions:
+                continue
+            content = encoded(own, allow_nan=True)
+            if data != content:
                 due[f"{name}/{METADATA}"] = content
         return due
 

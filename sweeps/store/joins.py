@@ -51,10 +51,11 @@ def _has_foreign_regimes(ds: xr.Dataset) -> bool:
     dims = ds["regime"].dims
     count = ds["regime"].size
     # A join fills the slots that one sweep lacks with NaN.
-    regime = ds["regime"].transpose(*dims).fillna(Code.NOT_COMPUTED).values.ravel()
-    kind, face_only = (ds[name].transpose(*dims, "attractor").fillna(0).values for name in ("kind", "face_only"))
+    regime = ds["regime"].fillna(Code.NOT_COMPUTED).values.ravel()
+    kind = ds["kind"].transpose(*dims, "attractor").fillna(Kind.NONE).values
+    face_only = ds["face_only"].transpose(*dims, "attractor").fillna(0).values.astype(bool)
     survives = ds["survives"].transpose(*dims, "attractor", "state").fillna(0).values.astype(bool)
-    counted = (kind != Kind.NONE) & ~face_only.astype(bool)
+    counted = (kind != Kind.NONE) & ~face_only
     point = np.flatnonzero(counted) // kind.shape[-1]
     regimes, found = regimes_of(
         ds["state"].values.tolist(),
@@ -67,9 +68,14 @@ def _has_foreign_regimes(ds: xr.Dataset) -> bool:
     flags = dict(zip(ds["regime"].attrs["flag_values"], ds["regime"].attrs["flag_meanings"].split()))
     # A selection of attractors no longer tells the regime of a point that had more.
     listed = np.bincount(point, minlength=count)
-    tells = (listed > 0) & (listed == ds["n_attractors"].transpose(*dims).values.ravel()) & (regime >= 0)
-    pairs = set(zip(regime[tells].tolist(), found[tells].tolist()))
-    return any(flags.get(value, "").partition(".")[0] != flag_word(regimes[own][1]) for value, own in pairs)
+    is_whole = listed == ds["n_attractors"].transpose(*dims).values.ravel()
+    tells = is_whole & (listed > 0) & (regime >= 0)
+    for value, index in set(zip(regime[tells].tolist(), found[tells].tolist())):
+        _, words = regimes[index]
+        meaning = flags.get(value, "").partition(".")[0]  # meanings that would be alike end in a number
+        if meaning != flag_word(words):
+            return True
+    return False
 
 
 def _can_be_compared(ds: xr.Dataset) -> bool:

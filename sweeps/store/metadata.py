@@ -91,9 +91,10 @@ class Metadata:
         """Bring each array's own metadata up to date, and give all of it."""
         self._number_slots()
         documents = self._documents()
+        found = members(self._found)
         for name, document in documents.items():
             if document != self._written.get(name):
-                extended = with_added_attributes(document, members(self._found).get(name, {}))
+                extended = with_added_attributes(document, found.get(name, {}))
                 self.files.write(f"{name}/{METADATA}", encoded(extended, allow_nan=True))
                 self._written[name] = document
         return documents

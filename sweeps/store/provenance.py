@@ -33,8 +33,9 @@ def field_notes(model: Model) -> dict[str, Any]:
 
 def _releases(model: Model) -> str:
     """Those on which a digest depends. That of a callback is made from Python's bytecode."""
-    python = f", Python {sys.version_info.major}.{sys.version_info.minor}"
-    return f"JAX {jax.__version__}" + python * model._makeup.calls_back
+    if model._makeup.calls_back:
+        return f"JAX {jax.__version__}, Python {sys.version_info.major}.{sys.version_info.minor}"
+    return f"JAX {jax.__version__}"
 
 
 def has_comparable_digest(model: Model, info: Mapping[str, Any]) -> bool:
