@@ -12,7 +12,7 @@ import numpy as np
 
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.rows import pairs
+from basinscope.analysis.rows import distinct, pairs
 from basinscope.models.system import System
 
 IRREGULAR = (Kind.TORUS, Kind.CHAOS)
@@ -109,19 +109,6 @@ def _unrivalled(group: np.ndarray, distance: np.ndarray) -> np.ndarray:
     np.minimum.at(best, group, distance)
     close = distance <= _MARGIN * best[group]
     return close & (np.bincount(group[close], minlength=len(best))[group] == 1)
-
-
-def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first stands, in sorted order, and each row's number among them.
-
-    `numpy.unique` along an axis does the same, ten times slower.
-    """
-    order = np.lexsort(rows.T[::-1])
-    new = np.ones(len(rows), bool)
-    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
-    number = np.empty(len(rows), int)
-    number[order] = np.cumsum(new) - 1
-    return order[new], number
 
 
 def join(

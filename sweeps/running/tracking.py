@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, components, distinct, join, match
-from basinscope.analysis.rows import pairs
+from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, components, join, match
+from basinscope.analysis.rows import distinct, pairs
 from basinscope.models.errors import InputError
 from basinscope.sweeps.running.blocks import Context, load_rows, record_of, restore_block
 from basinscope.sweeps.store import records

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.analysis.attractors.matching import distinct
 from basinscope.analysis.categories import Code, Kind
+from basinscope.analysis.rows import distinct
 
 _SPELLED_OUT = 3  # more like attractors than this are counted, not listed
 

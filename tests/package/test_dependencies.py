@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import pkgutil
 import re
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -48,3 +49,8 @@ def test_every_module_imports():
     """Many are imported only on first use."""
     names = [module.name for module in pkgutil.walk_packages(basinscope.__path__, "basinscope.")]
     assert len([importlib.import_module(name) for name in names if not name.endswith("__main__")]) > 100
+
+
+def test_figures_and_exports_do_not_wait_for_jax():
+    script = "import sys, basinscope.plot, basinscope.exports; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0
