@@ -44,6 +44,11 @@ class System:
         return self.high - self.low
 
     @property
+    def centre(self) -> np.ndarray:
+        """The middle of the box."""
+        return (self.low + self.high) / 2
+
+    @property
     def held(self) -> int:
         return len(self.totals.laws) if self.totals else 0
 

@@ -16,8 +16,8 @@ from basinscope.analysis.integration.chart import ABSENT
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.lanes import ESCAPED, RUNNING, STUCK, End
 from basinscope.analysis.integration.stepping import NEGLIGIBLE
-from basinscope.analysis.integration.walls import DEEPEST, PINNED, STRAYED, ZOOM
 from basinscope.analysis.rows import take
+from basinscope.analysis.structure.walls import DEEPEST, PINNED, STRAYED, ZOOM
 
 # All in steps, an implicit one counting as several.
 _FIRST_ROUND, _LONGEST_ROUND = 128, 2**14  # between them a round lasts as long as all before it

@@ -20,11 +20,11 @@ from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.field import forcing_periods
 from basinscope.analysis.integration.flow import Flow, Points
 from basinscope.analysis.integration.lanes import sizes
 from basinscope.analysis.integration.stepping import Stepper
 from basinscope.analysis.rows import take
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.analysis.structure.invariants import walls_of
 from basinscope.analysis.structure.sliding import LAYER, with_sliding
 from basinscope.models.system import System

@@ -9,9 +9,9 @@ from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.lanes import End
 from basinscope.analysis.integration.stepping import LONGEST_STEP, NEGLIGIBLE
-from basinscope.analysis.integration.walls import DEEPEST
 from basinscope.analysis.linalg import apply, inverse, length, without
 from basinscope.analysis.structure.switches import has_switches
+from basinscope.analysis.structure.walls import DEEPEST
 
 # Sizes are shares of the box's side, or units of a frame.
 _TRACE = 1e-10  # below this a population has no effect on the others

@@ -1,103 +1,144 @@
-"""The coordinates that orbits are integrated in.
+"""The coordinates that orbits are followed in. Throughout the engine, `y` is a state and `u` its coordinates.
 
 A population of the form x' = x g(...) is followed by its logarithm, so it never turns negative and a dip to 1e-80 is
-as accurate as a peak. Other states, such as a stage that another stage feeds, stay as they are.
+as accurate as a peak. Other states stay as they are. Among those are the fed populations, such as a stage that another
+stage feeds, whose per-capita rate has no limit at zero.
+
+Which populations have that form is found by trial: the per-capita rate is evaluated at three ever smaller sizes, for
+generic states and parameters, and must level off. A term that only matters below 1e-9 box sides goes unnoticed.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
+from basinscope.analysis.arrays import State, StateMask, Vectors
 from basinscope.analysis.compilation.elementary import exp
-from basinscope.analysis.integration.field import box_points, rates_at
+from basinscope.analysis.integration.field import box_points, generic_thetas, rates_at
+from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select
 from basinscope.models.system import System
 
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
 TINY = math.exp(DEEP)
-_SMALL, _SMALLER = 1e-7, 1e-9  # box sides: below any half-saturation in use, and above rounding in 1 - exp(-x)
-_LEVELLED = 1e-2  # the change of a per-capita rate between the two, below which it has a limit
-_BLOWN_UP = 1e6  # times that rate: at TINY, a population that another one feeds has far more
+_WIDEST = 700.0  # the largest logarithm, either way, whose exponential is an ordinary float
 
-
-def select(mask: Any, a: Any, b: Any) -> Any:
-    """`where`, leaving nothing to compute if a mask that is known while tracing is uniform."""
-    if isinstance(mask, np.ndarray) and (mask.all() or not mask.any()):
-        return a if mask.all() else b
-    return jnp.where(mask, a, b)
+# The trial, with sizes in box sides.
+_TRIALS = 16
+_SMALL = 1e-7  # below any half-saturation in use
+_SMALLER = 1e-9  # above the rounding in 1 - exp(-x)
+_SLOWEST = 1e-3  # a per-capita rate is compared with no less than this, so that one near zero need not agree relatively
+_LEVELLED = 1e-2  # the relative change of the rate between the two sizes, below which it has a limit
+_UNCHANGED = 1e-6  # its relative change down to TINY, below which rounding has not spoilt it there
+_BLOWN_UP = 1e6  # times the rate: at TINY, a population that another one feeds has far more
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Maps between a model's states `y` and the integrator's coordinates `u`.
+    """Maps between a model's states and their coordinates.
 
     The methods take an optional mask `logged` to keep further states linear, such as those that are exactly zero.
     """
 
     system: System
-    logged: np.ndarray
-    floor: np.ndarray  # the least logarithm at which a per-capita rate can be evaluated
+    logged: StateMask
+    floor: State  # the least logarithm at which a per-capita rate can be evaluated
 
-    def encode(self, y: np.ndarray, logged: np.ndarray | None = None) -> np.ndarray:
+    @property
+    def fed(self) -> StateMask:
+        """The populations that are not followed by their logarithm."""
+        return self.system.population & ~self.logged
+
+    # On the host.
+
+    def encode(self, y: Vectors, logged: Bool[np.ndarray, "... n"] | None = None) -> Vectors:
         logs = np.log(y, out=np.full(y.shape, ABSENT), where=y > 0)
         return np.where(self.logged if logged is None else logged, logs, y)
 
-    def decode(self, u: np.ndarray, logged: np.ndarray | None = None) -> np.ndarray:
+    def decode(self, u: Vectors, logged: Bool[np.ndarray, "... n"] | None = None) -> Vectors:
         """States from coordinates. Only an absent population becomes exactly zero."""
-        values = np.where(u > ABSENT / 2, np.exp(np.clip(u, -700, 700)), 0.0)
-        return np.where(self.logged if logged is None else logged, values, u)
+        sizes = np.where(u > ABSENT / 2, np.exp(np.clip(u, -_WIDEST, _WIDEST)), 0.0)
+        return np.where(self.logged if logged is None else logged, sizes, u)
 
-    def state(self, u: jax.Array, logged: Any = None, floor: Any = DEEP) -> jax.Array:
-        """`decode` for one traced vector."""
+    # Traced.
+
+    def state(self, u: Vector, logged: Selection | None = None, floor: State | float = DEEP) -> Vector:
+        """`decode`, with no population below exp(floor) unless it is absent."""
         if not self.logged.any():
             return u
-        values = jnp.where(u > ABSENT / 2, exp(jnp.clip(u, floor, 700.0)), 0.0)
-        return select(self.logged if logged is None else logged, values, u)
+        sizes = jnp.where(u > ABSENT / 2, exp(jnp.clip(u, floor, _WIDEST)), 0.0)
+        return select(self.logged if logged is None else logged, sizes, u)
 
-    def rates(self, t: jax.Array, u: jax.Array, theta: jax.Array, logged: Any = None) -> jax.Array:
-        """du/dt for one traced vector."""
-        rates = self.system.rhs(t, self._feasible(self.state(u, logged, self.floor)), theta)
+    def offset(self, u: Vector, centre: Vector) -> Vector:
+        """`u - centre`, with angles taken the short way round."""
+        gap = u - centre
+        turns = jnp.round(gap / (2 * np.pi))
+        return select(self.system.angle, gap - 2 * np.pi * turns, gap)
+
+    def rates(self, t: Scalar | float, u: Vector, theta: Parameters, logged: Selection | None = None) -> Vector:
+        """du/dt."""
+        rates = self.system.rhs(t, self._seen_by_the_field(u, logged), theta)
         if not self.logged.any():
             return rates
-        return rates / select(self.logged if logged is None else logged, exp(jnp.clip(u, self.floor, 700.0)), 1.0)
+        sizes = exp(jnp.clip(u, self.floor, _WIDEST))
+        return rates / select(self.logged if logged is None else logged, sizes, 1.0)
 
-    def linearised(self, t: jax.Array, u: jax.Array, theta: jax.Array, logged: Any) -> tuple[jax.Array, Any]:
+    def linearised(
+        self, t: Scalar, u: Vector, theta: Parameters, logged: Selection
+    ) -> tuple[Vector, Callable[[Vector], Vector]]:
         """`rates`, and its derivative as a function of a tangent vector: a third of the work of differentiating it."""
-        y = self._feasible(self.state(u, logged, self.floor))
-        rates, linear = jax.linearize(lambda y: self.system.rhs(t, y, theta), y)
+        y = self._seen_by_the_field(u, logged)
+        rates, derivative = jax.linearize(lambda y: self.system.rhs(t, y, theta), y)
         if not self.logged.any():
-            return rates, linear
-        stretch = jnp.where(logged, y, 1.0)
-        f, shrink = rates / stretch, 1 / stretch
-        dilution = jnp.where(logged, f, 0.0)
-        return f, lambda v: linear(stretch * v) * shrink - dilution * v
+            return rates, derivative
+        dy_du = jnp.where(logged, y, 1.0)
+        du_dt = rates / dy_du
+        du_dy = 1 / dy_du
+        dilution = jnp.where(logged, du_dt, 0.0)
+        return du_dt, lambda tangent: derivative(dy_du * tangent) * du_dy - dilution * tangent
 
-    def _feasible(self, y: jax.Array) -> jax.Array:
-        """A solver's trial values may take a population that is not logged below zero."""
-        fed = self.system.population & ~self.logged
-        return jnp.where(fed & (y < 0), 0.0, y) if fed.any() else y
+    def _seen_by_the_field(self, u: Vector, logged: Selection | None) -> Vector:
+        """The state, in which a solver's trial value may have taken a fed population below zero."""
+        y = self.state(u, logged, self.floor)
+        return jnp.where(self.fed & (y < 0), 0.0, y) if self.fed.any() else y
 
 
 @functools.lru_cache(maxsize=64)
 def chart_of(system: System) -> Chart:
-    """Take logarithms of the populations whose per-capita rate has a limit at zero, for generic parameters."""
-    rng, n, trials = np.random.default_rng(0), system.n, 16
-    thetas = np.where(system.theta == 0, 0.5, system.theta) * rng.uniform(0.7, 1.3, (trials, len(system.theta)))
-    levels = np.array([_SMALL, _SMALLER, TINY])[:, None] * system.width
-    y = np.where(np.eye(n, dtype=bool), levels[:, None, :], box_points(system, trials)[:, None, None, :])
-    t = rng.uniform(0, 100, (trials, 1, 1))
+    """The chart that takes logarithms of the populations whose per-capita rate has a limit at zero."""
     with np.errstate(all="ignore"):
-        small, smaller, deep = np.moveaxis(np.einsum("abii->abi", rates_at(system, thetas, y, t)) / levels, 1, 0)
-        defined = np.isfinite(small)
-        size = np.abs(np.where(defined, small, 0.0)).max(axis=0) + 1e-3
-        has_limit = (~defined | (np.abs(small - smaller) < _LEVELLED * size)).all(axis=0) & defined.any(axis=0)
+        at_small, at_smaller, at_tiny = _per_capita_rates(system, [_SMALL, _SMALLER, TINY])
+        defined = np.isfinite(at_small)
+        size = np.abs(np.where(defined, at_small, 0.0)).max(axis=0) + _SLOWEST
+        change = np.abs(at_small - at_smaller)
+
+        def always(holds: Bool[np.ndarray, "trials n"]) -> StateMask:
+            return (holds | ~defined).all(axis=0)
+
+        has_limit = always(change < _LEVELLED * size) & defined.any(axis=0)
+        unfed = always(np.abs(at_tiny) < _BLOWN_UP * size)
         # A term such as 1 - exp(-x) rounds to zero long before x does.
-        exact = (~defined | (np.abs(deep - smaller) <= np.abs(small - smaller) + 1e-6 * size)).all(axis=0)
-        vanishes = (~defined | (np.abs(deep) < _BLOWN_UP * size)).all(axis=0)
-    floor = np.where(exact, DEEP, np.log(_SMALLER * system.width))
-    return Chart(system, system.population & has_limit & vanishes, floor)
+        exact = always(np.abs(at_tiny - at_smaller) <= change + _UNCHANGED * size)
+    return Chart(
+        system=system,
+        logged=system.population & has_limit & unfed,
+        floor=np.where(exact, DEEP, np.log(_SMALLER * system.width)),
+    )
+
+
+def _per_capita_rates(system: System, shares: list[float]) -> Float[np.ndarray, "shares trials n"]:
+    """Each state's per-capita rate when it alone is set to these shares of its box."""
+    rng = np.random.default_rng(0)
+    thetas = generic_thetas(system, rng, _TRIALS, spread=0.3)
+    times = rng.uniform(0, 100, (_TRIALS, 1, 1))
+    sizes = np.array(shares)[:, None] * system.width
+    others = box_points(system, _TRIALS)[:, None, None, :]
+    y = np.where(np.eye(system.n, dtype=bool), sizes[:, None, :], others)  # (trials, shares, the small state, n)
+    own_rates = np.einsum("abii->abi", rates_at(system, thetas, y, times))
+    return np.moveaxis(own_rates / sizes, 1, 0)

@@ -30,8 +30,8 @@ from basinscope.analysis.integration.lanes import (
 from basinscope.analysis.integration.stepping import SHORT, Stepper
 from basinscope.analysis.integration.traps import trap_width
 from basinscope.analysis.integration.variational import TangentProblem, TangentSolution, variational_loop_for
-from basinscope.analysis.integration.walls import DEEPEST, Walls
 from basinscope.analysis.rows import aligned_zeros, padded, take
+from basinscope.analysis.structure.walls import DEEPEST, Walls
 from basinscope.models.system import System
 
 _STEPS_PER_CALL = 2**18  # per lane: keeps each call short, so that a run can be stopped

@@ -3,11 +3,14 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 from basinscope.models.precision import in_float64
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
 _map: ContextVar[Map] = ContextVar("map", default=map)
 
 
@@ -21,5 +24,9 @@ def helped_by(mapping: Map) -> Iterator[None]:
         _map.reset(token)
 
 
-def each(call: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    return list(_map.get()(in_float64(call), items) if len(items) > 1 else map(call, items))
+def each(call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`call` for every item, on other threads too if this one is being helped."""
+    if len(items) <= 1:
+        return [call(item) for item in items]
+    mapping = _map.get()
+    return list(mapping(in_float64(call), items))

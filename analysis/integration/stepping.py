@@ -10,7 +10,7 @@ import numpy as np
 
 from basinscope.analysis.integration.chart import TINY, Chart, select
 from basinscope.analysis.integration.solvers import IMPLICIT, make_solver, ode_term
-from basinscope.analysis.integration.walls import Walls
+from basinscope.analysis.structure.walls import Walls
 
 LONGEST_STEP = 1e30
 NEGLIGIBLE = 1e-30  # the share of its box below which a linear population is no longer followed accurately

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from basinscope.analysis.integration.field import derivatives_along, rates_at
-from basinscope.analysis.integration.walls import Walls
 from basinscope.analysis.linalg import inverse, length
+from basinscope.analysis.structure.walls import Walls
 from basinscope.models.system import System
 
 _FEW, _SOME = 6, 24  # states, up to which all shapes are tried, and up to which axes and many levels are

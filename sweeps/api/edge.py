@@ -10,9 +10,9 @@ import xarray as xr
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import Code, Kind, flags
-from basinscope.analysis.integration.field import forcing_periods
 from basinscope.analysis.orbits.tracing import RTOL
 from basinscope.analysis.resilience.edges import Boundary, Edge, EdgeKind
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64

@@ -6,8 +6,9 @@ import xarray as xr
 from scipy.ndimage import map_coordinates
 
 from basinscope.analysis.equilibria.stability import Type
-from basinscope.analysis.integration.field import forcing_periods, rates_at
+from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.orbits.lines import joined, stable_manifolds
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64

@@ -10,8 +10,9 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, flags
-from basinscope.analysis.integration.field import forcing_periods, linearise
+from basinscope.analysis.integration.field import linearise
 from basinscope.analysis.resilience.shocks import Basin, nearest_exits
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.precision import in_float64

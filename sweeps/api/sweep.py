@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.integration.field import forcing_periods
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params

@@ -16,9 +16,9 @@ from basinscope.analysis.equilibria.roots import polish
 from basinscope.analysis.integration.field import linearise
 from basinscope.analysis.integration.flow import Flow, Orbits
 from basinscope.analysis.integration.variational import ORBIT_POINTS
-from basinscope.analysis.integration.walls import PINNED
 from basinscope.analysis.linalg import length
 from basinscope.analysis.rows import take
+from basinscope.analysis.structure.walls import PINNED
 
 _CLOSE = 12.0  # the closeness, 6e-6 box sides, from which on the flow across a boundary is as good as linear
 _AT_SADDLE = 1e-2  # box sides

@@ -10,9 +10,9 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.continuation import branches as equilibria
 from basinscope.analysis.continuation.derivatives import Family
-from basinscope.analysis.integration.field import forcing_periods
 from basinscope.analysis.periodic.branches import Attractor, Diagram
 from basinscope.analysis.periodic.matching import SampledCycle
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.model import Model
 from basinscope.sweeps.planning.starts import starts_of
 

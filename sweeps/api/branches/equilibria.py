@@ -11,7 +11,8 @@ import xarray as xr
 from basinscope.analysis.categories import flags
 from basinscope.analysis.equilibria.roots import find_roots, searches_every_face
 from basinscope.analysis.equilibria.stability import Type, characteristic_polynomial, hurwitz_minors, stability
-from basinscope.analysis.integration.field import forcing_periods, linearise
+from basinscope.analysis.integration.field import linearise
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid

@@ -13,7 +13,7 @@ from basinscope.analysis.integration.flow import Flow, Points
 from basinscope.analysis.integration.helping import helped_by
 from basinscope.analysis.integration.traps import Trap
 from basinscope.analysis.integration.variational import TangentProblem
-from basinscope.analysis.integration.walls import Walls
+from basinscope.analysis.structure.walls import Walls
 from basinscope.models.system import system_of
 
 MU = np.linspace(0.1, 1, 256)

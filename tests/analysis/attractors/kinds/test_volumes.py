@@ -10,7 +10,7 @@ import basinscope as bs
 from basinscope.analysis.attractors.kinds.volumes import keeps_a_density, keeps_its_volume
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.flow import Flow, Orbits, Points
-from basinscope.analysis.integration.walls import Walls
+from basinscope.analysis.structure.walls import Walls
 from basinscope.models.system import system_of
 
 
