@@ -12,7 +12,7 @@ from jaxtyping import Shaped
 from basinscope.analysis.arrays import Indices, Integers, Mask, Matrix
 
 Record = TypeVar("Record")
-Choice = Indices | Mask | slice | int
+Choice = Indices | Mask | slice | int | np.integer | np.bool_
 
 _CACHE_LINE = 64  # bytes
 
@@ -39,9 +39,11 @@ def put(record: Record, rows: Choice, values: Record) -> None:
 def concatenate(records: Sequence[Record]) -> Record:
     """The rows of one or more records whose fields are all arrays."""
     parts: Any = records
+    first = parts[0]
     if isinstance(records[0], tuple):
-        return type(parts[0])(*(concatenate(fields) for fields in zip(*parts)))
-    return parts[0] if parts[0] is None else np.concatenate(parts)
+        return type(first)(*(concatenate(fields) for fields in zip(*parts)))
+    joined: Any = None if first is None else np.concatenate(parts)
+    return joined
 
 
 def padded(array: Shaped[np.ndarray, "rows ..."], length: int) -> Shaped[np.ndarray, "length ..."]:

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import basinscope as bs
+from basinscope.analysis.dynamics.choice import dynamics_of
+from basinscope.models.system import system_of
 
 
 def literature(name):
@@ -18,6 +21,14 @@ def hard_case(name):
 def model_of(field, box, params=None, **options):
     """A model from a function of the states and the parameters, each as an argument of its own."""
     return bs.Model(lambda t, y, p: field(*y, *p.values()), list(box), params, box, **options)
+
+
+def dynamics_at(model, thetas=None, solver="auto"):
+    """The one `Dynamics` that a model has at these rows of parameter values, or at its defaults."""
+    system = system_of(model)
+    thetas = system.theta[None] if thetas is None else np.array(thetas, float)
+    (chosen,) = dynamics_of(system, thetas, solver=solver, device=jax.local_devices()[0])
+    return chosen.dynamics
 
 
 def ends(ds, variable="state_mean"):

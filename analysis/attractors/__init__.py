@@ -1,4 +1,6 @@
 """Finding attractors, labelling starts with them, and matching them between parameter points.
 
-May import `integration` and `equilibria`. Start with `engine`, then `rounds`.
+The search, in this folder, reaches a system only through `Dynamics`. The evidence for each kind is in `kinds`.
+
+May import `reduction`, `dynamics` and what those may. Start with `engine`, then `search` and `rounds`.
 """

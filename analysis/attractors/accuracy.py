@@ -1,110 +1,175 @@
 """Whether the tolerance is tight enough for the labels: some starts are followed again at a much tighter one.
 
-A share of 0.1% would hardly show in a sample. So the sample is also followed at a looser tolerance, which spoils
-several times as many labels. Where that is too many, the point's tolerance is tightened and its starts labelled anew.
+A start beside a basin's boundary can land on the wrong side, and no error estimate of a single step shows it. So:
+
+1. All starts are labelled.
+2. A sample is followed again at a much tighter tolerance, whose label it keeps. A share of 0.1% would hardly show in a
+   sample. So it is also followed at a looser tolerance, which spoils several times as many labels.
+3. Where too many are spoilt, the point's tolerance is tightened, and its starts go back to step 1. That is done a few
+   times at most, and only while it helps: after a chaotic transient no tolerance settles a label.
+
+The sample leaves out the members of families, and the few starts that took very long.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors.register import FAMILIES, Register
-from basinscope.analysis.attractors.rounds import Rounds, Starts
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers
+from basinscope.analysis.attractors.register import Register
+from basinscope.analysis.attractors.rounds import InitialStates, Rounds
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import Code, Kind
-from basinscope.analysis.rows import take
+from basinscope.analysis.rows import repeated, take
 
-_STRICTER = 30  # the check's tolerance below the labels': its own errors are then few beside those that it counts
+# Tolerances.
+_STRICTER = 30  # the check's below the labels': its own errors are then few beside those that it counts
 _STEP = 10  # the factor of one tightening, and of the looser tolerance
 _MOST_TIGHTENINGS = 3
-_TIGHTEST, _LOOSEST = 1e-12, 1e-2  # rounding allows no less, and the step's error estimate no more
+_TIGHTEST = 1e-12  # rounding allows no less
+_LOOSEST = 1e-2  # and the step's error estimate no more
+_CONSERVING = 1e-9  # keeps an energy to 1e-5 over the steps that recognising a family takes
+
+# When to tighten.
 _ACCEPTED = 3e-3  # the share spoilt at the looser tolerance, of which a third to a fifth are at the labels' own
 _BY_CHANCE = 1  # spoilt labels that prove nothing: one start may lie beside a smooth boundary
-_IMPROVED = 0.7  # what a tightening must leave of that share at most. After chaos no tolerance settles a label
-_CONSERVING = 1e-9  # a tolerance that keeps an energy to 1e-5 over the steps that recognising a family takes
-_ONE_IN = 64  # starts, of which one is checked; that adds about 3% to a sweep
-_FEW, _CHEAP = 2048, 2**21  # but so many are that choose one point's tolerance, if their labels took no more steps
+_IMPROVED = 0.7  # what the last tightening must have left of that share at most, within two standard errors
+
+# The sample.
+_ONE_IN = 64  # starts; that adds about 3% to a sweep
+_TO_CHOOSE = 2048  # starts of a batch, where they choose its tolerances
+_CHEAP = 2**21  # but only so many as took this number of steps together
 _AGAIN = 16  # the least of a point, after it was tightened
-_LONGEST = 2**14  # steps. A minority of starts that took more would keep the lanes empty, and is not checked
-_SLOWER = 4  # times the steps that most labels took, which a start gets in the check
+_LONGEST = 2**14  # steps. A minority of starts that took more would keep the lanes empty
+_MOST = 0.9  # the share of the sample whose steps set the check's budget
+_SLOWER = 4  # times those steps
 
 
-class Checked(NamedTuple):
-    """Labels at the tolerance that each point proved to need. The last three fields have an entry for each point."""
+class CheckedLabels(NamedTuple):
+    """Labels at the tolerance that each point proved to need."""
 
-    label: np.ndarray
-    reason: np.ndarray
-    accuracy: np.ndarray
-    checked: np.ndarray
-    differed: np.ndarray
+    # For each start.
+    label: Integers
+    reason: Integers
+    # For each point.
+    accuracy: Numbers  # the factor on the tolerances of the settings
+    checked: Integers
+    differed: Integers
 
 
-def checked_labels(register: Register, settings: Settings, starts: Starts, surveyed: bool) -> Checked:
+class _Check(NamedTuple):
+    label: Integers  # the best for each start of the sample
+    # For each point, numbers of starts.
+    settled: Integers  # at the tighter tolerance
+    differed: Integers  # from their first label
+    spoilt: Integers  # at the labels' tolerance or at the looser one
+
+
+def checked_labels(register: Register, settings: Settings, starts: InitialStates, *, surveyed: bool) -> CheckedLabels:
     """If other starts of these points were `surveyed` and chose the tolerance, only its failure changes it."""
-    count, points = len(starts.point), register.points
-    done = Checked(np.zeros(count, int), np.zeros(count, np.int8), np.ones(points), *np.zeros((2, points), int))
-    done.accuracy[starts.point] = starts.accuracy
-    rows, before = np.arange(count), np.full(points, np.inf)
+    count = len(starts.point)
+    points = register.dynamics.points
+    result = CheckedLabels(
+        label=np.zeros(count, int),
+        reason=np.zeros(count, np.int8),
+        accuracy=np.ones(points),
+        checked=np.zeros(points, int),
+        differed=np.zeros(points, int),
+    )
+    np.minimum.at(result.accuracy, register.table.point, register.table.accuracy)
+
+    rows = np.arange(count)
+    share_before = np.full(points, np.inf)
     for tightenings in range(_MOST_TIGHTENINGS + 1):
-        part = take(starts, rows)._replace(accuracy=done.accuracy[starts.point[rows]])
-        rounds = Rounds(register, settings, part)
+        part = take(starts, rows)
+        accuracy = result.accuracy[part.point]
+        rounds = Rounds(register, settings, part, accuracy)
         rounds.run()
-        done.label[rows], done.reason[rows] = rounds.label, rounds.reason
+        result.label[rows] = rounds.label
+        result.reason[rows] = rounds.reason
+
         # Where there is but one outcome, no tolerance could change a label.
-        choosing = not surveyed and (
-            register.per_point(np.arange(len(register.table))).max() > 1 or Code.DIVERGED in rounds.label
-        )
-        sample = _sample(rounds, part.point, _FEW // points if choosing else 0, tightenings)
-        done.label[rows[sample]], checked, differed, spoilt = _check(rounds, take(part, sample), sample, choosing)
-        done.checked[part.point], done.differed[part.point] = checked[part.point], differed[part.point]
-        share, room = spoilt / np.maximum(checked, 1), settings.rtol * done.accuracy > _TIGHTEST * _STRICTER
-        may_help = (
-            share - 2 * np.sqrt(spoilt) / np.maximum(checked, 1) < _IMPROVED * before
-        )  # within two standard errors
-        loose = (spoilt > _BY_CHANCE) & (share > _ACCEPTED) & may_help & room
-        if not loose.any() or tightenings == _MOST_TIGHTENINGS:
+        several_outcomes = register.count().max() > 1 or Code.DIVERGED in rounds.label
+        choosing = several_outcomes and not surveyed
+        sample = _sample(rounds, part.point, _TO_CHOOSE // points if choosing else 0, tightenings)
+        check = _check(rounds, take(part, sample), sample, accuracy[sample], also_looser=choosing)
+        result.label[rows[sample]] = check.label
+        result.checked[part.point] = check.settled[part.point]
+        result.differed[part.point] = check.differed[part.point]
+
+        has_room = settings.rtol * result.accuracy > _TIGHTEST * _STRICTER
+        too_loose = _too_loose(check, share_before) & has_room
+        if not too_loose.any() or tightenings == _MOST_TIGHTENINGS:
             break
-        done.accuracy[loose] /= _STEP
-        rows, before = rows[loose[part.point]], share
-    _confirm_escapes(register, settings, starts, done)
-    return done
+        result.accuracy[too_loose] /= _STEP
+        rows = rows[too_loose[part.point]]
+        share_before = check.spoilt / np.maximum(check.settled, 1)
+    _confirm_escapes(register, settings, starts, result)
+    return result
 
 
-def _confirm_escapes(register: Register, settings: Settings, starts: Starts, done: Checked) -> None:
-    """Beside a neutral family nothing undoes an error, and one in the energy may be all that let an orbit go."""
-    neutral = register.per_point(register.table.kind == Kind.NEUTRAL_ORBITS) > 0
-    if (rows := np.flatnonzero(neutral[starts.point] & (done.label == Code.DIVERGED))).size:
-        accuracy = np.full(len(rows), min(_CONSERVING / settings.rtol, done.accuracy.min()))
-        rounds = Rounds(register, settings, take(starts, rows)._replace(accuracy=accuracy))
-        rounds.run()
-        done.label[rows], done.reason[rows] = rounds.label, rounds.reason
+def _too_loose(check: _Check, share_before: Numbers) -> Mask:
+    size = np.maximum(check.settled, 1)
+    share = check.spoilt / size
+    standard_error = np.sqrt(check.spoilt) / size
+    may_help = share - 2 * standard_error < _IMPROVED * share_before
+    return (check.spoilt > _BY_CHANCE) & (share > _ACCEPTED) & may_help
 
 
-def _sample(rounds: Rounds, point: np.ndarray, few: int, tightenings: int) -> np.ndarray:
+def _sample(rounds: Rounds, point: Integers, wanted: int, tightenings: int) -> Indices:
     """Some starts that a trap took or that diverged. A family's members were each checked as they came."""
     register = rounds.register
-    trapped = np.append(~np.isin(register.table.kind, FAMILIES), False)[np.maximum(rounds.label, -1)]
-    if not len(rows := np.flatnonzero(trapped | (rounds.label == Code.DIVERGED))):
+    trapped = np.isin(rounds.label, np.flatnonzero(~register.is_family(register.table)))
+    rows = np.flatnonzero(trapped | (rounds.label == Code.DIVERGED))
+    if not len(rows):
         return rows
     rows = rows[rounds.ages[rows] <= max(_LONGEST, np.median(rounds.ages[rows]))]
-    count = max(len(rows) // _ONE_IN, min(few, int(_CHEAP / rounds.ages[rows].mean())), 1)
+    affordable = int(_CHEAP / rounds.ages[rows].mean())
+    size = max(len(rows) // _ONE_IN, min(wanted, affordable), 1)
     if tightenings:
-        count = max(count, _AGAIN * len(np.unique(point[rows])))
-    return np.sort(np.random.default_rng(tightenings).permutation(rows)[:count])
+        size = max(size, _AGAIN * len(np.unique(point[rows])))
+    return np.sort(np.random.default_rng(tightenings).permutation(rows)[:size])
 
 
-def _check(rounds: Rounds, sample: Starts, rows: np.ndarray, also_looser: bool) -> tuple[np.ndarray, ...]:
-    """The sample's best labels, and for each point the starts that were settled, changed, and spoilt in either run."""
-    register, settings = rounds.register, rounds.settings
-    factors = np.array([1 / _STRICTER, _STEP][: 1 + also_looser])
-    runs = take(sample, np.repeat(np.arange(len(rows)), len(factors)))
-    rtol = np.clip(settings.rtol * runs.accuracy * np.tile(factors, len(rows)), _TIGHTEST, _LOOSEST)
-    again = Rounds(register, settings, runs._replace(accuracy=rtol / settings.rtol))
+def _check(rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbers, *, also_looser: bool) -> _Check:
+    """Follow the `sample` again, which are these `rows` of the starts that `rounds` has labelled."""
+    settings = rounds.settings
+    factors = np.array([1 / _STRICTER, _STEP] if also_looser else [1 / _STRICTER])
+    rtol = np.clip(settings.rtol * accuracy[:, None] * factors, _TIGHTEST, _LOOSEST)
+    runs = take(sample, repeated(len(rows), len(factors)))
+    again = Rounds(rounds.register, settings, runs, rtol.ravel() / settings.rtol)
     if len(rows):
-        again.repeat(_SLOWER * int(np.quantile(rounds.ages[rows], 0.9, method="higher")))
-    labels = np.column_stack([again.label.reshape(-1, len(factors)), rounds.label[rows]])
-    settled = (labels >= 0) | (labels == Code.DIVERGED)
-    differs = settled & settled[:, :1] & (labels != labels[:, :1])
-    counted = settled[:, 0], differs[:, -1], differs.any(axis=1)
-    best = np.where(differs[:, -1], labels[:, 0], labels[:, -1])
-    return best, *(np.bincount(sample.point[which], minlength=register.points) for which in counted)
+        again.follow_only(_SLOWER * int(np.quantile(rounds.ages[rows], _MOST, method="higher")))
+
+    first = rounds.label[rows]
+    repeats = again.label.reshape(-1, len(factors))
+    tighter = repeats[:, 0]
+
+    def contradicted(label: Integers) -> Mask:
+        return _is_settled(label) & _is_settled(tighter) & (label != tighter)
+
+    def per_point(chosen: Mask) -> Integers:
+        return np.bincount(sample.point[chosen], minlength=rounds.dynamics.points)
+
+    return _Check(
+        label=np.where(contradicted(first), tighter, first),
+        settled=per_point(_is_settled(tighter)),
+        differed=per_point(contradicted(first)),
+        spoilt=per_point(contradicted(first) | contradicted(repeats[:, -1])),
+    )
+
+
+def _is_settled(label: Integers) -> Mask:
+    return (label >= 0) | (label == Code.DIVERGED)
+
+
+def _confirm_escapes(register: Register, settings: Settings, starts: InitialStates, result: CheckedLabels) -> None:
+    """Beside a neutral family nothing undoes an error, and one in the energy may be all that let an orbit go."""
+    neutral = register.has(register.table.kind == Kind.NEUTRAL_ORBITS)
+    rows = np.flatnonzero(neutral[starts.point] & (result.label == Code.DIVERGED))
+    if len(rows):
+        accuracy = min(_CONSERVING / settings.rtol, result.accuracy.min())
+        rounds = Rounds(register, settings, take(starts, rows), accuracy)
+        rounds.run()
+        result.label[rows] = rounds.label
+        result.reason[rows] = rounds.reason

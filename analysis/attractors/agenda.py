@@ -1,18 +1,44 @@
-"""When each parameter point is examined, and which of its orbits. None of this decides a label, only its cost.
+"""The agenda: when each parameter point is examined, how thoroughly, and which of its orbits.
 
-Examining an orbit costs far more than following it, so a point waits until following has cost about as much.
+Examining an orbit costs far more than following it. So, after a round, a point is examined only if all of these hold:
+
+1. Its traps are no longer enough: most of its orbits outlasted the round, or they are mature.
+2. Its newest trap has had the time to take orbits.
+3. Either its last examination found something, so that there may be more. Or else the round is a milestone, and
+   following its orbits has by now cost about as much as an examination. That sum grows after each one made in vain.
+
+The costly checks, for chaos and tori, are first due when orbits are mature, and then whenever their age has doubled.
+If an orbit recurred and they still found nothing, they wait for it to quadruple, and the cheap checks wait with them.
+
+The agenda never labels a start with an attractor, nor changes the evidence that one needs. But it does decide whether
+an attractor is found before the steps run out. And it gives a point up: if the costly checks failed at a late age,
+and none of its orbits has been labelled for long, they are left unresolved.
 """
 
 import numpy as np
 
+from basinscope.analysis.arrays import Integers, Mask
 from basinscope.analysis.attractors.kinds.interface import MATURE
 from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.attractors.timetable import Round
+from basinscope.analysis.rows import rank_in_group
 
-_FIRST_WAIT, _LONGEST_WAIT = 2**13, 2**18  # steps of a point's orbits between examinations: at first, after vain ones
-_STALLED = 0.6  # the share of a point's orbits that outlast a round, above which its traps are no longer enough
-_MOST_AT_RANDOM, _MOST_AFTER_SUCCESS = 16, 256  # orbits of one point in one examination
-_LAST_TRY = 8  # the costly checks end at `max_steps` over this: they take some 100 times an orbit's age
-_FRUITLESS = 8  # times `max_steps`: after so many steps without a label, following a point's orbits is given up too
+_OUTLASTING = 0.6  # the share of a point's orbits that outlast a round, above which its traps are no longer enough
+_TO_TAKE_ORBITS = 1 / 4  # of a new trap's `lap`, which is a generous bound
+
+# The steps of a point's orbits between two examinations.
+_FIRST_WAIT = 2**13
+_LONGER = 8  # after one in vain
+_LONGEST_WAIT = 2**18
+
+# The orbits of one point in one examination.
+_MOST_FOR_EFFORT = 16  # one for each longest wait that has been spent
+_FOR_EACH_FOUND = 4  # attractor of the last examination
+_MOST_AFTER_SUCCESS = 256
+
+# Giving up.
+_LAST_TRY = 1 / 8  # of `max_steps`: the costly checks take some 100 times an orbit's age
+_WITHOUT_A_LABEL = 8  # times `max_steps`, summed over a point's orbits
 
 
 class Agenda:
@@ -20,51 +46,69 @@ class Agenda:
 
     def __init__(self, points: int, max_steps: int) -> None:
         self.max_steps = max_steps
-        self.unexamined = np.zeros(points)  # steps spent on its remaining orbits since it was last examined
-        self.fruitless = np.zeros(points)  # and since one of them last got a label
-        self.fruitful = np.zeros(points, bool)  # one of them has
+
+        # The steps that were spent on its remaining orbits.
+        self.steps_since_examination = np.zeros(points)
+        self.steps_since_label = np.zeros(points)
+        self.has_label = np.zeros(points, bool)
+
+        self.found = np.zeros(points, int)  # the attractors that its last examination found
         self.wait = np.full(points, _FIRST_WAIT)
-        self.found = np.zeros(points, int)  # attractors that its last examination found
-        self.thorough_age = np.full(points, MATURE)  # when the costly checks are next due
-        self.quiet_until = np.zeros(points)  # the age by which its newest trap should have taken its orbits
-        self.irregular = np.zeros(points, bool)  # at the last of those, an orbit recurred without closing
-        self.exhausted = np.zeros(points, bool)  # and that one was the last try
+        self.quiet_until = np.zeros(points)  # the age by which its newest trap should have taken orbits
 
-    def due(self, age: int, steps: int, began: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """The points to examine after a round of `steps`, which so many of their orbits `began` and have `left`."""
-        self.unexamined += left * steps
-        self.fruitful |= left < began
-        self.fruitless = np.where(left < began, 0, self.fruitless + left * steps)
-        checks_due = age >= self.thorough_age
-        paid = np.where(self.irregular, checks_due, (self.unexamined >= self.wait) | (checks_due & ~self.fruitful))
-        stalled = (left > _STALLED * began) | (age >= MATURE)
-        # Examining costs in proportion to the age, so it waits for the age to double.
-        return (paid & (age.bit_count() == 1) | (self.found > 0)) & stalled & (age >= self.quiet_until) & (left > 0)
+        self.thorough_at = np.full(points, MATURE)  # the age at which the costly checks are next due
+        self.unexplained = np.zeros(points, bool)  # at the last of those, an orbit recurred and nothing was found
+        self.out_of_tries = np.zeros(points, bool)  # and that was the last try
 
-    def thorough(self, age: int) -> np.ndarray:
-        return ((age >= self.thorough_age) | (self.found > 0)) & ~self.exhausted
+    def due(self, round_: Round, *, began: Integers, left: Integers) -> Mask:
+        """Take in a round, which so many orbits of each point `began` and have `left`, and say which to examine."""
+        spent = left * round_.steps
+        labelled = left < began
+        self.steps_since_examination += spent
+        self.steps_since_label = np.where(labelled, 0, self.steps_since_label + spent)
+        self.has_label |= labelled
+
+        traps_fall_short = (left > _OUTLASTING * began) | (round_.age >= MATURE)
+        had_time = round_.age >= self.quiet_until
+        costly_checks_due = round_.age >= self.thorough_at
+        # A point with few orbits spends little, and must not wait for long if it has nothing to show.
+        paid_for = (self.steps_since_examination >= self.wait) | (costly_checks_due & ~self.has_label)
+        paid_for = np.where(self.unexplained, costly_checks_due, paid_for)
+        worthwhile = (self.found > 0) | (paid_for & round_.milestone)
+        return (left > 0) & traps_fall_short & had_time & worthwhile
+
+    def thorough(self, age: int) -> Mask:
+        """The points at which an examination includes the costly checks."""
+        return ((age >= self.thorough_at) | (self.found > 0)) & ~self.out_of_tries
 
     @property
-    def hopeless(self) -> np.ndarray:
-        return self.exhausted & (self.fruitless > _FRUITLESS * self.max_steps)
+    def given_up(self) -> Mask:
+        return self.out_of_tries & (self.steps_since_label > _WITHOUT_A_LABEL * self.max_steps)
 
-    def choose(self, age: int, point: np.ndarray) -> np.ndarray:
-        """A few of these orbits of each point, whose numbers ascend: more where much was spent, or much was found."""
-        count = np.bincount(point, minlength=len(self.found))
-        by_effort = np.clip(self.unexamined // _LONGEST_WAIT, 1, _MOST_AT_RANDOM)
-        quota = np.maximum(by_effort, np.minimum(4 * self.found, _MOST_AFTER_SUCCESS))
-        stride = np.maximum(count // quota, 1).astype(int)[point]
-        rank = np.arange(len(point)) - (np.cumsum(count) - count)[point]
-        # The choice moves from round to round, so that no orbit is passed over for ever.
-        return (rank + age // 16 * 7919 // 13) % stride == 0
+    def choose(self, age: int, point: Integers) -> Mask:
+        """Which of some orbits to examine, given their points in ascending order.
 
-    def record(self, age: int, examined: np.ndarray, irregular: np.ndarray, new: Attractors) -> None:
-        """Take in an examination. Only at the `irregular` points did the costly checks get far enough to cost much."""
+        A point gets more where much was spent, or much was found. They are evenly spaced among its orbits.
+        """
+        for_effort = np.clip(self.steps_since_examination // _LONGEST_WAIT, 1, _MOST_FOR_EFFORT)
+        after_success = np.minimum(_FOR_EACH_FOUND * self.found, _MOST_AFTER_SUCCESS)
+        quota = np.maximum(for_effort, after_success)
+        spacing = np.maximum(np.bincount(point, minlength=len(quota)) // quota, 1).astype(int)
+        return (rank_in_group(point) + age // 16 * 7919 // 13) % spacing[point] == 0
+
+    def record(self, age: int, *, examined: Mask, recurred: Mask, new: Attractors) -> None:
+        """Take in an examination. Only where an orbit `recurred` did the costly checks get far enough to cost much."""
         found = np.bincount(new.point, minlength=len(examined))
-        np.maximum.at(self.quiet_until, new.point, age + new.lap / 4)
-        checked, in_vain = examined & self.thorough(age), irregular & (found == 0)
-        self.irregular[checked] = in_vain[checked]
-        self.exhausted |= in_vain & (age > self.max_steps / _LAST_TRY)
-        self.thorough_age[checked] = np.maximum(np.where(in_vain, 4, 2) * age, MATURE)[checked]
-        self.unexamined[examined], self.found = 0, np.where(examined | (found > 0), found, self.found)
-        self.wait[examined] = np.where(found > 0, _FIRST_WAIT, np.minimum(8 * self.wait, _LONGEST_WAIT))[examined]
+        np.maximum.at(self.quiet_until, new.point, age + _TO_TAKE_ORBITS * new.lap)
+
+        checked = examined & self.thorough(age)
+        in_vain = recurred & (found == 0)
+        next_check = np.maximum(np.where(in_vain, 4 * age, 2 * age), MATURE)
+        self.thorough_at[checked] = next_check[checked]
+        self.unexplained[checked] = in_vain[checked]
+        self.out_of_tries |= in_vain & (age > _LAST_TRY * self.max_steps)
+
+        next_wait = np.where(found > 0, _FIRST_WAIT, np.minimum(_LONGER * self.wait, _LONGEST_WAIT))
+        self.wait[examined] = next_wait[examined]
+        self.steps_since_examination[examined] = 0
+        self.found = np.where(examined | (found > 0), found, self.found)

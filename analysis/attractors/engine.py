@@ -1,128 +1,150 @@
 """The engine: what a sweep asks about one model, on one device.
 
-The search runs on the reduced system of each parameter point. Starts and attractors come and go in all the states.
+It parts the parameter points into batches that share a reduced system and a kind of `Dynamics`, and has `search` work
+on each. Starts and attractors come and go in all of the model's states.
+
+Throughout, `thetas` has a row of parameter values for each point, and `point` gives each start's row, ascending.
 """
 
+import contextlib
 import dataclasses
 import threading
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from basinscope.analysis.attractors.search import Labels, Search
+from basinscope.analysis.arrays import Indices, Integers, States, Thetas
+from basinscope.analysis.attractors import search
+from basinscope.analysis.attractors.rounds import InitialStates
+from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.dynamics.choice import dynamics_of, lanes_of
+from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.reduction.base import Columns
 from basinscope.analysis.reduction.parts import Part, parts_of
 from basinscope.models.model import Model
 from basinscope.models.system import System, system_of
 
 _TRACE = 1e-6  # of its box: too little of a population to disturb the others, and enough to invade soon
-_PER_POINT = ("checked", "differed")  # the other arrays of `Labels` have an entry for each start
+
+
+class _Batch(NamedTuple):
+    """Parameter points that are searched together. The search numbers them from 0."""
+
+    whole: System  # the model's, before any reduction
+    part: Part
+    in_part: Indices  # its points among the part's
+    dynamics: Dynamics
+
+    @property
+    def points(self) -> Indices:
+        """Among all."""
+        return self.part.points[self.in_part]
+
+    def initial_states(self, point: Integers, starts: States) -> InitialStates:
+        """Starts of its points, in the reduced system. One that cannot meet its point's totals is NaN."""
+        own = np.searchsorted(self.points, point)
+        state, phase = self.part.starts(self.in_part[own], starts)
+        return InitialStates(point=own, state=state, phase=phase)
+
+    def lowered(self, table: Attractors) -> Attractors:
+        """The attractors of its points, as the search has them."""
+        own = table.take(np.isin(table.point, self.points))
+        own = dataclasses.replace(own, point=np.searchsorted(self.part.points, own.point))
+        reduced = _table(self.part.system, self.part.lower(own.arrays()))
+        return dataclasses.replace(reduced, point=np.searchsorted(self.in_part, reduced.point))
+
+    def lifted(self, table: Attractors) -> Attractors:
+        """Undo `lowered`."""
+        reduced = dataclasses.replace(table, point=self.in_part[table.point])
+        own = _table(self.whole, self.part.lift(reduced.arrays()))
+        return dataclasses.replace(own, point=self.part.points[own.point])
 
 
 class Engine:
-    """Labels starts of one model. `thetas` has one row of parameters per point; `point` ascends, one per start."""
+    """Labels starts of one model. Calls are deterministic, and share no state."""
 
     def __init__(
-        self, model: Model, settings: Settings, device: Any = None, stop: threading.Event | None = None
+        self, model: Model, settings: Settings, device: jax.Device | None = None, stop: threading.Event | None = None
     ) -> None:
-        self.system, self.settings, self.device, self.stop = system_of(model), settings, device, stop
-        self._searches: dict[System, Search] = {}
+        self.system = system_of(model)
+        self.settings = settings
+        self.device = device or jax.local_devices()[0]
+        self.stop = stop
 
     @property
     def lanes(self) -> int:
-        return self._search(parts_of(self.system, self.system.theta[None])[0]).lanes
+        """The most orbits that are stepped at once."""
+        return lanes_of(self.system, solver=self.settings.solver, device=self.device)
 
-    def survey(self, thetas: np.ndarray, point: np.ndarray, starts: np.ndarray) -> Attractors:
+    def survey(self, thetas: Thetas, point: Integers, starts: States) -> Attractors:
         """The stable equilibria, and the attractors that these starts reach."""
         return self.label(thetas, point, starts).attractors
 
-    def label(
-        self, thetas: np.ndarray, point: np.ndarray, starts: np.ndarray, known: Attractors | None = None
-    ) -> Labels:
+    def label(self, thetas: Thetas, point: Integers, starts: States, known: Attractors | None = None) -> Labels:
         """A start is scaled to the totals of its point, if any are held. One that is NaN, or cannot be, has failed."""
-        whole, tables = _unlabelled(self.system, len(thetas), len(point)), []
-        for part in parts_of(self.system, thetas):
-            rows = np.flatnonzero(np.isin(point, part.points))
-            if part.aperiodic:
-                whole.basin[rows], whole.reason[rows] = Code.UNRESOLVED, Reason.APERIODIC
-                continue
-            local = np.searchsorted(part.points, point[rows])
-            y, phase = part.starts(local, starts[rows])
-            feasible = ~np.isnan(y).any(axis=1)
-            whole.basin[rows[~feasible]], whole.reason[rows[~feasible]] = Code.FAILED, Reason.NEGATIVE_POPULATION
-            given = None if known is None else _lowered(part, known)
-            labels = self._search(part).label(part.thetas, local[feasible], y[feasible], given, phase[feasible])
-            tables.append(self._lifted(part, labels.attractors))
-            whole = _entered(whole, labels, part.points, rows[feasible])
-        return whole._replace(attractors=self._by_point(tables))
+        whole = Labels.blank(starts=len(point), points=len(thetas), n=self.system.n)
+        tables = []
+        with self._computing():
+            for part in parts_of(self.system, thetas):
+                if part.aperiodic:
+                    own = np.isin(point, part.points)
+                    whole.basin[own] = Code.UNRESOLVED
+                    whole.reason[own] = Reason.APERIODIC
+                    continue
+                for batch in self._batches(part):
+                    rows = np.flatnonzero(np.isin(point, batch.points))
+                    initial = batch.initial_states(point[rows], starts[rows])
+                    given = None if known is None else batch.lowered(known)
+                    labels = search.label(batch.dynamics, self.settings, initial, given)
+                    tables.append(batch.lifted(labels.attractors))
+                    whole = whole.including(labels, starts=rows, points=batch.points)
+        return whole._replace(attractors=self._joined(tables))
 
-    def merge(self, thetas: np.ndarray, known: Attractors, found: Attractors) -> tuple[Attractors, np.ndarray]:
+    def merge(self, thetas: Thetas, known: Attractors, found: Attractors) -> tuple[Attractors, Integers]:
         """Each attractor of both tables once, by point with the known ones first, and the slot of each found row."""
-        tables, slots = [], np.zeros(len(found), int)
-        for part in parts_of(self.system, thetas):
-            table, own = self._search(part).merge(part.thetas, _lowered(part, known), _lowered(part, found))
-            tables.append(self._lifted(part, table))
-            slots[np.isin(found.point, part.points)] = own
-        return self._by_point(tables), slots
+        tables = []
+        slots = np.zeros(len(found), int)
+        with self._computing():
+            for part in parts_of(self.system, thetas):
+                for batch in self._batches(part):
+                    table, own_slots = search.merge(batch.dynamics, batch.lowered(known), batch.lowered(found))
+                    tables.append(batch.lifted(table))
+                    slots[np.isin(found.point, batch.points)] = own_slots
+        return self._joined(tables), slots
 
-    def seeds(self, attractors: Attractors) -> np.ndarray:
+    def seeds(self, attractors: Attractors) -> States:
         """A start near each attractor, with a trace of every extinct population, to try at a neighbouring point."""
         return np.where(attractors.survives, attractors.state, _TRACE * self.system.width)
 
-    def _search(self, part: Part) -> Search:
-        if part.system not in self._searches:
-            self._searches[part.system] = Search(part.system, self.settings, self.device, self.stop)
-        return self._searches[part.system]
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        """On its device. Probing a field's structure meets NaN and infinity, as the search does."""
+        with np.errstate(all="ignore"), jax.default_device(self.device):
+            yield
 
-    def _lifted(self, part: Part, table: Attractors) -> Attractors:
-        lifted = _table(self.system, part.lift(table.arrays()))
-        return dataclasses.replace(lifted, point=part.points[lifted.point])
+    def _batches(self, part: Part) -> Iterator[_Batch]:
+        solver = self.settings.solver
+        for chosen in dynamics_of(part.system, part.thetas, solver=solver, device=self.device, stop=self.stop):
+            yield _Batch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)
 
-    def _by_point(self, tables: list[Attractors]) -> Attractors:
+    def _joined(self, tables: list[Attractors]) -> Attractors:
         if len(tables) == 1:
             return tables[0]
-        table = Attractors.concat(tables or [_empty(self.system)])
-        return table.take(np.argsort(table.point, kind="stable"))
-
-
-def _lowered(part: Part, table: Attractors) -> Attractors:
-    own = table.take(np.isin(table.point, part.points))
-    return _table(part.system, part.lower(own.arrays() | {"point": np.searchsorted(part.points, own.point)}))
-
-
-def _empty(system: System) -> Attractors:
-    return Attractors.at(np.zeros(0, int), np.zeros((0, system.n)))
+        return Attractors.concat(tables or [Attractors.empty(self.system.n)]).by_point()
 
 
 def _table(system: System, columns: Columns) -> Attractors:
     """A table of `system`. What only the search reads, such as a trap, is padded or cut to its width there."""
-    for name, blank in _empty(system).arrays().items():
-        if (column := columns[name]).shape[1:] != blank.shape[1:]:
-            common = tuple(map(slice, (len(column), *np.minimum(column.shape[1:], blank.shape[1:]))))
-            columns[name] = np.zeros((len(column), *blank.shape[1:]), column.dtype)
-            columns[name][common] = column[common]
+    for name, blank in Attractors.empty(system.n).arrays().items():
+        column = columns[name]
+        if column.shape[1:] != blank.shape[1:]:
+            resized = np.zeros((len(column), *blank.shape[1:]), column.dtype)
+            common = tuple(slice(size) for size in np.minimum(column.shape, resized.shape))
+            resized[common] = column[common]
+            columns[name] = resized
     return Attractors(**columns)
-
-
-def _unlabelled(system: System, points: int, starts: int) -> Labels:
-    return Labels(
-        basin=np.full(starts, Code.NOT_COMPUTED, np.int32),
-        reason=np.zeros(starts, np.int8),
-        attractors=_empty(system),
-        steps=0,
-        lane_steps=0,
-        exponent=np.full(starts, np.nan),
-        checked=np.zeros(points, int),
-        differed=np.zeros(points, int),
-    )
-
-
-def _entered(whole: Labels, labels: Labels, points: np.ndarray, rows: np.ndarray) -> Labels:
-    """`whole` with what `labels` says of these points and starts."""
-    for name, values in labels._asdict().items():
-        if isinstance(values, np.ndarray):
-            getattr(whole, name)[points if name in _PER_POINT else rows] = values
-    return whole._replace(steps=whole.steps + labels.steps, lane_steps=whole.lane_steps + labels.lane_steps)

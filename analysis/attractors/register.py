@@ -1,122 +1,132 @@
-"""The attractors known so far at a batch of parameter points, each listed once."""
+"""The register: the attractors known so far at a batch of parameter points, each listed once.
 
-from typing import Any, NamedTuple
+Several orbits often find the same attractor. Two findings can be one only if they are of one kind, the same populations
+survive on both, and any period of one is a multiple of the other's. Their kind's own test then decides, mostly by
+whether an orbit from one enters the other's trap. Like statistics alone never merge them. If that test fails by
+mischance, one attractor is listed twice.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors.kinds.lines import connected
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers
+from basinscope.analysis.attractors.kinds.catalogue import KINDS, kinds_of
+from basinscope.analysis.attractors.kinds.interface import Definition
+from basinscope.analysis.attractors.kinds.trapping import TRIAL_RTOL
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Kind
-from basinscope.analysis.equilibria.roots import coincide
-from basinscope.analysis.integration.flow import Flow
-from basinscope.analysis.integration.traps import Trap
-from basinscope.analysis.rows import pairs, take
+from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration.legs import Leg, Position, TrapRange
+from basinscope.analysis.integration.traps import PackedTraps, Trap, is_trap
+from basinscope.analysis.rows import first_of_each, pairs, take
 
 MOST_ATTRACTORS = 1024  # at one point: as many traps as the hot loop holds
-FAMILIES = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE, Kind.HETEROCLINIC)  # no trap holds them
-_RTOL = 1e-6  # for an orbit that is tried on a trap: tighter than for a start, as a miss would list an attractor twice
-_SHARING = 32  # orbits of a chaotic attractor that wait for a trap together, each for its share of the time
 _WHOLE = 1e-3  # how closely one period must be a multiple of another, for the two cycles to be worth a test
-
-# Kinds between which two examinations of one attractor could waver share a class.
-_CLASS = np.array([{Kind.SPIRAL: Kind.NODE, Kind.TORUS: Kind.CHAOS}.get(kind, kind) for kind in Kind])
 
 
 class TrapTable(NamedTuple):
-    """Traps in the order that the hot loop wants. The last three fields have one entry per point."""
+    """The traps in the order that the hot loop wants: by point, with those on sections first."""
 
-    traps: np.ndarray
-    owner: np.ndarray  # each trap's row among the attractors
-    first: np.ndarray
-    number: np.ndarray
-    sections: np.ndarray
-
-    def at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.first[point], self.number[point], self.sections[point]
+    traps: PackedTraps
+    owner: Indices  # each trap's row among the attractors
+    ranges: TrapRange  # for each point
 
 
 class Register:
     """A table of attractors that only grows, so that a row's number lasts."""
 
-    def __init__(self, flows: tuple[Flow, Flow], known: Attractors, precision: float) -> None:
-        self.flows, self.precision, (self.thetas, self.periods, _) = flows, precision, flows[0].points
-        self.points = len(self.thetas)
-        self.table = known.take(np.arange(len(known)))
+    def __init__(
+        self, dynamics: Dynamics, known: Attractors, *, precision: float = 0.0, kinds: Sequence[Definition] = KINDS
+    ) -> None:
+        """`precision` is the standard error that finders are to seek in a Lyapunov exponent, as a share of it."""
+        self.dynamics = dynamics
+        self.precision = precision
+        self.kinds = kinds_of(dynamics, kinds)  # those that are sought
+        self._definitions = kinds
+        self._families = [label for kind in kinds if kind.family for label in kind.labels]
+        self.table = known.take(np.arange(len(known)))  # a copy, since a family's extent grows in place
 
-    def per_point(self, rows: np.ndarray) -> np.ndarray:
-        """How many of the chosen rows each point has."""
-        return np.bincount(self.table.point[rows], minlength=self.points)
+    def count(self, rows: Indices | Mask | slice = slice(None)) -> Integers:
+        """How many of these rows each point has."""
+        return np.bincount(self.table.point[rows], minlength=self.dynamics.points)
+
+    def has(self, rows: Mask) -> Mask:
+        return self.count(rows) > 0
+
+    def is_family(self, table: Attractors) -> Mask:
+        return np.isin(table.kind, self._families)
 
     @property
-    def full(self) -> np.ndarray:
-        return self.per_point(np.arange(len(self.table))) >= MOST_ATTRACTORS
+    def has_family(self) -> Mask:
+        return self.has(self.is_family(self.table))
+
+    @property
+    def full(self) -> Mask:
+        return self.count() >= MOST_ATTRACTORS
 
     def trap_table(self) -> TrapTable:
-        patience = Trap.unpack(self.table.trap, self.table.state.shape[1]).patience
-        rows = np.flatnonzero(~np.isnan(patience))
-        rows = rows[np.lexsort((patience[rows] == 0, self.table.point[rows]))]
-        count = self.per_point(rows)
-        return TrapTable(self.table.trap[rows], rows, np.cumsum(count) - count, count, self.per_point(patience > 0))
+        on_section = Trap.unpack(self.table.trap, self.dynamics.system.n).patience > 0
+        owner = np.flatnonzero(is_trap(self.table.trap))
+        owner = owner[np.lexsort((~on_section[owner], self.table.point[owner]))]
+        count = self.count(owner)
+        ranges = TrapRange(first=np.cumsum(count) - count, count=count, sections=self.count(on_section))
+        return TrapTable(traps=self.table.trap[owner], owner=owner, ranges=ranges)
 
-    def captures(self, flow: Flow, point: np.ndarray, u: np.ndarray, steps: Any, **more: np.ndarray) -> np.ndarray:
-        """Which orbits from `u` a trap takes within `steps`. `more` are further fields of their `Problem`."""
-        table, taken = self.trap_table(), np.zeros(len(point), bool)
-        if (rows := np.flatnonzero(table.number[point] > 0)).size:
-            problem = flow.problem(u, point, _RTOL, steps, *table.at(point), pause=1.0, **more)
-            taken[rows] = flow.follow(take(problem, rows), table.traps).outcome >= 0
-        return taken
+    def captures(self, dynamics: Dynamics, point: Integers, start: Position, budget: Numbers | float) -> Mask:
+        """Which of these orbits a trap takes within so many steps."""
+        table = self.trap_table()
+        legs = Leg(
+            point=point, start=start, rtol=TRIAL_RTOL, budget=budget, traps=take(table.ranges, point), waits=True
+        )
+        captured = np.zeros(len(point), bool)
+        rows = np.flatnonzero(legs.traps.count > 0)
+        if len(rows):
+            captured[rows] = dynamics.follow(take(legs, rows), table.traps).captured
+        return captured
 
-    def has_equilibrium(self, point: np.ndarray, state: np.ndarray) -> np.ndarray:
-        i, j = pairs(point, np.where(_CLASS[self.table.kind] == Kind.NODE, self.table.point, -1))
-        return np.bincount(i, coincide(self.flows[0].system, state[i], self.table.state[j]), len(point)) > 0
+    def add(self, found: Attractors, *, limited: bool = True) -> Integers:
+        """List those of `found` that are new, and give each one's row; -1 where its point has no room left.
 
-    def add(self, found: Attractors, limited: bool = True) -> np.ndarray:
-        """List those of `found` that are new, and give each one's row; -1 where its point has no room left."""
-        rows, left, compared = np.full(len(found), -1), np.arange(len(found)), 0
-        while len(left):
-            i, j = pairs(found.point[left], self.table.point[compared:])
-            i, j = left[i], j + compared
-            same = self._same(found, i, j)
-            rows[i[same][::-1]] = j[same][::-1]
-            left = left[(rows[left] < 0) & ~(limited & self.full[found.point[left]])]
-            first = left[np.unique(found.point[left], return_index=True)[1]]
+        Each pass lists one finding of every point, and the next compares the others with that.
+        """
+        rows = np.full(len(found), -1)
+        unplaced = np.arange(len(found))
+        compared = 0  # rows of the table
+        while len(unplaced):
+            i, j = pairs(found.point[unplaced], self.table.point[compared:])
+            finding = unplaced[i]
+            row = compared + j
             compared = len(self.table)
-            rows[first] = compared + np.arange(len(first))
-            left = left[rows[left] < 0]
-            if len(first):
-                self.table = Attractors.concat([self.table, found.take(first)])
-        members = (rows >= 0) & np.isin(found.kind, FAMILIES)
+            same = self._same(found, finding, row)
+            rows[finding[same][::-1]] = row[same][::-1]  # the first match is written last, and stays
+
+            unplaced = unplaced[rows[unplaced] < 0]
+            if limited:
+                unplaced = unplaced[~self.full[found.point[unplaced]]]
+            if len(unplaced):
+                new = unplaced[first_of_each(found.point[unplaced])]
+                rows[new] = len(self.table) + np.arange(len(new))
+                self.table = Attractors.concat([self.table, found.take(new)])
+                unplaced = unplaced[rows[unplaced] < 0]
+
+        members = (rows >= 0) & self.is_family(found)
         np.minimum.at(self.table.min, rows[members], found.min[members])
         np.maximum.at(self.table.max, rows[members], found.max[members])
         return rows
 
-    def _same(self, found: Attractors, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """Whether row i of `found` is the attractor in row j. Like statistics only select the pairs worth testing."""
-        known, system = self.table, self.flows[0].system
-        kind, point = _CLASS[found.kind[i]], found.point[i]
-        same = (kind == _CLASS[known.kind[j]]) & (found.survives[i] == known.survives[j]).all(axis=1)
-        laps = found.period[i] / known.period[j]
-        same &= ~(np.abs(laps - np.round(laps)) > _WHOLE * laps)
-        forced = np.isfinite(self.periods[point])
-        resting = (kind == Kind.NODE) & ~forced
-        same &= ~resting | coincide(system, found.state[i], known.state[j])
-        same &= (kind != Kind.HETEROCLINIC) | coincide(system, found.mean[i], known.mean[j])
-        if (lines := np.flatnonzero(same & (kind == Kind.EQUILIBRIUM_LINE) & ~forced)).size:
-            same[lines] = connected(system, self.thetas[point[lines]], found.state[i[lines]], known.state[j[lines]])
-        moving = same & ~resting & ~np.isin(kind, FAMILIES)
-        for stiff, flow in enumerate(self.flows):
-            if (tested := np.flatnonzero(moving & (known.stiff[j] == stiff))).size:
-                same[tested] = self._enters(flow, found.take(i[tested]), known.take(j[tested]))
+    def _same(self, found: Attractors, finding: Indices, row: Indices) -> Mask:
+        """For pairs of a finding and a row of the table, whether they are one attractor."""
+        known = self.table
+        same = np.zeros(len(finding), bool)
+        if not len(finding):
+            return same
+        laps = found.period[finding] / known.period[row]
+        other_period = np.abs(laps - np.round(laps)) > _WHOLE * laps
+        alike = (found.survives[finding] == known.survives[row]).all(axis=1) & ~other_period
+        for kind in self._definitions:
+            both = np.isin(found.kind[finding], kind.labels) & np.isin(known.kind[row], kind.labels)
+            tested = np.flatnonzero(alike & both)
+            if len(tested):
+                same[tested] = kind.same(self.dynamics, found.take(finding[tested]), known.take(row[tested]))
         return same
-
-    def _enters(self, flow: Flow, found: Attractors, known: Attractors) -> np.ndarray:
-        """Whether an orbit from each attractor enters the other's trap. In chaos, several share the long wait."""
-        shared = (found.kind == Kind.CHAOS) & np.isinf(self.periods[found.point])
-        orbits = np.where(shared, _SHARING, 1)
-        each = np.repeat(np.arange(len(found)), orbits)
-        y = np.where(
-            shared[each, None], found.orbit[each, np.arange(len(each)) % found.orbit.shape[1]], found.state[each]
-        )
-        rtol, steps = np.clip(known.tolerance, 1e-11, _RTOL), 4 * known.lap / orbits
-        problem = flow.problem(flow.chart.encode(y), found.point[each], rtol[each], steps[each], each, pause=1.0)
-        return np.bincount(each, flow.follow(problem, known.trap).outcome >= 0) > 0

@@ -1,254 +1,301 @@
-"""Labelling a batch of starts: rounds of the hot loop, with the orbits that remain examined in between."""
+"""Labelling a batch of starts: rounds of the hot loop, with the orbits that remain examined in between.
+
+`timetable` says how long each round lasts, and `agenda` which orbits to examine after it. A round has these steps:
+
+1. Follow every orbit that has no label yet, with the traps of its point.
+2. Retire those that a trap took, that escaped, or that the dynamics says cannot go on.
+3. Examine a few of the others. A new attractor's trap joins the register, and takes orbits from the next round on. A
+   family has no trap, so wherever one is known, every orbit is examined.
+4. Once orbits are mature, give up on those that will never get a label, and move stiff ones to steps that suit them.
+5. Let the dynamics move orbits on over any stretch that needs no stepping.
+
+An orbit that is left at `max_steps` is unresolved. That is usual very near a bifurcation, where it settles too slowly.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, States
 from basinscope.analysis.attractors.agenda import Agenda
-from basinscope.analysis.attractors.escape import OUTSIDE, EscapeWatch
-from basinscope.analysis.attractors.examination import examine
+from basinscope.analysis.attractors.escape import EscapeWatch
+from basinscope.analysis.attractors.examination import examine, free_orbits
 from basinscope.analysis.attractors.kinds.interface import MATURE
-from basinscope.analysis.attractors.register import FAMILIES, Register
+from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.attractors.stalls import failure, stalled, waited_out
+from basinscope.analysis.attractors.timetable import Round, round_of_grace, timetable
 from basinscope.analysis.categories import Code, Reason
-from basinscope.analysis.integration.chart import ABSENT
-from basinscope.analysis.integration.flow import Flow, Orbits
-from basinscope.analysis.integration.lanes import ESCAPED, RUNNING, STUCK, End
-from basinscope.analysis.integration.stepping import NEGLIGIBLE
-from basinscope.analysis.rows import take
-from basinscope.analysis.structure.walls import DEEPEST, PINNED, STRAYED, ZOOM
+from basinscope.analysis.integration.legs import ESCAPED, RUNNING, Leg, LegEnd, Position
+from basinscope.analysis.rows import concatenate, take
 
-# All in steps, an implicit one counting as several.
-_FIRST_ROUND, _LONGEST_ROUND = 128, 2**14  # between them a round lasts as long as all before it
+# Ages.
 _FIRST_LOOK = 1024  # before it, the traps that are known take orbits faster than examining would find more
-_TIGHTEN = 2048  # from this age on, an orbit is followed as accurately as the smallest trap needs
-_LAST_EXPLICIT = 2**18  # from this age on, any gain from implicit steps is taken: the steps will soon run out
-_IMPLICIT_PAYS = 1000  # where an implicit solver's steps would be this many times longer, it repays its compilation
+_TIGHTEN = 2048  # beyond it, an orbit is followed as accurately as the smallest trap of its point needs
+_FIRST_GIVING_UP = 2 * MATURE  # by then the costly checks have had a second try
+_LAST_EXPLICIT = 2**18  # from then on, any gain from the steps for stiff orbits is taken: the steps will soon run out
 
-_TIGHTEST = 1e-11  # a tolerance below this asks for more than the chart's exponential gives
-_IN_A_LAYER = 100  # times the tangents' tolerance: an orbit at rest on a jump then keeps well inside its layer
-_OFTEN_INVALID, _FEW_INVALID = 0.2, 64  # the share of a round's steps, and the number, above which an orbit has failed
-_BLOCKED = 1e-3  # box sides: it has failed only if it moved less than this
-_SMALL = 1e-2  # of its box: a population above this is not taken to be dying out
-_HALVED, _SHRINKING = 0.5, 0.98  # what a dying population keeps of its peak in a round: at first, and in the longest
-_GONE = 1e5 * NEGLIGIBLE  # of its box: this close to where it is no longer followed, it may have stopped shrinking
-_FAMILY_BATCH = 4096  # orbits that are examined at once, which bounds the memory
+_TIGHTEST = 1e-11  # a tolerance below this asks for more than the coordinates give
+_REPAYS_COMPILING = 1000  # times longer steps, for which a second loop is worth compiling
+_STIFFNESS_LOOKS = 3  # rounds that are remembered: one look could catch any orbit on a slow stretch
+_AT_ONCE = 4096  # orbits in one examination, which bounds the memory
 
 
-class Starts(NamedTuple):
+class InitialStates(NamedTuple):
     """Starts in the order of their points."""
 
-    point: np.ndarray
-    state: np.ndarray
-    phase: np.ndarray  # of the forcing
-    accuracy: np.ndarray  # the factor on the tolerances of the settings
+    point: Integers
+    state: States
+    phase: Numbers  # the time since the period began, if the system is strobed
 
 
 class _Pending(NamedTuple):
-    """The starts that have no label yet."""
+    """The orbits that have no label yet."""
 
-    start: np.ndarray
-    point: np.ndarray
-    u: np.ndarray
-    depth: np.ndarray
-    t: np.ndarray
-    h: np.ndarray
-    peak: np.ndarray  # during the last round
-    stiff: np.ndarray
-    gains: np.ndarray  # how many times longer implicit steps would have been, after each of the last three rounds
+    start: Indices
+    point: Integers
+    position: Position
+    peak: States  # of the coordinates, in the last round
+    stiff: Mask
+    stiffness: Float[np.ndarray, "rows looks"]  # as diagnosed after each of the last rounds, the latest first
+
+
+class _Survivors(NamedTuple):
+    """What a round showed of the orbits that outlasted it, which are those now pending."""
+
+    before: _Pending
+    end: LegEnd
+    began: Integers  # for each point, the number of its orbits that began the round
+    left: Integers  # and that outlasted it
 
 
 class Rounds:
-    """Follows starts until each has a row of the register or a negative code in `label`."""
+    """Follows starts until each has, in `label`, a row of the register or a negative `Code`."""
 
-    def __init__(self, register: Register, settings: Settings, starts: Starts) -> None:
-        flow, point, count = register.flows[0], starts.point, len(starts.point)
-        self.register, self.settings, self.chart, self.accuracy = register, settings, flow.chart, starts.accuracy
-        self.label, self.reason = np.full(count, int(Code.UNRESOLVED)), np.zeros(count, np.int8)
+    def __init__(
+        self, register: Register, settings: Settings, starts: InitialStates, accuracy: Numbers | float = 1.0
+    ) -> None:
+        """`accuracy` is each start's factor on the tolerances of the settings."""
+        count = len(starts.point)
+        self.register = register
+        self.dynamics = register.dynamics
+        self.settings = settings
+        self.rtol = np.broadcast_to(settings.rtol * accuracy, count)
+        self.agenda = Agenda(self.dynamics.points, settings.max_steps)
+        self.escapes = EscapeWatch(self.dynamics, count)
+
+        self.label = np.full(count, int(Code.UNRESOLVED))
+        self.reason = np.zeros(count, np.int8)
         self.ages = np.zeros(count, int)  # at which each start was last followed
-        u, zero = self.chart.encode(starts.state), np.zeros(count)
-        depth = flow.walls.first_depth(self.chart, starts.state, flow.points.levels[point])
-        stiff = register.per_point(register.table.stiff)[point] > 0
-        self.pending = _Pending(np.arange(count), point, u, depth, starts.phase, zero, u, stiff, np.zeros((count, 3)))
-        self.age, self.turn = 0, 0
-        self.agenda, self.watch = Agenda(register.points, settings.max_steps), EscapeWatch(flow, count)
+        position = self.dynamics.start(starts.point, starts.state, starts.phase)
+        self.pending = _Pending(
+            start=np.arange(count),
+            point=starts.point,
+            position=position,
+            peak=position.u,
+            stiff=register.has(register.table.stiff)[starts.point],
+            stiffness=np.zeros((count, _STIFFNESS_LOOKS)),
+        )
 
     def run(self) -> None:
         """Label every start, or give the reason why not."""
-        limit = self.settings.max_steps
-        while (done := self._round(limit)) is not None:
-            earlier, end, due = done
-            self._review(earlier, end, (due & (self.age >= _FIRST_LOOK)) | (self.age >= limit))
-        if self.agenda.found.any():  # the last examination made new traps
-            self._round(limit + min(_LONGEST_ROUND, limit), pause=True)
-        pending = self.pending
-        reasons = {
-            Reason.TOO_MANY: self.register.full[pending.point],
-            Reason.NEAR_SADDLE: (pending.depth == PINNED).any(axis=1),
-            Reason.EXPONENTS_UNCLEAR: self.agenda.irregular[pending.point],
-            Reason.TOO_CLOSE: (pending.depth == DEEPEST).any(axis=1),
-        }
-        self.reason[pending.start] = np.select(list(reasons.values()), list(reasons), Reason.STILL_MOVING)
+        last_age = self.settings.max_steps
+        for round_ in timetable(last_age):
+            survivors = self._follow(round_)
+            if survivors is None:
+                return
+            due = self.agenda.due(round_, began=survivors.began, left=survivors.left)
+            self._review(round_, survivors, (due & (round_.age >= _FIRST_LOOK)) | (round_.age == last_age))
+        if self.agenda.found.any():
+            self._follow(round_of_grace(last_age))
+        self._explain_the_rest()
 
-    def scout(self, limit: int) -> None:
-        """Go on up to the age `limit`, and examine each point after every round until it has a moving attractor."""
-        while (done := self._round(limit)) is not None:
-            earlier, end, due = done
-            self._review(earlier, end, due | (self.register.trap_table().sections == 0))
+    def scout(self, last_age: int) -> None:
+        """Go on up to an age, and examine each point after every round until it has a moving attractor."""
+        for round_ in timetable(last_age):
+            survivors = self._follow(round_)
+            if survivors is None:
+                return
+            due = self.agenda.due(round_, began=survivors.began, left=survivors.left)
+            self._review(round_, survivors, due | (self.register.trap_table().ranges.sections == 0))
 
-    def repeat(self, limit: int) -> None:
-        """Go on up to the age `limit` with the traps that there are."""
-        while (done := self._round(limit, shortest=_FIRST_LOOK)) is not None:
-            self._leap(done[0])
+    def follow_only(self, last_age: int) -> None:
+        """Go on up to an age with the traps that there are."""
+        for round_ in timetable(last_age, first=_FIRST_LOOK):
+            survivors = self._follow(round_)
+            if survivors is None:
+                return
+            self._leap(survivors)
 
-    def _round(
-        self, limit: int, pause: bool = False, shortest: int = _FIRST_ROUND
-    ) -> tuple[_Pending, End, np.ndarray] | None:
-        """One round: for the orbits that remain, how they began and ended it, and which points are due. Else None."""
-        if not len(self.pending.start) or self.age >= limit:
+    # Steps 1 and 2.
+
+    def _follow(self, round_: Round) -> _Survivors | None:
+        """One round of the hot loop; None if no orbit is left after it."""
+        before = self.pending
+        if not len(before.start):
             return None
-        before, steps = self.pending, min(max(self.age, shortest), _LONGEST_ROUND, limit - self.age)
-        self.age, self.turn = self.age + steps, self.turn + 1
-        self.ages[before.start] = self.age
-        # A lane tests only its last crossing at each visit, and could miss the same one for ever.
-        end = self._follow(steps, pause or (self.turn > 4 and self.turn % 2 == 1))
-        going = np.flatnonzero(self._retire(end))
-        earlier, end = take(before, going), take(end, going)
-        if (escaped := self.watch.escaping(earlier.start, earlier.point, end, steps)).any():
-            self.label[earlier.start[escaped]] = Code.DIVERGED
-            earlier, end = take(earlier, ~escaped), take(end, ~escaped)
-        self.pending = earlier._replace(u=end.u, depth=end.depth, t=end.t, h=end.h, peak=end.peak)
-        began, left = (np.bincount(p.point, minlength=self.register.points) for p in (before, earlier))
-        return (earlier, end, self.agenda.due(self.age, steps, began, left)) if len(earlier.start) else None
+        self.ages[before.start] = round_.age
+        began = self._per_point(before.point)
+        end = self._legs_of(round_)
 
-    def _review(self, earlier: _Pending, end: End, due: np.ndarray) -> None:
-        going = self._examine(due, end, earlier.peak)
-        if self.age >= MATURE:
-            going &= self._triage(end, earlier.u, due)
-        self._leap(earlier)
-        self.pending = take(self.pending, going)
+        goes_on = np.flatnonzero(self._retire(end))
+        before = take(before, goes_on)
+        end = take(end, goes_on)
+        escaping = self.escapes.escaping(before.start, before.point, end, round_.steps)
+        if escaping.any():
+            self.label[before.start[escaping]] = Code.DIVERGED
+            before = take(before, ~escaping)
+            end = take(end, ~escaping)
 
-    def _leap(self, earlier: _Pending) -> None:
-        if not self.chart.system.uses_time:
-            thetas = self.register.thetas[self.pending.point]
-            self.pending = self.pending._replace(u=waited_out(self.chart, thetas, earlier.u, self.pending.u))
+        self.pending = before._replace(position=end.position, peak=end.peak)
+        if not len(before.start):
+            return None
+        return _Survivors(before=before, end=end, began=began, left=self._per_point(before.point))
 
-    def _by_solver(self, chosen: np.ndarray) -> list[tuple[Flow, np.ndarray]]:
-        groups = [np.flatnonzero(chosen & (self.pending.stiff == stiff)) for stiff in (False, True)]
-        return [(flow, rows) for flow, rows in zip(self.register.flows, groups) if len(rows)]
-
-    def _follow(self, steps: int, pause: bool) -> End:
-        """One round of the hot loop. A captured orbit's outcome is its attractor's row."""
-        register, settings, table = self.register, self.settings, self.register.trap_table()
-        needed = np.ones(register.points)
-        if self.age > _TIGHTEN:
-            needed[:] = _IN_A_LAYER * register.flows[0].loosest
-            np.minimum.at(needed, register.table.point, np.maximum(register.table.tolerance, _TIGHTEST))
-        ends, order = [], []
-        for flow, rows in self._by_solver(np.ones(len(self.pending.start), bool)):
-            part = self.pending if len(rows) == len(self.pending.start) else take(self.pending, rows)
-            rtol = np.minimum(settings.rtol * self.accuracy[part.start], needed[part.point])
-            problem = flow.problem(part.u, part.point, rtol, steps / flow.step_cost, *table.at(part.point))
-            atol = rtol * (settings.atol / settings.rtol)
-            problem = problem._replace(atol=atol, depth=part.depth, t=part.t, h=part.h, pause=float(pause))
-            ends.append(flow.follow(problem, table.traps))
+    def _legs_of(self, round_: Round) -> LegEnd:
+        """The end of each pending orbit's leg. A captured orbit's outcome is its attractor's row."""
+        table = self.register.trap_table()
+        loosest = self._loosest_rtol(round_.age)
+        ends = []
+        order = []
+        for dynamics, rows in self.dynamics.by_stiffness(self.pending.stiff):
+            orbits = self.pending if len(rows) == len(self.pending.start) else take(self.pending, rows)
+            legs = Leg(
+                point=orbits.point,
+                start=orbits.position,
+                rtol=np.minimum(self.rtol[orbits.start], loosest[orbits.point]),
+                atol_share=self.settings.atol / self.settings.rtol,
+                budget=round_.steps / dynamics.step_cost,
+                traps=take(table.ranges, orbits.point),
+                waits=round_.waits,
+            )
+            ends.append(dynamics.follow(legs, table.traps))
             order.append(rows)
-        end = ends[0]
-        if len(ends) > 1:
-            end = take(End(*map(np.concatenate, zip(*ends))), np.argsort(np.concatenate(order)))
-        captured = end.outcome >= 0
+        end = ends[0] if len(ends) == 1 else take(concatenate(ends), np.argsort(np.concatenate(order)))
+        captured = end.captured
         end.outcome[captured] = table.owner[end.outcome[captured]]
         return end
 
-    def _retire(self, end: End) -> np.ndarray:
-        """Label the orbits that were captured, escaped or failed. Returns those that go on."""
-        index, strayed = self.pending.start, (end.depth == STRAYED).any(axis=1)
-        outcome = np.where(strayed, RUNNING, end.outcome)
-        self.reason[index[strayed]] = Reason.TOO_CLOSE
-        self.label[index[outcome >= 0]] = outcome[outcome >= 0]
-        self.label[index[outcome == ESCAPED]] = Code.DIVERGED
-        running = (outcome == RUNNING) & ~strayed
-        refused = running & (end.invalid > np.maximum(_FEW_INVALID, _OFTEN_INVALID * end.steps))
-        if refused.any():  # trial steps into a steep exponential overflow too, but there the orbit moves on
-            unit = np.where(self.chart.logged, 1.0, self.chart.system.width)
-            refused &= (end.peak - end.trough < _BLOCKED * unit).all(axis=1)
-        failed = (outcome == STUCK) | refused
-        if failed.any():
-            thetas = self.register.thetas[self.pending.point[failed]]
-            self.label[index[failed]], self.reason[index[failed]] = failure(self.chart, thetas, take(end, failed))
-        return running & ~failed
+    def _loosest_rtol(self, age: int) -> Numbers:
+        """For each point. Most orbits find a trap at any tolerance, so only the others pay for a tight one."""
+        if age <= _TIGHTEN:
+            return np.ones(self.dynamics.points)
+        table = self.register.table
+        loosest = np.full(self.dynamics.points, self.dynamics.settling_rtol)
+        np.minimum.at(loosest, table.point, np.maximum(table.tolerance, _TIGHTEST))
+        return loosest
 
-    def _examine(self, due: np.ndarray, end: End, earlier_peak: np.ndarray) -> np.ndarray:
-        """Examine a few orbits of each point that is due, and all where there is a family. Returns those that go on."""
-        register, point, listed = self.register, self.pending.point, len(self.register.table)
-        candidates = np.flatnonzero((due & ~register.full)[point] & ~self._crowding(end))
+    def _retire(self, end: LegEnd) -> Mask:
+        """Label the orbits that were captured, escaped or had a mishap. Returns those that go on."""
+        start = self.pending.start
+        self.label[start[end.captured]] = end.outcome[end.captured]
+        self.label[start[end.outcome == ESCAPED]] = Code.DIVERGED
+        mishaps = self.dynamics.mishaps(self.pending.point, end)
+        self.label[start[mishaps.rows]] = mishaps.code
+        self.reason[start[mishaps.rows]] = mishaps.reason
+        goes_on = end.outcome == RUNNING
+        goes_on[mishaps.rows] = False
+        return goes_on
+
+    # Steps 3 to 5.
+
+    def _review(self, round_: Round, survivors: _Survivors, due: Mask) -> None:
+        self._examine(round_, survivors, due)
+        goes_on = self.label[self.pending.start] < 0
+        if round_.age >= MATURE:
+            steps_left = (self.settings.max_steps - round_.age) / self._step_costs()
+            diagnosis = self.dynamics.diagnose(self.pending.point, survivors.before.position, survivors.end, steps_left)
+            reason = self._why_give_up(round_, survivors, due, diagnosis.reason)
+            given_up = goes_on & (reason != Reason.NONE)
+            self.reason[self.pending.start[given_up]] = reason[given_up]
+            goes_on &= ~given_up
+            self._note_stiffness(round_, diagnosis.stiffness)
+        self._leap(survivors)
+        self.pending = take(self.pending, goes_on)
+
+    def _examine(self, round_: Round, survivors: _Survivors, due: Mask) -> None:
+        """Examine a few orbits of each point that is due, and all where there is a family."""
+        register = self.register
+        point = self.pending.point
+        listed_before = len(register.table)
+        candidates = np.flatnonzero((due & ~register.full)[point] & ~self._held_back(round_, survivors.end))
         chosen = np.zeros(len(point), bool)
-        chosen[candidates[self.agenda.choose(self.age, point[candidates])]] = True
-        irregular = self._look_at(chosen, self.agenda.thorough(self.age), end, earlier_peak)
-        if (has_family := register.per_point(np.isin(register.table.kind, FAMILIES)) > 0).any():
-            self._look_at(~chosen & has_family[point], np.zeros_like(due), end, earlier_peak)
-        self.agenda.record(self.age, due, irregular, register.table.take(slice(listed, None)))
-        return self.label[self.pending.start] < 0
+        chosen[candidates[self.agenda.choose(round_.age, point[candidates])]] = True
+        recurred = self._look_at(np.flatnonzero(chosen), round_, survivors, thorough=self.agenda.thorough(round_.age))
 
-    def _crowding(self, end: End) -> np.ndarray:
-        """The orbits that are not to take an examination from others, since they may never settle.
+        may_be_members = np.flatnonzero(~chosen & register.has_family[point])
+        self._look_at(may_be_members, round_, survivors, thorough=np.zeros_like(due))
+        new = register.table.take(slice(listed_before, None))
+        self.agenda.record(round_.age, examined=due, recurred=recurred, new=new)
 
-        They are pinned to a wall or far outside the box. Every other doubling they get their turn all the same.
-        """
-        unlikely, point = (end.nearest > OUTSIDE**2) | (end.depth == PINNED).any(axis=1), self.pending.point
-        others = np.bincount(point[~unlikely], minlength=self.register.points) > 0
-        return unlikely & others[point] & (self.age.bit_length() % 2 == 1 or self.age <= MATURE)
+    def _held_back(self, round_: Round, end: LegEnd) -> Mask:
+        """The orbits that are not to take an examination from others: pinned to a wall, or far outside the box."""
+        unlikely = end.stayed_outside | (self.dynamics.hindrance(end.position) == Reason.NEAR_SADDLE)
+        has_others = self._per_point(self.pending.point[~unlikely]) > 0
+        return unlikely & has_others[self.pending.point] & (not round_.open_to_all)
 
-    def _look_at(self, chosen: np.ndarray, thorough: np.ndarray, end: End, earlier_peak: np.ndarray) -> np.ndarray:
-        """Examine the chosen orbits, and label the members of families. Returns where one looked irregular."""
-        irregular = np.zeros(len(thorough), bool)
-        for flow, group in self._by_solver(chosen):
-            for rows in np.array_split(group, -(-len(group) // _FAMILY_BATCH)):
-                rows, orbits = self._orbits(flow, rows, thorough, end, earlier_peak)
-                family, unclosed = examine(flow, self.register, orbits)
-                irregular[orbits.point[unclosed]] = True
-                self.label[self.pending.start[rows[family >= 0]]] = family[family >= 0]
-        return irregular
+    def _look_at(self, rows: Indices, round_: Round, survivors: _Survivors, *, thorough: Mask) -> Mask:
+        """Examine pending orbits, and label the members of families. Returns the points at which one recurred."""
+        pending = self.pending
+        recurred = np.zeros(self.dynamics.points, bool)
+        for dynamics, group in self.dynamics.by_stiffness(pending.stiff[rows]):
+            for part in np.array_split(rows[group], -(-len(group) // _AT_ONCE)):
+                usable, orbits = free_orbits(
+                    dynamics,
+                    pending.point[part],
+                    take(survivors.end, part),
+                    earlier_peak=survivors.before.peak[part],
+                    age=round_.age,
+                    thorough=thorough[pending.point[part]],
+                )
+                result = examine(dynamics, self.register, orbits)
+                is_member = result.family >= 0
+                self.label[pending.start[part[usable][is_member]]] = result.family[is_member]
+                recurred[orbits.point[result.recurred]] = True
+        return recurred
 
-    def _orbits(
-        self, flow: Flow, rows: np.ndarray, thorough: np.ndarray, end: End, earlier_peak: np.ndarray
-    ) -> tuple[np.ndarray, Orbits]:
-        """Those of `rows` that can be examined, and their orbits."""
-        chart, system = self.chart, self.chart.system
-        forced = np.isfinite(flow.points.periods[self.pending.point[rows]])
-        u = np.where(forced[:, None], end.crossing[rows], end.u[rows])
-        usable = np.isfinite(u).all(axis=1) & (end.elapsed[rows] > 0)
-        rows, u, state = rows[usable], u[usable], chart.decode(u[usable])
-        point, end = self.pending.point[rows], take(end, rows)
-        thetas, periods, levels = take(flow.points, point)
-
-        peak, earlier = chart.decode(end.peak) / system.width, chart.decode(earlier_peak[rows]) / system.width
-        shrinking = (peak < _SMALL) & (peak < (_HALVED if self.age < _LONGEST_ROUND else _SHRINKING) * earlier)
-        fading = system.population & (shrinking | (peak < _GONE) | (state == 0))
-        to_faces = np.where(u > ABSENT / 2, np.log(system.width) - u, np.inf)
-        to_walls = end.depth * np.log(ZOOM) - np.log(flow.walls.distances(chart, state, levels))
-        closeness = np.hstack([np.where(chart.logged, to_faces, 0.0), to_walls])
-        age, pace = np.full(len(rows), self.age // flow.step_cost), end.elapsed / end.steps
-        explained = np.zeros(len(rows), bool)
-        return rows, Orbits(point, thetas, periods, state, fading, closeness, pace, age, thorough[point], explained)
-
-    def _triage(self, end: End, before: np.ndarray, examined: np.ndarray) -> np.ndarray:
-        """Give up on orbits that will never get a label, and hand stiff ones to the implicit solver."""
-        pending, (explicit, implicit) = self.pending, self.register.flows
-        steps_left = (self.settings.max_steps - self.age) / np.where(pending.stiff, implicit.step_cost, 1)
-        reason, gain = stalled(self.chart, self.register.thetas[pending.point], before, end, steps_left)
-        reason[(reason == Reason.NEAR_SADDLE) & (end.depth == DEEPEST).any(axis=1)] = Reason.TOO_CLOSE
+    def _why_give_up(self, round_: Round, survivors: _Survivors, examined: Mask, diagnosed: Integers) -> Integers:
+        """For each pending orbit a reason, or `Reason.NONE` to go on."""
+        point = self.pending.point
         # An orbit may be resting on an attractor that is only now being found.
+        examined_in_vain = (examined & (self.agenda.found == 0))[point] & (round_.age >= _FIRST_GIVING_UP)
+        reason = np.where(examined_in_vain, diagnosed, Reason.NONE)
+        # One that is far outside may yet be seen to escape.
+        unclear = self.agenda.given_up[point] & ~survivors.end.stayed_outside
+        return np.where(unclear, Reason.EXPONENTS_UNCLEAR, reason)
+
+    def _note_stiffness(self, round_: Round, latest: Numbers) -> None:
+        """Move an orbit to the steps for stiff ones once they repay their cost, unless a new trap may take it first."""
+        costly = self.dynamics.for_stiff_orbits
+        if costly is self.dynamics:
+            return
+        pending = self.pending
+        stiffness = np.column_stack([latest, pending.stiffness[:, :-1]])
+        repays = (stiffness[:, :2] > _REPAYS_COMPILING).all(axis=1)
+        if round_.age >= _LAST_EXPLICIT:
+            repays |= (stiffness > costly.step_cost).all(axis=1)
         nothing_new = (self.agenda.found == 0)[pending.point]
-        looked_at = examined[pending.point] & nothing_new & (self.age >= 2 * MATURE)
-        hopeless = (reason != Reason.NONE) & looked_at & (self.label[pending.start] < 0)
-        unclear = self.agenda.hopeless[pending.point] & (end.nearest < OUTSIDE**2) & (self.label[pending.start] < 0)
-        reason[unclear], hopeless = Reason.EXPONENTS_UNCLEAR, hopeless | unclear
-        self.reason[pending.start[hopeless]] = reason[hopeless]
-        # One look could catch any orbit on a slow stretch.
-        pending.gains[:] = np.column_stack([gain, pending.gains[:, :-1]])
-        pays = pending.gains[:, :2].min(axis=1) > _IMPLICIT_PAYS
-        pays |= (self.age >= _LAST_EXPLICIT) & (pending.gains.min(axis=1) > implicit.step_cost)
-        pending.stiff[pays & nothing_new & (implicit.solver != explicit.solver)] = True
-        return ~hopeless
+        self.pending = pending._replace(stiffness=stiffness, stiff=pending.stiff | (repays & nothing_new))
+
+    def _leap(self, survivors: _Survivors) -> None:
+        position = self.dynamics.leap(self.pending.point, survivors.before.position, self.pending.position)
+        self.pending = self.pending._replace(position=position)
+
+    def _explain_the_rest(self) -> None:
+        """Give each orbit that is left the first of these reasons that holds."""
+        pending = self.pending
+        hindrance = self.dynamics.hindrance(pending.position)
+        reasons = {
+            Reason.TOO_MANY: self.register.full[pending.point],
+            Reason.NEAR_SADDLE: hindrance == Reason.NEAR_SADDLE,
+            Reason.EXPONENTS_UNCLEAR: self.agenda.unexplained[pending.point],
+            Reason.TOO_CLOSE: hindrance == Reason.TOO_CLOSE,
+        }
+        self.reason[pending.start] = np.select(list(reasons.values()), list(reasons), Reason.STILL_MOVING)
+
+    def _step_costs(self) -> Integers:
+        """Of each pending orbit. `max_steps` counts only the steps for stiff orbits as several."""
+        return np.where(self.pending.stiff, self.dynamics.for_stiff_orbits.step_cost, 1)
+
+    def _per_point(self, point: Integers) -> Integers:
+        return np.bincount(point, minlength=self.dynamics.points)

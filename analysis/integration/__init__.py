@@ -1,4 +1,6 @@
-"""Advancing many orbits at once: the compiled loops, and the host's handle on them.
+"""Advancing many orbits at once: the two compiled loops, and the coordinates that they work in.
 
-May import `compilation`, `models` and the modules at the top of `analysis`. Start with `flow`, then `lanes`.
+The loops know no kind of system. They ask a stepper, as `steppers` describes it, to advance one orbit by one step.
+
+May import `compilation`, `models` and the modules at the top of `analysis`. Start with `legs`, then `lanes`.
 """

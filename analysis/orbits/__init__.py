@@ -1,4 +1,4 @@
 """Single orbits, kept step by step, and what figures need of them: maxima, outlines and stable manifolds.
 
-May import `analysis.equilibria` and `analysis.integration`. Start with `tracing`.
+May import `dynamics` and what it may. Start with `recording`, then `tracing`.
 """

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from basinscope.analysis.orbits.tracing import Orbit, trace
+from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.system import System
 
 _RTOL = 1e-7  # far below a pixel
@@ -23,7 +23,7 @@ def outlines(
     """
     closed = np.isfinite(periods)
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or density * _length(system, orbit.states)[-1] >= most
 
     cycles = trace(system, thetas[closed], states[closed], periods[closed], rtol=_RTOL)
@@ -58,7 +58,7 @@ def stable_manifolds(
     def strayed(line: np.ndarray) -> np.ndarray:
         return np.logical_or.accumulate(((line < low - margin) | (line > high + margin)).any(axis=1))
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or bool(strayed(orbit.states)[-1])
 
     lines = [orbit.smooth() for orbit in trace(system, theta, starts[feasible], enough=enough, backward=True)]

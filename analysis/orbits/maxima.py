@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import find_peaks
 
-from basinscope.analysis.orbits.tracing import Orbit, decode, trace
+from basinscope.analysis.orbits.tracing import Trajectory, decode, trace
 from basinscope.models.system import System
 
 _PROMINENCE = 100  # in errors of one step: a lesser bump may be the solver's own
@@ -39,7 +39,7 @@ def on_cycles(
 def on_irregular(system: System, thetas: np.ndarray, states: np.ndarray, column: int, most: int) -> Iterator[Maxima]:
     """The first `most` maxima along each orbit, or as many as it has before the steps run out."""
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         u = orbit.u[:, column]
         turns = np.ptp(u) / (2 * np.pi) if system.angle[column] else 0  # a rotating angle may have no maximum
         return max(len(_tops(orbit, column)), turns) >= most or _is_level(orbit, column)
@@ -49,16 +49,16 @@ def on_irregular(system: System, thetas: np.ndarray, states: np.ndarray, column:
         yield Maxima(_distinct(system, orbit, column, heights), complete=len(heights) > 0 or enough(orbit))
 
 
-def _is_level(orbit: Orbit, column: int) -> bool:
+def _is_level(orbit: Trajectory, column: int) -> bool:
     return bool(np.ptp(orbit.u[:, column]) <= _DISTINCT * orbit.error[column])
 
 
-def _tops(orbit: Orbit, column: int) -> np.ndarray:
+def _tops(orbit: Trajectory, column: int) -> np.ndarray:
     """The steps that end beside a maximum."""
     return find_peaks(orbit.u[:, column], prominence=_PROMINENCE * orbit.error[column])[0]
 
 
-def _maxima(orbit: Orbit, column: int) -> tuple[np.ndarray, np.ndarray]:
+def _maxima(orbit: Trajectory, column: int) -> tuple[np.ndarray, np.ndarray]:
     """The time of each maximum, from the cubic over the step in which the slope turns, and its coordinate."""
     t, u, slope, tops = orbit.t, orbit.u[:, column], orbit.slope[:, column], _tops(orbit, column)
     i = tops - (slope[tops] < 0)
@@ -84,7 +84,7 @@ def _quintic(t: np.ndarray, u: np.ndarray, slope: np.ndarray, at: np.ndarray) ->
     return value
 
 
-def _distinct(system: System, orbit: Orbit, column: int, heights: np.ndarray) -> np.ndarray:
+def _distinct(system: System, orbit: Trajectory, column: int, heights: np.ndarray) -> np.ndarray:
     if _is_level(orbit, column):
         heights = orbit.u[:1, column]
     if system.angle[column]:

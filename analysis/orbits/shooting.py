@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.orbits.tracing import decode, encode, trace
+from basinscope.analysis.orbits.tracing import decode, trace
 from basinscope.models.system import System
 
 SEGMENTS = 16  # a cycle that magnifies errors 1e16 times does so only tenfold in each
@@ -25,7 +25,7 @@ def close(system: System, theta: np.ndarray, nodes: np.ndarray, period: float, f
     logged = system.population & (nodes > 0).all(axis=0)
     free = np.flatnonzero(logged | ~system.population)
     unit, m = np.where(logged, 1.0, system.width), len(free)
-    u, nudges = encode(nodes, logged), _NUDGE * np.diag(unit)[free]
+    u, nudges = np.log(nodes, out=np.array(nodes, float), where=logged), _NUDGE * np.diag(unit)[free]
     for _ in range(_ITERATIONS):
         starts = decode(u[:, None] + np.vstack([np.zeros(system.n), nudges, -nudges]), logged)
         times = np.repeat(np.linspace(0, period, SEGMENTS + 1), 2 * m + 1)

@@ -11,12 +11,25 @@ import jax
 import numpy as np
 
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.integration import lanes, variational
-from basinscope.analysis.integration.flow import Flow
+from basinscope.analysis.integration import widths
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.lanes import SPARSE_STRIDES
+from basinscope.analysis.integration.legs import STRIDE, TangentLeg
+from basinscope.analysis.integration.runner import Runner
+from basinscope.analysis.integration.steppers import Compilable
 from basinscope.sweeps.api import sweep
 from basinscope.sweeps.running import labelling
 
 Probe = Callable[[], dict[str, Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnGpu:
+    """Stands for a stepper where only its widths are asked for."""
+
+    chart: Chart
+    implicit: bool
+    platform: str = "gpu"
 
 
 def work_done() -> Probe:
@@ -29,59 +42,62 @@ def work_done() -> Probe:
         counts.append({"in_kernels": time.perf_counter() - began})
         return result
 
-    def tallied(method: Callable[..., Any], flow: Flow, *args: Any, **kwargs: Any) -> Any:
-        before = flow.tally.copy()
-        result = method(flow, *args, **kwargs)
-        counts.append(flow.tally - before)
+    def tallied(method: Callable[..., Any], runner: Runner, *args: Any) -> Any:
+        before = dataclasses.replace(runner.steps)
+        result = method(runner, *args)
+        counts.append(
+            {"steps": runner.steps.needed - before.needed, "lane_steps": runner.steps.executed - before.executed}
+        )
         return result
 
     _wrap(Kernel, "__call__", timed)
-    _wrap(Flow, "follow", tallied)
-    _wrap(Flow, "vary", tallied)
+    _wrap(Runner, "follow", tallied)
+    _wrap(Runner, "carry_tangents", tallied)
     return lambda: _drained(counts)
 
 
 def gpu_lanes() -> Probe:
     """The steps that orbits needed, and those that a GPU's lanes would have taken.
 
-    The sweep runs on the CPU, cut as for a GPU. Each batch of problems is then replayed on as many lanes as a GPU has.
+    The sweep runs on the CPU, cut as for a GPU. Each batch of legs is then replayed on as many lanes as a GPU has.
     """
     counts: list[dict[str, float]] = []
 
-    def on_gpu(flow: Flow) -> Any:
-        return dataclasses.replace(flow.stepper, platform="gpu")
-
-    def followed(follow: Callable[..., Any], flow: Flow, *args: Any, **kwargs: Any) -> Any:
-        end, most = follow(flow, *args, **kwargs), lanes.sizes(on_gpu(flow)).problems
+    def followed(follow: Callable[..., Any], runner: Runner, stepper: Compilable, *args: Any) -> Any:
+        end = follow(runner, stepper, *args)
+        on_gpu = _OnGpu(stepper.chart, stepper.implicit)
+        most = widths.capacity(on_gpu).legs
         for steps in np.split(end.steps, range(most, len(end.steps), most)):
-            counts.append({"steps": steps.sum(), "lane_steps": _queued(on_gpu(flow), steps)})
+            counts.append({"steps": steps.sum(), "lane_steps": _queued(on_gpu, steps)})
         return end
 
-    def varied(vary: Callable[..., Any], flow: Flow, problem: Any) -> Any:
-        result = vary(flow, problem)
-        steps = result[0].steps[np.argsort(np.broadcast_to(problem.budget, len(problem.u)), kind="stable")]
-        width = variational.lane_count(on_gpu(flow), len(steps))
+    def carried(
+        carry: Callable[..., Any], runner: Runner, stepper: Compilable, constants: Any, legs: TangentLeg
+    ) -> Any:
+        end, segment_ends = carry(runner, stepper, constants, legs)
+        steps = end.steps[np.argsort(np.broadcast_to(legs.budget, len(legs.u)), kind="stable")]
+        width = widths.tangent_width(_OnGpu(stepper.chart, stepper.implicit), len(steps), 1).lanes
         longest = np.maximum.reduceat(steps, np.arange(0, len(steps), width))
         counts.append({"steps": steps.sum(), "lane_steps": longest.sum() * width})
-        return result
+        return end, segment_ends
 
-    _wrap(Flow, "follow", followed)
-    _wrap(Flow, "vary", varied)
+    _wrap(Runner, "follow", followed)
+    _wrap(Runner, "carry_tangents", carried)
     _wrap(sweep, "plan_of", lambda plan_of, *args: plan_of(*args).for_gpu())
     _wrap(labelling, "label_block", lambda label, *args: counts.append({"blocks": 1}) or label(*args))
     return lambda: _drained(counts)
 
 
-def _queued(stepper: Any, steps: np.ndarray) -> float:
-    """The lane-steps in which problems of these lengths are worked off, each lane taking the next in its turn."""
+def _queued(stepper: Compilable, steps: np.ndarray) -> float:
+    """The lane-steps in which legs of these lengths are worked off, each lane taking the next in its turn."""
     if not len(steps):
         return 0.0
-    width, stragglers = lanes.lanes_for(stepper, len(steps), 1)
+    width, stragglers = widths.hot_width(stepper, len(steps), 1)
     free_at = [0.0] * width
     for length in steps.tolist():
         heapq.heapreplace(free_at, free_at[0] + length)
     ends = np.sort(free_at)
-    stop = min(ends[-1], ends[-1 - stragglers] + lanes.LONELY * lanes.STRIDE)
+    stop = min(ends[-1], ends[-1 - stragglers] + SPARSE_STRIDES * STRIDE)
     return stop * width + _queued(stepper, ends[ends > stop] - stop)
 
 

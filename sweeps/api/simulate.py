@@ -1,58 +1,37 @@
 """Trajectories: the states over time, from one start or many."""
 
-import functools
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
-from enum import IntEnum
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
-from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.integration.chart import ABSENT, chart_of
-from basinscope.analysis.integration.stepping import Stepper
-from basinscope.analysis.rows import padded
+from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
+from basinscope.analysis.rows import put, take
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
 from basinscope.models.precision import in_float64
-from basinscope.models.system import free_system_of, system_of
+from basinscope.models.system import System, free_system_of, system_of
 from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
 
 _MOST_VALUES = 2**27  # one gigabyte
-_LANES, _TIMES = 16, 128  # of one compiled call
-_PATIENCE = 2000  # attempts in a row that do not advance the time
-_VAST = 1e100
+_LANES = 16
+_VAST = 1e100  # the size at which a state has diverged
 
 
-class Status(IntEnum):
-    """How a trajectory ended."""
+class _Runs(NamedTuple):
+    """A row for each trajectory."""
 
-    COMPLETE = 0
-    DIVERGED = 1
-    OUT_OF_STEPS = 2
-    NOT_FINITE = 3
-    STEP_TOO_SMALL = 4
-    NEGATIVE_POPULATION = 5
-
-
-class _Lane(NamedTuple):
-    t: Any
-    u: Any
-    f: Any
-    h: Any
-    level: Any  # the step-size controller's memory
-    steps: Any  # attempts, apart from those cut short to land on a time
-    stuck: Any
-    obstacle: Any  # the status that it will have if it stays stuck
-    status: Any
+    states: Samples
+    status: Integers
+    reached: Numbers  # its last time
 
 
 @in_float64
@@ -92,7 +71,8 @@ def simulate(
         >>> simulate(decay, {"x": 1.0}, 1.0, points=3)["trajectory"].values.ravel().round(6)
         array([1.      , 0.606531, 0.367879])
     """
-    system, settings = system_of(model), Settings(solver, rtol, atol, max_steps)
+    system = system_of(model)
+    settings = Settings(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
     grid = parameter_grid(model, params)
     grid.refuse_names(["trajectory", "initial", "status", "time_reached", "start", "time", "state"])
     startless = [state for state in conserved_states(model) if state not in model.start]
@@ -102,21 +82,22 @@ def simulate(
     starts = starts_of(model, initial, samples, seed, grid, holds=bool(sets_total or samples or startless))
     times = _times(duration, points, grid.size * starts.size * system.n)
     rows = starts.at(np.arange(starts.size))
-    thetas, y0 = np.repeat(grid.thetas(), len(rows), axis=0), starts.placed(rows, grid.thetas())
+    thetas = np.repeat(grid.thetas(), len(rows), axis=0)
+    y0 = starts.placed(rows, grid.thetas())
 
-    def follow(name: str, which: Any) -> tuple[np.ndarray, ...]:
-        stepper = Stepper(chart_of(free_system_of(model)), name, jax.default_backend())
-        return _follow(stepper, settings, thetas[which], y0[which], times)
-
-    states, status, reached = follow("tsit5" if solver == "auto" else solver, slice(None))
-    if solver == "auto" and len(slow := np.flatnonzero(status == Status.OUT_OF_STEPS)):
-        again = follow("kvaerno5", slow)
-        further = again[2] > reached[slow]
-        states[slow[further]], status[slow[further]], reached[slow[further]] = (a[further] for a in again)
+    as_written = free_system_of(model)
+    runs = _follow(as_written, "tsit5" if solver == "auto" else solver, settings, thetas, y0, times)
+    stiff = np.flatnonzero(runs.status == Status.OUT_OF_STEPS)
+    if solver == "auto" and len(stiff):
+        again = _follow(as_written, "kvaerno5", settings, thetas[stiff], y0[stiff], times)
+        further = again.reached > runs.reached[stiff]
+        put(runs, stiff[further], take(again, further))
+    states, status, reached = runs
     status[np.isnan(y0).any(axis=1)] = Status.NEGATIVE_POPULATION  # it cannot meet the totals
     _warn_of(status, reached)
 
-    dims, shape = (*grid.dims, "start"), (*grid.shape, len(rows))
+    dims = (*grid.dims, "start")
+    shape = (*grid.shape, len(rows))
     variables = {
         "trajectory": ((*dims, "time", "state"), states.reshape(*shape, len(times), system.n)),
         "initial": (("start", "state"), rows),
@@ -162,72 +143,17 @@ def _warn_of(status: np.ndarray, reached: np.ndarray) -> None:
     )
 
 
-def _follow(
-    stepper: Stepper, settings: Settings, thetas: np.ndarray, y0: np.ndarray, times: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Each trajectory's states, status and last time."""
-    chart, count = stepper.chart, len(y0)
+def _follow(system: System, solver: str, settings: Settings, thetas: Thetas, starts: States, times: Numbers) -> _Runs:
+    count = len(starts)
     lanes = 1 if count == 1 else _LANES
-    states, status, reached = np.full((count, len(times), y0.shape[1]), np.nan), np.empty(count, int), np.empty(count)
+    limits = Limits(rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST))
+    runs = _Runs(states=np.empty((count, len(times), system.n)), status=np.empty(count, int), reached=np.empty(count))
     for first in range(0, count, lanes):
-        part, used = slice(first, first + lanes), min(lanes, count - first)
-        u, theta, zero = padded(chart.encode(y0[part]), lanes), padded(thetas[part], lanes), np.zeros(lanes)
-        lane = _Lane(zero, u, np.zeros_like(u), *[zero] * 6)
-        for i in range(0, len(times), _TIMES):
-            limits = np.array([settings.rtol, settings.atol, settings.max_steps])
-            lane, recorded = _advance(stepper)(lane, theta, padded(times[i : i + _TIMES], _TIMES), limits)
-            recorded = np.asarray(recorded)[:used, : len(times) - i]
-            states[part, i : i + _TIMES] = np.where(np.isnan(recorded), np.nan, chart.decode(recorded))
-        status[part], reached[part] = np.asarray(lane.status)[:used], np.asarray(lane.t)[:used]
-    states[:, times == 0] = y0[:, None]
-    return states, status, reached
-
-
-@functools.lru_cache(maxsize=64)
-def _advance(stepper: Stepper) -> Callable[..., Any]:
-    """Compiled: take lanes through some times, landing a step on each, so that no interpolation adds to the error."""
-    chart, system = stepper.chart, stepper.chart.system
-    far = 1e6 * (np.abs(system.low) + np.abs(system.high))
-
-    def through(lane: _Lane, theta: jax.Array, times: jax.Array, limits: jax.Array) -> tuple[_Lane, jax.Array]:
-        rtol, atol, max_steps = limits
-        absent = chart.logged & (lane.u < ABSENT / 2)
-        period = system.period(theta)
-
-        def step(until: jax.Array, lane: _Lane) -> _Lane:
-            wanted = jnp.fmin(lane.h, stepper.longest(lane.f, period))
-            lands = wanted >= until - lane.t
-            h = jnp.where(lands, until - lane.t, wanted)
-            scale = stepper.error_scale(lane.u, rtol, atol, chart.logged)
-            trial, f, error = stepper.attempt(lane.t, h, lane.u, lane.f, theta, chart.logged, scale)
-            error, u = stepper.judge(lane.u, trial, jnp.where(absent, 0.0, error), rtol, atol, chart.logged)
-            factor, level = stepper.control(error, lane.level.astype(jnp.float32))
-            good = error <= 1
-            t = jnp.where(good, jnp.where(lands, until, lane.t + h), lane.t)
-            u, f = jnp.where(good, u, lane.u), jnp.where(good, f, lane.f)
-            obstacle = jnp.select(
-                [t > lane.t, (system.population & ~chart.logged & (trial < 0)).any(), ~jnp.isfinite(trial + f).all()],
-                [Status.STEP_TOO_SMALL.value, Status.NEGATIVE_POPULATION.value, Status.NOT_FINITE.value],
-                lane.obstacle,
-            )
-            stuck, steps = jnp.where(t > lane.t, 0.0, lane.stuck + 1), lane.steps + ~(good & lands)
-            size = jnp.where(system.angle, 0.0, jnp.abs(chart.state(u)))
-            fleeing = ((size > far) | (~chart.logged & (f * jnp.sign(u) > _VAST))).any()
-            status = jnp.select(
-                [(size > _VAST).any() | (stuck >= _PATIENCE) & fleeing, stuck >= _PATIENCE, steps >= max_steps],
-                [Status.DIVERGED.value, obstacle, Status.OUT_OF_STEPS.value],
-                0.0,
-            )
-            h = jnp.where(good & lands, jnp.maximum(wanted, h * factor), jnp.maximum(h * factor, 1e-300))
-            return _Lane(t, u, f, h, jnp.where(good, level, lane.level), steps, stuck, obstacle, status)
-
-        def record(lane: _Lane, until: jax.Array) -> tuple[_Lane, jax.Array]:
-            lane = jax.lax.while_loop(lambda a: (a.t < until) & (a.status == 0), functools.partial(step, until), lane)
-            return lane, jnp.where(lane.t >= until, lane.u, jnp.nan)
-
-        f = chart.rates(lane.t, lane.u, theta)
-        h = jnp.where(lane.h > 0, lane.h, stepper.first_step(f, chart.logged))
-        obstacle = jnp.where(lane.obstacle > 0, lane.obstacle, Status.STEP_TOO_SMALL.value)
-        return jax.lax.scan(record, lane._replace(f=f, h=h, obstacle=obstacle), times)
-
-    return Kernel(lambda *args: jax.vmap(through, in_axes=(0, 0, None, None))(*args))
+        part = slice(first, first + lanes)
+        recorder = Recorder(system, thetas[part], starts[part], solver=solver, lanes=lanes, limits=limits)
+        for begin in range(0, len(times), ROWS):
+            runs.states[part, begin : begin + ROWS] = recorder.at_times(times[begin : begin + ROWS])
+        runs.status[part] = recorder.status
+        runs.reached[part] = recorder.time
+    runs.states[:, times == 0] = starts[:, None]  # exactly, and not through their logarithms
+    return runs

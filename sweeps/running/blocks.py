@@ -14,7 +14,7 @@ import numpy as np
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.matching import Features, join, match
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.integration.flow import Stopped
+from basinscope.analysis.integration.runner import Stopped
 from basinscope.models.errors import InputError
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.store import records

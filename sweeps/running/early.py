@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from basinscope.analysis.attractors.register import FAMILIES
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.models.errors import InputError
 from basinscope.sweeps.running import labelling

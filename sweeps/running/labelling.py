@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from basinscope.analysis.attractors.register import FAMILIES
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code
 from basinscope.sweeps.running.blocks import Context, save_block, table_in

@@ -5,8 +5,8 @@ Seeding goes in rounds. In each, a block reads only what earlier rounds left, so
 
 import numpy as np
 
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.matching import Features, match
-from basinscope.analysis.attractors.register import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.rows import pairs
 from basinscope.sweeps.running.blocks import Context, load_rows, load_table, record_of, save_block

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.attractors.engine import Engine
-from basinscope.analysis.attractors.register import FAMILIES
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError

@@ -104,7 +104,7 @@ def own_cache(tmp_path, monkeypatch):
 def forget_compiled_code(monkeypatch):
     """Leave only the disk, as a new process finds it."""
     monkeypatch.setattr(reuse, "_in_use", weakref.WeakValueDictionary())
-    for kernels in (field._kernel, field._jacobian_kernel, field._directional_kernel):
+    for kernels in (field._rates_kernel, field._jacobian_kernel, field._directional_kernel):
         kernels.cache_clear()
 
 
@@ -266,7 +266,7 @@ def test_other_defaults_compile_nothing_and_hold_no_more_code(place, jump, monke
 
     if place == "off":
         monkeypatch.setenv("BASINSCOPE_CACHE", "off")
-    monkeypatch.setattr("basinscope.analysis.attractors.foresight.cores", lambda: 1)  # nothing is compiled ahead
+    monkeypatch.setattr("basinscope.analysis.attractors.search.cores", lambda: 1)  # nothing is compiled ahead
     bs.sweep(logistic(1.0), samples=4)
     events, held = [], code_held()
     jax.monitoring.register_event_duration_secs_listener(listen)

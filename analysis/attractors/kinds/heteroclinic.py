@@ -1,172 +1,263 @@
-"""Attracting heteroclinic cycles, whose saddles lie on the zero faces of populations or on walls.
+"""Attracting heteroclinic cycles, whose saddles lie on *boundaries*: the zero faces of populations, or walls.
 
-Beside a saddle, an orbit's closeness to each such boundary (minus the logarithm of its distance) changes at a constant
-rate: the saddle's eigenvalue across that boundary. The first boundary to be left decides the next saddle, which is
-found by following that connection. So eigenvalues and connections give an orbit's whole future, as in Hofbauer's
-characteristic matrix. It ends on a cycle if its saddles repeat, and each lap takes it closer to every boundary.
-No trap can hold such orbits, so each is checked by itself.
+An orbit's *closeness* to a boundary is minus the logarithm of its distance. Beside a saddle each closeness changes at a
+constant rate, the saddle's eigenvalue across that boundary. So eigenvalues and connections give an orbit's whole
+future, as in Hofbauer's characteristic matrix:
+
+1. Find the saddle beside an orbit that is very close to some boundary.
+2. The first boundary to be left decides the next saddle, which is found by following that connection, once.
+3. Repeat that for many passages. The orbit ends on a cycle if its saddles repeat, and each lap takes it closer.
+
+No trap can hold such orbits, so each is checked by itself. Cycles between saddles that lie on no boundary, or that are
+not hyperbolic, are not recognised.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from basinscope.analysis.attractors.kinds.interface import Findings, Known
-from basinscope.analysis.attractors.table import Attractors
+import numpy as np
+from jaxtyping import Float, Int
+
+from basinscope.analysis.arrays import Indices, Integers, Mask, States
+from basinscope.analysis.attractors.kinds.interface import Definition, Findings, Known
+from basinscope.analysis.attractors.table import ORBIT_POINTS, Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.equilibria.roots import polish
+from basinscope.analysis.dynamics.flows.flow import Flow
+from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
+from basinscope.analysis.equilibria.roots import coincide, polish
 from basinscope.analysis.integration.field import linearise
-from basinscope.analysis.integration.flow import Flow, Orbits
-from basinscope.analysis.integration.variational import ORBIT_POINTS
-from basinscope.analysis.linalg import length
-from basinscope.analysis.rows import take
+from basinscope.analysis.integration.legs import Leg
+from basinscope.analysis.linalg import finite_part, length
+from basinscope.analysis.rows import concatenate, take
 from basinscope.analysis.structure.walls import PINNED
 
 _CLOSE = 12.0  # the closeness, 6e-6 box sides, from which on the flow across a boundary is as good as linear
-_AT_SADDLE = 1e-2  # box sides
-_ON_WALL = 1e-9  # box sides, for a saddle that Newton's method has refined
-_PUSH = 1e-4  # box sides off a saddle, where a connection begins
-_CONNECTION_STEPS = 2048
-_PASSAGES, _LONGEST = 96, 16  # saddles that are predicted, and the most in a cycle: it must repeat three times
-_HYPERBOLIC = 1e-7  # the least real part of an eigenvalue, as a share of the largest
 # Each passage between saddles changes the closeness by a few units that the eigenvalues do not tell. What a lap gains
 # must outweigh those, or the orbit might be on its way to a periodic orbit near the cycle.
 _LEAST_GAIN = 20.0
-_UNKNOWN, _NOWHERE = -2, -1
+_PASSAGES = 96  # that are predicted
+_LONGEST = 16  # saddles in a cycle: it must repeat three times
+
+# Saddles, with distances in box sides.
+_AT_SADDLE = 1e-2
+_ON_WALL = 1e-9  # for one that Newton's method has refined
+_DIGITS = 6  # to which two are the same
+_HYPERBOLIC = 1e-7  # the least real part of an eigenvalue, as a share of the largest
+
+# Connections.
+_PUSH = 1e-4  # box sides off a saddle, where one begins
+_CONNECTION_STEPS = 2048
+_CONNECTION_RTOL = 1e-7
+
+# In place of a saddle's number.
+_NOWHERE = -1
+_UNKNOWN = -2
+
+PerBoundary = Float[np.ndarray, "rows boundaries"]  # the states' zero faces, and then the walls
 
 
-def find_heteroclinic(flow: Flow, orbits: Orbits, known: Known) -> Findings:
-    closest = np.where(np.isfinite(orbits.closeness), orbits.closeness, 0).max(axis=1)
-    rows = np.flatnonzero(~orbits.forced & (closest > _LEAST_GAIN) & ((~orbits.absent).sum(axis=1) > 1))
-    if not len(rows):
-        return Findings.none(orbits)
-    network, part = _Network(flow), take(orbits, rows)
-    face = np.where(part.closeness[:, : flow.system.n] > _CLOSE, 0.0, part.state)
-    visited, waits = _itineraries(network, part, network.saddles_near(part.point, face))
-    tables, sources = [Findings.none(orbits).attractors], [rows[:0]]
-    left = np.flatnonzero(visited[:, -1] >= 0)
-    for size in range(2, _LONGEST + 1):
-        repeats = (visited[left, -2 * _LONGEST :] == visited[left, -2 * _LONGEST - size : -size]).all(axis=1)
-        own, left = left[repeats], left[~repeats]
-        if len(own):
-            table, attracts = _judge(network, take(part, own), visited[own, -size:], waits[own, -2 * size :])
-            tables.append(table.take(attracts))
-            sources.append(rows[own[attracts]])
-    return Findings(Attractors.concat(tables), np.concatenate(sources))
+class _Saddles(NamedTuple):
+    point: Integers
+    state: States
+    rates: PerBoundary  # across each boundary; NaN where the saddle is not on it
+    # Its connections, by the boundary that is left and the side to which.
+    successor: Int[np.ndarray, "rows boundaries 2"]
+    extent: Float[np.ndarray, "rows boundaries 2 2 n"]  # the least and the greatest states along each
+
+
+class _Itineraries(NamedTuple):
+    saddles: Int[np.ndarray, "rows passages"]  # `_NOWHERE` from where they are in doubt
+    waits: Float[np.ndarray, "rows passages"]  # the time spent at each
 
 
 class _Network:
-    """The saddles met so far, and the connections between them. Boundaries are the states, then the walls."""
+    """The saddles met so far, and the connections between them."""
 
     def __init__(self, flow: Flow) -> None:
-        system, walls = flow.system, flow.walls
-        self.flow, self.numbers = flow, dict[bytes, int]()
+        system = flow.system
+        walls = flow.walls
+        self.flow = flow
         # A wall that is an axis has no single way off it; a closeness to it never counts.
-        self.plane = walls.members.sum(axis=1) == 1
-        self.row = np.array([walls.owner.index(wall) for wall in range(len(walls))], int)
-        self.normal = np.vstack([np.diag(1 / system.width), *(walls.matrix[[r]] for r in self.row)])
+        self.wall_is_plane = walls.members.sum(axis=1) == 1
+        self.row_of_wall = np.array([walls.owner.index(wall) for wall in range(len(walls))], int)
+        self.normal = np.vstack([np.diag(1 / system.width), *(walls.matrix[[row]] for row in self.row_of_wall)])
         self.across = np.sign(self.normal) * system.width
-        self.point, self.state = np.zeros(0, int), np.zeros((0, system.n))
-        self.rates = np.zeros((0, len(self.normal)))  # across each boundary; NaN where the saddle is not on it
-        self.next = np.zeros((0, len(self.normal), 2), int)  # by the boundary that is left, and the side
-        self.extent = np.zeros((*self.next.shape, 2, system.n))  # the least and greatest states of each connection
+        self.saddles = self._unconnected(np.zeros(0, int), np.zeros((0, system.n)), np.zeros((0, len(self.normal))))
+        self._numbers: dict[bytes, int] = {}
 
-    def sides(self, point: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def sides(self, point: Integers, y: States) -> Int[np.ndarray, "rows boundaries"]:
         """1 where a state lies above a boundary, and 0 below."""
-        offsets = self.flow.walls.offsets(self.flow.chart, y, self.flow.points.levels[point])[:, self.row]
+        offsets = self.flow.walls.offsets(self.flow.chart, y, self.flow.levels[point])[:, self.row_of_wall]
         return np.hstack([np.ones(y.shape, int), offsets > 0])
 
-    def saddles_near(self, point: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def saddles_near(self, point: Integers, y: States) -> Integers:
         """The number of the saddle beside each state, or `_NOWHERE`."""
         system = self.flow.system
-        roots, converged = polish(system, self.flow.points.thetas[point], y)
+        roots, converged = polish(system, self.flow.thetas[point], y)
         near = np.flatnonzero(converged & (length(system.difference(roots, y) / system.width) < _AT_SADDLE))
-        roots, numbers = system.wrap(roots), np.full(len(y), _NOWHERE)
-        keys = np.column_stack([point, np.round(roots / system.width, 6) + 0.0])[near]
-        keys, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        new = [i for i, key in enumerate(keys) if key.tobytes() not in self.numbers]
-        self.numbers.update(
-            zip((keys[i].tobytes() for i in new), self._add(point[near[first[new]]], roots[near[first[new]]]))
+        roots = system.wrap(roots)
+
+        places = np.round(roots / system.width, _DIGITS) + 0.0  # which turns -0.0 into 0.0
+        distinct_places, first, which = np.unique(
+            np.column_stack([point, places])[near], axis=0, return_index=True, return_inverse=True
         )
-        numbers[near] = np.array([self.numbers[key.tobytes()] for key in keys], int)[which.ravel()]
+        keys = [place.tobytes() for place in distinct_places]
+        new = [i for i, key in enumerate(keys) if key not in self._numbers]
+        examples = near[first[new]]
+        for i, number in zip(new, self._add(point[examples], roots[examples]).tolist()):
+            self._numbers[keys[i]] = number
+
+        numbers = np.full(len(y), _NOWHERE)
+        numbers[near] = np.array([self._numbers[key] for key in keys], int)[which.ravel()]
         return numbers
 
-    def _add(self, point: np.ndarray, state: np.ndarray) -> list[int]:
+    def after(self, saddle: Indices, boundary: Integers, side: Integers) -> Integers:
+        """The saddle at the end of the connection that leaves a boundary to one side."""
+        unknown = self.saddles.successor[saddle, boundary, side] == _UNKNOWN
+        if unknown.any():
+            ways = np.unique(np.column_stack([saddle, boundary, side])[unknown], axis=0)
+            self._connect(saddle=ways[:, 0], boundary=ways[:, 1], side=ways[:, 2])
+        return self.saddles.successor[saddle, boundary, side]
+
+    def _add(self, point: Integers, state: States) -> Integers:
         """Number equilibria. One counts as a saddle only if it is hyperbolic, and unstable across boundaries alone."""
         flow = self.flow
-        jacobian = np.nan_to_num(linearise(flow.system, flow.points.thetas[point], state)[1], posinf=0, neginf=0)
-        on_wall = (flow.walls.distances(flow.chart, state, flow.points.levels[point]) < _ON_WALL) & self.plane
-        on = np.hstack([flow.chart.logged & (state == 0), on_wall])
-        rates = np.where(on, np.einsum("bi,rij,bj->rb", self.normal, jacobian, self.across), np.nan)
+        _, jacobian = linearise(flow.system, flow.thetas[point], state)
+        jacobian = finite_part(jacobian)
+        on_face = flow.chart.logged & (state == 0)
+        on_wall = (flow.wall_distances(point, state) < _ON_WALL) & self.wall_is_plane
+        rates = np.einsum("bi,rij,bj->rb", self.normal, jacobian, self.across)
+        rates = np.where(np.hstack([on_face, on_wall]), rates, np.nan)
+
         values = np.linalg.eigvals(jacobian)
-        usable = (np.abs(values.real) > _HYPERBOLIC * np.abs(values).max(axis=1, keepdims=True)).all(axis=1)
-        usable &= (values.real > 0).sum(axis=1) == (rates > 0).sum(axis=1)
-        numbers = np.where(usable, len(self.point) + np.arange(len(point)), _NOWHERE)
-        self.point, self.state = np.append(self.point, point), np.vstack([self.state, state])
-        self.rates = np.vstack([self.rates, rates])
-        self.next = np.vstack([self.next, np.full((*rates.shape, 2), _UNKNOWN)])
-        self.extent = np.vstack([self.extent, np.zeros((len(point), *self.extent.shape[1:]))])
-        return numbers.tolist()
+        hyperbolic = (np.abs(values.real) > _HYPERBOLIC * np.abs(values).max(axis=1, keepdims=True)).all(axis=1)
+        only_across = (values.real > 0).sum(axis=1) == (rates > 0).sum(axis=1)
+        numbers = len(self.saddles.point) + np.arange(len(point))
+        self.saddles = concatenate([self.saddles, self._unconnected(point, state, rates)])
+        return np.where(hyperbolic & only_across, numbers, _NOWHERE)
 
-    def after(self, saddle: np.ndarray, boundary: np.ndarray, side: np.ndarray) -> np.ndarray:
-        """The saddle at the end of the connection that leaves a boundary to one side."""
-        ways = np.column_stack([saddle, boundary, side])[self.next[saddle, boundary, side] == _UNKNOWN]
-        if len(ways):
-            self._connect(*np.unique(ways, axis=0).T)
-        return self.next[saddle, boundary, side]
+    def _unconnected(self, point: Integers, state: States, rates: PerBoundary) -> _Saddles:
+        successor = np.full((*rates.shape, 2), _UNKNOWN)
+        extent = np.zeros((*successor.shape, 2, state.shape[1]))
+        return _Saddles(point=point, state=state, rates=rates, successor=successor, extent=extent)
 
-    def _connect(self, saddle: np.ndarray, boundary: np.ndarray, side: np.ndarray) -> None:
-        flow, n, point = self.flow, self.flow.system.n, self.point[saddle]
-        start = self.state[saddle] + _PUSH * (2 * side[:, None] - 1) * self.across[boundary]
-        stays = np.isfinite(self.rates[saddle]) & (np.arange(len(self.normal)) != boundary[:, None])
-        depth, steps = np.where(stays[:, n:], PINNED, 0.0), _CONNECTION_STEPS / flow.step_cost
-        end = flow.follow(flow.problem(flow.chart.encode(start), point, 1e-7, steps, depth=depth))
-        y = flow.chart.decode(end.u)
-        reached = self.saddles_near(point, np.where(flow.chart.logged & (y < _PUSH**2 * flow.system.width), 0.0, y))
-        self.next[saddle, boundary, side] = np.where(reached == saddle, _NOWHERE, reached)
-        self.extent[saddle, boundary, side] = flow.chart.decode(np.stack([end.trough, end.peak], axis=1))
+    def _connect(self, *, saddle: Indices, boundary: Integers, side: Integers) -> None:
+        """Follow connections. Each stays on every other boundary that its saddle lies on."""
+        flow = self.flow
+        origin = take(self.saddles, saddle)
+        start = origin.state + _PUSH * (2 * side[:, None] - 1) * self.across[boundary]
+        stays_on = np.isfinite(origin.rates) & (np.arange(len(self.normal)) != boundary[:, None])
+        legs = Leg(
+            point=origin.point,
+            start=flow.position_at_depth(start, np.where(stays_on[:, flow.system.n :], PINNED, 0.0)),
+            rtol=_CONNECTION_RTOL,
+            budget=_CONNECTION_STEPS / flow.step_cost,
+        )
+        end = flow.follow(legs)
+        y = flow.states(end.position.u)
+        died_out = flow.chart.logged & (y < _PUSH**2 * flow.system.width)
+        reached = self.saddles_near(origin.point, np.where(died_out, 0.0, y))
+        self.saddles.successor[saddle, boundary, side] = np.where(reached == saddle, _NOWHERE, reached)
+        self.saddles.extent[saddle, boundary, side] = flow.states(np.stack([end.trough, end.peak], axis=1))
 
 
-def _itineraries(network: _Network, orbits: Orbits, saddle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The saddles that each orbit will pass, until `_NOWHERE` where that is in doubt, and the time spent at each."""
-    visited, waits = np.full((len(saddle), _PASSAGES), _NOWHERE), np.zeros((len(saddle), _PASSAGES))
-    rows, side = np.flatnonzero(saddle >= 0), network.sides(orbits.point, orbits.state)
-    saddle, closeness = saddle[rows], np.maximum(orbits.closeness[rows], 0)
+def _find(flow: Flow, orbits: FreeOrbits, known: Known) -> Findings:
+    closeness = flow.closeness(orbits.point, orbits.position)
+    very_close = finite_part(closeness).max(axis=1) > _LEAST_GAIN
+    rows = np.flatnonzero(very_close & ((~orbits.absent).sum(axis=1) > 1))
+    if not len(rows):
+        return Findings.none(flow)
+    orbits = take(orbits, rows)
+    closeness = closeness[rows]
+    network = _Network(flow)
+    itineraries = _predict(network, orbits, closeness)
+
+    findings = [Findings.none(flow)]
+    left = np.flatnonzero(itineraries.saddles[:, -1] >= 0)
+    for size in range(2, _LONGEST + 1):
+        latest = itineraries.saddles[left, -2 * _LONGEST :]
+        a_lap_earlier = itineraries.saddles[left, -2 * _LONGEST - size : -size]
+        repeats = (latest == a_lap_earlier).all(axis=1)
+        own = left[repeats]
+        left = left[~repeats]
+        if len(own):
+            table, attracts = _judge(network, orbits.point[own], closeness[own], take(itineraries, own), size)
+            findings.append(Findings(attractors=table.take(attracts), source=rows[own[attracts]]))
+    return Findings(
+        attractors=Attractors.concat([found.attractors for found in findings]),
+        source=np.concatenate([found.source for found in findings]),
+    )
+
+
+def _predict(network: _Network, orbits: FreeOrbits, closeness: PerBoundary) -> _Itineraries:
+    """The saddles that each orbit will pass."""
+    count, n = orbits.state.shape
+    itineraries = _Itineraries(saddles=np.full((count, _PASSAGES), _NOWHERE), waits=np.zeros((count, _PASSAGES)))
+    side = network.sides(orbits.point, orbits.state)
+    saddle = network.saddles_near(orbits.point, np.where(closeness[:, :n] > _CLOSE, 0.0, orbits.state))
+    closeness = np.maximum(closeness, 0)
+    rows = np.arange(count)
     for passage in range(_PASSAGES):
-        rates, each = network.rates[saddle], np.arange(len(rows))
-        until = np.where(rates > 0, closeness / rates, np.inf)
-        boundary, wait = until.argmin(axis=1), until.min(axis=1)
-        visited[rows, passage], waits[rows, passage] = saddle, wait
-        closeness = np.where(np.isnan(rates), 0.0, closeness - rates * wait[:, None])
-        closeness[each, boundary] = 0
-        rivals = (rates > 0) & (closeness < _CLOSE)
-        sure = np.flatnonzero(np.isfinite(wait) & (rivals.sum(axis=1) == 1))
-        saddle = network.after(saddle[sure], boundary[sure], side[rows[sure], boundary[sure]])
-        rows, closeness, saddle = rows[sure[saddle >= 0]], closeness[sure[saddle >= 0]], saddle[saddle >= 0]
+        goes_on = saddle >= 0
+        rows = rows[goes_on]
+        saddle = saddle[goes_on]
+        closeness = closeness[goes_on]
         if not len(rows):
             break
-    return visited, waits
+        rates = network.saddles.rates[saddle]
+        until_left = np.where(rates > 0, closeness / rates, np.inf)
+        boundary = until_left.argmin(axis=1)
+        wait = until_left.min(axis=1)
+        itineraries.saddles[rows, passage] = saddle
+        itineraries.waits[rows, passage] = wait
+
+        closeness = np.where(np.isnan(rates), 0.0, closeness - rates * wait[:, None])
+        closeness[np.arange(len(rows)), boundary] = 0
+        # If a second boundary is about to be left too, the way on is in doubt.
+        being_left = (rates > 0) & (closeness < _CLOSE)
+        sure = np.isfinite(wait) & (being_left.sum(axis=1) == 1)
+        following = np.full(len(rows), _NOWHERE)
+        following[sure] = network.after(saddle[sure], boundary[sure], side[rows[sure], boundary[sure]])
+        saddle = following
+    return itineraries
 
 
-def _judge(network: _Network, orbits: Orbits, lap: np.ndarray, waits: np.ndarray) -> tuple[Attractors, np.ndarray]:
-    """A row for each orbit's last `lap` of saddles, and whether it attracts. `waits` are those of the last two laps."""
-    n, size = network.flow.system.n, lap.shape[1]
-    factor = (waits[:, size:] / waits[:, :size]).min(axis=1)
-    now = np.where(np.isfinite(orbits.closeness), orbits.closeness, 0)
-    always = np.isfinite(network.rates[lap]).all(axis=1)  # boundaries in which the whole cycle lies
-    invades = always & ((network.rates[lap] * waits[:, size:, None]).sum(axis=1) >= 0)
-    attracts = ((factor - 1) * (now * ~always).max(axis=1) > _LEAST_GAIN) & ~(invades & (now > 0)).any(axis=1)
-    attracts &= ~invades[:, n:].any(axis=1)
-    saddles, taken = network.state[lap], network.next[lap] == np.roll(lap, -1, axis=1)[:, :, None, None]
-    connections = np.where(taken[..., None, None], network.extent[lap], np.nan).reshape(len(lap), -1, n)
-    states = np.concatenate([saddles, connections], axis=1)
+def _judge(
+    network: _Network, point: Integers, closeness: PerBoundary, itineraries: _Itineraries, size: int
+) -> tuple[Attractors, Mask]:
+    """A row for the last `size` saddles of each itinerary, and whether that cycle attracts the orbit."""
+    n = network.flow.system.n
+    lap = itineraries.saddles[:, -size:]
+    waits = itineraries.waits[:, -size:]
+    saddles = take(network.saddles, lap)
+    closeness = finite_part(closeness)
+
+    contains_cycle = np.isfinite(saddles.rates).all(axis=1)  # of the boundaries
+    invades = contains_cycle & ((saddles.rates * waits[:, :, None]).sum(axis=1) >= 0)
+    slowing = (waits / itineraries.waits[:, -2 * size : -size]).min(axis=1)
+    gain = (slowing - 1) * (closeness * ~contains_cycle).max(axis=1)
+    # An absent population cannot invade, but nothing keeps an orbit exactly on a wall.
+    is_invaded = (invades & (closeness > 0)).any(axis=1) | invades[:, n:].any(axis=1)
+
+    is_taken = saddles.successor == np.roll(lap, -1, axis=1)[:, :, None, None]
+    connections = np.where(is_taken[..., None, None], saddles.extent, np.nan).reshape(len(lap), -1, n)
+    states = np.concatenate([saddles.state, connections], axis=1)
     table = Attractors.at(
-        orbits.point,
-        network.state[lap.min(axis=1)],
+        point,
+        network.saddles.state[lap.min(axis=1)],
         kind=Kind.HETEROCLINIC,
-        orbit=saddles[:, np.arange(ORBIT_POINTS) * size // ORBIT_POINTS],
-        mean=saddles.mean(axis=1),
+        orbit=saddles.state[:, np.arange(ORBIT_POINTS) * size // ORBIT_POINTS],
+        mean=saddles.state.mean(axis=1),
         min=np.nanmin(states, axis=1),
         max=np.nanmax(states, axis=1),
-        survives=~always[:, :n],
+        survives=~contains_cycle[:, :n],
         face_only=invades.any(axis=1),
     )
-    return table, attracts
+    return table, (gain > _LEAST_GAIN) & ~is_invaded
+
+
+def _same(dynamics: Dynamics, found: Attractors, known: Attractors) -> Mask:
+    """A cycle is known by the mean of its saddles."""
+    return coincide(dynamics.system, found.mean, known.mean)
+
+
+DEFINITION = Definition(labels=(Kind.HETEROCLINIC,), same=_same, find=_find, needs=Flow, family=True)

@@ -10,9 +10,10 @@ import pytest
 import basinscope as bs
 from basinscope.analysis.compilation.graph import Graph
 from basinscope.analysis.compilation.scalars import scalarised
+from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.stepper import FlowStepper
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes
-from basinscope.analysis.integration.stepping import Stepper
 from basinscope.models.system import system_of
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
@@ -86,7 +87,7 @@ def _with_slopes(field):
 def _in_lanes(function):
     model = bs.Model(lambda t, y, p: function(y), "x y z".split(), box=dict.fromkeys("xyz", (-1, 1)))
     chart = Chart(system_of(model), np.zeros(3, bool), np.zeros(3))
-    return jax.jit(across_lanes(Stepper(chart, "tsit5", "cpu"), _with_slopes(function)))
+    return jax.jit(across_lanes(FlowStepper(AdaptiveSolver(chart, "tsit5"), "cpu"), _with_slopes(function)))
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import nnls
 
 import basinscope as bs
-from basinscope.analysis.attractors.kinds.steady import stable_equilibria
+from basinscope.analysis.attractors.kinds.equilibrium.stable import stable_equilibria
 from basinscope.analysis.equilibria.roots import find_roots, polish
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.field import linearise
@@ -22,7 +22,7 @@ def model_of(field, n, populations=True):
 def stable(model):
     system = system_of(model)
     with np.errstate(all="ignore"):
-        return stable_equilibria(chart_of(system), system.theta[None], np.arange(1)).state
+        return stable_equilibria(chart_of(system), system.theta[None]).state
 
 
 def symmetric_competition(n):

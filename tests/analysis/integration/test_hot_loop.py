@@ -6,10 +6,12 @@ import pytest
 
 import basinscope as bs
 from basinscope.analysis.compilation.elementary import exp, log
+from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.stepper import FlowStepper
 from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.lanes import Problem, Work, hot_loop, row_width, sizes
-from basinscope.analysis.integration.stepping import Stepper
-from basinscope.analysis.integration.traps import trap_width
+from basinscope.analysis.integration.lanes import Orders, hot_loop, job_layout
+from basinscope.analysis.integration.traps import Trap, trap_width
+from basinscope.analysis.integration.widths import capacity
 from basinscope.models.system import system_of
 
 MODEL = bs.load_model("kleptoparasitism")
@@ -18,13 +20,12 @@ MODEL = bs.load_model("kleptoparasitism")
 @pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
 def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
     system = system_of(MODEL)
-    stepper = Stepper(chart_of(system), solver, "gpu")
-    size, columns = sizes(stepper), row_width(Problem, stepper)
-    work = np.array(Work(1, 1), np.int32)
-    problems, traps = (
-        jax.ShapeDtypeStruct(s, float) for s in ((size.problems, columns), (size.traps, trap_width(system.n)))
-    )
-    exported = jax.export.export(hot_loop(stepper, size.lanes), platforms=["cuda"])(problems, traps, work)
+    stepper = FlowStepper(AdaptiveSolver(chart_of(system), solver), "gpu")
+    most = capacity(stepper)
+    queue = jax.ShapeDtypeStruct((most.legs, job_layout(stepper).width), float)
+    traps = jax.ShapeDtypeStruct((most.traps, trap_width(system.n)), float)
+    orders = Orders(legs=1, most_traps=1, stride=16, stragglers=0)
+    exported = jax.export.export(hot_loop(stepper, most.lanes), platforms=["cuda"])(queue, traps, orders.pack())
     assert exported.platforms == ("cuda",)
     text = exported.mlir_module()
     assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
@@ -55,3 +56,15 @@ def test_log_is_accurate_over_its_range():
     x = np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000) * np.geomspace(1e-9, 1, 10_000))
     np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-14)
     assert np.isnan(jax.jit(log)(np.array([np.nan, np.inf]))).all()
+
+
+def test_a_trap_is_packed_in_the_order_that_unfinished_stores_hold():
+    trap = Trap(
+        patience=np.array([1.0]),
+        centre=np.array([[2.0, 3]]),
+        linear=np.array([[False, True]]),
+        normal=np.array([[4.0, 5]]),
+        shape=np.array([[[6.0, 7], [8, 9]]]),
+    )
+    assert trap.pack().tolist() == [[1, 2, 3, 0, 1, 4, 5, 6, 7, 8, 9]]
+    np.testing.assert_equal(Trap.unpack(trap.pack(), 2), trap)

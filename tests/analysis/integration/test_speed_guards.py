@@ -10,15 +10,14 @@ import pytest
 
 import basinscope as bs
 from basinscope.analysis.attractors.engine import Engine
-from basinscope.analysis.attractors.foresight import prepare_tangents
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.tangents import FlowTangents
 from basinscope.analysis.integration import field
 from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.flow import Flow, Points
-from basinscope.analysis.integration.stepping import Stepper
-from basinscope.analysis.integration.variational import lane_count, variational_loop
+from basinscope.analysis.integration.tangent_loop import tangent_loop
+from basinscope.analysis.integration.widths import tangent_width
 from basinscope.models.system import system_of
 
 MODEL = bs.load_model("kleptoparasitism")
@@ -55,17 +54,15 @@ def called():
 
 def test_a_small_sweep_compiles_each_loop_once(called):
     compilations = called[1]
-    assert compilations["hot_loop"] == compilations["variational_loop"] == 1 and compilations.total() <= 5
+    assert compilations["hot_loop"] == compilations["tangent_loop"] == 1 and compilations.total() <= 5
 
 
 def test_the_kernel_that_is_compiled_ahead_is_the_one_that_is_called(called, monkeypatch):
-    (kernel, args), prepared = called[0]["variational_loop"], []
-    monkeypatch.setattr("basinscope.analysis.attractors.foresight.cores", lambda: 2)
+    kernel, args = called[0]["tangent_loop"]
+    prepared = []
+    monkeypatch.setattr("basinscope.analysis.attractors.search.cores", lambda: 2)
     monkeypatch.setattr(Kernel, "prepare", lambda kernel, *args: prepared.append(kernel.compiled(*args)))
-    points = Points(SYSTEM.theta[None], np.full(1, np.inf), np.zeros((1, 0)))
-    chart = chart_of(system_of(MODEL))  # the sweep's own: other tests may have pushed SYSTEM out of the cache
-    flow = Flow(chart, None, points, "tsit5", jax.local_devices()[0])
-    prepare_tangents(flow, Attractors.at(np.zeros(0, int), np.zeros((0, SYSTEM.n))))
+    labelled(MODEL, {"mu1": [MODEL.params["mu1"]]}, 1)
     assert prepared == [kernel.compiled(*args)]
 
 
@@ -88,7 +85,7 @@ def test_chaos_is_verified_at_many_points_together():
     assert labels.lane_steps / 64 < 2_200_000 and labels.steps / labels.lane_steps > 0.4
 
 
-@pytest.mark.parametrize("name", ["hot_loop", "variational_loop"])
+@pytest.mark.parametrize("name", ["hot_loop", "tangent_loop"])
 def test_a_step_is_a_few_kernels_of_plain_loops_over_the_lanes(called, name):
     kernel, args = called[0][name]
     text = kernel.compiled(*args).as_text()
@@ -107,15 +104,16 @@ def assert_lowers_for_cuda(kernel, *args):
 
 @pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
 def test_the_tangents_lower_for_cuda(called, solver):
-    stepper = Stepper(chart_of(SYSTEM), solver, "gpu")
-    lanes, (problem,) = lane_count(stepper, 10**6), called[0]["variational_loop"][1]
-    wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((lanes, *a.shape[1:]), a.dtype), problem)
-    assert_lowers_for_cuda(variational_loop(stepper), wide)
+    stepper = FlowTangents(AdaptiveSolver(chart_of(SYSTEM), solver), "gpu")
+    width = tangent_width(stepper, 10**6, 1)
+    _, narrow = called[0]["tangent_loop"]
+    wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width.lanes, *a.shape[1:]), a.dtype), narrow)
+    assert_lowers_for_cuda(tangent_loop(stepper, width.fused), *wide)
 
 
 def test_every_other_kernel_lowers_for_cuda(called):
     for name, (kernel, args) in called[0].items():
-        if name not in ("hot_loop", "variational_loop"):
+        if name not in ("hot_loop", "tangent_loop"):
             assert_lowers_for_cuda(kernel, *args)
     directions = np.ones((1, field.COLUMNS, SYSTEM.n))
     assert_lowers_for_cuda(field._directional_kernel(SYSTEM), SYSTEM.theta[None], SYSTEM.high[None], directions)

@@ -23,10 +23,10 @@ def test_two_devices_give_the_same_dataset_as_one(plain, tmp_path):
 import sys
 from solvable import ATLAS, RING
 import basinscope as bs
-from basinscope.analysis.integration import flow
+from basinscope.analysis.integration.runner import Runner
 
-used, call = set(), flow.Flow._call
-flow.Flow._call = lambda self, *arguments: used.add(self.device.id) or call(self, *arguments)
+used, call = set(), Runner._call
+Runner._call = lambda self, *arguments: used.add(self.device.id) or call(self, *arguments)
 seen = []
 bs.sweep(RING, **ATLAS, store=sys.argv[1], progress=seen.append)
 assert used == {0, 1} and "cpu:0, cpu:1" in seen[0].devices

@@ -1,153 +1,203 @@
-"""Copies of irregular orbits, followed for long, with the points at which they cross a section."""
+"""Copies of irregular orbits, followed for long, with the cloud of points at which they cross a section."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from basinscope.analysis.arrays import Integers, Mask, Numbers, SampleNumbers, Samples, States, Vectors
 from basinscope.analysis.attractors.kinds.interface import Known
-from basinscope.analysis.attractors.kinds.irregular.clouds import covers, present
-from basinscope.analysis.attractors.kinds.periodic.returns import anchored
-from basinscope.analysis.integration.flow import Flow, Orbits, resumed
-from basinscope.analysis.integration.lanes import RUNNING, STRIDE, End, Problem
-from basinscope.analysis.integration.variational import ORBIT_POINTS
+from basinscope.analysis.attractors.kinds.irregular.clouds import covers, present, spread
+from basinscope.analysis.attractors.kinds.trapping import own_plane
+from basinscope.analysis.attractors.table import ORBIT_POINTS
+from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
+from basinscope.analysis.integration.legs import RUNNING, STRIDE, Leg, Position
+from basinscope.analysis.integration.traps import PackedTraps
 from basinscope.analysis.linalg import diagonal
-from basinscope.analysis.rows import take
+from basinscope.analysis.rows import repeated, take
+from basinscope.models.system import System
 
 COPIES = 16  # enough for a standard error, and to show a set that falls into parts
 RTOL = 1e-6  # tighter than any periodic window that an atlas could show is narrow
-_NUDGE = 1e-6  # between copies: too little to leave a thin attractor's basin
-_ENDURANCE = 2**15  # steps that each copy must last. A transient that outlasts them all passes for chaos
-_BY_AGE = 4  # and so many times the orbit's age, or a transient would pass by luck at one of its later tries
-_LAPS = 48  # and laps, so that its cloud has a shape
-_LONG_STRIDE, _VISITS = 64, 8  # with no trap to test, an orbit need be visited only so often in a stretch
-_TO_A_TRAP = 4096  # steps within which a copy that has left for a known attractor is in its trap
-_LONGEST_LOOK = 2**17  # steps, in the first test of recurrence
-_FEWEST_CROSSINGS = 8  # in that test: half of them must cover the other half
+
+_STRETCHES = ORBIT_POINTS  # of a run. Each gives one state and one crossing
+_LONG_STRIDE = 64  # with no trap to test, an orbit need be visited only seldom
+_LEAST_VISITS = 8  # in a stretch
+
+# The first test of recurrence.
+_LONGEST_LOOK = 2**17  # steps
+_FEWEST_CROSSINGS = 8  # half of them must cover the other half
 _SCATTERED = 100 * RTOL  # the least size of a cloud that is more than one point with its errors
+
+# The run of the copies. A transient that outlasts them all passes for chaos.
+_NUDGE = 1e-6  # between copies: too little to leave a thin attractor's basin
+_LEAST_STEPS = 2**15
+_BY_AGE = 4  # times the orbit's steps, or a transient would pass by luck at one of its later tries
+_LAPS = 48  # so that its cloud has a shape
+_TO_A_TRAP = 4096  # steps within which a copy that has left for a known attractor is in its trap
+_TRIED_FIRST = 4  # copies, on the known traps, before the long run
 
 
 class Sections(NamedTuple):
     """For each orbit, a plane that it keeps crossing."""
 
-    state: np.ndarray  # on the plane
-    normal: np.ndarray  # zero under forcing
-    lap: np.ndarray  # steps between crossings, at most
+    state: States  # on the plane
+    normal: States  # zero if strobed
+    lap: Numbers  # steps between crossings, at most
 
 
 class Ensemble(NamedTuple):
-    """The copies of each orbit, after they have endured."""
+    """The copies of each orbit, after their run."""
 
-    orbits: Orbits
+    orbits: FreeOrbits
     sections: Sections
-    state: np.ndarray  # (orbits, copies, n)
-    phase: np.ndarray
-    cloud: (
-        np.ndarray
-    )  # (orbits, copies, stretches, n): each stretch's last crossing, as an offset from the orbit's limit
-    samples: np.ndarray  # (orbits, stretches, n): one copy's states
-    extent: np.ndarray  # (orbits, 2, n): the least and the greatest
-    lap_time: np.ndarray  # the time between the crossings that were recorded
-
-    def take(self, rows: Any) -> "Ensemble":
-        return Ensemble(take(self.orbits, rows), take(self.sections, rows), *(column[rows] for column in self[2:]))
+    state: Samples  # of each copy
+    phase: SampleNumbers
+    cloud: Float[np.ndarray, "rows copies stretches n"]  # each stretch's last crossing, in the frame of the orbit
+    samples: Samples  # one copy's states
+    low: States  # the extremes of all
+    high: States
+    lap_time: Numbers  # between the crossings that were recorded
 
 
-class _Record(NamedTuple):
-    """Orbits followed in `ORBIT_POINTS` stretches."""
+class _Run(NamedTuple):
+    """Orbits that were followed in stretches."""
 
-    end: End  # with the extremes, time and first bad outcome of all stretches
-    states: np.ndarray
-    crossings: np.ndarray
-
-
-def _recorded(flow: Flow, problem: Problem, planes: np.ndarray, copy: Any = 0) -> _Record:
-    """The stretches are uneven, and differ by `copy`: even ones could fall in step with a torus or banded chaos."""
-    ends, uneven = [], np.linspace(0.5, 1.5, ORBIT_POINTS)
-    stride = _LONG_STRIDE if np.min(problem.budget) >= _VISITS * _LONG_STRIDE else STRIDE
-    for factors in np.random.default_rng(0).permuted(np.tile(uneven, (COPIES, 1)), axis=1).T:
-        budget = stride * np.round(problem.budget * factors[copy] / stride)
-        ends.append(flow.follow(problem._replace(budget=budget), planes, stride))
-        problem = resumed(problem, ends[-1])
-        problem = problem._replace(budget=np.where(ends[-1].outcome == RUNNING, problem.budget, 0))
-    u, crossing, peak, trough, elapsed, outcome = (
-        np.stack([getattr(end, name) for end in ends], axis=1)
-        for name in ("u", "crossing", "peak", "trough", "elapsed", "outcome")
-    )
-    whole = ends[-1]._replace(peak=peak.max(axis=1), trough=trough.min(axis=1), elapsed=elapsed.sum(axis=1))
-    crossings = np.where(np.isnan(crossing), np.nan, flow.chart.decode(crossing))
-    return _Record(whole._replace(outcome=outcome.min(axis=1)), flow.chart.decode(u), crossings)
+    lasted: Mask  # no stretch ended early
+    position: Position
+    elapsed: Numbers
+    low: States
+    high: States
+    states: Samples  # at the end of each stretch
+    crossings: Samples  # the last of each; NaN if it had none
 
 
-def _planes(flow: Flow, orbits: Orbits, sections: Sections) -> np.ndarray:
-    frame = orbits._replace(state=sections.state).limit(flow.chart)
-    return frame.trap(diagonal(np.ones(frame.state.shape)), np.inf, sections.normal)
-
-
-def _offsets(flow: Flow, orbits: Orbits, states: np.ndarray) -> np.ndarray:
-    flat = states.reshape(len(states), -1, states.shape[-1])
-    return np.where(np.isnan(flat), np.nan, orbits.limit(flow.chart).offsets(flat)).reshape(states.shape)
-
-
-def _unwrapped(flow: Flow, y: np.ndarray, around: np.ndarray) -> np.ndarray:
-    """States (orbits, ..., n), with each angle within half a turn of its mean direction among the states `around`."""
-    middle = np.angle(np.exp(1j * around * flow.system.angle).mean(axis=1))[:, None]
-    return np.where(flow.system.angle, middle + flow.system.difference(y, middle), y)
-
-
-def recurrent(flow: Flow, orbits: Orbits) -> tuple[np.ndarray, Sections]:
+def recurrent(dynamics: Dynamics, orbits: FreeOrbits) -> tuple[Mask, Sections]:
     """Whether each orbit's early and late crossings of a plane are scattered over the same set, and a better plane."""
-    orbits = anchored(flow, orbits)[0]
-    frame, steps = orbits.limit(flow.chart), np.minimum(orbits.age, _LONGEST_LOOK // flow.step_cost)
-    first = Sections(frame.state, frame.heading(orbits.theta, orbits.pace), steps)
-    problem = flow.problem(
-        flow.chart.encode(frame.state), orbits.point, RTOL, steps / ORBIT_POINTS, np.arange(len(steps)), 0
+    orbits, _ = dynamics.anchored(orbits)
+    frame = dynamics.limit(orbits)
+    heading = dynamics.section_normal(frame, orbits.theta, orbits.pace)
+    steps = np.minimum(orbits.steps, _LONGEST_LOOK // dynamics.step_cost)
+    legs = Leg(
+        point=orbits.point,
+        start=dynamics.position(frame.state),
+        rtol=RTOL,
+        budget=steps,
+        traps=own_plane(np.arange(len(steps))),
     )
-    record = _recorded(flow, problem, _planes(flow, orbits, first))
-    cloud = _offsets(flow, orbits, record.crossings)
+    run = _in_stretches(dynamics, legs, _planes(dynamics, orbits, frame.state, heading))
+
+    cloud = _offsets(dynamics, orbits, run.crossings)
     count = present(cloud).sum(axis=1)
-    late = (np.cumsum(present(cloud), axis=1) > (count[:, None] + 1) // 2)[:, :, None]
-    halves = np.where(late, np.nan, cloud), np.where(late, cloud, np.nan)
-    size = (np.fmax.reduce(cloud, axis=1) - np.fmin.reduce(cloud, axis=1)).max(axis=1)
-    recurs = (count >= _FEWEST_CROSSINGS) & (record.end.outcome == RUNNING) & (size > _SCATTERED)
-    recurs &= covers(*halves) & covers(*halves[::-1])
-    return recurs, _across_the_middle(flow, orbits, record.states, steps / np.maximum(count, 1))
+    is_late = (np.cumsum(present(cloud), axis=1) > (count[:, None] + 1) // 2)[:, :, None]
+    early = np.where(is_late, np.nan, cloud)
+    late = np.where(is_late, cloud, np.nan)
+    scattered = (count >= _FEWEST_CROSSINGS) & (spread(cloud).max(axis=1) > _SCATTERED)
+    recurs = run.lasted & scattered & covers(early, late) & covers(late, early)
+    return recurs, _across_the_middle(dynamics, orbits, run.states, heading, lap=steps / np.maximum(count, 1))
 
 
-def _across_the_middle(flow: Flow, orbits: Orbits, states: np.ndarray, lap: np.ndarray) -> Sections:
-    """The plane at the median of the most varied coordinate, which an orbit crosses however it wanders."""
-    states = _unwrapped(flow, states, states)
-    axis = np.eye(flow.system.n)[np.nan_to_num(_offsets(flow, orbits, states).std(axis=1)).argmax(axis=1)]
-    turning = flow.system.difference(states[:, 1:], states[:, :-1]).sum(axis=1)
-    rates = orbits.limit(flow.chart).linearised(orbits.theta)[0]
-    backwards = flow.system.angle & (np.where(np.abs(turning) > 0, rates, 0) < 0)
-    return Sections(np.median(states, axis=1), np.where(backwards, -axis, axis) * ~orbits.forced[:, None], lap)
-
-
-def endured(flow: Flow, orbits: Orbits, sections: Sections, known: Known) -> Ensemble:
+def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections, known: Known) -> Ensemble | None:
     """The ensembles in which no copy escapes or reaches a known attractor."""
-    chart, n, brief = flow.chart, flow.system.n, _TO_A_TRAP / flow.step_cost
+    n = dynamics.system.n
+    to_a_trap = _TO_A_TRAP / dynamics.step_cost
     nudges = _NUDGE * np.random.default_rng(0).normal(size=(1, COPIES, n)) * ~orbits.fading[:, None]
-    u = chart.encode(orbits.limit(chart).states(nudges))
-    free = ~known.captures(flow, np.repeat(orbits.point, 4), u[:, :4].reshape(-1, n), brief).reshape(-1, 4).any(axis=1)
-    orbits, sections, u = take(orbits, free), take(sections, free), u[free].reshape(-1, n)
+    copies = dynamics.limit(orbits).states(nudges)
+    tried = dynamics.position(copies[:, :_TRIED_FIRST].reshape(-1, n))
+    captured = known.captures(dynamics, np.repeat(orbits.point, _TRIED_FIRST), tried, to_a_trap)
+    free = ~captured.reshape(-1, _TRIED_FIRST).any(axis=1)
     if not free.any():
-        return Ensemble(orbits, sections, *[u] * 6)
-    each, shape = np.repeat(np.arange(len(orbits.point)), COPIES), (len(orbits.point), COPIES)
-    steps = np.maximum(np.maximum(_ENDURANCE // flow.step_cost, _BY_AGE * orbits.age), _LAPS * sections.lap)
-    problem = flow.problem(u, orbits.point[each], RTOL, steps[each] / ORBIT_POINTS, each, 0)
-    end, states, crossings = _recorded(flow, problem, _planes(flow, orbits, sections), np.arange(len(u)) % COPIES)
-    left = (end.outcome != RUNNING) | known.captures(flow, orbits.point[each], end.u, brief, t=end.t, depth=end.depth)
-    cloud = _offsets(flow, orbits, crossings.reshape(*shape, ORBIT_POINTS, n))
-    low, high = (chart.decode(a).reshape(*shape, n) for a in (end.trough, end.peak))
-    samples = states[::COPIES]
-    ensemble = Ensemble(
-        orbits,
-        sections._replace(lap=steps * COPIES / np.maximum(present(cloud).sum(axis=(1, 2)), 1)),
-        _unwrapped(flow, states[:, -1].reshape(*shape, n), samples),
-        end.t.reshape(shape),
-        cloud,
-        _unwrapped(flow, samples, samples),
-        np.stack([low.min(axis=1), high.max(axis=1)], axis=1),
-        end.elapsed.reshape(shape).sum(axis=1) / np.maximum(present(cloud).sum(axis=(1, 2)), 1),
+        return None
+    orbits = take(orbits, free)
+    sections = take(sections, free)
+
+    count = len(orbits.point)
+    owner = repeated(count, COPIES)
+    steps = np.maximum(_LEAST_STEPS // dynamics.step_cost, _BY_AGE * orbits.steps)
+    steps = np.maximum(steps, _LAPS * sections.lap)
+    legs = Leg(
+        point=orbits.point[owner],
+        start=dynamics.position(copies[free].reshape(-1, n)),
+        rtol=RTOL,
+        budget=steps[owner],
+        traps=own_plane(owner),
     )
-    return ensemble.take(~left.reshape(shape).any(axis=1))
+    planes = _planes(dynamics, orbits, sections.state, sections.normal)
+    run = _in_stretches(dynamics, legs, planes, copy=np.tile(np.arange(COPIES), count))
+    left = ~run.lasted | known.captures(dynamics, legs.point, run.position, to_a_trap)
+
+    def by_orbit(array: Vectors) -> Vectors:
+        return array.reshape(count, COPIES, *array.shape[1:])
+
+    cloud = _offsets(dynamics, orbits, by_orbit(run.crossings))
+    crossings = np.maximum(present(cloud).sum(axis=(1, 2)), 1)
+    samples = by_orbit(run.states)[:, 0]
+    ensemble = Ensemble(
+        orbits=orbits,
+        sections=sections._replace(lap=steps * COPIES / crossings),
+        state=_unwrapped(dynamics.system, by_orbit(run.states[:, -1]), around=samples),
+        phase=by_orbit(run.position.phase),
+        cloud=cloud,
+        samples=_unwrapped(dynamics.system, samples, around=samples),
+        low=by_orbit(run.low).min(axis=1),
+        high=by_orbit(run.high).max(axis=1),
+        lap_time=by_orbit(run.elapsed).sum(axis=1) / crossings,
+    )
+    lasting = ~by_orbit(left).any(axis=1)
+    return take(ensemble, lasting) if lasting.any() else None
+
+
+def _in_stretches(dynamics: Dynamics, legs: Leg, planes: PackedTraps, copy: Integers | int = 0) -> _Run:
+    """The stretches are uneven, and differ by `copy`: even ones could fall in step with a torus or banded chaos."""
+    mean_steps = legs.budget / _STRETCHES
+    stride = _LONG_STRIDE if mean_steps.min() >= _LEAST_VISITS * _LONG_STRIDE else STRIDE
+    uneven = np.tile(np.linspace(0.5, 1.5, _STRETCHES), (COPIES, 1))
+    lasted = np.ones(len(legs.point), bool)
+    ends = []
+    for factors in np.random.default_rng(0).permuted(uneven, axis=1).T:
+        budget = stride * np.round(lasted * mean_steps * factors[copy] / stride)
+        end = dynamics.follow(legs._replace(budget=budget), planes, stride=stride)
+        legs = legs._replace(start=end.position)
+        lasted &= end.outcome == RUNNING
+        ends.append(end)
+
+    crossings = np.stack([end.crossing for end in ends], axis=1)
+    return _Run(
+        lasted=lasted,
+        position=legs.start,
+        elapsed=np.stack([end.elapsed for end in ends], axis=1).sum(axis=1),
+        low=dynamics.states(np.min([end.trough for end in ends], axis=0)),
+        high=dynamics.states(np.max([end.peak for end in ends], axis=0)),
+        states=dynamics.states(np.stack([end.position.u for end in ends], axis=1)),
+        crossings=np.where(np.isnan(crossings), np.nan, dynamics.states(crossings)),
+    )
+
+
+def _planes(dynamics: Dynamics, orbits: FreeOrbits, state: States, normal: States) -> PackedTraps:
+    frame = dynamics.limit(orbits._replace(state=state))
+    return frame.trap(diagonal(np.ones(state.shape)), patience=np.inf, normal=normal)
+
+
+def _offsets(dynamics: Dynamics, orbits: FreeOrbits, states: Vectors) -> Vectors:
+    """States (orbits, ..., n) in the frames of their orbits. NaN stays."""
+    flat = states.reshape(len(states), -1, states.shape[-1])
+    return np.where(np.isnan(flat), np.nan, dynamics.limit(orbits).offsets(flat)).reshape(states.shape)
+
+
+def _unwrapped(system: System, y: Samples, *, around: Samples) -> Samples:
+    """States with each angle within half a turn of its mean direction among the states `around`."""
+    middle = np.angle(np.exp(1j * around * system.angle).mean(axis=1))[:, None]
+    return np.where(system.angle, middle + system.difference(y, middle), y)
+
+
+def _across_the_middle(
+    dynamics: Dynamics, orbits: FreeOrbits, states: Samples, heading: States, *, lap: Numbers
+) -> Sections:
+    """The plane at the median of the most varied coordinate, which an orbit crosses however it wanders."""
+    system = dynamics.system
+    states = _unwrapped(system, states, around=states)
+    variation = np.nan_to_num(_offsets(dynamics, orbits, states).std(axis=1))
+    axis = np.eye(system.n)[variation.argmax(axis=1)]
+    turns_backwards = system.angle & (heading < 0)  # such an angle may never cross the other way
+    normal = np.zeros(axis.shape) if dynamics.strobed else np.where(turns_backwards, -axis, axis)
+    return Sections(state=np.median(states, axis=1), normal=normal, lap=lap)

@@ -1,17 +1,27 @@
 """When volume is evidence that an orbit is neutral: that of the whole flow, or its own."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from outcomes import kinds, model_of
+from outcomes import dynamics_at, kinds, model_of
 
 import basinscope as bs
 from basinscope.analysis.attractors.kinds.volumes import keeps_a_density, keeps_its_volume
-from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.flow import Flow, Orbits, Points
-from basinscope.analysis.structure.walls import Walls
-from basinscope.models.system import system_of
+from basinscope.analysis.dynamics.interface import FreeOrbits
+
+
+def orbits_at(flow, point, state):
+    ones = np.ones(len(point))
+    return FreeOrbits(
+        point=point,
+        theta=flow.thetas[point],
+        state=state,
+        position=flow.position(state),
+        fading=np.zeros(state.shape, bool),
+        pace=ones,
+        steps=ones,
+        thorough=ones > 0,
+    )
 
 
 def test_beside_an_attractor_only_a_regular_orbit_counts():
@@ -20,12 +30,10 @@ def test_beside_an_attractor_only_a_regular_orbit_counts():
         return [(2 + y) * rate for rate in (u, v, -x - 2 * x * y, -y - x * x + y * y)]
 
     model = model_of(field, dict.fromkeys("xyuv", (-1, 1)))
-    points = Points(np.zeros((1, 0)), np.full(1, np.inf), np.zeros((1, 0)))
-    flow = Flow(chart_of(system_of(model)), Walls(), points, "tsit5", jax.local_devices()[0])
-    state, point = np.tile([[0, 0.1, 0.2, 0], [0, -0.15, 0.55, 0]], (2, 1)), np.zeros(4, int)
-    orbits = Orbits(point, points[0][point], points[1][point], state, state > 1, *[np.zeros(4)] * 5)
-    drained = np.array([False, False, True, True])
-    assert keeps_its_volume(flow, orbits, 2**15, drained).tolist() == [True, True, True, False]
+    flow = dynamics_at(model)
+    orbits = orbits_at(flow, np.zeros(4, int), np.tile([[0, 0.1, 0.2, 0], [0, -0.15, 0.55, 0]], (2, 1)))
+    beside = np.array([False, False, True, True])
+    assert keeps_its_volume(flow, orbits, 2**15, beside_attractor=beside).tolist() == [True, True, True, False]
 
 
 def bouali(x, y, z, k):  # keeps y^2 exp(-x^2/2 - 275 z^2 - 3y)
@@ -40,10 +48,8 @@ def thermostatted_prey(x, y, z, k):  # keeps exp(-x - y - z^2/2)
 def test_a_gamma_density_is_kept_until_a_little_friction_is_added(field, populations):
     box = {name: (0, 3) if name in populations else (-1, 1) for name in "xyz"}
     model = bs.Model(lambda t, s, p: field(*s, p["k"]), list("xyz"), {"k": 0}, box, populations=populations)
-    points = Points(np.array([[0], [1e-5]]), np.full(2, np.inf), np.zeros((2, 0)))
-    flow = Flow(chart_of(system_of(model)), Walls(), points, "tsit5", jax.local_devices()[0])
-    state = np.tile([0.7, 1.2, 0.05], (2, 1))
-    orbits = Orbits(np.arange(2), *points[:2], state, state < 0, *[np.zeros(2)] * 5)
+    flow = dynamics_at(model, [[0], [1e-5]])
+    orbits = orbits_at(flow, np.arange(2), np.tile([0.7, 1.2, 0.05], (2, 1)))
     assert keeps_a_density(flow, orbits).tolist() == [True, False]
 
 

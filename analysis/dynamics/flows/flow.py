@@ -1,0 +1,162 @@
+"""`Flow`: the `Dynamics` of an ordinary differential equation. Here its chart, walls and solvers are put together."""
+
+import copy
+import functools
+
+import numpy as np
+
+from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.categories import Reason
+from basinscope.analysis.dynamics.flows import local, stalls
+from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.stepper import FlowConstants, FlowMemory, FlowStepper
+from basinscope.analysis.dynamics.flows.tangents import FlowTangents
+from basinscope.analysis.dynamics.interface import Diagnosis, Dynamics, FreeOrbits, Mishaps
+from basinscope.analysis.integration.chart import ABSENT, chart_of
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.legs import STRIDE, Leg, LegEnd, Position
+from basinscope.analysis.integration.runner import Runner
+from basinscope.analysis.linalg import inverse, length, times, without
+from basinscope.analysis.rows import repeated, take
+from basinscope.analysis.structure.invariants import walls_of
+from basinscope.analysis.structure.sliding import LAYER, with_sliding
+from basinscope.analysis.structure.walls import DEEPEST, PINNED, ZOOM, WallNumbers
+from basinscope.models.system import System
+
+# Where the field jumps.
+_STEPS_IN_A_LAYER = 2000  # a tolerance this far below the layer's width makes steps shorter than the layer is thick
+_AT_REST_IN_A_LAYER = 100  # times that tolerance: an orbit at rest on a jump then keeps well inside its layer
+
+# Where to put a section.
+_ANCHORS = 8  # states along an orbit, among which one is chosen
+_ANCHOR_RTOL = 1e-6
+_CLEAR = 1e-2  # box sides from a wall. Nearer, a section would be blind to the distance that decides the next lap
+_MISTIMED = 1e-5  # the share of an orbit's duration by which a return may be early or late
+_OVERSHOOT = 0.7  # units that the orbit may cover in that time, for Newton's method to bring it back
+_LEAST_REACH = 1e-2
+
+
+class Flow(Dynamics):
+    """A flow, whose field is made to slide where it jumps. If the field changes with time, `ForcedFlow` wraps it."""
+
+    stepper: FlowStepper
+    constants: FlowConstants
+    tangent_stepper: FlowTangents
+
+    def __init__(
+        self, system: System, thetas: Thetas, runner: Runner, *, solver: str = "auto", strobed: bool = False
+    ) -> None:
+        """`strobed` tells that a wrapper will end steps on the sections, so that none needs interpolating."""
+        continuous = with_sliding(system)
+        jumps = continuous is not system
+        self.chart = chart_of(continuous)
+        self.thetas = thetas
+        self.runner = runner
+        self.walls, self.levels = walls_of(continuous, thetas)
+        self.constants = FlowConstants(theta=thetas, levels=self.levels)
+        self.tangent_constants = thetas
+        if jumps:
+            self.tangent_rtol = LAYER / _STEPS_IN_A_LAYER
+            self.settling_rtol = _AT_REST_IN_A_LAYER * self.tangent_rtol
+
+        # A high order takes steps too long to interpolate a crossing in, and gains nothing on a field that jumps.
+        explicit = "dopri8" if strobed and not jumps else "tsit5"
+        self._use(explicit if solver == "auto" else solver)
+        self._stiff_solver = "kvaerno5" if solver == "auto" else solver
+
+    def _use(self, name: str) -> None:
+        solver = AdaptiveSolver(chart=self.chart, name=name)
+        platform = self.runner.device.platform
+        self.stepper = FlowStepper(solver=solver, platform=platform, walls=self.walls)
+        self.tangent_stepper = FlowTangents(solver=solver, platform=platform)
+
+    @functools.cached_property
+    def for_stiff_orbits(self) -> "Flow":
+        if self.stepper.solver.name == self._stiff_solver:
+            return self
+        twin = copy.copy(self)
+        twin._use(self._stiff_solver)
+        return twin
+
+    # Positions and walls.
+
+    def position(self, state: States, phase: Numbers | float = 0.0) -> Position:
+        # An attractor that needs implicit steps would lose their benefit if its distance from a wall were kept.
+        depth = np.full((len(state), len(self.walls)), DEEPEST if self.stiff else 0.0)
+        return self.position_at_depth(state, depth, phase)
+
+    def start(self, point: Integers, state: States, phase: Numbers) -> Position:
+        return self.position_at_depth(state, self.walls.first_depth(self.chart, state, self.levels[point]), phase)
+
+    def position_at_depth(self, state: States, depth: WallNumbers, phase: Numbers | float = 0.0) -> Position:
+        return Position(u=self.chart.encode(state), phase=phase, memory=FlowMemory(step_size=0.0, depth=depth))
+
+    def wall_distances(self, point: Integers, state: States) -> WallNumbers:
+        return self.walls.distances(self.chart, state, self.levels[point])
+
+    def clearance(self, point: Integers, state: States) -> Numbers:
+        return self.wall_distances(point, state).min(axis=1, initial=np.inf)
+
+    def closeness(self, point: Integers, position: Position) -> WallNumbers:
+        """Minus the logarithm of the distance from each state's zero face (0 unless logged), then from each wall."""
+        to_faces = np.where(position.u > ABSENT / 2, np.log(self.system.width) - position.u, np.inf)
+        magnified = self.wall_distances(point, self.states(position.u))
+        to_walls = position.memory.depth * np.log(ZOOM) - np.log(magnified)
+        return np.hstack([np.where(self.chart.logged, to_faces, 0.0), to_walls])
+
+    # Why an orbit gets nowhere.
+
+    def mishaps(self, point: Integers, end: LegEnd) -> Mishaps:
+        return stalls.mishaps(self.chart, self.thetas, point, end)
+
+    def hindrance(self, position: Position) -> Integers:
+        pinned = (position.memory.depth == PINNED).any(axis=1)
+        too_deep = (position.memory.depth == DEEPEST).any(axis=1)
+        return np.select([pinned, too_deep], [Reason.NEAR_SADDLE, Reason.TOO_CLOSE], Reason.NONE)
+
+    def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
+        return stalls.diagnose(self.chart, self.thetas[point], before, end, steps_left)
+
+    def leap(self, point: Integers, before: Position, now: Position) -> Position:
+        return now._replace(u=stalls.waited_out(self.chart, self.thetas[point], before.u, now.u))
+
+    # What the finders of cycles and chaos ask.
+
+    def section_normal(self, frame: Frame, thetas: Thetas, pace: Numbers) -> States:
+        return local.heading(frame, thetas, pace)
+
+    def anchored(self, orbits: FreeOrbits) -> tuple[FreeOrbits, Numbers]:
+        """Of a few states further along each orbit, the one at which its velocity holds for the longest distance.
+
+        At a sharp turn or beside a saddle one step can pass a section and come back, and laps would go uncounted. In a
+        stiff orbit's jump, a slight error in the period would carry it far past the section.
+        """
+        count = len(orbits.point)
+        copies = take(orbits, repeated(count, _ANCHORS))
+        strides = np.tile(np.arange(1, _ANCHORS + 1), count)
+        legs = Leg(
+            point=copies.point,
+            start=self.position(self.limit(copies).state),
+            rtol=_ANCHOR_RTOL,
+            budget=STRIDE * np.sqrt(self.step_cost) * strides,
+        )
+        end = self.follow(legs)
+        ahead = copies._replace(state=np.where(copies.fading, copies.state, self.states(end.position.u)))
+
+        rates, jacobian = local.linearised(self.limit(ahead), ahead.theta)
+        speed = length(rates)
+        reach = np.nan_to_num(speed**2 / length(times(jacobian, rates)))
+        clear = np.minimum(self.clearance(ahead.point, ahead.state), _CLEAR)
+        lateness = _MISTIMED * end.elapsed.reshape(count, _ANCHORS).max(axis=1).repeat(_ANCHORS)
+        merit = np.where(speed * lateness < _OVERSHOOT, reach * clear / _CLEAR, -speed)
+        best = np.arange(count) * _ANCHORS + merit.reshape(count, _ANCHORS).argmax(axis=1)
+        return orbits._replace(state=ahead.state[best]), np.clip(reach[best], _LEAST_REACH, 1)
+
+    def distance_from_rest(self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap: Numbers) -> Numbers:
+        """One implicit step as long as a lap gives it: speed would not tell an equilibrium from a slow manifold."""
+        offsets = frame.offsets(samples) * ~frame.extinct[:, None]
+        by_speed = np.argsort(length(local.velocities(frame, thetas, offsets)), axis=1)
+        slow = frame.states(offsets)[np.arange(len(offsets)), by_speed[:, int(share * offsets.shape[1])]]
+        rates, jacobian = local.linearised(frame._replace(state=slow), thetas).without_nan()
+        implicit_step = inverse(np.eye(self.system.n) / lap[:, None, None] - without(jacobian, frame.extinct))
+        return length(times(implicit_step, rates))

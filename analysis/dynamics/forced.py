@@ -1,0 +1,166 @@
+"""Periodically forced flows, as a wrapper that turns a flow into its stroboscopic map.
+
+The wrapper lands a step on each whole period, reports that as a crossing of the section, and sets the phase back to 0.
+Everything else is the flow's. A step is never longer than a sixth of the period, but the forcing is seen only through
+the solver's error estimate, so a much shorter pulse can be missed.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float, PyTree
+
+from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.dynamics.flows.flow import Flow
+from basinscope.analysis.dynamics.flows.stepper import FlowMotion, FlowStepper
+from basinscope.analysis.dynamics.flows.tangents import FlowTangents
+from basinscope.analysis.dynamics.interface import Diagnosis, Dynamics, Mishaps
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.legs import LegEnd, Position, TangentLeg
+from basinscope.analysis.integration.steppers import Constants, Plane, Step, TangentLane, TangentStep, Tolerance
+from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector
+
+STEPS_PER_PERIOD = 6  # at least
+_STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leave one of length 0, which crosses nothing
+
+
+class ForcedConstants(NamedTuple):
+    flow: Constants
+    period: Float[Data, "*points"]
+
+
+@dataclass(frozen=True)
+class _Wrapper:
+    """A stepper that is compiled like the flow's."""
+
+    flow: FlowStepper | FlowTangents
+
+    @property
+    def chart(self) -> Chart:
+        return self.flow.chart
+
+    @property
+    def platform(self) -> str:
+        return self.flow.platform
+
+    @property
+    def implicit(self) -> bool:
+        return self.flow.implicit
+
+
+@dataclass(frozen=True)
+class ForcedStepper(_Wrapper):
+    flow: FlowStepper
+
+    def blank_constants(self) -> ForcedConstants:
+        return ForcedConstants(flow=self.flow.blank_constants(), period=0.0)
+
+    def blank_memory(self) -> PyTree:
+        return self.flow.blank_memory()
+
+    def blank_span(self) -> Vector:
+        return jnp.zeros(self.chart.system.n)
+
+    def init(self, position: Position, constants: ForcedConstants) -> FlowMotion:
+        return self.flow.init(position, constants.flow)
+
+    def step(
+        self, motion: FlowMotion, constants: ForcedConstants, tolerance: Tolerance, plane: Plane, active: Flag
+    ) -> Step:
+        period = constants.period
+        duration = jnp.minimum(self.flow.next_duration(motion), period / STEPS_PER_PERIOD)
+        lands = motion.phase + _STRETCHED * duration >= period
+        duration = jnp.where(lands, period - motion.phase, duration)
+        step = self.flow.step_of(duration, motion, constants.flow, tolerance, plane, active)
+
+        phase = jnp.where(lands, 0.0, motion.phase + duration)
+        # A step that was cut short to land says nothing against the longer one that was meant.
+        meant = jnp.maximum(step.motion.step_size, motion.step_size)
+        after = step.motion._replace(
+            phase=jnp.where(step.accepted, phase, motion.phase),
+            step_size=jnp.where(step.accepted & lands, meant, step.motion.step_size),
+        )
+        return step._replace(motion=after, beyond=lands - 0.5, span=step.span.u1)
+
+    def locate(self, span: Vector, plane: Plane) -> tuple[Vector, Scalar]:
+        return span, jnp.ones(())
+
+    def position(self, motion: FlowMotion) -> Position:
+        return self.flow.position(motion)
+
+    def can_advance(self, motion: FlowMotion) -> Flag:
+        return self.flow.can_advance(motion)
+
+
+@dataclass(frozen=True)
+class ForcedTangents(_Wrapper):
+    """Tangent legs are given their duration, so only the bound on a step is added."""
+
+    flow: FlowTangents
+
+    def init(self, leg: TangentLeg, constants: ForcedConstants) -> tuple[Vector, PyTree]:
+        return self.flow.init(leg, constants.flow)
+
+    def attempt(self, lane: TangentLane, longest: Scalar) -> PyTree:
+        return self.flow.attempt(_unwrapped(lane), _bounded(lane, longest))
+
+    def attempt_all(self, lanes: TangentLane, longest: Scalar) -> PyTree:
+        return self.flow.attempt_all(_unwrapped(lanes), _bounded(lanes, longest))
+
+    def conclude(self, lane: TangentLane, attempt: PyTree, active: Flag) -> TangentStep:
+        return self.flow.conclude(_unwrapped(lane), attempt, active)
+
+
+def _unwrapped(lane: TangentLane) -> TangentLane:
+    return lane._replace(constants=lane.constants.flow)
+
+
+def _bounded(lane: TangentLane, longest: Scalar) -> Scalar:
+    return jnp.minimum(longest, lane.constants.period / STEPS_PER_PERIOD)
+
+
+class ForcedFlow(Dynamics):
+    """A flow whose field repeats after a period at each point."""
+
+    periods: Numbers
+
+    def __init__(self, flow: Flow, periods: Numbers) -> None:
+        self.flow = flow
+        self.periods = periods
+        self.chart = flow.chart
+        self.thetas = flow.thetas
+        self.runner = flow.runner
+        self.stepper = ForcedStepper(flow.stepper)
+        self.constants = ForcedConstants(flow=flow.constants, period=periods)
+        self.tangent_stepper = ForcedTangents(flow.tangent_stepper)
+        self.tangent_constants = ForcedConstants(flow=flow.tangent_constants, period=periods)
+        self.tangent_rtol = flow.tangent_rtol
+        self.settling_rtol = flow.settling_rtol
+
+    @functools.cached_property
+    def for_stiff_orbits(self) -> "ForcedFlow":
+        return self if self.flow.for_stiff_orbits is self.flow else ForcedFlow(self.flow.for_stiff_orbits, self.periods)
+
+    def position(self, state: States, phase: Numbers | float = 0.0) -> Position:
+        return self.flow.position(state, phase)
+
+    def start(self, point: Integers, state: States, phase: Numbers) -> Position:
+        return self.flow.start(point, state, phase)
+
+    def mishaps(self, point: Integers, end: LegEnd) -> Mishaps:
+        return self.flow.mishaps(point, end)
+
+    def hindrance(self, position: Position) -> Integers:
+        return self.flow.hindrance(position)
+
+    def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
+        return self.flow.diagnose(point, before, end, steps_left)
+
+    def clearance(self, point: Integers, state: States) -> Numbers:
+        return self.flow.clearance(point, state)
+
+    def distance_from_rest(self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap: Numbers) -> Numbers:
+        return self.flow.distance_from_rest(frame, thetas, samples, share, lap)

@@ -1,0 +1,229 @@
+"""The host's handle on the compiled loops: it cuts any number of legs into their fixed shapes, and counts the steps."""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from basinscope.analysis.arrays import Integers, Matrix, Numbers, Samples
+from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration import helping
+from basinscope.analysis.integration.lanes import Job, Orders, end_layout, hot_loop, job_layout
+from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd, TangentEnd, TangentLeg
+from basinscope.analysis.integration.steppers import Compilable, Constants, Stepper, TangentStepper
+from basinscope.analysis.integration.tangent_loop import tangent_loop
+from basinscope.analysis.integration.traps import PackedTraps
+from basinscope.analysis.integration.widths import NARROW, capacity, hot_width, tangent_width, trap_rows
+from basinscope.analysis.rows import aligned_zeros, concatenate, padded, put, take
+
+_IMPLICIT_COST = 16  # explicit steps
+_STEPS_PER_CALL = 2**18  # of one lane: keeps each call short, so that a run can be stopped
+# A queue is split into so many calls, for an idle core to share, if each of them still refills its lanes so often.
+_SHARES = 2
+_REFILLS = 6
+
+
+class Stopped(Exception):
+    """The run was asked to stop."""
+
+
+@dataclass
+class StepCount:
+    """The steps of the compiled loops."""
+
+    needed: int = 0  # by the orbits
+    executed: int = 0  # by the lanes, idle ones included
+
+
+class _Call(NamedTuple):
+    """What one call of the hot loop gave."""
+
+    ends: Matrix
+    executed: int
+
+
+def step_cost(stepper: Compilable) -> int:
+    """How many explicit steps one of this stepper's counts as."""
+    return _IMPLICIT_COST if stepper.implicit else 1
+
+
+class Runner:
+    """Runs the loops on one device, for one batch of parameter points. All steppers of the batch share it."""
+
+    def __init__(self, device: jax.Device, *, points: int, stop: threading.Event | None = None) -> None:
+        self.device = device
+        self.points = points
+        self.stop = stop
+        self.steps = StepCount()
+
+    def follow(self, stepper: Stepper, constants: Constants, legs: Leg, traps: PackedTraps, stride: int) -> LegEnd:
+        """Follow legs to their ends. They must come in the order of their first traps."""
+        return self._work_off(stepper, Job(leg=legs, constants=take(constants, legs.point)), traps, stride)
+
+    def carry_tangents(
+        self, stepper: TangentStepper, constants: Constants, legs: TangentLeg
+    ) -> tuple[TangentEnd, Samples]:
+        """The ends of tangent legs, and each segment's last coordinates.
+
+        A leg that ran out of steps before its segments ended has NaN for `u`.
+        """
+        count = len(legs.point)
+        width = tangent_width(stepper, count, self.points)
+        loop = tangent_loop(stepper, width.fused)
+        legs = _with_full_columns(legs)
+
+        def call(rows: Integers) -> tuple[TangentEnd, Samples]:
+            return self._call(loop, *_tangent_arguments(take(legs, rows), constants))
+
+        order = np.argsort(legs.budget, kind="stable")  # legs of like length share a call
+        groups = [padded(order[first : first + width.lanes], width.lanes) for first in range(0, count, width.lanes)]
+        results = helping.each(call, groups)
+        as_given = np.argsort(order)
+        end = take(concatenate([own for own, _ in results]), as_given)
+        segment_ends = np.concatenate([own for _, own in results])[as_given]
+
+        end.u[(end.segments < legs.segments) & np.isfinite(legs.segment_time)] = np.nan
+        self.steps.needed += int(end.steps.sum())
+        self.steps.executed += width.lanes * sum(int(own.steps.max()) for own, _ in results)
+        return end, segment_ends
+
+    def prepare_tangents(self, stepper: TangentStepper, constants: Constants) -> None:
+        """Begin to compile the tangent loop on a thread of its own, at the width for one leg of each point."""
+        width = tangent_width(stepper, self.points, self.points)
+        n = stepper.chart.system.n
+        vectors = np.zeros((width.lanes, n))
+        blank = TangentLeg(
+            point=np.zeros(width.lanes, int),
+            u=vectors,
+            logged=vectors > 0,
+            unit=vectors,
+            basis=np.zeros((width.lanes, n, n)),
+            rtol=0.0,
+            budget=0.0,
+        )
+        tangent_loop(stepper, width.fused).prepare(*_tangent_arguments(_with_full_columns(blank), constants))
+
+    def _work_off(self, stepper: Stepper, jobs: Job, traps: PackedTraps, stride: int) -> LegEnd:
+        count = len(jobs.leg.point)
+        queue = job_layout(stepper).pack(jobs, count)
+        jobs = job_layout(stepper).columns(queue)  # now with a row for each leg in every field
+        legs = jobs.leg
+        first_trap = legs.traps.first.astype(int)
+        traps_needed = np.maximum(legs.traps.count, legs.traps.sections).astype(int)
+        last_trap = np.maximum.accumulate(first_trap + traps_needed)
+
+        def call(part: slice) -> _Call:
+            own_traps = traps[first_trap[part.start] : last_trap[part.stop - 1]]
+            return self._call_hot_loop(stepper, queue[part], own_traps, stride)
+
+        parts = list(_parts(stepper, first_trap, last_trap, legs.budget))
+        table = end_layout(stepper).empty(count)
+        for part, result in zip(parts, helping.each(call, parts)):
+            table[part] = result.ends
+            self.steps.executed += result.executed
+        end = end_layout(stepper).columns(table)
+        end = end._replace(outcome=np.where(end.captured, first_trap + end.outcome, end.outcome).astype(int))
+        self.steps.needed += int(end.steps.sum())
+
+        # Stragglers are at most a part of each call's legs, and the narrowest loop leaves none, so this recursion ends.
+        stragglers = np.flatnonzero((end.outcome == RUNNING) & (end.steps < legs.budget) & ~(end.elapsed > legs.until))
+        if len(stragglers):
+            so_far = take(end, stragglers)
+            rest = self._work_off(stepper, _remainder(take(jobs, stragglers), so_far), traps, stride)
+            put(end, stragglers, _joined(so_far, rest))
+        return end
+
+    def _call_hot_loop(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, stride: int) -> _Call:
+        """One call, for jobs that fit into it. `traps` begins with the first job's."""
+        count = len(jobs)
+        width = hot_width(stepper, count, self.points)
+        queue = aligned_zeros(NARROW if width.lanes == NARROW else capacity(stepper).legs, jobs.shape[1])
+        queue[:count] = jobs
+        queue[count : width.lanes] = jobs[0]  # idle lanes step too, and zeros could make an implicit solver labour
+        table = aligned_zeros(trap_rows(stepper, len(traps)), traps.shape[1])
+        table[: len(traps)] = traps
+
+        ranges = job_layout(stepper).columns(queue[:count]).leg.traps
+        ranges.first[:] -= ranges.first[0]
+        orders = Orders(legs=count, most_traps=ranges.count.max(), stride=stride, stragglers=width.stragglers)
+        ends, strides = self._call(hot_loop(stepper, width.lanes), queue, table, orders.pack())
+        return _Call(ends=ends[:count], executed=int(strides) * stride * width.lanes)
+
+    def _call(self, loop: Kernel, *arguments: PyTree) -> PyTree:
+        if self.stop is not None and self.stop.is_set():
+            raise Stopped
+        with jax.default_device(self.device):
+            return jax.tree.map(np.asarray, loop(*arguments))
+
+
+def _parts(stepper: Stepper, first_trap: Integers, last_trap: Integers, budget: Numbers) -> Iterator[slice]:
+    """The ranges of legs that each make one call: they fit its queue, their traps fit its table, and it is short."""
+    count = len(budget)
+    most = capacity(stepper)
+    calls_to_fit = math.ceil(count / most.legs)
+    calls_to_share = min(count // (_REFILLS * most.lanes), _SHARES)
+    even_share = math.ceil(count / max(calls_to_fit, calls_to_share, 1))
+    steps_so_far = np.cumsum(budget)
+    steps_per_call = _STEPS_PER_CALL * most.lanes // step_cost(stepper) ** 2
+
+    start = 0
+    while start < count:
+        by_traps = last_trap.searchsorted(first_trap[start] + most.traps, "right")
+        by_steps = steps_so_far.searchsorted(steps_so_far[start] + steps_per_call)
+        stop = min(start + even_share, by_traps, max(by_steps, start + most.lanes))
+        yield slice(start, stop)
+        start = stop
+
+
+def _remainder(jobs: Job, end: LegEnd) -> Job:
+    """What is left of legs that were cut short."""
+    leg = jobs.leg
+    rest = leg._replace(
+        start=end.position,
+        budget=leg.budget - end.steps,
+        after=leg.after - end.elapsed,
+        until=leg.until - end.elapsed,
+    )
+    return jobs._replace(leg=rest)
+
+
+def _joined(first: LegEnd, second: LegEnd) -> LegEnd:
+    """The ends of two legs that follow each other, as that of one."""
+    crossed_again = second.crossing_time > 0
+    return LegEnd(
+        outcome=second.outcome,
+        position=second.position,
+        elapsed=first.elapsed + second.elapsed,
+        steps=first.steps + second.steps,
+        invalid_steps=first.invalid_steps + second.invalid_steps,
+        crossing=np.where(crossed_again[:, None], second.crossing, first.crossing),
+        crossing_time=np.where(crossed_again, first.elapsed + second.crossing_time, first.crossing_time),
+        peak=np.maximum(first.peak, second.peak),
+        trough=np.minimum(first.trough, second.trough),
+        nearest=np.minimum(first.nearest, second.nearest),
+    )
+
+
+def _with_full_columns(legs: TangentLeg) -> TangentLeg:
+    """The legs with a float for each in every field of single numbers, so that the loop has one signature."""
+
+    def column(values: Numbers | float) -> Numbers:
+        return np.broadcast_to(np.asarray(values, float), len(legs.point))
+
+    return legs._replace(
+        rtol=column(legs.rtol),
+        budget=column(legs.budget),
+        segment_time=column(legs.segment_time),
+        segments=column(legs.segments),
+        phase=column(legs.phase),
+    )
+
+
+def _tangent_arguments(legs: TangentLeg, constants: Constants) -> tuple[TangentLeg, Constants]:
+    """The loop needs each point's constants, and not its number."""
+    return legs._replace(point=None), take(constants, legs.point)

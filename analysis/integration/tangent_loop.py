@@ -1,0 +1,190 @@
+"""The tangent loop: follow orbits together with a basis of tangent vectors, for multipliers and Lyapunov exponents.
+
+Tangent vectors all turn towards the direction of fastest growth, and their lengths soon overflow. So after every step
+they are made orthonormal again by Gram-Schmidt (the method of Benettin and others, 1980). What that takes out is an
+upper triangle. The product of the triangles gives the flow's derivative, from which shooting takes the monodromy
+matrix. The logarithms of their diagonals, summed and divided by the time, tend to the Lyapunov exponents.
+
+Each lane holds one leg from start to end, and repeats these steps:
+
+1. The stepper attempts a step that ends no later than the present segment, and accepts or refuses it.
+2. The images of the basis are orthonormalised, and the sums and extremes are brought up to date.
+3. The coordinates are written to the present segment's row, which so comes to hold its last state.
+
+Lanes are not refilled, so a call lasts as long as its longest leg. On a long chaotic leg the product of triangles
+overflows, and only the logarithms mean anything. A direction that shrinks by over 1e16 in one step is lost in rounding.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from basinscope.analysis.compilation.elementary import log
+from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.compiling import across_lanes, each_lane
+from basinscope.analysis.integration.legs import MOST_SEGMENTS, STRIDE, TangentEnd, TangentLeg
+from basinscope.analysis.integration.steppers import Constants, TangentLane, TangentStepper
+from basinscope.analysis.integration.traced import SHORT, Counter, Flag, Scalar, Square, Vector, choose, repeat, total
+from basinscope.analysis.linalg import NONZERO
+
+SegmentEnds = Float[Array, "lanes segments n"]
+
+
+# One lane.
+
+
+class _Factors(NamedTuple):
+    """Tangent vectors as rows, and what Gram-Schmidt has taken out of them so far."""
+
+    vectors: Square
+    triangle: Square
+    growth: Vector
+
+
+def _orthonormalised(factors: _Factors, passes: int) -> _Factors:
+    """Gram-Schmidt, with its triangle multiplied on to the earlier ones.
+
+    Each turn of the loop works on the first row of every array, and puts it back as the last. After n turns the order
+    is as before. So no index varies, and the code does not grow with n.
+    """
+    n = len(factors.vectors)
+
+    def next_vector(turn: Counter, factors: _Factors) -> _Factors:
+        vector = factors.vectors[0]
+        others = factors.vectors[1:]
+        finished = np.arange(1, n) + turn >= n  # the rows that earlier turns put back
+        overlap = jnp.zeros(n - 1)
+        for _ in range(passes if n > 1 else 0):
+            parts = jnp.where(finished, total(others.T * vector[:, None]), 0.0)
+            vector = vector - total(others * parts[:, None])
+            overlap = overlap + parts
+        norm = jnp.sqrt(total(vector**2) + NONZERO)
+        own_row = factors.triangle[:1]
+        return _Factors(
+            vectors=jnp.concatenate([others, vector[None] / norm]),
+            triangle=jnp.concatenate([factors.triangle[1:] + overlap[:, None] * own_row, norm * own_row]),
+            growth=jnp.concatenate([factors.growth[1:], factors.growth[:1] + log(norm)]),
+        )
+
+    return repeat(n, next_vector, factors)
+
+
+def _unbegun(stepper: TangentStepper, leg: TangentLeg, constants: Constants) -> TangentEnd:
+    rate, memory = stepper.init(leg, constants)
+    zero = jnp.zeros(())
+    return TangentEnd(
+        u=leg.u,
+        rate=rate,
+        basis=leg.basis,
+        triangle=jnp.eye(len(leg.u)),
+        growth=jnp.zeros_like(leg.u),
+        divergence=zero,
+        integral=jnp.zeros_like(leg.u),
+        low=leg.u,
+        high=leg.u,
+        elapsed=zero,
+        segments=zero,
+        steps=zero,
+        memory=memory,
+    )
+
+
+def _is_running(lane: TangentLane) -> Flag:
+    return (lane.now.segments < lane.leg.segments) & (lane.now.steps < lane.leg.budget)
+
+
+def _time_left(lane: TangentLane) -> Scalar:
+    """In the present segment."""
+    return lane.segment_end - lane.now.elapsed
+
+
+def _after(stepper: TangentStepper, lane: TangentLane, attempt: PyTree) -> TangentEnd:
+    """Where a lane stands once an attempt has been accepted or refused."""
+    now = lane.now
+    active = _is_running(lane)
+    step = stepper.conclude(lane, attempt, active)
+    # One implicit step can make the vectors all but parallel, and a single pass would not part them.
+    passes = 2 if stepper.implicit else 1
+    factors = _orthonormalised(_Factors(vectors=step.vectors, triangle=now.triangle, growth=now.growth), passes)
+    ends_segment = step.duration >= _time_left(lane)
+    moved = now._replace(
+        u=step.u,
+        rate=step.rate,
+        basis=factors.vectors.T,
+        triangle=factors.triangle,
+        growth=factors.growth,
+        divergence=now.divergence + step.divergence,
+        integral=now.integral + step.integral,
+        low=jnp.minimum(now.low, jnp.minimum(step.u, step.turning)),
+        high=jnp.maximum(now.high, jnp.maximum(step.u, step.turning)),
+        elapsed=jnp.where(ends_segment, lane.segment_end, now.elapsed + step.duration),
+        segments=now.segments + ends_segment,
+    )
+    return choose(step.accepted, moved, now)._replace(steps=now.steps + active, memory=step.memory)
+
+
+# All lanes, along the last axis of every array.
+
+
+def _one_step(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
+    """One step, whose two halves are kernels of their own. That is quick to compile."""
+    attempts = stepper.attempt_all(lanes, _time_left(lanes))
+
+    def after(pair: tuple[TangentLane, PyTree]) -> TangentEnd:
+        return _after(stepper, *pair)
+
+    if stepper.chart.system.n > SHORT:
+        return across_lanes(stepper, after)((lanes, attempts))
+
+    # A CPU's kernel is fastest if every entry leaves it as a vector of lanes, to be put together outside.
+    def entries_after(pair: tuple[TangentLane, PyTree]) -> list[list[Scalar]]:
+        return [list(leaf.ravel()) for leaf in jax.tree.leaves(after(pair))]
+
+    entries = across_lanes(stepper, entries_after)((lanes, attempts))
+    leaves, structure = jax.tree.flatten(lanes.now)
+    return jax.tree.unflatten(structure, [jnp.stack(own).reshape(leaf.shape) for own, leaf in zip(entries, leaves)])
+
+
+def _fused_steps(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
+    """A stride of steps in one kernel; a single step if there are segments, whose ends are written between kernels."""
+
+    def stride(lane: TangentLane, steps: Counter) -> TangentEnd:
+        def step(_: Counter, now: TangentEnd) -> TangentEnd:
+            here = lane._replace(now=now)
+            return _after(stepper, here, stepper.attempt(here, _time_left(here)))
+
+        return repeat(steps, step, lane.now)
+
+    steps = jnp.where((lanes.leg.segments == 1).all(), STRIDE, 1)
+    return across_lanes(stepper, stride)(lanes, steps)
+
+
+@functools.lru_cache(maxsize=128)
+def tangent_loop(stepper: TangentStepper, fused: bool) -> Kernel:
+    """The compiled function from a leg and its constants for each lane to (their ends, each segment's last `u`)."""
+
+    def run(legs: TangentLeg, constants: Constants) -> tuple[TangentEnd, SegmentEnds]:
+        width, n = legs.u.shape
+        legs, constants = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), (legs, constants))
+
+        def lanes_at(now: TangentEnd) -> TangentLane:
+            return TangentLane(leg=legs, constants=constants, now=now)
+
+        def any_running(loop: tuple[TangentEnd, SegmentEnds]) -> Flag:
+            return _is_running(lanes_at(loop[0])).any()
+
+        def advance(loop: tuple[TangentEnd, SegmentEnds]) -> tuple[TangentEnd, SegmentEnds]:
+            before, segment_ends = loop
+            now = (_fused_steps if fused else _one_step)(stepper, lanes_at(before))
+            own_rows = segment_ends.at[jnp.arange(width), before.segments.astype(jnp.int32)]
+            return now, own_rows.set(now.u.T, mode="drop", unique_indices=True)
+
+        first = each_lane(functools.partial(_unbegun, stepper))(legs, constants)
+        ends, segment_ends = jax.lax.while_loop(any_running, advance, (first, jnp.zeros((width, MOST_SEGMENTS, n))))
+        return jax.tree.map(lambda lanes: jnp.moveaxis(lanes, -1, 0), ends), segment_ends
+
+    return Kernel(run)

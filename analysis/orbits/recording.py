@@ -1,0 +1,229 @@
+"""The recording integrator: it follows orbits as the field is written, and keeps where they were.
+
+It takes the adaptive steps of `dynamics.flows`, in calls that each fill a table of fixed height. A row is written
+either at given times, on which steps land so that no interpolation adds to the error, or after every step. Between
+calls the host may look at what there is, and stop.
+
+diffrax's `diffeqsolve` does not serve here. It fixes the length of a record beforehand, has no relative tolerance for
+populations alone, and does not tell why an orbit failed.
+
+An orbit that makes no headway for many attempts is given up, with the last obstacle that an attempt met. There are no
+walls and no sliding, so an orbit chatters where the field jumps.
+"""
+
+import functools
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, StateMasks, States, Thetas
+from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, Origin, Trial
+from basinscope.analysis.integration.chart import chart_of
+from basinscope.analysis.integration.steppers import Tolerance
+from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector, choose
+from basinscope.analysis.linalg import NONZERO
+from basinscope.analysis.rows import padded, take
+from basinscope.models.system import System
+
+ROWS = 256  # that one call adds to a record
+_STEPS_PER_PERIOD = 16  # of the forcing, at least
+_PATIENCE = 2000  # attempts in a row that do not advance the time
+# An orbit that is stuck has diverged if it is this many times further out than the box, or moves outward this fast.
+_FAR = 1e6
+_FLEEING = 1e100
+
+
+class Status(IntEnum):
+    """How a trajectory ended. One that is still under way counts as complete."""
+
+    COMPLETE = 0
+    DIVERGED = 1
+    OUT_OF_STEPS = 2
+    NOT_FINITE = 3
+    STEP_TOO_SMALL = 4
+    NEGATIVE_POPULATION = 5
+
+
+class Limits(NamedTuple):
+    """The same for all orbits of a recorder."""
+
+    rtol: Float[Data, ""]
+    atol: Float[Data, ""]  # in box sides
+    max_steps: Float[Data, ""]
+    vast: Float[Data, " n"]  # the size of each state at which an orbit has diverged
+    direction: Float[Data, ""] = 1.0  # -1 follows a field that does not change with time backward
+
+
+class Recording(NamedTuple):
+    """For each orbit, where it stood before a call and after each of its rows."""
+
+    t: Float[Data, "*orbits rows"]
+    u: Float[Data, "*orbits rows n"]
+    slope: Float[Data, "*orbits rows n"]  # du/dt
+
+
+class _Lane(NamedTuple):
+    theta: Float[Data, "*orbits k"]
+    logged: Bool[Data, "*orbits n"]
+    t: Float[Data, "*orbits"]
+    u: Float[Data, "*orbits n"]
+    rate: Float[Data, "*orbits n"]
+    step_size: Float[Data, "*orbits"]  # 0 before the first
+    log_error: Float[Data, "*orbits"]
+    steps: Float[Data, "*orbits"]  # attempts, apart from those cut short to land on a time
+    stuck_for: Float[Data, "*orbits"]  # attempts
+    obstacle: Float[Data, "*orbits"]  # the status that it will have if it stays stuck
+    status: Float[Data, "*orbits"]
+
+
+class Recorder:
+    """Follows as many orbits as one call has lanes, or fewer. A population that is absent stays linear, at zero."""
+
+    def __init__(
+        self,
+        system: System,
+        thetas: Thetas,
+        starts: States,
+        *,
+        solver: str,
+        lanes: int,
+        limits: Limits,
+        since: Numbers | float = 0.0,
+    ) -> None:
+        self.chart = chart_of(system)
+        self.logged: StateMasks = self.chart.logged & (starts > 0)
+        self._solver = AdaptiveSolver(chart=self.chart, name=solver)
+        self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
+        self._count = len(starts)
+        self._width = lanes
+        zeros = np.zeros(self._count)
+        first = _Lane(
+            theta=thetas,
+            logged=self.logged,
+            t=zeros + since,
+            u=self.chart.encode(starts, self.logged),
+            rate=np.zeros(starts.shape),
+            step_size=zeros,
+            log_error=zeros.astype(np.float32),
+            steps=zeros,
+            stuck_for=zeros,
+            obstacle=zeros + Status.STEP_TOO_SMALL,
+            status=zeros + Status.COMPLETE,
+        )
+        self._lanes = _Lane._make(padded(column, lanes) for column in first)
+
+    @property
+    def time(self) -> Numbers:
+        """That each orbit has reached."""
+        return np.asarray(self._lanes.t)[: self._count]
+
+    @property
+    def status(self) -> Integers:
+        return np.asarray(self._lanes.status)[: self._count].astype(int)
+
+    def at_times(self, times: Numbers) -> Float[np.ndarray, "orbits times n"]:
+        """The states at up to `ROWS` further times; NaN at those that an orbit does not reach."""
+        stops = np.broadcast_to(padded(times, ROWS), (self._count, ROWS))
+        recording = self._record(stops, every_step=False)
+        rows = slice(1, 1 + len(times))
+        states = self.chart.decode(recording.u[:, rows], self.logged[:, None])
+        return np.where((recording.t[:, rows] >= times)[:, :, None], states, np.nan)
+
+    def step_by_step(self, until: Numbers) -> Recording:
+        """`ROWS` further attempts, each towards its own last time. One that does not advance repeats its row."""
+        return self._record(np.broadcast_to(until[:, None], (self._count, ROWS)), every_step=True)
+
+    def _record(self, stops: SampleNumbers, *, every_step: bool) -> Recording:
+        kernel = _kernel(self._solver, every_step)
+        self._lanes, recording = kernel(self._lanes, padded(stops, self._width), self._limits)
+        return take(jax.tree.map(np.asarray, recording), slice(self._count))
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
+    """The compiled function from (lanes, each row's time, limits) to (the lanes afterwards, their recording)."""
+
+    def record(lane: _Lane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_Lane, Recording]:
+        def row_of(lane: _Lane) -> Recording:
+            return Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
+
+        def add_row(lane: _Lane, until: Scalar) -> tuple[_Lane, Recording]:
+            def under_way(lane: _Lane) -> Flag:
+                return (lane.t < until) & (lane.status == Status.COMPLETE.value)
+
+            step = functools.partial(_step, solver, limits, until)
+            if every_step:
+                lane = choose(under_way(lane), step(lane), lane)
+            else:
+                lane = jax.lax.while_loop(under_way, step, lane)
+            return lane, row_of(lane)
+
+        rate = solver.chart.rates(lane.t, lane.u, lane.theta, lane.logged)
+        begun = lane.step_size > 0
+        lane = lane._replace(
+            rate=jnp.where(begun, lane.rate, rate),
+            step_size=jnp.where(begun, lane.step_size, solver.first_step(rate, lane.logged)),
+            log_error=jnp.where(begun, lane.log_error, solver.first_error()),
+        )
+        last, rows = jax.lax.scan(add_row, lane, stops)
+        return last, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), row_of(lane), rows)
+
+    return Kernel(lambda *arguments: jax.vmap(record, in_axes=(0, 0, None))(*arguments))
+
+
+def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _Lane) -> _Lane:
+    """One attempt, which ends no later than `until`."""
+    system = solver.chart.system
+    meant = jnp.fmin(lane.step_size, solver.longest_step(lane.rate))
+    if system.uses_time:
+        meant = jnp.fmin(meant, system.period(lane.theta) / _STEPS_PER_PERIOD)
+    lands = meant >= until - lane.t
+    duration = jnp.where(lands, until - lane.t, meant)
+
+    tolerance = Tolerance(rtol=limits.rtol, atol=limits.atol)
+    origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
+    trial = solver.attempt(origin, limits.direction * duration, solver.allowed_error(lane.u, tolerance, lane.logged))
+    error, u = solver.judge(lane.u, trial, tolerance, lane.logged)
+    control = solver.control(error, lane.log_error)
+    accepted = error <= 1
+    t = jnp.where(accepted, jnp.where(lands, until, lane.t + duration), lane.t)
+    advanced = t > lane.t
+
+    # A step that was cut short to land says nothing against the longer one that was meant.
+    cut_short = accepted & lands
+    lane = lane._replace(
+        t=t,
+        u=jnp.where(accepted, u, lane.u),
+        rate=jnp.where(accepted, trial.rate, lane.rate),
+        step_size=jnp.maximum(duration * control.factor, jnp.where(cut_short, meant, NONZERO)),
+        log_error=jnp.where(accepted, control.log_error, lane.log_error),
+        steps=lane.steps + ~cut_short,
+        stuck_for=jnp.where(advanced, 0.0, lane.stuck_for + 1),
+        obstacle=jnp.where(advanced, Status.STEP_TOO_SMALL.value, _obstacle(solver, trial, lane.obstacle)),
+    )
+    return lane._replace(status=_status(solver, limits, lane))
+
+
+def _obstacle(solver: AdaptiveSolver, trial: Trial, earlier: Scalar) -> Scalar:
+    negative = (solver.chart.fed & (trial.u < 0)).any()
+    not_finite = ~jnp.isfinite(trial.u + trial.rate).all()
+    return jnp.select([negative, not_finite], [Status.NEGATIVE_POPULATION.value, Status.NOT_FINITE.value], earlier)
+
+
+def _status(solver: AdaptiveSolver, limits: Limits, lane: _Lane) -> Scalar:
+    system = solver.chart.system
+    size: Vector = jnp.where(system.angle, 0.0, jnp.abs(solver.chart.state(lane.u, lane.logged)))
+    far = size > _FAR * (np.abs(system.low) + np.abs(system.high))
+    fleeing = ~lane.logged & (limits.direction * lane.rate * jnp.sign(lane.u) > _FLEEING)
+    stuck = lane.stuck_for >= _PATIENCE
+    diverged = (size > limits.vast).any() | (stuck & (far | fleeing).any())
+    return jnp.select(
+        [diverged, stuck, lane.steps >= limits.max_steps],
+        [Status.DIVERGED.value, lane.obstacle, Status.OUT_OF_STEPS.value],
+        float(Status.COMPLETE),
+    )
