@@ -1,15 +1,35 @@
-"""What the Jacobian says about a batch of equilibria: eigenvalues, type and the Routh-Hurwitz test."""
+"""What the Jacobian says about a batch of equilibria: eigenvalues, type and the Routh-Hurwitz test.
+
+The type follows from the signs of the eigenvalues' real parts, and from whether any are complex. A real part counts as
+zero if either of two errors could flip it:
+- Rounding, as a share of the fastest rate. At a multiple root all rates may vanish, so those nearby count too.
+- The root's own error. One more Newton step estimates it, and the eigenvalues are taken again on both sides.
+
+Such an equilibrium is non-hyperbolic, and its Jacobian cannot tell whether it is stable. So a stable equilibrium whose
+slowest rate is lost in the rounding of its fastest is not called stable.
+"""
 
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from basinscope.analysis.arrays import Eigenvalues, Integers, Mask, Matrices, States, Thetas
 from basinscope.analysis.integration.field import linearise
-from basinscope.analysis.linalg import has_complex_pair
+from basinscope.analysis.linalg import NONZERO, finite_part, has_complex_pair
 from basinscope.models.system import System
 
 ROUNDING = 1e-12  # a real part below this share of the fastest rate cannot be told from zero
+_NEARBY = 0.01  # how far from a root the rates nearby are taken: this share of the box, or of |y| + 1 if that is less
+
+# The estimate of a root's error.
+_LEAST_SIZE = 1e-3  # box sides, added to the size of a state that is no population
+_SHORTFALL = 4  # at a root of multiplicity m, Newton's step covers only 1/m of the way
+_LEAST_RESIDUAL = 1e-13  # as a share of a rate's terms: Newton's method stops there
+_LARGEST_ERROR = 1e-4  # as a share of a state's size; on a continuum the estimate has no bound of its own
+
+Coefficients = Float[np.ndarray, "rows n+1"]  # of a polynomial in each row, highest power first
 
 
 class Type(IntEnum):
@@ -26,42 +46,40 @@ class Type(IntEnum):
 
 
 class Stability(NamedTuple):
-    jacobian: np.ndarray
-    eigenvalues: np.ndarray
-    kind: np.ndarray
+    jacobian: Matrices
+    eigenvalues: Eigenvalues  # largest real part first, without those that holding the totals adds
+    kind: Integers  # a `Type`
 
     @property
-    def stable(self) -> np.ndarray:
+    def stable(self) -> Mask:
         return (self.kind == Type.NODE) | (self.kind == Type.SPIRAL)
 
 
-def stability(system: System, thetas: np.ndarray, states: np.ndarray) -> Stability:
-    """Classify each equilibrium. A real part counts as zero if rounding, or the root's own error, could flip it."""
+class HurwitzTest(NamedTuple):
+    minors: Float[np.ndarray, "rows n"]
+    all_positive: Mask  # even if they underflow
+
+
+def stability(system: System, thetas: Thetas, states: States) -> Stability:
+    """Classify each equilibrium."""
     rates, jacobian = linearise(system, thetas, states)
-
-    def own_spectrum(matrices: np.ndarray) -> np.ndarray:
-        return system.own_exponents(spectrum(matrices))
-
-    values = own_spectrum(jacobian)
+    eigenvalues = _own_spectrum(system, jacobian)
     with np.errstate(all="ignore"):
-        nearby = linearise(system, thetas, states + 0.01 * np.minimum(system.width, np.abs(states) + 1))[1]
-        doubt = ROUNDING * np.fmax(np.abs(values), np.abs(own_spectrum(nearby))).max(axis=1, keepdims=True)
-        error = _root_error(system, states, rates, jacobian, nearby)
+        nearby_states = states + _NEARBY * np.minimum(system.width, np.abs(states) + 1)
+        _, nearby_jacobian = linearise(system, thetas, nearby_states)
+        nearby_eigenvalues = _own_spectrum(system, nearby_jacobian)
+        fastest = np.fmax(np.abs(eigenvalues), np.abs(nearby_eigenvalues)).max(axis=1, keepdims=True)
+        doubt = ROUNDING * fastest
+
+        error = _root_error(system, states, rates, jacobian=jacobian, nearby_jacobian=nearby_jacobian)
         for side in (states + error, states - error):
-            doubt = np.fmax(doubt, np.abs(own_spectrum(linearise(system, thetas, side)[1]).real - values.real))
-    turns = has_complex_pair(values)
-    cases = {
-        Type.NOT_SMOOTH: np.isnan(values).any(axis=1),
-        Type.NON_HYPERBOLIC: (np.abs(values.real) <= doubt).any(axis=1),
-        Type.SOURCE: values.real[:, -1] > 0,
-        Type.SADDLE_FOCUS: (values.real[:, 0] > 0) & turns,
-        Type.SADDLE: values.real[:, 0] > 0,
-        Type.SPIRAL: turns,
-    }
-    return Stability(jacobian, values, np.select(list(cases.values()), list(cases), Type.NODE).astype(np.int8))
+            _, side_jacobian = linearise(system, thetas, side)
+            change = _own_spectrum(system, side_jacobian).real - eigenvalues.real
+            doubt = np.fmax(doubt, np.abs(change))
+    return Stability(jacobian=jacobian, eigenvalues=eigenvalues, kind=_types(eigenvalues, doubt))
 
 
-def spectrum(matrices: np.ndarray) -> np.ndarray:
+def spectrum(matrices: Matrices) -> Eigenvalues:
     """The eigenvalues of each matrix, largest real part first; NaN where it is not finite."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full(matrices.shape[:2], np.nan, complex)
@@ -69,8 +87,8 @@ def spectrum(matrices: np.ndarray) -> np.ndarray:
     return values
 
 
-def characteristic_polynomial(eigenvalues: np.ndarray) -> np.ndarray:
-    """The coefficients of det(lambda I - J) for each row, highest power first."""
+def characteristic_polynomial(eigenvalues: Eigenvalues) -> Coefficients:
+    """det(lambda I - J) for each row, as the product of (lambda - eigenvalue)."""
     rows, n = eigenvalues.shape
     coefficients = np.zeros((rows, n + 1), complex)
     coefficients[:, 0] = 1
@@ -79,27 +97,57 @@ def characteristic_polynomial(eigenvalues: np.ndarray) -> np.ndarray:
     return coefficients.real
 
 
-def hurwitz_minors(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading minors of each polynomial's Hurwitz matrix, and whether all are positive (even if they underflow)."""
+def hurwitz_minors(coefficients: Coefficients) -> HurwitzTest:
+    """The leading minors of each polynomial's Hurwitz matrix. All are positive just if all its roots decay."""
     n = coefficients.shape[1] - 1
-    index = 2 * np.arange(n)[None] - np.arange(n)[:, None] + 1
-    matrix = np.where((index >= 0) & (index <= n), coefficients[:, np.clip(index, 0, n)], 0.0)
+    row, column = np.indices((n, n))
+    place = 2 * column - row + 1  # of the coefficient that stands there
+    exists = (place >= 0) & (place <= n)
+    hurwitz = np.where(exists, coefficients[:, np.clip(place, 0, n)], 0.0)
     with np.errstate(all="ignore"):
-        sign, size = np.stack([np.linalg.slogdet(matrix[:, :k, :k]) for k in range(1, n + 1)], axis=-1)
-        minors = sign * np.exp(size)
-    return minors, ((sign > 0) & ~np.isnan(minors)).all(axis=1)
+        leading = [np.linalg.slogdet(hurwitz[:, :k, :k]) for k in range(1, n + 1)]
+        sign, logarithm = np.stack(leading, axis=-1)
+        minors = sign * np.exp(logarithm)
+    positive = (sign > 0) & ~np.isnan(minors)
+    return HurwitzTest(minors=minors, all_positive=positive.all(axis=1))
+
+
+def _own_spectrum(system: System, jacobian: Matrices) -> Eigenvalues:
+    return system.own_exponents(spectrum(jacobian))
+
+
+def _types(eigenvalues: Eigenvalues, doubt: Float[np.ndarray, "rows n"]) -> Integers:
+    """Each row's `Type`, where each real part may be wrong by its `doubt`."""
+    some_grow = eigenvalues.real[:, 0] > 0
+    all_grow = eigenvalues.real[:, -1] > 0
+    turns = has_complex_pair(eigenvalues)
+    first_that_holds = {
+        Type.NOT_SMOOTH: np.isnan(eigenvalues).any(axis=1),
+        Type.NON_HYPERBOLIC: (np.abs(eigenvalues.real) <= doubt).any(axis=1),
+        Type.SOURCE: all_grow,
+        Type.SADDLE_FOCUS: some_grow & turns,
+        Type.SADDLE: some_grow,
+        Type.SPIRAL: turns,
+    }
+    return np.select(list(first_that_holds.values()), list(first_that_holds), default=Type.NODE).astype(np.int8)
 
 
 def _root_error(
-    system: System, states: np.ndarray, rates: np.ndarray, jacobian: np.ndarray, nearby: np.ndarray
-) -> np.ndarray:
-    """How far each state may be from the true root. It matters at a multiple root, which Newton's method blurs."""
+    system: System, states: States, rates: States, *, jacobian: Matrices, nearby_jacobian: Matrices
+) -> States:
+    """How far each state may be from the true root. It matters at a multiple root, which Newton's method blurs.
+
+    It is a Newton step, with each state in units of its size, and each rate in units of the terms that cancel in it.
+    """
     present = ~(system.population & (states == 0))
-    size = np.where(system.population, states, np.abs(states) + 1e-3 * system.width) * present
-    matrix = np.nan_to_num(jacobian * size[:, None], posinf=0, neginf=0) * present[:, :, None]
-    terms = np.nan_to_num(np.abs(nearby * size[:, None]), posinf=0).sum(axis=2) + np.abs(matrix).sum(axis=2) + 1e-300
+    size = np.where(system.population, states, np.abs(states) + _LEAST_SIZE * system.width) * present
+    matrix = finite_part(jacobian * size[:, None]) * present[:, :, None]
+    nearby_terms = finite_part(np.abs(nearby_jacobian * size[:, None])).sum(axis=2)
+    terms = nearby_terms + np.abs(matrix).sum(axis=2) + NONZERO
+
     uneven = 1 + np.sqrt(np.arange(system.n)) % 1  # so that the rows' errors do not cancel
-    residual = np.nan_to_num(4 * rates / terms) + 1e-13 * uneven * np.where(rates < 0, -1, 1)
+    rounding = _LEAST_RESIDUAL * uneven * np.where(rates < 0, -1, 1)
+    residual = np.nan_to_num(_SHORTFALL * rates / terms) + rounding
     relative = (np.linalg.pinv(matrix / terms[:, :, None]) @ residual[:, :, None])[..., 0]
     largest = np.abs(relative).max(axis=1, keepdims=True)
-    return size * relative / np.maximum(1, largest / 1e-4)
+    return size * relative / np.maximum(1, largest / _LARGEST_ERROR)

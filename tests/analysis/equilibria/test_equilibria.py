@@ -31,11 +31,18 @@ def community(count):
     """Lotka-Volterra competitors, with any interactions and growth rates."""
 
     def field(t, y, p):
-        values = jnp.array([p[name] for name in names]).reshape(count + 1, count)
-        return y * (values[-1] - values[:-1] @ y)
+        matrix = jnp.array([[p[f"a{i}_{j}"] for j in range(count)] for i in range(count)])
+        growth = jnp.array([p[f"r{i}"] for i in range(count)])
+        return y * (growth - matrix @ y)
 
-    names, states = [f"a{i}" for i in range(count * (count + 1))], [f"n{i}" for i in range(count)]
-    return bs.Model(field, states, dict.fromkeys(names, 1), dict.fromkeys(states, (0, 2)), populations=states)
+    states = [f"n{i}" for i in range(count)]
+    defaults = community_parameters(np.ones((count, count)), np.ones(count))
+    return bs.Model(field, states, defaults, box=dict.fromkeys(states, (0, 2)), populations=states)
+
+
+def community_parameters(matrix, growth):
+    interactions = {f"a{i}_{j}": value for (i, j), value in np.ndenumerate(matrix)}
+    return interactions | {f"r{i}": value for i, value in enumerate(growth)}
 
 
 def feasible(matrix, growth):
@@ -79,7 +86,9 @@ def test_the_polynomial_and_the_routh_hurwitz_test_of_random_matrices():
     verdicts = set()
     for matrix in np.random.default_rng(0).normal(size=(40, 3, 3)) - np.eye(3):
         found = linear(matrix).squeeze("equilibrium")
-        a, b, c = -matrix.trace(), (matrix.trace() ** 2 - (matrix @ matrix).trace()) / 2, -np.linalg.det(matrix)
+        a = -matrix.trace()
+        b = (matrix.trace() ** 2 - (matrix @ matrix).trace()) / 2
+        c = -np.linalg.det(matrix)
         assert found.jacobian.values == pytest.approx(matrix)
         assert found.characteristic_polynomial.sel(power=[3, 2, 1, 0]).values == pytest.approx([1, a, b, c])
         assert found.hurwitz_determinants.values == pytest.approx([a, a * b - c, c * (a * b - c)])
@@ -89,21 +98,25 @@ def test_the_polynomial_and_the_routh_hurwitz_test_of_random_matrices():
 
 
 def test_every_face_of_random_communities():
-    model, random = community(4), np.random.default_rng(0)
+    model = community(4)
+    random = np.random.default_rng(0)
     for _ in range(25):
-        matrix, growth = random.uniform(-0.3, 1.5, (4, 4)), random.uniform(-0.2, 1, 4)
-        found = bs.equilibria(model, dict(zip(model.params, np.r_[matrix.ravel(), growth])))
+        matrix = random.uniform(-0.3, 1.5, (4, 4))
+        growth = random.uniform(-0.2, 1, 4)
+        found = bs.equilibria(model, community_parameters(matrix, growth))
         assert rows(found.point.values) == rows(feasible(matrix, growth))
         assert (found.routh_hurwitz == found.stable).all()
         assert found.faces_searched == "all"
 
 
 def test_a_large_community_says_that_faces_are_sampled_and_has_its_stable_point():
-    model, random = community(8), np.random.default_rng(1)
-    noise, growth = random.uniform(0, 0.3, (8, 8)), random.uniform(0.3, 1, 8)
+    model = community(8)
+    random = np.random.default_rng(1)
+    noise = random.uniform(0, 0.3, (8, 8))
+    growth = random.uniform(0.3, 1, 8)
     matrix = noise + noise.T + np.eye(8)  # positive definite, so one point is stable: the one that none can invade
     expected = [point for point in feasible(matrix, growth) if (growth - matrix @ point < 1e-12).all()]
-    found = bs.equilibria(model, dict(zip(model.params, np.r_[matrix.ravel(), growth])), effort=2)
+    found = bs.equilibria(model, community_parameters(matrix, growth), effort=2)
     assert found.faces_searched == "sample"
     assert rows(found.point.values[found.stable]) == rows(expected)
 
@@ -113,7 +126,9 @@ def test_one_call_maps_existence_and_stability():
     found = bs.equilibria(model, {"K": np.linspace(0.11, 6, 17), "d": np.linspace(0.8, 0.1, 12)})
     assert found.label.values.tolist() == ["all extinct", "y extinct", "coexistence"]
     assert found.point.dims == ("K", "d", "equilibrium", "state")
-    prey, both, x = found.isel(equilibrium=1), found.isel(equilibrium=2), found.d / (1 - found.d)
+    prey = found.isel(equilibrium=1)
+    both = found.isel(equilibrium=2)
+    x = found.d / (1 - found.d)
     assert (prey.stable == (x > found.K)).all()
     assert (both.exists == (x < found.K)).all()
     assert (both.stable == (x < found.K) & (2 * x + 1 > found.K)).all()
@@ -126,7 +141,8 @@ def test_a_point_does_not_depend_on_its_batch():
     values = np.random.default_rng(0).uniform(0.01, 0.8, 40)
     together = bs.equilibria(named("kleptoparasitism"), {"mu1": values})
     for i in (0, 19, 39):
-        alone, one = bs.equilibria(named("kleptoparasitism"), {"mu1": values[i]}), together.isel(mu1=i)
+        alone = bs.equilibria(named("kleptoparasitism"), {"mu1": values[i]})
+        one = together.isel(mu1=i)
         assert sorted(alone.point.values.tolist()) == sorted(one.point.values[one.exists].tolist())
 
 

@@ -30,7 +30,8 @@ def symmetric_competition(n):
     overlap = np.random.default_rng(n).random((n, n)) ** 4
     matrix = overlap @ overlap.T / (overlap @ overlap.T).max() + 0.1 * np.eye(n)
     root = np.linalg.cholesky(matrix)
-    return matrix, nnls(root.T, np.linalg.solve(root, np.ones(n)))[0]
+    attractor, _ = nnls(root.T, np.linalg.solve(root, np.ones(n)))
+    return matrix, attractor
 
 
 @pytest.mark.parametrize("n", [13, 60])
@@ -48,7 +49,7 @@ def test_under_strong_competition_each_species_alone_is_stable():
 
 def test_an_absent_stage_that_another_feeds_is_let_in():
     def field(y):  # seven species, each with juveniles and adults, which settle at 2 and 1
-        young, adult = y[:7], y[7:]
+        young, adult = jnp.split(y, 2)
         return jnp.concatenate([4 * adult - 2 * young, young - adult - adult**2])
 
     np.testing.assert_allclose(stable(model_of(field, 14)), [[2] * 7 + [1] * 7])
@@ -58,11 +59,12 @@ def test_newton_reaches_a_line_of_equilibria_of_a_ring_that_conserves_its_total(
     system = system_of(model_of(lambda y: jnp.roll(y, 1) ** 2 - y**2, 30, populations=False))
     state, converged = polish(system, system.theta[None], np.random.default_rng(0).uniform(0.4, 0.6, (1, 30)))
     assert converged.all() and state.min() > 0.3 and np.ptp(state) < 1e-10
-    assert len(find_roots(system, system.theta[None])[0])
+    assert len(find_roots(system, system.theta[None]).point)
 
 
 def test_a_large_jacobian_is_that_of_the_closed_form():
-    matrix, y = np.random.default_rng(0).random((21, 21)), np.random.default_rng(1).random((50, 21))
+    matrix = np.random.default_rng(0).random((21, 21))
+    y = np.random.default_rng(1).random((50, 21))
     rates, jacobian = linearise(system_of(model_of(lambda y: y * (1 - matrix @ y), 21)), np.zeros((50, 0)), y)
     growth = 1 - y @ matrix.T
     np.testing.assert_allclose(rates, y * growth)
