@@ -1,4 +1,8 @@
 """Taking out of a system the directions along which nothing is decided: common phases, a clock and conserved totals.
 
-May import `integration`. Start with `parts`.
+- `parts` sorts parameter points by the reductions that hold at them. Start there.
+- `base` says what a reduction does. `phases`, `clock` and `totals` hold one each.
+- `probes` and `waves` examine a field for them.
+
+May import `integration`.
 """

@@ -8,7 +8,7 @@ from continued import written
 
 import basinscope as bs
 from basinscope.analysis.reduction.parts import parts_of
-from basinscope.analysis.reduction.phases import shifts_at
+from basinscope.analysis.reduction.shifts import shifts_at
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.system import system_of
 

@@ -39,7 +39,8 @@ def test_a_cycle_in_polar_coordinates_stays_a_cycle():
 def test_three_machines_have_the_basins_of_the_model_in_differences():
     def differences(t, y):
         d0, d1, w0, w1, w2 = y
-        left, right = 4 * np.sin(d1 - d0), 4 * np.sin(d1)
+        left = 4 * np.sin(d1 - d0)
+        right = 4 * np.sin(d1)
         return [w0 - w2, w1 - w2, 1 - 0.1 * w0 + left, -1 - 0.1 * w1 - left - right, 1 - 0.1 * w2 + right]
 
     ds = bs.sweep(written(MACHINES, box=(-12, 12), angles="p0 p1 p2", K=4, a=0.1), samples=32)

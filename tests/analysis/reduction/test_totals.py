@@ -13,7 +13,8 @@ def test_either_state_of_a_total_can_die_out():
     ds = bs.sweep(RIVALS, {"a0": [0.5, 1.5]}, {"a": np.linspace(0.02, 1.42, 15)})
     assert (ds.n_attractors == 2).all()
     for total, one in zip((1, 2), (ds.isel(a0=0), ds.isel(a0=1))):
-        a, feasible = one.initial_a.values, one.initial_a.values < total
+        a = one.initial_a.values
+        feasible = a < total
         ends = one.attractor_state.values[one.basin.values[feasible]]
         assert ((ends[:, 0] > 0) == (a[feasible] > total / 4)).all()
         assert one.reason_count.sel(reason="negative_population") == (~feasible).sum()
@@ -45,8 +46,9 @@ def test_totals_that_share_a_state_and_a_total_of_zero():
 
 def test_an_epidemic_has_its_threshold_along_the_total():
     def sirs(t, y, p):
-        infected = p["beta"] * y[0] * y[1]
-        return [0.1 * y[2] - infected, infected - y[1], y[1] - 0.1 * y[2]]
+        s, i, r = y
+        infected = p["beta"] * s * i
+        return [0.1 * r - infected, infected - i, i - 0.1 * r]
 
     diagram = bs.bifurcations(held(sirs, ["S", "I", "R"], {"beta": 0.5}, {}), "total_S", (0.5, 4))
     assert listed(diagram) == near(("branch", 2), within=1e-6)
@@ -66,8 +68,10 @@ def test_a_cycle_has_the_extremes_of_every_state():
     """A closed food chain: nutrient, plant and grazer."""
 
     def chain(t, y, p):
-        uptake, grazing = y[0] * y[1], y[1] * y[2] / (0.3 + y[1])
-        return [0.1 * y[1] + 0.4 * y[2] - uptake, uptake - grazing - 0.1 * y[1], grazing - 0.4 * y[2]]
+        nutrient, plant, grazer = y
+        uptake = nutrient * plant
+        grazing = plant * grazer / (0.3 + plant)
+        return [0.1 * plant + 0.4 * grazer - uptake, uptake - grazing - 0.1 * plant, grazing - 0.4 * grazer]
 
     ds = bs.sweep(held(chain, ["N", "P", "Z"], {}, {"N": 1, "P": 1, "Z": 0.5}), samples=16)
     found = ds.isel(attractor=0)
