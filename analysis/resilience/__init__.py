@@ -1,4 +1,6 @@
-"""Measures of a basin: how tangled its boundary is, and how near it comes to the attractor.
+"""Measures of a basin: how tangled its boundary is, how near it comes to the attractor, and what lies on it.
 
-May import the other folders of `analysis`. `boundaries` and `shocks` each stand alone.
+`boundaries`, `shocks` and `edges` answer one of those each, and stand alone.
+
+May import the other folders of `analysis`.
 """

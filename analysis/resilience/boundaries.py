@@ -1,5 +1,13 @@
 """How tangled the basins on a grid of starts are: basin entropy and the uncertainty exponent.
 
+The basin entropy (Daza and others, 2016) cuts the grid into boxes, and averages the entropy of the labels in a box. The
+boundary basin entropy averages it over only the boxes that hold more than one label.
+
+The uncertainty exponent (Grebogi, McDonald, Ott and Yorke, 1983) takes the share of the pairs of starts, a distance
+apart, that end differently. It is the slope of that share on the distance, both in logarithms: 1 for a smooth boundary,
+and 0 for riddled basins. It describes the scales that the grid resolves: a smooth boundary that winds more tightly than
+the cells reads as fractal.
+
 Both come from counts that add up over the tiles of a map, so no map is ever held whole. The arrays of labels here have
 any leading axes (parameter points), then the grid's axes. Divergence counts as an outcome; a start that is unresolved,
 failed or not computed takes no part, so it never passes for a boundary.
@@ -7,95 +15,150 @@ failed or not computed takes no part, so it never passes for a boundary.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.special import entr
 
+from basinscope.analysis.arrays import Floats
 from basinscope.analysis.categories import Code
 
 DISTANCES = (1, 2, 4, 8, 16)  # in cells
 _SPAN = 8  # an axis must be this many times longer than a distance, or the map's edges would bend the fit
-_FEWEST_DISTANCES = 3
+_FEWEST_DISTANCES = 3  # a line through fewer has no standard error
+
+LabelGrids = Int[np.ndarray, "..."]
+
+# Counts are plain arrays, so that those of two tiles can be added. These are the places along their last axis.
+BoxCounts = Float[np.ndarray, "*points 3"]
+_SUMMED_ENTROPY = 0
+_BOXES = 1
+_BOUNDARY_BOXES = 2
+
+PairCounts = Float[np.ndarray, "*points distances 2"]
+_UNLIKE_PAIRS = 0
+_PAIRS = 1
 
 
-def _decided(labels: np.ndarray) -> np.ndarray:
-    return (labels >= 0) | (labels == Code.DIVERGED)
+class Entropies(NamedTuple):
+    """Mean entropies in nats; NaN where there is no such box."""
+
+    basin: Floats  # of all boxes
+    boundary: Floats  # of those on a boundary
 
 
-def corner(labels: np.ndarray, extent: Sequence[int]) -> np.ndarray:
+class Pairing(NamedTuple):
+    """Which starts are compared for the uncertainty exponent."""
+
+    axes: tuple[int, ...]  # of the grid
+    distances: tuple[int, ...]
+
+
+class FittedSlope(NamedTuple):
+    slope: Floats
+    standard_error: Floats
+
+
+def corner(labels: LabelGrids, extent: Sequence[int]) -> LabelGrids:
     """The first `extent` cells along each of the grid's axes."""
-    return labels[tuple(map(slice, (*labels.shape[: -len(extent)], *extent)))]
+    every_point = [slice(None)] * (labels.ndim - len(extent))
+    first_cells = [slice(length) for length in extent]
+    return labels[(*every_point, *first_cells)]
 
 
-def box_counts(labels: np.ndarray, sides: Sequence[int]) -> np.ndarray:
-    """Cut the grid into boxes of `sides` cells. The last axis holds: summed entropy, boxes, boxes on a boundary.
+def box_counts(labels: LabelGrids, sides: Sequence[int]) -> BoxCounts:
+    """Cut the grid into boxes of `sides` cells, and count them and their entropy.
 
     Cells left over at the far edges, and boxes that hold an undecided start, are left out.
     """
-    lead = labels.shape[: labels.ndim - len(sides)]
-    boxes = [length // side for length, side in zip(labels.shape[len(lead) :], sides)]
-    whole = corner(labels, [count * side for count, side in zip(boxes, sides)])
-    split = whole.reshape(math.prod(lead), *(n for pair in zip(boxes, sides) for n in pair))
-    cells = split.transpose(0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
-    cells = cells.reshape(*lead, math.prod(boxes), math.prod(sides))
-    usable = _decided(cells).all(-1)
+    cells = _by_box(labels, sides)
+    usable = _decided(cells).all(axis=-1)
     entropy = np.zeros(usable.shape)
     for label in np.unique(cells):
-        entropy += entr((cells == label).mean(-1))
+        share = (cells == label).mean(axis=-1)
+        entropy += entr(share)
     entropy *= usable
-    return np.stack([entropy.sum(-1), usable.sum(-1), (entropy > 0).sum(-1)], -1)
+
+    counts = np.empty((*usable.shape[:-1], 3))
+    counts[..., _SUMMED_ENTROPY] = entropy.sum(axis=-1)
+    counts[..., _BOXES] = usable.sum(axis=-1)
+    counts[..., _BOUNDARY_BOXES] = (entropy > 0).sum(axis=-1)
+    return counts
 
 
-def entropies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean entropy of all boxes, and of those on a boundary, in nats; NaN where there is no such box.
-
-    These are the basin entropy and the boundary basin entropy of Daza and others (2016).
+def entropies(counts: BoxCounts) -> Entropies:
+    """The basin entropy and the boundary basin entropy.
 
     Example:
         >>> halves = np.array([0, 0, 0, 1, 1, 1])
         >>> [round(float(s / np.log(2)), 3) for s in entropies(box_counts(halves, [2]))]
         [0.333, 1.0]
     """
+    summed = counts[..., _SUMMED_ENTROPY]
     with np.errstate(invalid="ignore"):
-        return counts[..., 0] / counts[..., 1], counts[..., 0] / counts[..., 2]
+        return Entropies(basin=summed / counts[..., _BOXES], boundary=summed / counts[..., _BOUNDARY_BOXES])
 
 
-def pair_distances(grid: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def pair_distances(grid: Sequence[int]) -> Pairing:
     """The grid's axes that are long enough to measure the uncertainty exponent along, and the distances to use."""
-    axes = tuple(axis for axis, length in enumerate(grid) if length >= _SPAN * DISTANCES[_FEWEST_DISTANCES - 1])
+    long_enough = _SPAN * DISTANCES[_FEWEST_DISTANCES - 1]
+    axes = tuple(axis for axis, length in enumerate(grid) if length >= long_enough)
     shortest = min((grid[axis] for axis in axes), default=0)
-    return axes, tuple(d for d in DISTANCES if d * _SPAN <= shortest)
+    return Pairing(axes=axes, distances=tuple(distance for distance in DISTANCES if distance * _SPAN <= shortest))
 
 
-def pair_counts(labels: np.ndarray, own: Sequence[int], axes: Sequence[int], distances: Sequence[int]) -> np.ndarray:
-    """Compare starts a distance apart along each of `axes`. The last two axes hold, by distance: unlike pairs, pairs.
+def pair_counts(labels: LabelGrids, own: Sequence[int], axes: Sequence[int], distances: Sequence[int]) -> PairCounts:
+    """Count the pairs of starts that lie each distance apart along one of `axes`, and those that end differently.
 
     A pair counts if its first start lies in the leading `own` cells of the tile. The rest is overlap with the next.
     """
-    grid = tuple(range(-len(own), 0))
-    counts = np.zeros((*labels.shape[: -len(own)], len(distances), 2))
+    point_axes = labels.ndim - len(own)
+    grid_axes = tuple(range(point_axes, labels.ndim))
+    counts = np.zeros((*labels.shape[:point_axes], len(distances), 2))
     for axis in axes:
-        for i, distance in enumerate(distances):
-            second = corner(np.split(labels, [distance], grid[axis])[1], own)
-            first = corner(labels, second.shape[-len(own) :])
+        for place, distance in enumerate(distances):
+            _, further_on = np.split(labels, [distance], axis=grid_axes[axis])
+            second = corner(further_on, own)
+            first = corner(labels, second.shape[point_axes:])
             usable = _decided(first) & _decided(second)
-            counts[..., i, 0] += (usable & (first != second)).sum(grid)
-            counts[..., i, 1] += usable.sum(grid)
+            counts[..., place, _UNLIKE_PAIRS] += (usable & (first != second)).sum(axis=grid_axes)
+            counts[..., place, _PAIRS] += usable.sum(axis=grid_axes)
     return counts
 
 
-def uncertainty_exponent(counts: np.ndarray, distances: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The slope of log(share of unlike pairs) on log(distance), and its standard error; NaN without a boundary.
-
-    It is 1 for a smooth boundary and 0 for riddled basins (Grebogi, McDonald, Ott and Yorke, 1983). It describes the
-    scales that the grid resolves: a smooth boundary that winds more tightly than the cells reads as fractal.
-    """
+def uncertainty_exponent(counts: PairCounts, distances: Sequence[int]) -> FittedSlope:
+    """The least-squares slope of log(share of unlike pairs) on log(distance); NaN without a boundary."""
     if len(distances) < _FEWEST_DISTANCES:
-        return np.full(counts.shape[:-2], np.nan), np.full(counts.shape[:-2], np.nan)
+        points = counts.shape[:-2]
+        return FittedSlope(slope=np.full(points, np.nan), standard_error=np.full(points, np.nan))
     x = np.log(distances) - np.log(distances).mean()
     with np.errstate(invalid="ignore", divide="ignore"):
-        y = np.log(counts[..., 0] / counts[..., 1])
-        y = y - y.mean(-1, keepdims=True)
-    slope = y @ x / (x @ x)
+        y = np.log(counts[..., _UNLIKE_PAIRS] / counts[..., _PAIRS])
+        y = y - y.mean(axis=-1, keepdims=True)
+    spread = x @ x
+    slope = y @ x / spread
     residual = y - slope[..., None] * x
-    return slope, np.sqrt((residual**2).sum(-1) / (len(x) - 2) / (x @ x))
+    variance = (residual**2).sum(axis=-1) / (len(x) - 2)
+    return FittedSlope(slope=slope, standard_error=np.sqrt(variance / spread))
+
+
+def _decided(labels: LabelGrids) -> Bool[np.ndarray, "..."]:
+    return (labels >= 0) | (labels == Code.DIVERGED)
+
+
+def _by_box(labels: LabelGrids, sides: Sequence[int]) -> Int[np.ndarray, "*points boxes cells"]:
+    """The labels in each whole box."""
+    point_axes = labels.ndim - len(sides)
+    points = labels.shape[:point_axes]
+    boxes = [length // side for length, side in zip(labels.shape[point_axes:], sides)]
+    whole = corner(labels, [count * side for count, side in zip(boxes, sides)])
+
+    # Each of the grid's axes becomes two: which box, and which cell of it.
+    shape = [math.prod(points)]
+    for count, side in zip(boxes, sides):
+        shape += [count, side]
+    box_axes = range(1, len(shape), 2)
+    cell_axes = range(2, len(shape), 2)
+    grouped = whole.reshape(shape).transpose(0, *box_axes, *cell_axes)
+    return grouped.reshape(*points, math.prod(boxes), math.prod(sides))

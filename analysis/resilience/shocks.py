@@ -1,37 +1,63 @@
 """The search for the point outside a basin that lies nearest to its attractor.
 
-Rays from the attractor find where the basin ends. The best few exits then slide along the boundary towards the
-attractor: probes around an exit show which way the boundary leans, and bisection finds it again that way.
+A state that was seen to leave the basin is an *exit*.
+1. Scan. Walk out from the attractor along many rays, in rungs that grow geometrically, until some leave the basin. Keep
+   the nearest few exits that lie well apart.
+2. Slide each of those along the boundary towards the attractor. Probes around the exit, at its own distance, show which
+   way the boundary leans. Rays turned that way are searched for a nearer exit, and bisection finds the boundary on the
+   best of them. The less that gains, the closer together the next probes lie, until no turn is worth trying.
+
 The answer is always a point that was seen to leave, so it bounds the smallest shock from above. A piece of another
 basin that is thin enough to pass between the rays is missed.
 
-Each search is a generator that yields states and is sent their labels, so that many share each call of the engine.
+Each scan or slide is a generator that yields states and is sent their labels, so that many share each call of the
+engine.
 """
 
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
+from basinscope.analysis.arrays import Floats, Integers, State, States, Theta, Vectors
 from basinscope.analysis.categories import Code
 from basinscope.analysis.reduction.totals import on_totals
 from basinscope.models.system import System
 
-T = TypeVar("T")
-Search = Generator[np.ndarray, np.ndarray, T]
-Labeller = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (which basin's search, states) -> labels
+Result = TypeVar("Result")
+Probing = Generator[States, Integers, Result]  # yields states, is sent their labels, and returns its result
+Labeller = Callable[[Integers, States], Integers]  # from the number of each state's basin, and the states, their labels
 
 REMNANT = 1e-6  # a shock spares this share of a population's lowest level, since wiping one out is trivially fatal
+_SHORTEST_STEP = 1e-9  # as a share of the size that it is stretched to; a shorter step has no direction to speak of
+
+# The scan.
+_FIRST_RUNG = 1e-3  # of the box's shortest side
 _RUNG = 1.35  # the ratio between successive probes on a ray
 _RUNGS_AT_ONCE = 6
-_EXITS = 3  # how many are refined
-_ROUNDS = 40
-_FINEST_TURN = 2e-3  # radians; the size is then right to about its square
+_MOST_CLIMBS = 1000  # of so many rungs each: enough to cross the range of floats
+_ORIGINS = 4  # of each direction, on an attractor that is more than a point
+_RIVAL = 2  # an exit up to this many times as far as the nearest may yet slide nearer than that
+_APART = 0.7  # the share of its size by which an exit must differ from each nearer one, to be on another piece
+_EXITS = 3  # how many slide
+
+# The slide. A turn is an angle in radians, as seen from the attractor.
+_MOST_SLIDES = 40
+_FIRST_TURN = 0.5
+_WIDEST_TURN = 1.0
+_NARROWING = 2.5  # the most by which one slide narrows the turn
+_FINEST_TURN = 2e-3  # the size is then right to about its square
 _STRIDES = np.array([0.5, 1.5, 4.0, 12.0])  # trial moves along the boundary, in units of the probes' spread
-_SHRINK = np.concatenate([0.43 ** np.arange(4, 0, -1), 1 - 0.43 ** np.arange(1, 14)])  # probes closer in, ascending
+
+# The search of a ray for a nearer exit.
+_CROWDING = 0.43  # the ratio by which its probes close in on each of its ends
+_NEARER = np.concatenate([_CROWDING ** np.arange(4, 0, -1), 1 - _CROWDING ** np.arange(1, 14)])  # shares, ascending
+_BISECTIONS = 2  # calls of the engine
+_SECTIONS = 8  # in each: three halvings at once
 
 
 @dataclass(frozen=True)
@@ -39,8 +65,26 @@ class Exit:
     """A state outside the basin, its distance from the attractor, and its label."""
 
     size: float
-    state: np.ndarray
+    state: State
     label: int
+
+
+class Shock(NamedTuple):
+    """The way to some states from the attractor."""
+
+    origin: Vectors  # the nearest state on it
+    step: Vectors
+    size: Floats
+
+
+class _Probed(NamedTuple):
+    leaves: Bool[np.ndarray, "..."]  # for each probe
+    exits: list[Exit]  # nearest first
+
+
+class _Rays(NamedTuple):
+    origin: States
+    direction: States  # of size 1
 
 
 class Basin:
@@ -49,130 +93,201 @@ class Basin:
     Where the system holds totals, a shock keeps those of the parameters `theta`.
     """
 
-    def __init__(
-        self, system: System, orbit: np.ndarray, label: int, unit: np.ndarray, theta: np.ndarray | None = None
-    ) -> None:
-        self.system, self.orbit, self.label, self.unit = system, orbit, label, unit
+    def __init__(self, system: System, orbit: States, label: int, unit: State, theta: Theta | None = None) -> None:
+        self.system = system
+        self.orbit = orbit
+        self.label = label
+        self.unit = unit
         self.theta = system.theta if theta is None else theta
-        lowest, highest = orbit.min(0), orbit.max(0)
-        self.low = np.maximum(lowest - system.width, np.where(system.population, REMNANT * lowest, -np.inf))
-        self.low = np.where(system.angle, -np.inf, self.low)
-        self.high = np.where(system.angle, np.inf, highest + system.width)
         self.unresolved_size = math.inf  # of the smallest shock whose outcome is unknown
-        self._tree = KDTree(self._embed(orbit))
+        self._tree = KDTree(self._embedded(orbit))
 
-    def _embed(self, states: np.ndarray) -> np.ndarray:
-        angle = self.system.angle
-        flat = np.where(angle, np.sin(states), states) / self.unit
-        return np.concatenate([flat, np.cos(states[..., angle]) / self.unit[angle]], -1)
+        # A shock may go one box side beyond the attractor.
+        lowest = orbit.min(axis=0)
+        highest = orbit.max(axis=0)
+        spared = np.where(system.population, REMNANT * lowest, -np.inf)
+        self.low = np.where(system.angle, -np.inf, np.maximum(lowest - system.width, spared))
+        self.high = np.where(system.angle, np.inf, highest + system.width)
 
-    def shock(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each state: the nearest state on the attractor, the step from there, and the step's size."""
-        origin = self.orbit[self._tree.query(self._embed(states))[1]]
+    def shock(self, states: Vectors) -> Shock:
+        _, nearest = self._tree.query(self._embedded(states))
+        origin = self.orbit[nearest]
         step = self.system.difference(states, origin)
-        return origin, step, np.linalg.norm(step / self.unit, axis=-1)
+        return Shock(origin=origin, step=step, size=np.linalg.norm(step / self.unit, axis=-1))
 
-    def _at_size(self, states: np.ndarray, size: float) -> np.ndarray:
-        origin, step, length = self.shock(np.clip(states, self.low, self.high))
-        return origin + step * (size / np.maximum(length, 1e-9 * size))[..., None]
-
-    def _try(self, states: np.ndarray) -> Search[tuple[np.ndarray, list[Exit]]]:
-        """Which of the states, moved within the limits, leave the basin; and those as exits, nearest first."""
-        flat = np.clip(states, self.low, self.high).reshape(-1, self.system.n)
-        if self.system.held:
-            flat = on_totals(self.system, np.tile(self.theta, (len(flat), 1)), flat)
-            flat = np.where(np.isnan(flat), self.orbit[0], flat)
-        labels = yield flat
-        sizes = self.shock(flat)[2]
-        unknown = (labels < 0) & (labels != Code.DIVERGED)
-        self.unresolved_size = float(sizes[unknown].min(initial=self.unresolved_size))
-        left = (labels != self.label) & ~unknown & (sizes > 0)
-        order = np.flatnonzero(left)[np.argsort(sizes[left], kind="stable")]
-        return left.reshape(states.shape[:-1]), [Exit(float(sizes[i]), flat[i], int(labels[i])) for i in order]
-
-    def scan(self, rays: int) -> Search[list[Exit]]:
+    def scan(self, rays: int) -> Probing[list[Exit]]:
         """Walk out along rays until they leave the basin. Returns the nearest exits that lie well apart."""
         rng = np.random.default_rng(0)
-        n, sides = self.system.n, self.system.width / self.unit
-        drawn = rng.normal(size=(rays if n > 1 else 2, n))
-        drawn[::2] *= sides  # half are even in the units of size, half in those of the box
-        directions = np.tile(np.vstack([np.eye(n), -np.eye(n), drawn]), (1 if len(self.orbit) == 1 else 4, 1))
-        directions *= self.unit / np.linalg.norm(directions, axis=1, keepdims=True)
-        origins = self.orbit[rng.permutation(len(directions)) * len(self.orbit) // len(directions)]
+        origin, direction = self._rays(rays, rng)
         # Staggered, so that a thin shell of another basin cannot lie between the rungs of every ray.
-        radii = _RUNG ** np.add.outer(np.arange(_RUNGS_AT_ONCE), rng.random(len(directions)))
-        radius, reach = 1e-3 * sides.min(), _RUNG * np.linalg.norm(sides)
-        found: list[Exit] = []
-        while radius < reach:
-            found += (yield from self._try(origins + radius * radii[..., None] * directions))[1]
-            reach = min([reach, *(2 * e.size for e in found)])
+        stagger = rng.random(len(direction))
+        rungs = _RUNG ** np.add.outer(np.arange(_RUNGS_AT_ONCE), stagger)
+
+        sides = self.system.width / self.unit
+        radius = _FIRST_RUNG * sides.min()
+        reach = _RUNG * float(np.linalg.norm(sides))
+        exits: list[Exit] = []
+        for _ in range(_MOST_CLIMBS):
+            if radius >= reach:
+                break
+            probed = yield from self._probe(origin + radius * rungs[..., None] * direction)
+            exits += probed.exits
+            if exits:
+                reach = min(reach, _RIVAL * _nearest(exits).size)
             radius *= _RUNG**_RUNGS_AT_ONCE
-        apart: list[Exit] = []
-        for new in sorted(found, key=lambda e: e.size):
-            gaps = (np.linalg.norm(self.system.difference(new.state, e.state) / self.unit) / new.size for e in apart)
-            if len(apart) < _EXITS and new.size <= reach and all(gap > 0.7 for gap in gaps):
-                apart.append(new)
-        return apart
+        return self._well_apart([found for found in exits if found.size <= reach])
 
-    def _pull_in(self, best: Exit, through: np.ndarray) -> Search[Exit]:
-        """The nearest exit on the rays that end at the states `through`, or `best` if there is no nearer one."""
-        origin, step, _ = self.shock(through)
-        left, exits = yield from self._try(origin + _SHRINK[:, None, None] * step)
-        if not exits:
-            return best
-        rung, ray = np.argwhere(left)[0]
-        inside, outside = _SHRINK[rung - 1] if rung else 0.0, _SHRINK[rung]
-        for _ in range(2):  # bisection, three halvings to a call
-            shares = np.linspace(inside, outside, 9)
-            left, nearer = yield from self._try(origin[ray] + shares[1:-1, None] * step[ray])
-            first = int(np.argmax(np.append(left, True)))
-            inside, outside = shares[first], shares[first + 1]
-            exits += nearer
-        return min([best, *exits], key=lambda e: e.size)
-
-    def refine(self, best: Exit) -> Search[Exit]:
-        """Slide an exit along the boundary until no turn of its direction brings it nearer."""
+    def slide(self, best: Exit) -> Probing[Exit]:
+        """Move an exit along the boundary until no turn of its direction brings it nearer."""
         rng = np.random.default_rng(0)
-        n = self.system.n
-        turn = 0.5
-        for _ in range(_ROUNDS):
-            before = best
-            through = best.state[None]
-            if n > 1:
-                nudges = rng.normal(size=(8 + 4 * n, n)) * self.unit * best.size * turn / n
-                nudges = np.vstack([nudges, -nudges])
-                left, exits = yield from self._try(self._at_size(best.state + nudges, best.size))
-                if exits:
-                    moves = best.state + np.outer(_STRIDES * math.sqrt(n), nudges[left].mean(0))
-                    through = np.vstack([self._at_size(moves, best.size), exits[0].state, through])
-            best = yield from self._pull_in(best, through)
-            gain = 1 - best.size / before.size
-            turn = min(1.0, max(turn / 2.5, 2 * math.sqrt(gain)))
+        turn = _FIRST_TURN
+        for _ in range(_MOST_SLIDES):
+            ends = yield from self._promising_rays(best, turn, rng)
+            nearer = yield from self._pulled_in(best, ends)
+            gain = 1 - nearer.size / best.size
+            best = nearer
+            # On a flat boundary, a turn towards its nearest point gains about half its square.
+            turn = min(_WIDEST_TURN, max(turn / _NARROWING, 2 * math.sqrt(gain)))
             if turn < _FINEST_TURN:
                 break
         return best
 
+    def _embedded(self, states: Vectors) -> Float[np.ndarray, "... n+angles"]:
+        """States in units of size, with each angle as a sine and a cosine, so that near states are near points."""
+        angle = self.system.angle
+        with_sines = np.where(angle, np.sin(states), states) / self.unit
+        cosines = np.cos(states[..., angle]) / self.unit[angle]
+        return np.concatenate([with_sines, cosines], axis=-1)
 
-def _run(searches: Sequence[tuple[int, Search[T]]], label: Labeller) -> list[T]:
-    """Drive the searches side by side, with one call of `label` for a step of them all."""
-    results: dict[int, T] = {}
-    asked = {i: next(search) for i, (_, search) in enumerate(searches)}
-    while asked:
-        counts = [len(states) for states in asked.values()]
-        labels = label(np.repeat([searches[i][0] for i in asked], counts), np.vstack(list(asked.values())))
-        for i, answer in zip(list(asked), np.split(labels, np.cumsum(counts))):
-            try:
-                asked[i] = searches[i][1].send(answer)
-            except StopIteration as finished:
-                results[i] = finished.value
-                del asked[i]
-    return [results[i] for i in range(len(searches))]
+    def _at_size(self, states: States, size: float) -> States:
+        """The states, moved within the limits and then along their shocks until those have this size."""
+        shock = self.shock(np.clip(states, self.low, self.high))
+        stretch = size / np.maximum(shock.size, _SHORTEST_STEP * size)
+        return shock.origin + shock.step * stretch[..., None]
+
+    def _allowed(self, states: States) -> States:
+        """The states, moved within the limits and on to the totals. One that cannot be is put on the attractor."""
+        states = np.clip(states, self.low, self.high)
+        if not self.system.held:
+            return states
+        states = on_totals(self.system, np.tile(self.theta, (len(states), 1)), states)
+        return np.where(np.isnan(states), self.orbit[0], states)
+
+    def _probe(self, probes: Vectors) -> Probing[_Probed]:
+        """Ask for the labels of some states, and see which leave the basin. An unknown outcome is no exit."""
+        states = self._allowed(probes.reshape(-1, self.system.n))
+        labels = yield states
+        sizes = self.shock(states).size
+        unknown = (labels < 0) & (labels != Code.DIVERGED)
+        self.unresolved_size = float(sizes[unknown].min(initial=self.unresolved_size))
+
+        leaves = (labels != self.label) & ~unknown & (sizes > 0)
+        nearest_first = np.flatnonzero(leaves)[np.argsort(sizes[leaves], kind="stable")]
+        return _Probed(
+            leaves=leaves.reshape(probes.shape[:-1]),
+            exits=[Exit(size=float(sizes[row]), state=states[row], label=int(labels[row])) for row in nearest_first],
+        )
+
+    def _rays(self, count: int, rng: np.random.Generator) -> _Rays:
+        """Rays both ways along each axis, and in `count` random directions, from all over the attractor."""
+        n = self.system.n
+        drawn = rng.normal(size=(count if n > 1 else 2, n))
+        drawn[::2] *= self.system.width / self.unit  # half are even in the units of size, half in those of the box
+        directions = np.vstack([np.eye(n), -np.eye(n), drawn])
+        if len(self.orbit) > 1:
+            directions = np.tile(directions, (_ORIGINS, 1))
+        directions *= self.unit / np.linalg.norm(directions, axis=1, keepdims=True)
+        places = rng.permutation(len(directions)) * len(self.orbit) // len(directions)
+        return _Rays(origin=self.orbit[places], direction=directions)
+
+    def _well_apart(self, exits: list[Exit]) -> list[Exit]:
+        """The nearest few exits, passing over any that lies close to a nearer one."""
+
+        def far_from(new: Exit, other: Exit) -> bool:
+            gap = np.linalg.norm(self.system.difference(new.state, other.state) / self.unit)
+            return bool(gap / new.size > _APART)
+
+        chosen: list[Exit] = []
+        for new in sorted(exits, key=lambda found: found.size):
+            if len(chosen) < _EXITS and all(far_from(new, other) for other in chosen):
+                chosen.append(new)
+        return chosen
+
+    def _promising_rays(self, best: Exit, turn: float, rng: np.random.Generator) -> Probing[States]:
+        """The ends of the rays that may hold a nearer exit than `best`. Its own ray is the last of them."""
+        n = self.system.n
+        own_ray = best.state[None]
+        if n == 1:
+            return own_ray
+        one_way = rng.normal(size=(8 + 4 * n, n)) * self.unit * best.size * turn / n
+        nudges = np.vstack([one_way, -one_way])
+        probed = yield from self._probe(self._at_size(best.state + nudges, best.size))
+        if not probed.exits:
+            return own_ray
+
+        # Probes leave on the side where the boundary comes nearer.
+        lean = nudges[probed.leaves].mean(axis=0)
+        moves = best.state + np.outer(_STRIDES * math.sqrt(n), lean)
+        return np.vstack([self._at_size(moves, best.size), _nearest(probed.exits).state, own_ray])
+
+    def _pulled_in(self, best: Exit, ends: States) -> Probing[Exit]:
+        """The nearest exit on the rays that have these ends, or `best` if there is no nearer one."""
+        rays = self.shock(ends)
+        probed = yield from self._probe(rays.origin + _NEARER[:, None, None] * rays.step)
+        if not probed.exits:
+            return best
+        exits = [best, *probed.exits]
+
+        # The boundary lies between two shares of the ray that leaves soonest.
+        rung, ray = np.argwhere(probed.leaves)[0]
+        inside = _NEARER[rung - 1] if rung else 0.0
+        outside = _NEARER[rung]
+        for _ in range(_BISECTIONS):
+            shares = np.linspace(inside, outside, _SECTIONS + 1)
+            probed = yield from self._probe(rays.origin[ray] + shares[1:-1, None] * rays.step[ray])
+            exits += probed.exits
+            section = int(np.argmax(np.append(probed.leaves, True)))  # the first whose far end leaves
+            inside = shares[section]
+            outside = shares[section + 1]
+        return _nearest(exits)
 
 
 def nearest_exits(basins: Sequence[Basin], label: Labeller, rays: int) -> list[Exit | None]:
     """The nearest exit found from each basin; None where no shock within reach was seen to leave."""
-    scanned = _run([(i, basin.scan(rays)) for i, basin in enumerate(basins)], label)
-    searches = [(i, basins[i].refine(found)) for i, exits in enumerate(scanned) for found in exits]
-    refined = sorted(zip((i for i, _ in searches), _run(searches, label)), key=lambda pair: -pair[1].size)
-    nearest = dict(refined)
-    return [nearest.get(i) for i in range(len(basins))]
+    scans = [basin.scan(rays) for basin in basins]
+    scanned = _side_by_side(scans, owners=range(len(basins)), label=label)
+
+    slides = []
+    owners = []
+    for owner, exits in enumerate(scanned):
+        for found in exits:
+            slides.append(basins[owner].slide(found))
+            owners.append(owner)
+
+    nearest: dict[int, Exit] = {}
+    for owner, found in zip(owners, _side_by_side(slides, owners=owners, label=label)):
+        if owner not in nearest or found.size <= nearest[owner].size:
+            nearest[owner] = found
+    return [nearest.get(owner) for owner in range(len(basins))]
+
+
+def _nearest(exits: Sequence[Exit]) -> Exit:
+    return min(exits, key=lambda found: found.size)
+
+
+def _side_by_side(searches: Sequence[Probing[Result]], *, owners: Sequence[int], label: Labeller) -> list[Result]:
+    """Run searches to their results, with one call of `label` for a step of them all. `owners` numbers their basins."""
+    results: dict[int, Result] = {}
+    asked = {number: next(search) for number, search in enumerate(searches)}
+    while asked:  # each search asks a bounded number of times
+        numbers = list(asked)
+        counts = [len(states) for states in asked.values()]
+        owner = np.repeat([owners[number] for number in numbers], counts)
+        labels = label(owner, np.vstack(list(asked.values())))
+        for number, answer in zip(numbers, np.split(labels, np.cumsum(counts))):
+            try:
+                asked[number] = searches[number].send(answer)
+            except StopIteration as finished:
+                results[number] = finished.value
+                del asked[number]
+    return [results[number] for number in range(len(searches))]

@@ -15,10 +15,18 @@ def search(orbit, label, *, population=False, angle=False, unit=1.0):
     orbit = np.atleast_2d(np.asarray(orbit, float))
     n = orbit.shape[1]
     system = System(
-        None, None, False, "", None, np.zeros(n), np.full(n, 4.0), np.full(n, population), np.full(n, angle)
+        rhs=None,
+        period=None,
+        uses_time=False,
+        fingerprint="",
+        theta=None,
+        low=np.zeros(n),
+        high=np.full(n, 4.0),
+        population=np.full(n, population),
+        angle=np.full(n, angle),
     )
-    basin = Basin(system, orbit, 0, np.full(n, unit))
-    (found,) = nearest_exits([basin], lambda _, states: label(states).astype(int), 64)
+    basin = Basin(system, orbit, label=0, unit=np.full(n, unit))
+    (found,) = nearest_exits([basin], lambda _, states: label(states).astype(int), rays=64)
     return basin, found
 
 
@@ -26,7 +34,8 @@ def search(orbit, label, *, population=False, angle=False, unit=1.0):
 @pytest.mark.parametrize("seed", range(3))
 def test_distance_to_a_plane(n, seed):
     rng = np.random.default_rng(seed)
-    normal, distance = rng.normal(size=n), 10 ** rng.uniform(-5, 0)
+    normal = rng.normal(size=n)
+    distance = 10 ** rng.uniform(-5, 0)
     normal /= np.linalg.norm(normal)
     _, found = search(np.zeros(n), lambda y: y @ normal > distance)
     assert distance < found.size < distance * (1 + 1e-4)
@@ -42,7 +51,7 @@ def test_the_nearer_of_two_pieces_wins_though_it_is_a_corner():
 def test_a_cycle_is_struck_at_its_weakest_phase():
     basin, found = search(CIRCLE, lambda y: np.hypot(y[:, 0] - 0.03, y[:, 1] - 0.04) < 0.5)
     assert found.size == pytest.approx(0.45, rel=1e-4)
-    assert basin.shock(found.state)[0] == pytest.approx([0.6, 0.8], abs=0.02)
+    assert basin.shock(found.state).origin == pytest.approx([0.6, 0.8], abs=0.02)
 
 
 def test_populations_stay_alive_and_the_shock_bends_along_the_face():
