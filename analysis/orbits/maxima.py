@@ -1,12 +1,24 @@
-"""The local maxima of one state on cycles, tori and chaotic attractors."""
+"""The local maxima of one state on cycles, tori and chaotic attractors.
+
+1. Follow the orbit with every step kept, and find the steps' ends that stand out above their surroundings.
+2. Beside each, take the time of the maximum from Hermite's cubic over the step in which the slope turns.
+3. Take its height from Hermite's quintic over the two steps around it, which is as exact as the solver's steps. Where
+   those two are very unequal, the cubic's height has to do.
+4. List the heights that differ by more than the solver's error could explain.
+
+All this is done in the orbit's coordinates, so a rare population's maxima are as accurate as a common one's. A bump
+within a hundred times the error of a step is passed over, and maxima within a thousand times are listed as one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.signal import find_peaks
 
-from basinscope.analysis.orbits.tracing import Trajectory, decode, trace
+from basinscope.analysis.arrays import Indices, Numbers, States, Thetas
+from basinscope.analysis.orbits.tracing import Orbit, decode, trace
 from basinscope.models.system import System
 
 _PROMINENCE = 100  # in errors of one step: a lesser bump may be the solver's own
@@ -15,80 +27,117 @@ _LAPS = 3  # of a cycle: they hold one whole period that begins and ends midway 
 _UNEVEN = 6  # the ratio of two steps from which a polynomial over both would magnify their errors
 _IRREGULAR_RTOL = 1e-7  # a chaotic orbit need only stay on its attractor
 
+AtNodes = Float[np.ndarray, "3 rows"]  # for each maximum, at three successive ends of steps
+
 
 class Maxima(NamedTuple):
-    heights: np.ndarray  # distinct, highest first. A state that does not change has its level here
+    heights: Numbers  # distinct, highest first. A state that does not change has its level here
     per_period: int = 0  # with the equal ones counted apart
     complete: bool = True  # the orbit could be followed for long enough
 
 
-def on_cycles(
-    system: System, thetas: np.ndarray, states: np.ndarray, periods: np.ndarray, column: int
-) -> Iterator[Maxima]:
+class _Crests(NamedTuple):
+    """The maxima along an orbit, in the order of time."""
+
+    time: Numbers
+    height: Numbers  # as a coordinate
+
+
+def on_cycles(system: System, thetas: Thetas, states: States, periods: Numbers, column: int) -> Iterator[Maxima]:
     """Every maximum in one period of each cycle."""
     for orbit, period in zip(trace(system, thetas, states, _LAPS * periods), periods):
         if orbit.t[-1] < _LAPS * period:
-            yield Maxima(np.empty(0), complete=False)
+            yield Maxima(heights=np.empty(0), complete=False)
             continue
-        times, heights = _maxima(orbit, column)
-        begin = times[:2].mean() if len(times) else 0.0
-        heights = heights[(begin <= times) & (times < begin + period)]
-        yield Maxima(_distinct(system, orbit, column, heights), len(heights))
+        crests = _crests(orbit, column)
+        # Midway between the first two, so that no maximum lies on an end of the period.
+        begin = crests.time[:2].mean() if len(crests.time) else 0.0
+        in_period = (begin <= crests.time) & (crests.time < begin + period)
+        heights = crests.height[in_period]
+        yield Maxima(heights=_distinct_heights(system, orbit, column, heights), per_period=len(heights))
 
 
-def on_irregular(system: System, thetas: np.ndarray, states: np.ndarray, column: int, most: int) -> Iterator[Maxima]:
+def on_irregular(system: System, thetas: Thetas, states: States, column: int, most: int) -> Iterator[Maxima]:
     """The first `most` maxima along each orbit, or as many as it has before the steps run out."""
 
-    def enough(orbit: Trajectory) -> bool:
-        u = orbit.u[:, column]
-        turns = np.ptp(u) / (2 * np.pi) if system.angle[column] else 0  # a rotating angle may have no maximum
+    def enough(orbit: Orbit) -> bool:
+        # A rotating angle may have no maximum, so its turns count too.
+        turns = np.ptp(orbit.u[:, column]) / (2 * np.pi) if system.angle[column] else 0
         return max(len(_tops(orbit, column)), turns) >= most or _is_level(orbit, column)
 
     for orbit in trace(system, thetas, states, enough=enough, rtol=_IRREGULAR_RTOL):
-        heights = _maxima(orbit, column)[1][:most]
-        yield Maxima(_distinct(system, orbit, column, heights), complete=len(heights) > 0 or enough(orbit))
+        heights = _crests(orbit, column).height[:most]
+        yield Maxima(
+            heights=_distinct_heights(system, orbit, column, heights),
+            complete=len(heights) > 0 or enough(orbit),
+        )
 
 
 def _is_level(orbit: Trajectory, column: int) -> bool:
     return bool(np.ptp(orbit.u[:, column]) <= _DISTINCT * orbit.error[column])
 
 
-def _tops(orbit: Trajectory, column: int) -> np.ndarray:
+def _tops(orbit: Orbit, column: int) -> Indices:
     """The steps that end beside a maximum."""
-    return find_peaks(orbit.u[:, column], prominence=_PROMINENCE * orbit.error[column])[0]
+    tops, _ = find_peaks(orbit.u[:, column], prominence=_PROMINENCE * orbit.error[column])
+    return tops
 
 
-def _maxima(orbit: Trajectory, column: int) -> tuple[np.ndarray, np.ndarray]:
-    """The time of each maximum, from the cubic over the step in which the slope turns, and its coordinate."""
-    t, u, slope, tops = orbit.t, orbit.u[:, column], orbit.slope[:, column], _tops(orbit, column)
-    i = tops - (slope[tops] < 0)
-    h, rise = t[i + 1] - t[i], u[i + 1] - u[i]
-    c1 = h * slope[i]
-    c2, c3 = 3 * rise - 2 * c1 - h * slope[i + 1], c1 + h * slope[i + 1] - 2 * rise
-    with np.errstate(all="ignore"):  # the root of c1 + 2 c2 s + 3 c3 s^2 at which it falls
-        share = np.clip(np.nan_to_num(c1 / (np.sqrt(c2**2 - 3 * c1 * c3) - c2)), 0, 1)
-    times, cubic = t[i] + share * h, u[i] + share * (c1 + share * (c2 + share * c3))
-    nodes = tops + np.array([[-1], [0], [1]])
-    before, after = np.diff(t[nodes], axis=0)
-    even = np.maximum(before / after, after / before) < _UNEVEN
-    return times, np.maximum(np.where(even, _quintic(t[nodes], u[nodes], slope[nodes], times), cubic), u[tops])
+def _crests(orbit: Orbit, column: int) -> _Crests:
+    t = orbit.t
+    u = orbit.u[:, column]
+    slope = orbit.slope[:, column]
+    tops = _tops(orbit, column)
+    already_falling = slope[tops] < 0
+    cubic = _crests_of_cubics(t, u, slope, begin=tops - already_falling)
+
+    nodes = np.stack([tops - 1, tops, tops + 1])
+    quintic = _quintic(t[nodes], u[nodes], slope[nodes], at=cubic.time)
+    step_before, step_after = np.diff(t[nodes], axis=0)
+    even = np.maximum(step_before / step_after, step_after / step_before) < _UNEVEN
+    height = np.where(even, quintic, cubic.height)
+    return _Crests(time=cubic.time, height=np.maximum(height, u[tops]))
 
 
-def _quintic(t: np.ndarray, u: np.ndarray, slope: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Hermite's polynomial through three rows of values and slopes, which is as exact as the solver's steps."""
+def _crests_of_cubics(t: Numbers, u: Numbers, slope: Numbers, *, begin: Indices) -> _Crests:
+    """The maximum of Hermite's cubic over each step from `begin`. The cubic is written in the share of its step."""
+    end = begin + 1
+    step = t[end] - t[begin]
+    rise = u[end] - u[begin]
+    linear = step * slope[begin]
+    last_slope = step * slope[end]
+    quadratic = 3 * rise - 2 * linear - last_slope
+    cubic = linear + last_slope - 2 * rise
+    with np.errstate(all="ignore"):
+        # The root at which the cubic's derivative falls, in the form that survives a cubic term of zero.
+        root = linear / (np.sqrt(quadratic**2 - 3 * linear * cubic) - quadratic)
+        share = np.clip(np.nan_to_num(root), 0, 1)
+    return _Crests(
+        time=t[begin] + share * step,
+        height=u[begin] + share * (linear + share * (quadratic + share * cubic)),
+    )
+
+
+def _quintic(t: AtNodes, u: AtNodes, slope: AtNodes, *, at: Numbers) -> Numbers:
+    """Hermite's polynomial through three values and slopes, from the squares of Lagrange's polynomials."""
     value = np.zeros_like(at)
-    for i in range(3):
-        others = np.delete(t, i, axis=0)
-        weight, tilt = ((at - others) / (t[i] - others)).prod(axis=0) ** 2, (2 / (t[i] - others)).sum(axis=0)
-        value += weight * (u[i] + (at - t[i]) * (slope[i] - tilt * u[i]))
+    for node in range(len(t)):
+        others = np.delete(t, node, axis=0)
+        gaps = t[node] - others
+        weight = ((at - others) / gaps).prod(axis=0) ** 2
+        weight_slope = (2 / gaps).sum(axis=0)  # at its own node
+        value += weight * (u[node] + (at - t[node]) * (slope[node] - weight_slope * u[node]))
     return value
 
 
-def _distinct(system: System, orbit: Trajectory, column: int, heights: np.ndarray) -> np.ndarray:
+def _distinct_heights(system: System, orbit: Orbit, column: int, heights: Numbers) -> Numbers:
+    """From coordinates, the state's distinct values, highest first; its level if it does not change."""
     if _is_level(orbit, column):
         heights = orbit.u[:1, column]
     if system.angle[column]:
-        heights = system.low[column] + (heights - system.low[column]) % (2 * np.pi)
+        low = system.low[column]
+        heights = low + (heights - low) % (2 * np.pi)
     heights = np.sort(heights)[::-1]
-    apart = -np.diff(heights, prepend=np.inf) > _DISTINCT * orbit.error[column]
+    drop = -np.diff(heights, prepend=np.inf)
+    apart = drop > _DISTINCT * orbit.error[column]
     return decode(heights[apart], orbit.logged[column])

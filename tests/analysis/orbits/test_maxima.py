@@ -33,8 +33,9 @@ DRIVEN = system_of(
 
 def driven(thetas, column):
     thetas = np.array(thetas, float)
-    x = 1 + thetas[:, 0] * np.cos(thetas[:, 2])
-    starts = np.column_stack([x, np.exp(thetas[:, 3] * (x - 2)), 0 * x, 3 + 0 * x])
+    a, _, phase, depth = thetas.T
+    x = 1 + a * np.cos(phase)
+    starts = np.column_stack([x, np.exp(depth * (x - 2)), 0 * x, 3 + 0 * x])
     return list(maxima.on_cycles(DRIVEN, thetas, starts, np.full(len(x), 2 * np.pi), column))
 
 
@@ -59,7 +60,8 @@ def test_equal_maxima_are_listed_once_and_counted_apart():
 
 
 def test_a_rotation_has_no_maximum_and_a_state_at_rest_has_its_level():
-    (turning,), (resting,) = (driven([[1, 3, 0, 1]], column) for column in (2, 3))
+    (turning,) = driven([[1, 3, 0, 1]], column=2)
+    (resting,) = driven([[1, 3, 0, 1]], column=3)
     assert turning.complete and not len(turning.heights)
     assert resting.heights.tolist() == [3] and resting.per_period == 0
 
@@ -71,7 +73,8 @@ def test_the_spike_of_a_stiff_cycle():
         return [77.27 * (y + x - x * y - 8.375e-6 * x**2), (z - y - x * y) / 77.27, 0.161 * (x - z)]
 
     model = bs.Model(oregonator, ["x", "y", "z"], box=dict.fromkeys("xyz", (0, 10)), populations=["x", "y", "z"])
-    start, period = np.array([[4, 1.331391, 2.852348]]), 302.85805
+    start = np.array([[4, 1.331391, 2.852348]])
+    period = 302.85805
     events = [lambda t, state, i=i: oregonator(t, state)[i] for i in range(3)]
     run = solve_ivp(oregonator, (0, period), start[0], "Radau", events=events, rtol=1e-9, atol=1e-9)
     for column in range(3):
