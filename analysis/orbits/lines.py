@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Mask, Matrices, Numbers, State, States, Theta, Thetas
-from basinscope.analysis.orbits.tracing import Orbit, trace
+from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.system import System
 
 _RTOL = 1e-7  # far below a pixel
@@ -36,7 +36,7 @@ def outlines(
     """
     closed = np.isfinite(periods)
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or density * _distance_along(system, orbit.states)[-1] >= most
 
     cycles = trace(system, thetas[closed], states[closed], periods[closed], rtol=_RTOL)
@@ -65,7 +65,7 @@ def stable_manifolds(
         outside = ((line < low - margin) | (line > high + margin)).any(axis=1)
         return np.logical_or.accumulate(outside)
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or bool(has_strayed(orbit.states)[-1])
 
     orbits = trace(system, theta, starts[feasible], enough=enough, backward=True)

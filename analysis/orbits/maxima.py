@@ -18,7 +18,7 @@ from jaxtyping import Float
 from scipy.signal import find_peaks
 
 from basinscope.analysis.arrays import Indices, Numbers, States, Thetas
-from basinscope.analysis.orbits.tracing import Orbit, decode, trace
+from basinscope.analysis.orbits.tracing import Trajectory, decode, trace
 from basinscope.models.system import System
 
 _PROMINENCE = 100  # in errors of one step: a lesser bump may be the solver's own
@@ -60,7 +60,7 @@ def on_cycles(system: System, thetas: Thetas, states: States, periods: Numbers, 
 def on_irregular(system: System, thetas: Thetas, states: States, column: int, most: int) -> Iterator[Maxima]:
     """The first `most` maxima along each orbit, or as many as it has before the steps run out."""
 
-    def enough(orbit: Orbit) -> bool:
+    def enough(orbit: Trajectory) -> bool:
         # A rotating angle may have no maximum, so its turns count too.
         turns = np.ptp(orbit.u[:, column]) / (2 * np.pi) if system.angle[column] else 0
         return max(len(_tops(orbit, column)), turns) >= most or _is_level(orbit, column)
@@ -77,13 +77,13 @@ def _is_level(orbit: Trajectory, column: int) -> bool:
     return bool(np.ptp(orbit.u[:, column]) <= _DISTINCT * orbit.error[column])
 
 
-def _tops(orbit: Orbit, column: int) -> Indices:
+def _tops(orbit: Trajectory, column: int) -> Indices:
     """The steps that end beside a maximum."""
     tops, _ = find_peaks(orbit.u[:, column], prominence=_PROMINENCE * orbit.error[column])
     return tops
 
 
-def _crests(orbit: Orbit, column: int) -> _Crests:
+def _crests(orbit: Trajectory, column: int) -> _Crests:
     t = orbit.t
     u = orbit.u[:, column]
     slope = orbit.slope[:, column]
@@ -130,7 +130,7 @@ def _quintic(t: AtNodes, u: AtNodes, slope: AtNodes, *, at: Numbers) -> Numbers:
     return value
 
 
-def _distinct_heights(system: System, orbit: Orbit, column: int, heights: Numbers) -> Numbers:
+def _distinct_heights(system: System, orbit: Trajectory, column: int, heights: Numbers) -> Numbers:
     """From coordinates, the state's distinct values, highest first; its level if it does not change."""
     if _is_level(orbit, column):
         heights = orbit.u[:1, column]
