@@ -1,17 +1,30 @@
-"""JAX's operations by family, and where those that only move entries take them from."""
+"""JAX's operations by family, and where those that only move entries take them from.
 
-from collections.abc import Sequence
-from typing import Any
+`walking` goes through the equations of a trace; this module tells what kind of thing each one does.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array, Int, Shaped
+
+Trace: TypeAlias = ClosedJaxpr  # a traced function, with its constants
+Equation: TypeAlias = JaxprEqn  # one operation of a trace, with its operands, results and settings
+Form: TypeAlias = jax.core.ShapedArray  # the shape and type of a variable
+
+AnyArray = Shaped[np.ndarray, "..."]
 
 CALLS = frozenset(("jit", "pjit", "closed_call", "custom_jvp_call"))
 RULE = "jvp_jaxpr_fun"  # the setting in which a call of a `custom_jvp` function holds its rule
 HIGHEST_ORDER = 3  # of the derivatives that any analysis takes: the first Lyapunov coefficient needs the third
+
 IDENTITIES = frozenset(("copy", "stop_gradient"))
 REARRANGING = frozenset("broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose unstack".split())
+# Each with the operation that joins two of its terms.
 REDUCTIONS = {
     "reduce_sum": lax.add_p,
     "reduce_max": lax.max_p,
@@ -37,23 +50,39 @@ _ELEMENTWISE = frozenset(
 )
 
 
-def is_elementwise(equation: Any) -> bool:
+def form_of(variable: Any) -> Form:
+    """Of a variable or a literal. The few that are no arrays, such as tokens, have neither shape nor type."""
+    return variable.aval
+
+
+def operand_forms(equation: Equation) -> list[Form]:
+    return [form_of(variable) for variable in equation.invars]
+
+
+def result_forms(equation: Equation) -> list[Form]:
+    return [form_of(variable) for variable in equation.outvars]
+
+
+def is_elementwise(equation: Equation) -> bool:
     if equation.primitive.name == "bitcast_convert_type":  # between types of unequal size it adds or drops an axis
-        return bool(equation.invars[0].aval.shape == equation.outvars[0].aval.shape)
+        (operand,) = operand_forms(equation)
+        (result,) = result_forms(equation)
+        return operand.shape == result.shape
     return equation.primitive.name in _ELEMENTWISE
 
 
-def called(equation: Any) -> Any:
+def called(equation: Equation) -> Trace:
     """The traced function that one of `CALLS` calls."""
     return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
 
 
-def traced_rule(equation: Any) -> Any:
-    """A `custom_jvp` rule where every argument varies: its trace, its constants, and which results are zero.
+def traced_rule(equation: Equation) -> Any:
+    """A `custom_jvp` rule where every argument varies: JAX's tuple of its trace, constants, and which results are zero.
 
     None if it is faulty, which is reported where the derivative is needed.
     """
-    is_zero = [False] * (len(equation.invars) - equation.params["num_consts"])
+    arguments = len(equation.invars) - equation.params["num_consts"]
+    is_zero = [False] * arguments
     trace_rule = equation.params[RULE].call_wrapped
     try:
         return trace_rule(*is_zero)
@@ -61,42 +90,57 @@ def traced_rule(equation: Any) -> Any:
         return None
 
 
-def rearranged(name: str, places: list[np.ndarray], params: Any) -> list[np.ndarray]:
-    """Where each entry of an operation's results comes from; shapes are left to the caller."""
-    first = places[0]
+def rearranged(name: str, operands: Sequence[AnyArray], settings: Mapping[str, Any]) -> list[AnyArray]:
+    """The results of one of `REARRANGING`, with their entries in the right order. Shapes are left to the caller."""
+    operand = operands[0]  # all but `concatenate` and `stack` have no other
     match name:
         case "broadcast_in_dim":
-            added = [axis for axis in range(len(params["shape"])) if axis not in params["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(first, added), params["shape"])]
+            shape = settings["shape"]
+            added = [axis for axis in range(len(shape)) if axis not in settings["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(operand, added), shape)]
         case "concatenate":
-            return [np.concatenate(places, params["dimension"])]
+            return [np.concatenate(operands, settings["dimension"])]
         case "stack":
-            return [np.stack(places, params["axis"])]
+            return [np.stack(operands, settings["axis"])]
         case "unstack":
-            return [np.asarray(part) for part in np.moveaxis(first, params["axis"], 0)]
+            return [np.asarray(part) for part in np.moveaxis(operand, settings["axis"], 0)]
         case "split":
-            return np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
+            ends = np.cumsum(settings["sizes"])
+            return np.split(operand, ends[:-1], settings["axis"])
         case "slice":
-            strides = params["strides"] or [1] * first.ndim
-            return [first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+            strides = settings["strides"] or [1] * operand.ndim
+            slices = map(slice, settings["start_indices"], settings["limit_indices"], strides)
+            return [operand[tuple(slices)]]
         case "rev":
-            return [np.flip(first, params["dimensions"])]
+            return [np.flip(operand, settings["dimensions"])]
         case "transpose":
-            return [first.transpose(params["permutation"])]
-    return [first.transpose(params["dimensions"]) if name == "reshape" and params["dimensions"] else first]
+            return [operand.transpose(settings["permutation"])]
+        case "reshape" if settings["dimensions"]:
+            return [operand.transpose(settings["dimensions"])]
+    return [operand]  # only the shape changes
 
 
-def summands(equation: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
-    """The matrix that one of `INDEXING` is, from its operands' entries, laid end to end, to those of its result."""
+def end_to_end(sizes: Sequence[int]) -> list[slice]:
+    """Where each of some arrays lies, once their entries are laid end to end."""
+    ends = np.cumsum(sizes, dtype=int).tolist()
+    return [slice(end - size, end) for size, end in zip(sizes, ends)]
+
+
+def summands(equation: Equation, indices: Sequence[Int[np.ndarray, "..."]]) -> Shaped[np.ndarray, "results entries"]:
+    """The matrix that one of `INDEXING` is, from its operands' entries, laid end to end, to those of its result.
+
+    At fixed indices the operation is linear, so JAX finds the matrix by applying it to each unit vector.
+    """
     places = INDEXING[equation.primitive.name]
-    forms = [equation.invars[place].aval for place in places]
-    edges = np.cumsum([0, *(form.size for form in forms)])
+    forms = [form_of(equation.invars[place]) for place in places]
+    sizes = [form.size for form in forms]
 
-    def operation(entries: Any) -> jax.Array:
-        args: list[Any] = list(indices)
-        for place, form, a, b in zip(places, forms, edges, edges[1:]):
-            args.insert(place, entries[a:b].reshape(form.shape))
-        return equation.primitive.bind(*args, **equation.params).ravel()
+    def operation(entries: Shaped[Array, " entries"]) -> Shaped[Array, " results"]:
+        operands: list[Any] = list(indices)
+        for place, form, span in zip(places, forms, end_to_end(sizes)):
+            operands.insert(place, entries[span].reshape(form.shape))
+        return equation.primitive.bind(*operands, **equation.params).ravel()
 
+    unit_vectors: Any = np.eye(sum(sizes), dtype=forms[0].dtype)
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.vmap(operation)(np.eye(edges[-1], dtype=forms[0].dtype))).T
+        return np.asarray(jax.vmap(operation)(unit_vectors)).T

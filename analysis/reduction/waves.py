@@ -1,69 +1,92 @@
-"""The periodic operations in a field, read from its traced form: sines, roundings and remainders."""
+"""The periodic operations in a field, read from its trace: sines, roundings and remainders.
+
+Each such *wave* has gone through some number of its periods, its *laps*, which follows from its operands. The laps are
+counted at two states that differ in one entry. If they grow evenly, the difference tells the wave's period in that
+entry. Waves in every branch of a choice are counted; a wave inside a loop is not seen.
+"""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jaxtyping import Array, Float
 
+from basinscope.analysis.arrays import State, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.traced import Data, Parameters, Vector
 from basinscope.analysis.rows import padded
+from basinscope.models.primitives import Equation
 from basinscope.models.system import System
+from basinscope.models.walking import bind, walk
 
-# How many of its periods an operation has gone through, from its arguments.
-_LAPS: dict[str, Callable[..., Any]] = {"rem": lambda a, b: a / b}
-_LAPS.update(dict.fromkeys(("sin", "cos", "tan"), lambda *args: args[0] / (2 * np.pi)))
-_LAPS.update(dict.fromkeys(("floor", "ceil", "round"), lambda *args: args[0]))
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_BATCH = 64
+_SPAN = 1024  # box sides between the two states: long, so that the rest of an operand costs no digits
+_BATCH = 64  # parameter points in one call
 
 
-def wave_periods(system: System, thetas: np.ndarray, y: np.ndarray, state: int) -> np.ndarray:
-    """(points, waves): the change in one state, from `y`, that takes each periodic operation through one period.
+def _laps_of_an_angle(angle: Array) -> Array:
+    return angle / (2 * np.pi)
+
+
+def _laps_of_a_rounding(number: Array) -> Array:
+    return number
+
+
+def _laps_of_a_remainder(number: Array, divisor: Array) -> Array:
+    return number / divisor
+
+
+_LAPS: dict[str, Callable[..., Array]] = {
+    "sin": _laps_of_an_angle,
+    "cos": _laps_of_an_angle,
+    "tan": _laps_of_an_angle,
+    "floor": _laps_of_a_rounding,
+    "ceil": _laps_of_a_rounding,
+    "round": _laps_of_a_rounding,
+    "rem": _laps_of_a_remainder,
+}
+
+
+def wave_periods(system: System, thetas: Thetas, y: State, state: int) -> Float[np.ndarray, "rows waves"]:
+    """The change in one state, from `y`, that takes each periodic operation through one period.
 
     It is infinite if the operation does not read the state, and means nothing if its argument is not linear in it.
     """
-    span = 1024 * system.width[state]  # long, so that the rest of an argument costs no digits
-    ends = np.stack([y, y + span * (np.arange(system.n) == state)])
-    batches = [_kernel(system)(ends, padded(thetas[i : i + _BATCH], _BATCH)) for i in range(0, len(thetas), _BATCH)]
+    span = _SPAN * system.width[state]
+    far = y + span * (np.arange(system.n) == state)
+    ends = np.stack([y, far])
+    batches = []
+    for first in range(0, len(thetas), _BATCH):
+        batch = padded(thetas[first : first + _BATCH], _BATCH)
+        batches.append(_kernel(system)(ends, batch))
     laps = np.abs(np.concatenate(batches)[: len(thetas)])
     return span / np.nan_to_num(laps, posinf=0)
 
 
 @functools.lru_cache(maxsize=64)
 def _kernel(system: System) -> Kernel:
-    def laps_at(y: jax.Array, theta: jax.Array) -> jax.Array:
-        laps = [jnp.zeros(1)]
-        _evaluate(jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta), [0.0, y, theta], laps)
-        return jnp.concatenate(laps)
-
-    def laps_between(ends: jax.Array, thetas: jax.Array) -> jax.Array:
-        return jax.vmap(lambda theta: laps_at(ends[1], theta) - laps_at(ends[0], theta))(thetas)
+    def laps_between(ends: Float[Array, "2 n"], thetas: Float[Array, "rows k"]) -> Float[Array, "rows waves"]:
+        near, far = ends
+        return jax.vmap(lambda theta: _laps_at(system, far, theta) - _laps_at(system, near, theta))(thetas)
 
     return Kernel(laps_between)
 
 
-def _evaluate(closed: Any, inputs: Sequence[Any], laps: list[jax.Array]) -> list[Any]:
-    """A traced function's results. The laps of its periodic operations are added to `laps`."""
-    jaxpr = closed.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs)))
+def _laps_at(system: System, y: Vector, theta: Parameters) -> Float[Array, " waves"]:
+    laps = [jnp.zeros(1)]  # a wave that never moves, so that there is always one
 
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        args, name = read(equation.invars), equation.primitive.name
+    def count_laps(equation: Equation, operands: list[Array]) -> list[Array]:
+        name = equation.primitive.name
         if name in _LAPS:
-            laps.append(jnp.ravel(_LAPS[name](*args)).astype(float))
-        if name in _CALLS:
-            results = _evaluate(equation.params[_CALLS[name]], args, laps)
-        else:
-            for branch in equation.params["branches"] if name == "cond" else ():
-                _evaluate(branch, args[1:], laps)
-            result = equation.primitive.bind(*args, **equation.params)
-            results = result if equation.primitive.multiple_results else [result]
-        known.update(zip(equation.outvars, results))
-    return read(jaxpr.outvars)
+            laps.append(jnp.ravel(_LAPS[name](*operands)).astype(float))
+        if name == "cond":
+            _, *arguments = operands  # the first chooses the branch
+            for branch in equation.params["branches"]:
+                walk(branch, arguments, count_laps)
+        return bind(equation, operands)
+
+    trace = jax.make_jaxpr(system.rhs)(0.0, system.low, system.theta)
+    inputs: list[Data] = [0.0, y, theta]
+    walk(trace, inputs, count_laps)
+    return jnp.concatenate(laps)
