@@ -1,4 +1,8 @@
 """Turning a traced function into fast code, once: for every thread, and through the disk for every later process.
 
-May import `models`. `kernel` compiles and keeps; `scalars` rewrites a small computation for the CPU.
+May import `models`. There are two parts.
+
+- `kernel` compiles and keeps. `keys` names the code, `reuse` finds it again, and `cache` is its folder on disk.
+- `scalars` rewrites a small computation for the CPU. `apart` takes each operation on arrays apart into a `graph` of
+  scalars, `storing` chooses which of those are computed only once, and `elementary` has functions that vectorise.
 """

@@ -3,189 +3,251 @@
 Each scalar becomes a plain vector over lanes, which XLA turns into SIMD code; with a short state axis it interleaves
 states and lanes, and runs ten times slower. The results differ from those of `vmap` only by rounding.
 
-An array that was taken apart is a NumPy array of entries: vectors over lanes, or scalars that all lanes share.
+1. The function is traced for one lane.
+2. Its inputs are split into *entries*: vectors over lanes, or scalars that all lanes share. A large input that all
+   lanes share is a *table*, and stays as it is.
+3. The trace is taken apart into a simplified graph (`apart`), and the nodes worth storing are chosen (`storing`).
+4. The nodes that are needed are run on the entries, while JAX traces, and the results are put together again.
+
+A `while` that all lanes leave together becomes one loop over entries, whose body is rewritten in its turn. Any other
+operation that cannot be taken apart runs under `vmap`, on arrays that are put together for it. That is right, but slow.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Shaped
 
 from basinscope.analysis.compilation import elementary
-from basinscope.analysis.compilation.graph import Graph, Node, each, objects
+from basinscope.analysis.compilation.apart import taken_apart
+from basinscope.analysis.compilation.graph import INPUT, WHOLE, Graph, Node, each, objects
+from basinscope.analysis.compilation.storing import storage_plan
 from basinscope.models import primitives
+from basinscope.models.primitives import Equation, Form, Trace
+from basinscope.models.walking import all_equations, bind, walk
 
 _LARGEST = 1024  # entries of an array that is taken apart; a larger one is a table, and stays whole
 _TYPES = (np.bool_, np.int8, np.uint8, np.int16, np.int32, np.uint32, np.int64, np.uint64, np.float32, np.float64)
-_WORTH_STORING = 6  # operations that would otherwise be repeated
+_NEVER_BROADCAST = ("select_n", "clamp")  # operations that do not take a scalar for a vector
 
+Entry = Shaped[Array, "*lanes"]
+Entries = Shaped[np.ndarray, "..."]  # an array that was taken apart: a NumPy array with an `Entry` in each place
+Operand = Entries | Array  # the latter is a table
+LaneShape = tuple[int, ...]  # of an entry: (lanes,), or () if all lanes share it
 
-def operation_count(closed: Any) -> float:
-    """How many scalar operations a traced function comes to; infinite if one of them cannot be taken apart."""
-    if not _small_and_real(closed.jaxpr):
-        return np.inf
-    graph = Graph(_bind_whole)
-    inputs = [np.empty(v.aval.shape, object) for v in closed.jaxpr.invars]
-    graph.evaluate(closed, [each(lambda _: Node("input", float), array) for array in inputs])
-    return np.inf if any(node.name == "whole" for node in graph.nodes) else len(graph.nodes)
-
-
-def _small_and_real(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        forms = [v.aval for v in (*equation.invars, *equation.outvars)]
-        if not all(getattr(form, "dtype", None) in _TYPES and form.size <= _LARGEST for form in forms):
-            return False
-        if equation.primitive.name in primitives.CALLS and not _small_and_real(primitives.called(equation).jaxpr):
-            return False
-    return True
+Item = TypeVar("Item")
 
 
 def scalarised(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(lane, *tables)` entry by entry. The lanes lie along the last axis of `lane` and of the result."""
 
     def rewritten(lanes: Any, *tables: Any) -> Any:
-        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), lanes)
-        closed, forms = jax.make_jaxpr(function, return_shape=True)(one, *tables)
-        width = jax.tree.leaves(lanes)[0].shape[-1:]
-        inputs: list[Any] = [_entries(a, width) for a in jax.tree.leaves(lanes)]
-        inputs += [a if a.size > _LARGEST else _entries(a) for a in map(jnp.asarray, jax.tree.leaves(tables))]
-        outputs = [_assemble(a, form.dtype, width) for a, form in zip(_run(closed, inputs), closed.out_avals)]
-        return jax.tree.unflatten(jax.tree.structure(forms), outputs)
+        one_lane = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), lanes)
+        trace, result_shapes = jax.make_jaxpr(function, return_shape=True)(one_lane, *tables)
+
+        arrays = jax.tree.leaves(lanes)
+        lane_shape = arrays[0].shape[-1:]
+        inputs: list[Operand] = [_split(array, lane_shape) for array in arrays]
+        for table in map(jnp.asarray, jax.tree.leaves(tables)):
+            inputs.append(table if table.size > _LARGEST else _split(table))
+
+        forms = jax.tree.leaves(result_shapes)
+        results = [_assembled(result, form.dtype, lane_shape) for result, form in zip(_run(trace, inputs), forms)]
+        return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
     return rewritten
 
 
-def _entries(array: Any, width: tuple[int, ...] = ()) -> np.ndarray:
-    shape = array.shape[: array.ndim - len(width)]
+def operation_count(trace: Trace) -> float:
+    """How many scalar operations a traced function comes to; infinite if one of them cannot be taken apart."""
+    for equation in all_equations(trace):
+        forms = primitives.operand_forms(equation) + primitives.result_forms(equation)
+        if not all(_is_small_and_real(form) for form in forms):
+            return np.inf
+    graph = Graph()
+    placeholders = [np.empty(primitives.form_of(variable).shape, object) for variable in trace.jaxpr.invars]
+    taken_apart(trace, [each(_input_node, array) for array in placeholders], graph, _run_whole)
+    if any(node.name == WHOLE for node in graph.nodes):
+        return np.inf
+    return len(graph.nodes)
+
+
+def _is_small_and_real(form: Form) -> bool:
+    return getattr(form, "dtype", None) in _TYPES and form.size <= _LARGEST
+
+
+# Between arrays and their entries.
+
+
+def _split(array: Array, lane_shape: LaneShape = ()) -> Entries:
+    shape = array.shape[: array.ndim - len(lane_shape)]
     if not shape:
         return objects([array], ())
-    flat = lax.reshape(array, (math.prod(shape), *width))
-    return objects([lax.index_in_dim(flat, i, keepdims=False) for i in range(len(flat))], shape)
+    rows = lax.reshape(array, (math.prod(shape), *lane_shape))
+    return objects([lax.index_in_dim(rows, row, keepdims=False) for row in range(len(rows))], shape)
 
 
-def _assemble(entries: Any, dtype: Any, width: tuple[int, ...] = ()) -> Any:
-    if not isinstance(entries, np.ndarray):  # a table
-        return entries
-    if not entries.size:
-        return jnp.zeros((*entries.shape, *width), dtype)
-    rows = [lax.broadcast_in_dim(entry, (1, *width), range(1, 1 + np.ndim(entry))) for entry in entries.flat]
-    return lax.reshape(lax.concatenate(rows, 0), (*entries.shape, *width))
+def _assembled(operand: Operand, dtype: np.dtype, lane_shape: LaneShape = ()) -> Array:
+    if not isinstance(operand, np.ndarray):  # a table
+        return operand
+    shape = (*operand.shape, *lane_shape)
+    if not operand.size:
+        return jnp.zeros(shape, dtype)
+    rows = []
+    for entry in operand.flat:
+        lane_axes = range(1, 1 + np.ndim(entry))
+        rows.append(lax.broadcast_in_dim(entry, (1, *lane_shape), lane_axes))
+    return lax.reshape(lax.concatenate(rows, dimension=0), shape)
 
 
-def _spread(entry: Any, width: tuple[int, ...]) -> Any:
-    return entry if np.ndim(entry) else lax.broadcast(entry, width)
+def _all_entries(operands: Sequence[Operand]) -> list[Entry]:
+    """Tables have none."""
+    return [entry for operand in operands if isinstance(operand, np.ndarray) for entry in operand.flat]
 
 
-def _width(entries: Iterable[Any]) -> tuple[int, ...]:
+def _is_per_lane(entry: Entry) -> bool:
+    return np.ndim(entry) > 0
+
+
+def _lane_shape(entries: Iterable[Entry]) -> LaneShape:
     """The shape of a vector over lanes; () if all these entries are shared."""
     return max(map(np.shape, entries), default=())
 
 
-def _taken_apart(arrays: Sequence[Any]) -> list[Any]:
-    return [entry for array in arrays if isinstance(array, np.ndarray) for entry in array.flat]
+def _per_lane(entry: Entry, lane_shape: LaneShape) -> Entry:
+    return entry if _is_per_lane(entry) else lax.broadcast(entry, lane_shape)
 
 
-def _run(closed: Any, inputs: Sequence[Any]) -> list[np.ndarray]:
-    """Evaluate a traced function on arrays of scalars, by way of a simplified graph."""
-    graph = Graph(_bind_whole)
-    outputs = graph.evaluate(closed, [each(lambda x: Node("input", lambda: x), value) for value in inputs])
-    wanted = [node for output in outputs for node in output.flat]
-    live, stored = _plan(graph.nodes, wanted)
-    values: dict[Node, Any] = {}
+# Running a trace on entries.
 
-    def read(node: Node) -> Any:
+
+def _run(trace: Trace, inputs: Sequence[Operand]) -> list[Entries]:
+    """The results of a traced function, by way of a simplified graph."""
+    graph = Graph()
+    results = taken_apart(trace, [each(_input_node, operand) for operand in inputs], graph, _run_whole)
+    plan = storage_plan(graph.nodes, wanted=[node for result in results for node in result.flat])
+    values: dict[Node, Entry] = {}
+
+    def value_of(node: Node) -> Entry:
         return values[node] if node.args else node.function()
 
-    for node in live:
-        args = [read(arg) for arg in node.args]
-        if node.name in ("select_n", "clamp") and (width := _width(args)):  # these do not broadcast scalars
-            args = [_spread(arg, width) for arg in args]
+    for node in plan.needed:
+        args = [value_of(arg) for arg in node.args]
+        if node.name in _NEVER_BROADCAST:
+            args = _broadcast(args)
         value = node.function(*args)
-        values[node] = elementary.stored(value) if node in stored else value
-    return [each(read, output) for output in outputs]
+        values[node] = elementary.stored(value) if node in plan.stored else value
+    return [each(value_of, result) for result in results]
 
 
-def _plan(nodes: list[Node], wanted: list[Node]) -> tuple[list[Node], set[Node]]:
-    """The nodes that are needed, and those worth storing. XLA computes any other again in each loop that uses it."""
-    owners: dict[Node, set[Node]] = {node: {node} for node in wanted}
-    shared = {}
-    for node in reversed(nodes):
-        if node not in owners:
-            continue
-        users = owners[node]
-        if len(users) > 1 and node.name not in ("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "result"):
-            shared[node] = len(users)
-        for arg in node.args:
-            owners.setdefault(arg, set()).update({node} if node in shared or node.name == "whole" else users)
-    live, stored = [node for node in nodes if node in owners], set()
-    cost: dict[Node, int] = {}
-    for node in live:
-        cost[node] = 0 if node.name in ("whole", "result") else 1 + sum(cost.get(arg, 0) for arg in node.args)
-        if node.name == "div":
-            cost[node] = 0  # XLA stores it unasked
-        elif cost[node] * (shared.get(node, 1) - 1) > _WORTH_STORING:
-            stored.add(node)
-            cost[node] = 0
-    return live, stored
+def _input_node(value: Entry) -> Node:
+    return Node(name=INPUT, function=lambda: value)
 
 
-def _bind_whole(equation: Any, args: list[Any]) -> list[Any]:
-    """The entries of the results of a loop, whose body is rewritten in its turn, or of any other operation."""
-    if equation.primitive.name == "while" and (looped := _loop(equation.params, args)) is not None:
-        return _taken_apart(looped)
-    if vectors := [entry for entry in _taken_apart(args) if np.ndim(entry)]:
-        return jax.vmap(functools.partial(_bind_in_one_lane, equation, args))(vectors)
-    arrays = [_assemble(a, v.aval.dtype) for a, v in zip(args, equation.invars)]
-    results = equation.primitive.bind(*arrays, **equation.params)
-    return _taken_apart([_entries(r) for r in (results if equation.primitive.multiple_results else [results])])
+def _broadcast(entries: list[Entry]) -> list[Entry]:
+    lane_shape = _lane_shape(entries)
+    return [_per_lane(entry, lane_shape) for entry in entries] if lane_shape else entries
 
 
-def _bind_in_one_lane(equation: Any, args: list[Any], scalars: list[Any]) -> list[Any]:
+def _run_whole(equation: Equation, operands: list[Operand]) -> list[Entry]:
+    """The entries of the results of an operation that was not taken apart."""
+    if equation.primitive.name == "while":
+        results = _shared_loop(equation.params, operands)
+        if results is not None:
+            return _all_entries(results)
+    vectors = [entry for entry in _all_entries(operands) if _is_per_lane(entry)]
+    if vectors:
+        return jax.vmap(functools.partial(_run_in_one_lane, equation, operands))(vectors)
+    arrays = [_assembled(operand, form.dtype) for operand, form in zip(operands, primitives.operand_forms(equation))]
+    return _all_entries([_split(result) for result in bind(equation, arrays)])
+
+
+def _run_in_one_lane(equation: Equation, operands: list[Operand], scalars: list[Entry]) -> list[Entry]:
+    """`scalars` are this lane's values of the entries that are vectors, in their order."""
     supply = iter(scalars)
 
-    def own(entry: Any) -> Any:
-        return next(supply) if np.ndim(entry) else entry
+    def in_this_lane(entry: Entry) -> Entry:
+        return next(supply) if _is_per_lane(entry) else entry
 
-    return _bind_whole(equation, [each(own, a) if isinstance(a, np.ndarray) else a for a in args])
+    own = [each(in_this_lane, operand) if isinstance(operand, np.ndarray) else operand for operand in operands]
+    return _run_whole(equation, own)
 
 
-def _loop(params: Any, args: list[Any]) -> list[np.ndarray] | None:
+# Loops.
+
+
+class _WhileOperands(NamedTuple, Generic[Item]):
+    """The operands of a `while`, or one fact about each."""
+
+    of_test: list[Item]  # what its test closes over
+    of_body: list[Item]  # what its body closes over
+    carry: list[Item]
+
+
+def _while_operands(settings: Mapping[str, Any], operands: list[Item]) -> _WhileOperands[Item]:
+    body_begins = settings["cond_nconsts"]
+    carry_begins = body_begins + settings["body_nconsts"]
+    return _WhileOperands(
+        of_test=operands[:body_begins],
+        of_body=operands[body_begins:carry_begins],
+        carry=operands[carry_begins:],
+    )
+
+
+def _shared_loop(settings: Mapping[str, Any], operands: list[Any]) -> list[Entries] | None:
     """The results of a `while` that all lanes leave together; None for any other."""
-    tests, steps = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    start, width = args[steps:], _width(_taken_apart(args))
-    given = [bool(_width(_taken_apart([array]))) for array in args]
-    differs: list[bool] = []
-    grown = given[steps:]
-    while differs != grown:
-        differs, after = grown, _reached(params["body_jaxpr"], given[tests:steps] + grown)
-        grown = [a or b for a, b in zip(differs, after)]
-    if _reached(params["cond_jaxpr"], given[:tests] + differs)[0]:
+    test = settings["cond_jaxpr"]
+    body = settings["body_jaxpr"]
+    given = _while_operands(settings, operands)
+    differs = _while_operands(settings, [any(map(_is_per_lane, _all_entries([operand]))) for operand in operands])
+    carry_differs = _ever_differs(body, differs)
+    (test_differs,) = _reached(test, differs.of_test + carry_differs)
+    if test_differs:
         return None
+    lane_shape = _lane_shape(_all_entries(operands))
 
-    def carried(arrays: Sequence[np.ndarray]) -> list[list[Any]]:
-        return [[_spread(e, width) if own else e for e in array.flat] for array, own in zip(arrays, differs)]
+    def as_carry(arrays: Sequence[Entries]) -> list[list[Entry]]:
+        """A carry keeps its shape, so what will ever differ between lanes is a vector from the start."""
+        return [
+            [_per_lane(entry, lane_shape) if per_lane else entry for entry in array.flat]
+            for array, per_lane in zip(arrays, carry_differs)
+        ]
 
-    def shaped(carry: list[list[Any]]) -> list[np.ndarray]:
-        return [objects(entries, array.shape) for entries, array in zip(carry, start)]
+    def as_arrays(carry: list[list[Entry]]) -> list[Entries]:
+        return [objects(entries, start.shape) for entries, start in zip(carry, given.carry)]
 
-    def test(carry: list[list[Any]]) -> Any:
-        return _run(params["cond_jaxpr"], [*args[:tests], *shaped(carry)])[0][()]
+    def goes_on(carry: list[list[Entry]]) -> Entry:
+        (answer,) = _run(test, given.of_test + as_arrays(carry))
+        return answer.item()
 
-    def step(carry: list[list[Any]]) -> list[list[Any]]:
-        return carried(_run(params["body_jaxpr"], [*args[tests:steps], *shaped(carry)]))
+    def step(carry: list[list[Entry]]) -> list[list[Entry]]:
+        return as_carry(_run(body, given.of_body + as_arrays(carry)))
 
-    return shaped(lax.while_loop(test, step, carried(start)))
+    return as_arrays(lax.while_loop(goes_on, step, as_carry(given.carry)))
 
 
-def _reached(closed: Any, inputs: list[bool]) -> list[bool]:
-    """Which outputs of a traced function may depend on the chosen inputs."""
-    reached = {id(v) for v, chosen in zip(closed.jaxpr.invars, inputs) if chosen}
-    for equation in closed.jaxpr.eqns:
-        if any(id(v) in reached for v in equation.invars):
-            reached.update(map(id, equation.outvars))
-    return [id(v) in reached for v in closed.jaxpr.outvars]
+def _ever_differs(body: Trace, at_first: _WhileOperands[bool]) -> list[bool]:
+    """Which arrays of a loop's carry may differ between lanes, after any number of turns."""
+    differs = at_first.carry
+    for _ in range(len(differs)):  # a turn that changes anything adds at least one
+        reached = _reached(body, at_first.of_body + differs)
+        grown = [before or after for before, after in zip(differs, reached)]
+        if grown == differs:
+            break
+        differs = grown
+    return differs
+
+
+def _reached(trace: Trace, chosen: list[bool]) -> list[bool]:
+    """Which results of a trace may depend on the chosen inputs. A call counts as mixing all of its operands."""
+
+    def hand_on(equation: Equation, operands: list[bool]) -> list[bool]:
+        return [any(operands)] * len(equation.outvars)
+
+    return walk(trace, chosen, hand_on, constant=lambda array, form: False, enter_calls=False)
