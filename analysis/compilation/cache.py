@@ -1,8 +1,14 @@
-"""The folder in which compiled code waits for the next process. Losing any of it costs only time."""
+"""The folder in which compiled code waits for the next process. Losing any of it costs only time.
+
+Each entry is one file: a checksum, and then the content. It is written under another name and renamed, so processes
+share the folder without a lock. Reading an entry marks it as used, and writing one drops those used longest ago if the
+folder is too large. A damaged entry counts as missing, and a disk that refuses is not an error.
+"""
 
 import contextlib
 import hashlib
 import os
+import stat
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,30 +21,22 @@ _CHECKSUM_BYTES = 32
 
 def folder() -> Path | None:
     """The cache's folder, made if need be. None if the cache is turned off, or has no safe place."""
-    chosen, of_jax = os.environ.get("BASINSCOPE_CACHE"), os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    switch = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "true") if chosen is None else chosen
-    if switch.lower() in _NO:
+    if _is_turned_off():
         return None
     try:
-        if chosen:
-            path = Path(chosen).expanduser()
-        elif of_jax and "://" not in of_jax:
-            path = Path(of_jax)
-        else:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            path = Path(home, "basinscope", "jax")
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path = _chosen_path()
+        path.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
         status = path.stat()
     except (OSError, RuntimeError):  # no home, or a read-only one
         return None
     # What is read here is run, so it must not come from another user.
-    foreign = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002)
-    return None if foreign else path
+    return None if _is_open_to_others(status) else path
 
 
 def read(key: str) -> bytes | None:
     """What was written under `key`; None if it is missing or damaged."""
-    if (place := folder()) is None:
+    place = folder()
+    if place is None:
         return None
     path = place / (key + _SUFFIX)
     try:
@@ -47,16 +45,18 @@ def read(key: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)  # marks it as lately used
-    checksum, content = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
-    return content if checksum == _checksum(key, content) else None
+    content = entry[_CHECKSUM_BYTES:]
+    return content if entry.startswith(_checksum(key, content)) else None
 
 
 def write(key: str, content: bytes) -> None:
     """Keep `content` if the disk allows. Another process sees all of it or none."""
-    if (place := folder()) is None:
+    place = folder()
+    if place is None:
         return
     with contextlib.suppress(OSError):
-        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", place)  # if left behind, it is dropped in its turn
+        # A draft has the suffix of an entry, so that if it is left behind, it is dropped in its turn.
+        handle, draft = tempfile.mkstemp(prefix="draft-", suffix=_SUFFIX, dir=place)
         with os.fdopen(handle, "wb") as file:
             file.write(_checksum(key, content) + content)
         os.replace(draft, place / (key + _SUFFIX))
@@ -66,9 +66,34 @@ def write(key: str, content: bytes) -> None:
 def remembered(name: str, make: Callable[[], bytes]) -> bytes:
     """What `make` gives, kept under `name`, which must hold all that it depends on."""
     key = hashlib.sha256(name.encode()).hexdigest()
-    if (content := read(key)) is None:
-        write(key, content := make())
+    content = read(key)
+    if content is None:
+        content = make()
+        write(key, content)
     return content
+
+
+def _is_turned_off() -> bool:
+    """Our own variable decides. Without it, JAX's switch does."""
+    of_jax = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "true")
+    return os.environ.get("BASINSCOPE_CACHE", of_jax).lower() in _NO
+
+
+def _chosen_path() -> Path:
+    own = os.environ.get("BASINSCOPE_CACHE")
+    if own:
+        return Path(own).expanduser()
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if of_jax and "://" not in of_jax:
+        return Path(of_jax)
+    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+    return Path(caches, "basinscope", "jax")
+
+
+def _is_open_to_others(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows
+        return False
+    return status.st_uid != os.getuid() or bool(status.st_mode & stat.S_IWOTH)
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -76,9 +101,17 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _drop_least_used(place: Path) -> None:
-    entries = [(entry.stat(), entry.path) for entry in os.scandir(place) if entry.name.endswith(_SUFFIX)]
-    kept = 0
-    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        kept += status.st_size
-        if kept > _MOST_BYTES:
-            os.remove(path)
+    """Another process may be doing the same, so any entry may vanish meanwhile."""
+    statuses = {}
+    with os.scandir(place) as entries:
+        for entry in entries:
+            if entry.name.endswith(_SUFFIX):
+                with contextlib.suppress(FileNotFoundError):
+                    statuses[entry.path] = entry.stat()
+
+    latest_first = sorted(statuses, key=lambda path: -statuses[path].st_mtime)
+    total_bytes = 0
+    for path in latest_first:
+        total_bytes += statuses[path].st_size
+        if total_bytes > _MOST_BYTES:
+            Path(path).unlink(missing_ok=True)

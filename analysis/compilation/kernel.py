@@ -1,15 +1,28 @@
-"""A jitted function whose compiled code is shared between threads and kept on disk."""
+"""A jitted function whose compiled code is shared between threads and kept on disk.
+
+For each device and signature, the code is sought in three steps, each slower than the last.
+
+1. By its *shortcut*, a name that is found without tracing the function. So a later process neither traces nor compiles.
+2. By its *program*, a digest of what the traced function lowers to. So after an upgrade of basinscope, which changes
+   every shortcut, a process may only have to trace.
+3. It is compiled, and kept under both names.
+
+A function that holds what `keys` cannot read has no shortcut. Code that calls anything outside itself, other than
+LAPACK and BLAS, is never kept.
+"""
 
 import contextlib
 import re
 import threading
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
+from jax.stages import Compiled
 
 from basinscope.analysis.compilation import cache, keys, reuse
+from basinscope.analysis.compilation.keys import Device
 from basinscope.analysis.compilation.reuse import Code
 
 _settings: Any = jax.config  # its attributes are made at run time
@@ -21,18 +34,25 @@ _CUSTOM_CALL = re.compile(r"custom_call @\"?([\w.$]+)")
 _KNOWN_CALLS = ("lapack_", "blas_")  # any other, such as a callback, refers to something outside the compiled code
 
 
-class Kernel:
-    """`jax.jit(function)` for JAX's default device, called with positional pytrees of arrays.
+class _CallSignature(NamedTuple):
+    """All that compiled code depends on in a call."""
 
-    Compiled code is kept under a digest of its program. A shortcut, named without tracing the function, points to it.
-    So a later process neither traces nor compiles, and after an upgrade of basinscope it may only trace.
-    """
+    structure: Hashable  # of the arguments, as a pytree
+    forms: tuple[object, ...]  # of its leaves
+    x64: bool
+
+
+class Kernel:
+    """`jax.jit(function)` for JAX's default device, called with positional pytrees of arrays."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self._jitted = function, jax.jit(function)
-        self.trace, self.lower = self._jitted.trace, self._jitted.lower
-        self._code: dict[Any, Code] = {}
-        self._prepared: set[Any] = set()
+        self.function = function
+        self._jitted = jax.jit(function)
+        # With these two, JAX takes a kernel for a jitted function.
+        self.trace = self._jitted.trace
+        self.lower = self._jitted.lower
+        self._code: dict[tuple[Device, _CallSignature], Code] = {}
+        self._prepared: set[Device] = set()
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
@@ -40,19 +60,22 @@ class Kernel:
             return self._jitted(*args)
         return self.compiled(*args)(*args)
 
-    def compiled(self, *args: Any) -> Any:
+    def compiled(self, *args: Any) -> Compiled:
         """The compiled code for arguments of these shapes and types. A thread that needs it meanwhile waits for it."""
-        leaves, structure = jax.tree.flatten(args)
-        device, signature = _default_device(), (structure, *map(_form, leaves), _settings.jax_enable_x64)
-        if (device, signature) not in self._code:
+        device = _default_device()
+        signature = _signature(args)
+        key = device, signature
+        if key not in self._code:
             with self._lock:
-                if (device, signature) not in self._code:
-                    self._code[device, signature] = self._find_or_compile(device, signature, args)
-        return self._code[device, signature].compiled
+                if key not in self._code:
+                    self._code[key] = self._find_or_compile(device, signature, args)
+        return self._code[key].compiled
 
     def prepare(self, *args: Any) -> None:
         """Begin to compile on a thread of its own, once, for a call that is likely to come."""
-        device, x64 = _default_device(), _settings.jax_enable_x64
+        # Each thread has its own settings, so these are handed over.
+        device = _default_device()
+        x64 = _settings.jax_enable_x64
 
         def work() -> None:
             # A failure comes up again in the call, if there is one.
@@ -63,38 +86,52 @@ class Kernel:
             self._prepared.add(device)
             threading.Thread(target=work, name="basinscope-compile").start()
 
-    def _find_or_compile(self, device: Any, signature: Any, args: Any) -> Code:
-        options: Any = _CPU_OPTIONS if device.platform == "cpu" else {}
-        target = keys.target(device), options, signature
+    def _find_or_compile(self, device: Device, signature: _CallSignature, args: tuple[Any, ...]) -> Code:
+        options = _compiler_options(device)
+        target = keys.digest(keys.target(device), options, signature)
         has_disk = cache.folder() is not None
-        systems = keys.systems_in(self.function)
-        known = keys.of_function(self.function)
-        shortcut = known and keys.digest(known, target)
-        if shortcut and (code := reuse.find_by_shortcut(shortcut, device, systems)):
-            return code
+        closure = keys.of_function(self.function)
+
+        shortcut = closure.digest and keys.digest(closure.digest, target)
+        if shortcut:
+            code = reuse.find_by_shortcut(shortcut, device, closure.systems)
+            if code is not None:
+                return code
+
         traced = self.trace(*args)
         lowered = traced.lower()
         text = lowered.as_text()
-        calls = set(_CUSTOM_CALL.findall(text))
-        if not all(call.startswith(_KNOWN_CALLS) for call in calls):
+        outside_calls = set(_CUSTOM_CALL.findall(text))
+        if not all(call.startswith(_KNOWN_CALLS) for call in outside_calls):
             return Code(compiled=lowered.compile(options), behaviours=())
+
         program = keys.digest(keys.of_program(text, traced.jaxpr), lowered.out_tree, target)
-        if (code := reuse.find(program, device, systems)) is None:
-            compiled = lowered.compile(options | _past_jax_cache() if has_disk else options)
-            code = Code(compiled=compiled, behaviours=tuple(system.observer.own for system in systems))
-            reuse.keep(program, code, uses_lapack=bool(calls))
+        code = reuse.find(program, device, closure.systems)
+        if code is None:
+            compiled = lowered.compile((options | _past_jax_cache()) if has_disk else options)
+            code = Code(compiled=compiled, behaviours=tuple(system.observer.own for system in closure.systems))
+            reuse.keep(program, code, uses_lapack=bool(outside_calls))
         if shortcut:
             reuse.keep_shortcut(shortcut, program, code)
         return code
 
 
-def _default_device() -> Any:
-    chosen = _settings.jax_default_device
+def _default_device() -> Device:
+    chosen = _settings.jax_default_device  # a device, the name of a platform, or None
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def _form(leaf: Any) -> Any:
+def _signature(args: tuple[Any, ...]) -> _CallSignature:
+    leaves, structure = jax.tree.flatten(args)
+    return _CallSignature(structure=structure, forms=tuple(map(_form, leaves)), x64=_settings.jax_enable_x64)
+
+
+def _form(leaf: Any) -> object:
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
+
+
+def _compiler_options(device: Device) -> dict[str, Any]:
+    return _CPU_OPTIONS if device.platform == "cpu" else {}
 
 
 def _past_jax_cache() -> dict[str, str]:
@@ -102,4 +139,6 @@ def _past_jax_cache() -> dict[str, str]:
 
     On a CPU, code that was loaded is serialised without its functions, which shows only when the copy is run.
     """
-    return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"} if _settings.jax_compilation_cache_dir else {}
+    if not _settings.jax_compilation_cache_dir:
+        return {}
+    return {"xla_disable_hlo_passes": f"none-{uuid.uuid4().hex}"}

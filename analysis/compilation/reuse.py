@@ -1,5 +1,7 @@
 """Finding compiled code again: among what this process holds, or on disk.
 
+Code is kept under the name of its program. On disk, the entry of a shortcut holds only that name.
+
 Code is kept with the behaviour of the systems that it was compiled for. Whatever its name promises, it is given out
 only for systems that behave the same.
 """
@@ -8,20 +10,22 @@ import pickle
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 from basinscope.analysis.compilation import cache
+from basinscope.analysis.compilation.keys import Device
 from basinscope.models.identity.behaviour import Behaviour
 from basinscope.models.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    compiled: Any
+    compiled: Compiled
     behaviours: tuple[Behaviour, ...]
 
     def suits(self, systems: Sequence[System]) -> bool:
@@ -30,11 +34,19 @@ class Code:
         return all(system.observer.shows(behaviour) for system, behaviour in zip(systems, self.behaviours))
 
 
+class _CodeOnDisk(NamedTuple):
+    """It is pickled as a plain tuple, so the order of the fields is the format of an entry."""
+
+    serialised: tuple[Any, ...]  # as JAX gives it: the executable, and the structures of its arguments and results
+    behaviours: tuple[Behaviour, ...]
+    uses_lapack: bool
+
+
 # By program and by shortcut. The kernels hold the code, so it is freed with the last of them.
 _in_use: weakref.WeakValueDictionary[str, Code] = weakref.WeakValueDictionary()
 
 
-def find(program: str, device: Any, systems: Sequence[System]) -> Code | None:
+def find(program: str, device: Device, systems: Sequence[System]) -> Code | None:
     code = _in_use.get(program) or _load(program, device)
     if code is None or not code.suits(systems):
         return None
@@ -42,21 +54,27 @@ def find(program: str, device: Any, systems: Sequence[System]) -> Code | None:
     return code
 
 
-def find_by_shortcut(shortcut: str, device: Any, systems: Sequence[System]) -> Code | None:
-    if (code := _in_use.get(shortcut)) and code.suits(systems):
+def find_by_shortcut(shortcut: str, device: Device, systems: Sequence[System]) -> Code | None:
+    code = _in_use.get(shortcut)
+    if code is not None and code.suits(systems):
         return code
-    if (program := cache.read(shortcut)) and (code := find(program.decode(), device, systems)):
+    program = cache.read(shortcut)
+    if not program:
+        return None
+    code = find(program.decode(), device, systems)
+    if code is not None:
         _in_use[shortcut] = code
-        return code
-    return None
+    return code
 
 
-def keep(program: str, code: Code, uses_lapack: bool) -> None:
+def keep(program: str, code: Code, *, uses_lapack: bool) -> None:
     _in_use[program] = code
     if cache.folder() is None:
         return
     try:
-        content = pickle.dumps((serialize_executable.serialize(code.compiled), code.behaviours, uses_lapack))
+        serialised = serialize_executable.serialize(code.compiled)
+        entry = _CodeOnDisk(serialised=serialised, behaviours=code.behaviours, uses_lapack=uses_lapack)
+        content = pickle.dumps(tuple(entry))
     except Exception:  # not every backend can, and each says so in its own way
         return
     cache.write(program, content)
@@ -67,14 +85,18 @@ def keep_shortcut(shortcut: str, program: str, code: Code) -> None:
     cache.write(shortcut, program.encode())
 
 
-def _load(program: str, device: Any) -> Code | None:
-    if (content := cache.read(program)) is None:
+def _load(program: str, device: Device) -> Code | None:
+    content = cache.read(program)
+    if content is None:
         return None
     try:
-        (serialised, inputs, outputs), behaviours, uses_lapack = pickle.loads(content)
-        if uses_lapack:  # JAX finds LAPACK's routines only when it first lowers a call to one
+        entry = _CodeOnDisk(*pickle.loads(content))
+        if entry.uses_lapack:  # JAX finds LAPACK's routines only when it first lowers a call to one
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-        compiled = serialize_executable.deserialize_and_load(serialised, inputs, outputs, device.client, [device])
+        executable, arguments, results = entry.serialised
+        compiled = serialize_executable.deserialize_and_load(
+            executable, in_tree=arguments, out_tree=results, backend=device.client, execution_devices=[device]
+        )
     except Exception:  # whatever is wrong with the entry, compiling replaces it
         return None
-    return Code(compiled=compiled, behaviours=behaviours)
+    return Code(compiled=compiled, behaviours=entry.behaviours)

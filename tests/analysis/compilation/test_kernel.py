@@ -1,5 +1,6 @@
 """Compiled code is found again on disk, but never another function's, and a damaged entry does no harm."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -59,7 +60,7 @@ def test_models_that_differ_only_in_a_constant_or_a_derivative_do_not_share_code
         rate = jax.custom_jvp(lambda y: y * y)
         rate.defjvp(lambda y, v: (y[0] * y[0], slope * v[0]))
         model = bs.Model(lambda t, y, p: rate(y), ["x"], box={"x": (0, 1)})
-        return keys.of_function(field._jacobian_kernel.__wrapped__(_system_of.__wrapped__(model)).function)
+        return keys.of_function(field._jacobian_kernel.__wrapped__(_system_of.__wrapped__(model)).function).digest
 
     assert described(1.0) == described(1.0) != described(2.0)
 
@@ -99,6 +100,28 @@ def test_the_least_used_entries_make_room(folder, monkeypatch):
     cache.read("a")
     cache.write("c", bytes(1000))
     assert [key for key in "abc" if cache.read(key)] == ["a", "c"]
+
+
+def test_room_is_made_even_if_an_entry_vanishes_meanwhile(folder, monkeypatch):
+    for age, key in enumerate("abc"):
+        cache.write(key, bytes(1000))
+        os.utime(folder / f"{key}.kernel", (age, age))
+    scandir = os.scandir
+    closed = []
+
+    @contextlib.contextmanager
+    def listed_just_before_b_vanishes(place):
+        with scandir(place) as listing:
+            entries = list(listing)
+        (folder / "b.kernel").unlink()
+        yield entries
+        closed.append(place)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "_MOST_BYTES", 2500)
+        patch.setattr(os, "scandir", listed_just_before_b_vanishes)
+        cache.write("d", bytes(1000))
+    assert closed and [key for key in "abcd" if cache.read(key)] == ["c", "d"]
 
 
 def test_threads_share_one_compilation(events, monkeypatch):
