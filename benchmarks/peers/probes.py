@@ -84,7 +84,7 @@ def gpu_lanes() -> Probe:
     _wrap(Runner, "follow", followed)
     _wrap(Runner, "carry_tangents", carried)
     _wrap(sweep, "plan_of", lambda plan_of, *args: plan_of(*args).for_gpu())
-    _wrap(labelling, "label_block", lambda label, *args: counts.append({"blocks": 1}) or label(*args))
+    _wrap(labelling, "label_block", lambda label, *a, **k: counts.append({"blocks": 1}) or label(*a, **k))
     return lambda: _drained(counts)
 
 

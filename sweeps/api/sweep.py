@@ -19,7 +19,7 @@ from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
-from basinscope.sweeps.running.run import Progress
+from basinscope.sweeps.running.progress import Progress
 from basinscope.sweeps.running.workers import Threads, Workers
 from basinscope.sweeps.store.files import DISK_FULL, Files, Folder, Memory, files_at
 from basinscope.sweeps.store.names import refuse_unfit_names

@@ -1,5 +1,8 @@
 """Doing the tasks on a Dask cluster. Each worker writes its own chunks, and Dask redoes those of a lost worker.
 
+What all tasks need, the model above all, goes to the workers once, as a *parcel*. Dask cannot stop a task that has
+begun, so a task stops itself when it sees that its run no longer holds the store.
+
 Dask gives a task up once more than three workers have died under it. Where machines are taken away at any time that can
 be chance, so such a task is sent again. One that is given up every time is probably what kills them.
 """
@@ -15,26 +18,37 @@ import uuid
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from basinscope.models.errors import InputError
 from basinscope.models.packing import packed
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.planning.plan import Plan
-from basinscope.sweeps.running.blocks import Context, Task
+from basinscope.sweeps.running.tasks import Context, Task
 from basinscope.sweeps.running.workers import Workers, devices_for
 from basinscope.sweeps.store.claim import holds
 from basinscope.sweeps.store.files import Files
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _LOOK_EVERY = 2.0  # seconds, at the size of the cluster and at the claim
 _REPEATS = 2  # of a task that Dask has given up
-_turn = itertools.count()
+
+
+class _Parcel(NamedTuple):
+    variables: Variables
+    token: str  # the run's claim on the store
+    device: str | None  # a platform, as the user named it
+
+
+# In the user's process.
 
 
 @contextlib.contextmanager
-def cluster_at(client: Any, device: Any) -> Iterator["Cluster"]:
+def cluster_at(client: object, device: object) -> Iterator["Cluster"]:
     """The cluster of a client or of a scheduler's address. A client that is made here is closed here."""
     try:
         from distributed import Client, KilledWorker
@@ -63,61 +77,70 @@ def cluster_at(client: Any, device: Any) -> Iterator["Cluster"]:
 
 
 class Cluster(Workers):
-    def __init__(self, client: Any, device: str | None) -> None:
-        self.client, self.device = client, device
+    def __init__(self, client: "Client", device: str | None) -> None:
+        self._client = client
+        self._device = device
         self.platform = client.submit(_platform, device, pure=False).result()  # waits for the first worker
-        self._threads, self._counted = 0, -_LOOK_EVERY
+        self._threads = 0
+        self._counted_at = -_LOOK_EVERY
 
     @property
     def threads(self) -> int:
-        if time.monotonic() - self._counted >= _LOOK_EVERY:
-            self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+        """At least one, so that a task waits for the next worker when all are gone."""
+        if time.monotonic() - self._counted_at >= _LOOK_EVERY:
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
         return max(self._threads, 1)
 
     def words(self, plan: Plan) -> str:
-        return f"{self.threads} threads on {len(self.client.nthreads())} Dask workers ({self.platform})"
+        return f"{self.threads} threads on {len(self._client.nthreads())} Dask workers ({self.platform})"
 
     @contextlib.contextmanager
     def working(self, variables: Variables, token: str) -> Iterator[None]:
-        self._content = _packed((variables, token, self.device))
-        self._given_up: Counter[bytes] = Counter()
+        self._packed_parcel = _packed(_Parcel(variables=variables, token=token, device=self._device))
+        self._times_given_up: Counter[bytes] = Counter()  # by pickled task
         self._send_parcel()
-        self._executor = self.client.get_executor(pure=False)
+        self._executor = self._client.get_executor(pure=False)
         try:
             yield
         finally:
             self._executor.shutdown(wait=False)
-            del self._parcel
+            del self._sent_parcel  # which lets the workers forget it
 
     def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         # Pickled here, or Dask would search the arguments for its own keys.
-        return self._executor.submit(_do, self._parcel, pickle.dumps(task), priority=int(light))
+        return self._executor.submit(_do, self._sent_parcel, pickle.dumps(task), priority=int(light))
 
     def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
         from distributed import KilledWorker
 
         if not isinstance(error, KilledWorker):
             return None
-        name = pickle.dumps(task)
-        if self._given_up[name] >= _REPEATS:
+        pickled = pickle.dumps(task)
+        if self._times_given_up[pickled] >= _REPEATS:
             return None
-        self._given_up[name] += 1
-        if self._parcel.status == "error":  # it is a task too, and may be the one that was given up
+        self._times_given_up[pickled] += 1
+        if self._sent_parcel.status == "error":  # it is a task too, and may be the one that was given up
             self._send_parcel()
         return self.submit(task)
 
     def _send_parcel(self) -> None:
         # The result of a task, and not scattered data, which Dask could not make again if its workers were lost.
-        self._parcel = self.client.submit(bytes, self._content, key=f"basinscope-{uuid.uuid4().hex}")
+        self._sent_parcel = self._client.submit(bytes, self._packed_parcel, key=f"basinscope-{uuid.uuid4().hex}")
 
 
-def _packed(content: Any) -> bytes:
+def _packed(parcel: _Parcel) -> bytes:
     try:
-        return packed(content)
+        return packed(parcel)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"The model cannot be sent to the workers: {error}. Let it use only numbers, arrays and functions."
         ) from error
+
+
+# In a worker's process.
+
+_tasks_begun = itertools.count()  # by all the threads of this worker, whose devices take the tasks in turn
 
 
 def _share_the_gpu() -> None:
@@ -131,10 +154,11 @@ def _platform(device: str | None) -> str:
 
 
 @functools.lru_cache(maxsize=2)
-def _unpacked(parcel: bytes) -> Any:
+def _unpacked(packed_parcel: bytes) -> _Parcel:
+    """Cached, so that the tasks of a run share one model, and with it the compiled code."""
     _share_the_gpu()
     try:
-        return pickle.loads(parcel)
+        return pickle.loads(packed_parcel)
     except (ImportError, InputError) as error:
         missing = error if isinstance(error, ImportError) else error.__cause__  # the field may import as it is traced
         if not isinstance(missing, ImportError):
@@ -146,29 +170,35 @@ def _unpacked(parcel: bytes) -> Any:
 
 
 @in_float64
-def _do(parcel: bytes, pickled: bytes) -> Summary:
-    (variables, token, device), task = _unpacked(parcel), pickle.loads(pickled)
-    if not holds(variables.files, token):
+def _do(packed_parcel: bytes, pickled_task: bytes) -> Summary:
+    parcel = _unpacked(packed_parcel)
+    task: Task = pickle.loads(pickled_task)
+    files = parcel.variables.files
+    if not holds(files, parcel.token):
         raise InputError(
-            f"A Dask worker cannot see this run's store at {variables.files.name!r}. Give a store that every worker "
+            f"A Dask worker cannot see this run's store at {files.name!r}. Give a store that every worker "
             "reaches under the same name: on a shared file system, or at a URL."
         )
-    devices = devices_for(device)
-    context = Context(variables, devices[next(_turn) % len(devices)], _Unclaimed(variables.files, token))
+    devices = devices_for(parcel.device)
+    device = devices[next(_tasks_begun) % len(devices)]
+    context = Context(parcel.variables, device, stop=_Unclaimed(files, parcel.token))
     return dict(task.run(context))
 
 
 class _Unclaimed(threading.Event):
-    """Set once the run no longer holds its store: Dask cannot stop a task that has begun."""
+    """An event that counts as set once the run no longer holds its store."""
 
     def __init__(self, files: Files, token: str) -> None:
         super().__init__()
-        self.files, self.token, self.looked = files, token, time.monotonic()
+        self._files = files
+        self._token = token
+        self._looked_at = time.monotonic()
 
     def is_set(self) -> bool:
         """Asked before each of the engine's compiled calls, so it looks only now and then."""
-        return time.monotonic() - self.looked >= _LOOK_EVERY and self.wait(0)
+        return time.monotonic() - self._looked_at >= _LOOK_EVERY and self.wait(0)
 
     def wait(self, timeout: float | None = None) -> bool:
-        self.looked = time.monotonic()
-        return not holds(self.files, self.token)
+        """Asked before a task writes, so it always looks. It never waits."""
+        self._looked_at = time.monotonic()
+        return not holds(self._files, self._token)

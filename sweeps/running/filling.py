@@ -1,8 +1,18 @@
-"""Bringing a store to hold a whole sweep, from whatever it holds now: nothing, a part, damage, or another sweep."""
+"""Bringing a store to hold a whole sweep, from whatever it holds now.
+
+| the store holds       | what is done                                                            |
+|-----------------------|-------------------------------------------------------------------------|
+| nothing               | The sweep is run.                                                       |
+| a part of this sweep  | It is resumed, in the pieces that it was begun in, and then checked.    |
+| all of this sweep     | Every file is checked. Damage is mended, or else the sweep is run anew. |
+| another sweep         | It is refused, or erased if the user asks to overwrite.                 |
+
+Whatever writes does so under a claim on the store, which keeps other runs out.
+"""
 
 import contextlib
 import logging
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from basinscope.models.errors import InputError
@@ -10,7 +20,8 @@ from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running import early
 from basinscope.sweeps.running.mending import Mending
-from basinscope.sweeps.running.run import Progress, Run
+from basinscope.sweeps.running.progress import OnProgress
+from basinscope.sweeps.running.run import Run
 from basinscope.sweeps.running.spot_check import is_contradicted
 from basinscope.sweeps.running.workers import Workers
 from basinscope.sweeps.store.arrays import METADATA, members
@@ -25,7 +36,7 @@ from basinscope.sweeps.store.store import erase, erase_results
 from basinscope.sweeps.store.variables import Variables
 
 _log = logging.getLogger("basinscope")
-Report = Callable[[Progress], object] | None
+_Json = dict[str, Any]
 
 
 def resumable(files: Files, plan: Plan, overwrite: bool) -> Contents | None:
@@ -33,18 +44,9 @@ def resumable(files: Files, plan: Plan, overwrite: bool) -> Contents | None:
     contents = contents_of(files)
     if contents is None or overwrite:
         return None
-    stored = contents.attrs
-    if "erasing" in stored and "model" not in stored:  # a run died as it began to overwrite it
+    if "erasing" in contents.attrs and "model" not in contents.attrs:  # a run died as it began to overwrite it
         return None
-    try:
-        if stored["format_version"] != FORMAT_VERSION:
-            found = [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
-        else:
-            found = differences(stored, plan)
-    except (KeyError, TypeError, AttributeError):
-        raise Contents(files, {}).damaged({METADATA: contents.root_fault or "altered"}) from None
-    if not found and members(contents.root).get("basin", {}).get("shape") != [*plan.grid.shape, *plan.starts.shape]:
-        found = ["it is only a selection from this sweep"]
+    found = _differences(contents, plan)
     if found:
         raise _another_sweep(files, found)
     return contents
@@ -56,30 +58,26 @@ def refuse_if_contradicted(stored: Contents | None, plan: Plan) -> None:
         raise _another_sweep(stored.files, ["its starts end elsewhere under this model"])
 
 
-def _another_sweep(files: Files, found: list[str]) -> InputError:
-    return InputError(
-        f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
-        "with overwrite=True (--overwrite on the command line)."
-    )
-
-
 def is_whole(contents: Contents | None) -> bool:
     """Whether a store is finished, and every file as it was written. This reads all of it."""
-    return bool(contents and contents.finished and not contents.faults(thorough=True) and not contents.bookkeeping())
+    if not contents or not contents.finished:
+        return False
+    return not contents.faults(thorough=True) and not contents.bookkeeping()
 
 
-def fill(files: Files, plan: Plan, workers: Workers, overwrite: bool, progress: Report) -> None:
+def fill(files: Files, plan: Plan, workers: Workers, overwrite: bool, progress: OnProgress) -> None:
     names = list(Metadata(Variables(files, plan), {}).arrays)
     try:
         with claimed(files) as token:
             refuse_twin_names(files, names)
+            filling = _Filling(files=files, plan=plan, token=token, workers=workers, on_progress=progress)
             stored = resumable(files, plan, overwrite)  # another run may have ended since the last look
             if stored and not stored.finished:
-                _resume(stored, plan, token, workers, progress)
+                filling.resume(stored)
                 stored = contents_of(files)
-            if not stored or not _mend(stored, plan, token, workers, progress):
-                kept = _clear(files, names, is_same_sweep=stored is not None)
-                _run(Metadata(Variables(files, plan), attributes(plan), kept), token, workers, progress)
+            is_filled = stored is not None and filling.mend(stored)
+            if not is_filled:
+                filling.start_afresh(names, is_same_sweep=stored is not None)
             remove_records(files)
     finally:
         _tidy(files)
@@ -87,57 +85,99 @@ def fill(files: Files, plan: Plan, workers: Workers, overwrite: bool, progress: 
 
 def clear_leftovers(files: Files) -> None:
     """Remove what a run left in a finished store, by dying as it ended."""
-    if files.names(WORK):
-        with contextlib.suppress(InputError, OSError), claimed(files):
-            if _is_finished(files):
-                remove_records(files)
-        _tidy(files)
+    if not files.names(WORK):
+        return
+    with contextlib.suppress(InputError, OSError), claimed(files):  # the store may be in use, or read-only
+        if _is_finished(files):
+            remove_records(files)
+    _tidy(files)
 
 
-def _clear(files: Files, names: list[str], is_same_sweep: bool) -> dict[str, Any]:
-    """Make room for a run from the beginning, and give the root whose additions it should keep."""
-    if (old := contents_of(files)) is None:
-        return {}
-    if not is_same_sweep:
-        erase(old)
-        return {}
-    erase_results(old, names)
-    return old.root
+@dataclass(frozen=True)
+class _Filling:
+    """The ways to fill a store, while `token` holds the claim on it."""
 
+    files: Files
+    plan: Plan
+    token: str
+    workers: Workers
+    on_progress: OnProgress
 
-def _resume(stored: Contents, plan: Plan, token: str, workers: Workers, progress: Report) -> None:
-    plan = plan.recut(**stored.attrs["chunks"])
-    attrs = attributes(plan)
-    if stored.is_early:
-        early.set_aside(stored)
-    else:
-        attrs = {name: value for name, value in stored.attrs.items() if name in attrs}
-    _run(Metadata(Variables(stored.files, plan), attrs, stored.root), token, workers, progress)
+    def start_afresh(self, names: list[str], is_same_sweep: bool) -> None:
+        """Run from the beginning. `names` are the sweep's own arrays: what a user added to the same sweep is kept."""
+        old = contents_of(self.files)
+        old_root: _Json = {}
+        if old is not None and is_same_sweep:
+            erase_results(old, names)
+            old_root = old.root
+        elif old is not None:
+            erase(old)
+        self._run(self.plan, attrs=attributes(self.plan), old_root=old_root)
 
+    def resume(self, stored: Contents) -> None:
+        plan = self._cut_as(stored)
+        attrs = attributes(plan)
+        if stored.is_early:
+            early.set_aside(stored)
+        else:
+            attrs = {name: value for name, value in stored.attrs.items() if name in attrs}
+        self._run(plan, attrs=attrs, old_root=stored.root)
 
-def _run(metadata: Metadata, token: str, workers: Workers, progress: Report) -> None:
-    plan = metadata.variables.plan
-    metadata.begin()
-    run = Run(metadata, token, workers, progress)
-    _log.info("Sweeping %s trajectories of %s: %s.", f"{plan.size:,}", plan.model.name, run.state.devices)
-    with workers.working(metadata.variables, token):
-        run.complete()
-
-
-def _mend(stored: Contents, plan: Plan, token: str, workers: Workers, progress: Report) -> bool:
-    """Whether a finished store is whole, or could be made so without recomputing all of it."""
-    files, faults = stored.files, stored.faults(thorough=True)
-    for key, data in stored.bookkeeping().items():
-        files.write(key, data)
-    if not (damaged := faults.keys() - {METADATA}):
-        return True
-    _log.warning("Mending %r, where %s is %s.", files.name, min(damaged), faults[min(damaged)])
-    if stored.manifest is not None:
-        variables = Variables(files, plan.recut(**stored.attrs["chunks"]))
-        if Mending(variables, stored.manifest, damaged).complete(token, workers, progress):
+    def mend(self, stored: Contents) -> bool:
+        """Whether a finished store is whole, or could be made so without recomputing all of it."""
+        faults = stored.faults(thorough=True)
+        for key, data in stored.bookkeeping().items():
+            self.files.write(key, data)
+        damaged = faults.keys() - {METADATA}  # the root is part of the bookkeeping
+        if not damaged:
             return True
-    _log.warning("The damaged part of %r cannot be made again by itself, so all of it is recomputed.", files.name)
-    return False
+
+        name = self.files.name
+        example = min(damaged)
+        _log.warning("Mending %r, where %s is %s.", name, example, faults[example])
+        if stored.manifest is not None:
+            mending = Mending(Variables(self.files, self._cut_as(stored)), stored.manifest, damaged)
+            if mending.complete(self.token, self.workers, self.on_progress):
+                return True
+        _log.warning("The damaged part of %r cannot be made again by itself, so all of it is recomputed.", name)
+        return False
+
+    def _cut_as(self, stored: Contents) -> Plan:
+        """A store keeps the pieces that it was begun in, on whatever device it is taken up."""
+        return self.plan.recut(**stored.attrs["chunks"])
+
+    def _run(self, plan: Plan, attrs: _Json, old_root: _Json) -> None:
+        variables = Variables(self.files, plan)
+        metadata = Metadata(variables, attrs, old_root)
+        metadata.begin()
+        run = Run(metadata, token=self.token, workers=self.workers, on_progress=self.on_progress)
+        _log.info("Sweeping %s trajectories of %s: %s.", f"{plan.size:,}", plan.model.name, run.devices)
+        with self.workers.working(variables, self.token):
+            run.complete()
+
+
+def _differences(contents: Contents, plan: Plan) -> list[str]:
+    """How the sweep in a store differs from this one, in words."""
+    stored = contents.attrs
+    try:
+        if stored["format_version"] != FORMAT_VERSION:
+            return [f"format: {stored['format_version']} there, {FORMAT_VERSION} here"]
+        found = differences(stored, plan)
+    except (KeyError, TypeError, AttributeError):
+        raise Contents(contents.files, {}).damaged({METADATA: contents.root_fault or "altered"}) from None
+    if found:
+        return found
+    stored_shape = members(contents.root).get("basin", {}).get("shape")
+    if stored_shape != [*plan.grid.shape, *plan.starts.shape]:
+        return ["it is only a selection from this sweep"]
+    return []
+
+
+def _another_sweep(files: Files, found: list[str]) -> InputError:
+    return InputError(
+        f"{files.name!r} holds a different sweep ({'; '.join(found)}). Choose another store, or replace this one "
+        "with overwrite=True (--overwrite on the command line)."
+    )
 
 
 def _is_finished(files: Files) -> bool:

@@ -1,208 +1,253 @@
-"""The course of a sweep: label the starts, seed points from their neighbours, track them, and number what was found.
+"""The course of a sweep. Each stage ends before the next begins.
 
-Every task's input follows from the plan and from the records of earlier stages alone. So the results are the same
-whoever does the tasks, in whatever order, and however often the run is interrupted.
+1. Label the starts of every block (`labelling`).
+2. Try each attractor at the neighbouring points that lack it, in passes (`seeding`).
+3. Match the attractors from point to point, and bridge the doubtful steps, in turns (`tracking` and `identity`).
+4. Give regimes and identities their final numbers (`numbering`), and seal the store.
+
+A run that resumes takes the same course from its beginning, and finds most tasks recorded.
+
+Every task's input follows from the plan and from the records of earlier stages alone. So for one plan on one kind of
+processor, the results are the same however many workers do the tasks, in whatever order, and however often the run is
+interrupted. A GPU gets a plan with larger pieces, and rounds otherwise, so its results may differ from a CPU's.
 """
 
-import itertools
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.models.errors import InputError
-from basinscope.sweeps.running import early, labelling, seeding, tracking
-from basinscope.sweeps.running.blocks import Task, record_of
+from basinscope.analysis.arrays import Integers
+from basinscope.sweeps.running import early, labelling, numbering, record_names, seeding, tracking
+from basinscope.sweeps.running.blocks import Versions
 from basinscope.sweeps.running.identity import Identities
-from basinscope.sweeps.running.schedule import Schedule, Then
+from basinscope.sweeps.running.progress import OnProgress, Progress, Reporter
+from basinscope.sweeps.running.record_names import Piece
+from basinscope.sweeps.running.schedule import Assignment, Schedule
+from basinscope.sweeps.running.tasks import Task
 from basinscope.sweeps.running.workers import Workers
-from basinscope.sweeps.store.claim import holds
 from basinscope.sweeps.store.metadata import Metadata
 from basinscope.sweeps.store.records import Summary
 
-_ALMOST = 0.999  # the most that a store's progress can be before it is complete
-_BRIDGE_ROUNDS, _BRIDGES_AT_ONCE = 4, 32
-
-
-class Progress(NamedTuple):
-    """How far a sweep is, in trajectories."""
-
-    done: int
-    total: int
-    resumed: int  # done by earlier runs
-    stage: str  # "labelling", "lending" (points are seeded from their neighbours) or "tracking"
-    devices: str  # in words
+_BRIDGE_TURNS = 4  # each can only try in place of the bridges that failed in the last, so few are needed
+_STEPS_PER_BRIDGE = 32  # in one task
 
 
 class Run:
-    def __init__(
-        self, metadata: Metadata, token: str, workers: Workers, progress: Callable[[Progress], object] | None
-    ) -> None:
-        self.token = token
-        self.metadata, self.plan, self.progress = metadata, metadata.variables.plan, progress
-        self.schedule = Schedule(metadata.files, workers)
-        self.summaries: dict[int, Summary] = {}  # of each finished block's latest version
-        self.versions = [0] * len(self.plan.blocks)
-        self.regimes: dict[str, int] = {}
-        self.tiles_left: dict[int, int] = {}
-        self.early = early.pieces(metadata.files)
-        resumed = self._resumed()
-        self.state = Progress(resumed, self.plan.size, resumed, "labelling", workers.words(self.plan))
-        self._publish_after = 0.0
+    """One attempt to complete a sweep. All its methods run in the caller's thread."""
+
+    def __init__(self, metadata: Metadata, token: str, workers: Workers, on_progress: OnProgress) -> None:
+        self._metadata = metadata
+        self._plan = metadata.variables.plan
+        self._blocks = range(len(self._plan.blocks))
+        self._is_tiled = len(self._plan.tiles) > 1
+        self._schedule = Schedule(metadata.files, workers)
+        self._done_early = early.records_to_expect(metadata.files)  # tasks that an early release has done
+
+        self._tiles_left: dict[int, int] = {}  # of each block that is surveyed and not yet gathered
+        self._versions = [0] * len(self._blocks)  # the latest of each block
+        self._summaries: dict[int, Summary] = {}  # of each labelled block's latest version
+        self._regime_numbers: dict[str, int] = {}  # by their words: in the order found, until the last stage
+
+        resumed = self._labelled_before()
+        self.devices = workers.words(self._plan)
+        state = Progress(done=resumed, total=self._plan.size, resumed=resumed, stage="labelling", devices=self.devices)
+        self._reporter = Reporter(metadata, token=token, state=state, on_progress=on_progress)
 
     def complete(self) -> None:
         try:
-            self._report()
-            self._do("labelling", (self._begin(block) for block in range(len(self.plan.blocks))))
+            self._reporter.report()
+            self._label()
             self._seed()
-            self._number(self._track())
+            identities = self._track()
+            self._number(identities)
         except KeyboardInterrupt:
-            self._publish()
+            self._reporter.publish()
             raise
 
-    def _resumed(self) -> int:
-        whole = len(self.plan.tiles) == 1
-        names = (name.split(".") for name in self.schedule.recorded | self.early)
-        pieces = (name[1:] for name in names if (name[::2] == ["block", "0"] if whole else name[0] == "tile"))
-        return sum(self.plan.trajectories(int(block), int(tile)) for block, tile in pieces)
+    def _do(self, stage: str, assignments: Iterable[Assignment]) -> None:
+        """Do these tasks, and all that follow from them."""
+        self._reporter.state = self._reporter.state._replace(stage=stage)
+        self._schedule.add(assignments)
+        self._schedule.finish(self._reporter.report)
 
-    def _do(self, stage: str, tasks: Iterable[tuple[Task, Then]]) -> None:
-        self.state = self.state._replace(stage=stage)
-        self.schedule.add(tasks)
-        self.schedule.finish(self._report)
+    # Labelling.
 
-    def _report(self) -> None:
-        stale = self.metadata.attrs["progress"] < min(self.state.done / self.state.total, _ALMOST)
-        if stale and time.monotonic() >= self._publish_after:
-            self._publish()
-        if self.progress:
-            self.progress(self.state)
+    def _label(self) -> None:
+        first_task = self._survey if self._is_tiled else self._whole_block
+        self._do("labelling", map(first_task, self._blocks))
 
-    def _check_claim(self) -> None:
-        if not holds(files := self.metadata.files, self.token):
-            raise InputError(f"{files.name!r} was removed, or taken by another run, while this one was writing to it.")
+    def _whole_block(self, block: int) -> Assignment:
+        record = record_names.of_block(block, version=0)
+        work = early.label_block if record in self._done_early else labelling.label_block
 
-    def _publish(self) -> None:
-        began = time.monotonic()
-        self._check_claim()
-        self.metadata.attrs["progress"] = min(self.state.done / self.state.total, _ALMOST)
-        self.metadata.publish()
-        self._publish_after = began + 10 * (time.monotonic() - began)  # a slow store must not hold up the work
+        def then(summary: Summary) -> None:
+            self._count(record, Piece(block=block, tile=0), summary)
+            self._take_version(summary, block=block, version=0)
+
+        return Assignment(Task(partial(work, block=block), record=record), then=then)
+
+    def _survey(self, block: int) -> Assignment:
+        record = record_names.of_survey(block)
+        work = early.survey if record in self._done_early else labelling.survey
+
+        def then(summary: Summary) -> None:
+            self._make_room(summary)
+            self._tiles_left[block] = len(self._plan.tiles)
+            self._schedule.add(self._tile(block, tile) for tile in range(len(self._plan.tiles)))
+
+        return Assignment(Task(partial(work, block=block), record=record), then=then)
+
+    def _tile(self, block: int, tile: int) -> Assignment:
+        record = record_names.of_tile(block, tile)
+        work = early.label_tile if record in self._done_early else labelling.label_tile
+
+        def then(summary: Summary) -> None:
+            self._count(record, Piece(block=block, tile=tile), summary)
+            self._tiles_left[block] -= 1
+            if not self._tiles_left[block]:
+                del self._tiles_left[block]
+                self._schedule.add([self._gathering(block)])
+
+        return Assignment(Task(partial(work, block=block, tile=tile), record=record), then=then)
+
+    def _gathering(self, block: int) -> Assignment:
+        task = Task(partial(labelling.gather, block=block), record=record_names.of_block(block, version=0))
+        return Assignment(task, then=partial(self._take_version, block=block, version=0))
+
+    def _labelled_before(self) -> int:
+        """The trajectories that earlier runs have labelled."""
+        names = self._schedule.recorded | self._done_early
+        pieces = (record_names.labelled_piece(name, is_tiled=self._is_tiled) for name in names)
+        return sum(self._plan.trajectories(piece.block, piece.tile) for piece in pieces if piece is not None)
+
+    def _count(self, record: str, piece: Piece, summary: Summary) -> None:
+        """Count a labelled piece as done, unless `_labelled_before` has counted it."""
+        if record in self._schedule.recorded or early.was_kept(summary):
+            return
+        size = self._plan.trajectories(piece.block, piece.tile)
+        state = self._reporter.state
+        if record in self._done_early:  # it was counted as resumed, but had to be done again
+            self._reporter.state = state._replace(resumed=state.resumed - size)
+        else:
+            self._reporter.state = state._replace(done=state.done + size)
+
+    # The versions of blocks, which both labelling and seeding make.
+
+    def _take_version(self, summary: Summary, block: int, version: int) -> None:
+        """Take in a block's new version, and show its regimes in the partial store."""
+        if not summary:  # seeding has added nothing
+            return
+        self._summaries[block] = summary
+        self._versions[block] = version
+        self._make_room(summary)
+        work = partial(numbering.show_regimes, block=block, version=version, regimes=self._regimes_of(block))
+        self._schedule.begin_light(Task(work))
 
     def _make_room(self, summary: Summary) -> None:
-        """Let the metadata cover a task's attractors and regimes, with numbers that last until the sweep ends."""
-        known = len(self.regimes)
+        """Let the metadata cover a task's attractors and regimes, before any chunk has the number of a new regime."""
+        known = len(self._regime_numbers)
         for _, words in summary.get("regimes", ()):
-            self.regimes.setdefault(words, len(self.regimes))
-        if summary["slots"] > self.metadata.slots or len(self.regimes) > known:
-            self.metadata.slots = max(self.metadata.slots, summary["slots"])
-            self.metadata.legends["regime"] = list(self.regimes)
-            self._publish()
-
-    def _count(self, record: str, block: int, tile: int, summary: Summary) -> None:
-        if record in self.schedule.recorded or "kept" in summary:
-            return
-        size = self.plan.trajectories(block, tile)
-        if record in self.early:  # it was counted as resumed, but had to be done again
-            self.state = self.state._replace(resumed=self.state.resumed - size)
-        else:
-            self.state = self.state._replace(done=self.state.done + size)
-
-    def _labelling(self, record: str, work: str, *arguments: int) -> Task:
-        """A task of `labelling`; or its namesake in `early`, where an early release has done that work."""
-        return Task(record, getattr(early if record in self.early else labelling, work), arguments)
-
-    def _begin(self, block: int) -> tuple[Task, Then]:
-        if len(self.plan.tiles) > 1:
-            return self._labelling(f"survey.{block}", "survey", block), partial(self._surveyed, block)
-        return self._labelling(record_of(block, 0), "label_block", block), partial(self._labelled, block)
-
-    def _labelled(self, block: int, summary: Summary) -> None:
-        self._count(record_of(block, 0), block, 0, summary)
-        self._changed(block, 0, summary)
-
-    def _surveyed(self, block: int, summary: Summary) -> None:
-        self._make_room(summary)
-        self.tiles_left[block] = len(self.plan.tiles)
-        self.schedule.add(
-            (self._labelling(f"tile.{block}.{tile}", "label_tile", block, tile), partial(self._tiled, block, tile))
-            for tile in range(len(self.plan.tiles))
-        )
-
-    def _tiled(self, block: int, tile: int, summary: Summary) -> None:
-        self._count(f"tile.{block}.{tile}", block, tile, summary)
-        self.tiles_left[block] -= 1
-        if not self.tiles_left[block]:
-            del self.tiles_left[block]
-            self.schedule.add(
-                [(Task(record_of(block, 0), labelling.gather, (block,)), partial(self._changed, block, 0))]
-            )
-
-    def _changed(self, block: int, version: int, summary: Summary) -> None:
-        """Take in a block's new version, and show its regimes in the partial store."""
-        if summary:
-            self.summaries[block], self.versions[block] = summary, version
-            self._make_room(summary)
-            self.schedule.now(Task(None, tracking.show_regimes, (block, version, self._regimes_of(block))))
+            self._regime_numbers.setdefault(words, len(self._regime_numbers))
+        if summary["slots"] > self._metadata.slots or len(self._regime_numbers) > known:
+            self._metadata.slots = max(self._metadata.slots, summary["slots"])
+            self._metadata.legends["regime"] = list(self._regime_numbers)
+            self._reporter.publish()
 
     def _regimes_of(self, block: int) -> list[int]:
-        return [self.regimes[words] for _, words in self.summaries[block]["regimes"]]
+        """The sweep's number for each of a block's regimes."""
+        return [self._regime_numbers[words] for _, words in self._summaries[block]["regimes"]]
 
-    def _near(self, block: int, versions: list[int]) -> dict[int, int]:
-        return {other: versions[other] for other in sorted([block, *self.summaries[block]["around"]])}
+    def _around(self, block: int) -> list[int]:
+        return list(self._summaries[block]["around"])
+
+    def _versions_near(self, block: int, versions: list[int]) -> Versions:
+        return {other: versions[other] for other in sorted([block, *self._around(block)])}
+
+    # Seeding.
 
     def _seed(self) -> None:
-        due = list(range(len(self.versions))) if self.plan.grid.size > 1 else []
-        for version in itertools.count(1):
+        if self._plan.grid.size == 1:
+            return
+        due = list(self._blocks)
+        most_passes = seeding.MOST_ADDED_PER_POINT * self._plan.grid.size
+        for version in range(1, most_passes + 1):
+            self._do("lending", self._seedings(due, version, before=self._versions.copy()))
+            changed = [block for block in self._blocks if self._versions[block] == version]
+            due = sorted({other for block in changed for other in self._around(block)})
             if not due:
-                return
-            self._do("lending", self._seedings(due, version, list(self.versions)))
-            changed = (block for block, latest in enumerate(self.versions) if latest == version)
-            due = sorted({other for block in changed for other in self.summaries[block]["around"]})
+                break
 
-    def _seedings(self, due: list[int], version: int, before: list[int]) -> Iterator[tuple[Task, Then]]:
+    def _seedings(self, due: list[int], version: int, before: list[int]) -> Iterator[Assignment]:
+        """One pass. Its tasks read the versions from `before` it, and none that another task of the pass has made."""
         for block in due:
-            task = Task(record_of(block, version), seeding.seed_block, (block, version, self._near(block, before)))
-            yield task, partial(self._changed, block, version)
+            versions = self._versions_near(block, before)
+            work = partial(seeding.seed_block, block=block, version=version, versions=versions)
+            task = Task(work, record=record_names.of_block(block, version))
+            yield Assignment(task, then=partial(self._take_version, block=block, version=version))
+
+    # Tracking.
 
     def _track(self) -> Identities:
-        links: list[Summary] = [{}] * len(self.versions)
-        tasks = (Task(f"link.{b}", tracking.link, (b, self._near(b, self.versions))) for b in range(len(links)))
-        self._do("tracking", ((task, partial(links.__setitem__, block)) for block, task in enumerate(tasks)))
-        identities = Identities(links)
-        for turn in range(_BRIDGE_ROUNDS):
-            if not (steps := identities.next_steps()):
+        links: dict[int, Summary] = {}
+        self._do("tracking", (self._linking(block, into=links) for block in self._blocks))
+        identities = Identities([links[block] for block in self._blocks])
+        for turn in range(_BRIDGE_TURNS):
+            steps = identities.next_steps()
+            if not steps:
                 break
-            summaries: list[Summary] = []
-            self._do("tracking", ((task, summaries.append) for task in self._bridges(turn, steps)))
-            identities.add([row for summary in summaries for row in summary["joined"]])
+            bridges: list[Summary] = []
+            self._do("tracking", self._bridgings(turn, steps, into=bridges))
+            identities.add_bridges(bridges)
         return identities
 
-    def _bridges(self, turn: int, steps: list[list[int]]) -> Iterator[Task]:
-        for first in range(0, len(steps), _BRIDGES_AT_ONCE):
-            record, part = f"bridge.{turn}.{first}", steps[first : first + _BRIDGES_AT_ONCE]
-            blocks = np.unique(self.plan.blocks.box_of(np.ravel(part))).tolist()
-            yield Task(record, tracking.bridge, (record, part, {block: self.versions[block] for block in blocks}))
+    def _linking(self, block: int, into: dict[int, Summary]) -> Assignment:
+        def then(summary: Summary) -> None:
+            into[block] = summary
+
+        work = partial(tracking.link, block=block, versions=self._versions_near(block, self._versions))
+        return Assignment(Task(work, record=record_names.of_link(block)), then=then)
+
+    def _bridgings(self, turn: int, steps: list[list[int]], into: list[Summary]) -> Iterator[Assignment]:
+        for first in range(0, len(steps), _STEPS_PER_BRIDGE):
+            record = record_names.of_bridge(turn, first)
+            part = steps[first : first + _STEPS_PER_BRIDGE]
+            blocks = np.unique(self._plan.blocks.box_of(np.ravel(part))).tolist()
+            versions = {block: self._versions[block] for block in blocks}
+            work = partial(tracking.bridge, record=record, steps=part, versions=versions)
+            yield Assignment(Task(work, record=record), then=into.append)
+
+    # Numbering.
 
     def _number(self, identities: Identities) -> None:
         """Give regimes and identities their final numbers, and declare the store complete."""
-        metadata, number = self.metadata, identities.numbers()
-        ranks = {words: rank for summary in self.summaries.values() for rank, words in summary["regimes"]}
-        self.regimes = {words: i for i, words in enumerate(sorted(ranks, key=ranks.__getitem__))}
-        metadata.forget_numbers()
-        metadata.legends = {"identity": identities.legend(self.plan.model.states, number), "regime": list(self.regimes)}
-        metadata.slots = max(1, *(summary["slots"] for summary in self.summaries.values()))
-        self._publish()
-        self._do("tracking", self._finishings(np.split(number, identities.first[1:-1])))
-        self._check_claim()
-        metadata.seal(self.schedule.checksums)
+        number = identities.numbers()
+        # The order in which regimes were found depends on which task ended first. Their ranks do not.
+        rank_of = {words: rank for summary in self._summaries.values() for rank, words in summary["regimes"]}
+        regimes = sorted(rank_of, key=lambda words: rank_of[words])
+        self._regime_numbers = {words: index for index, words in enumerate(regimes)}
 
-    def _finishings(self, identities: list[np.ndarray]) -> Iterator[tuple[Task, Then]]:
+        metadata = self._metadata
+        metadata.forget_numbers()  # first, so that no reader sees an old number with the new legend
+        metadata.legends = {"identity": identities.legend(self._plan.model.states, number), "regime": regimes}
+        metadata.slots = max(1, *(summary["slots"] for summary in self._summaries.values()))
+        self._reporter.publish()
+
+        self._do("tracking", self._finishings(identities.by_block(number)))
+        self._reporter.check_claim()
+        metadata.seal(self._schedule.checksums)
+
+    def _finishings(self, identities: list[Integers]) -> Iterator[Assignment]:
         """`identities` has those of each block's groups."""
-        written = self.metadata.variables.keys_by_block(self.schedule.checksums)
-        for block, own in enumerate(identities):
-            checksums = {key: self.schedule.checksums[key] for key in written[block]}
-            arguments = (block, self.versions[block], self._regimes_of(block), own.tolist(), checksums)
-            yield Task(None, tracking.finish, arguments), lambda summary: None
+        checksums = self._schedule.checksums
+        keys = self._metadata.variables.keys_by_block(checksums)
+        for block in self._blocks:
+            work = partial(
+                numbering.finish,
+                block=block,
+                version=self._versions[block],
+                regimes=self._regimes_of(block),
+                identities=identities[block].tolist(),
+                written={key: checksums[key] for key in keys[block]},
+            )
+            yield Assignment(Task(work))

@@ -3,7 +3,13 @@
 Release 0.1.0 noted only a fingerprint of the field. That misses callbacks, rules for derivatives, large constants
 under JAX 0.12, and default starts that follow parameters or totals. A later store notes them all, but its digest holds
 for one release of JAX, and cannot cover a callback that pickle cannot read. Where a model has what the notes may miss,
-the store is taken for its own only if no start that is followed again contradicts it.
+the store is taken for its own only if no start that is followed again contradicts it:
+
+1. Spread a few starts over a few of the sweep's points, and label them.
+2. Where a start reaches an attractor both now and in the store, compare today's attractor with the stored ones.
+3. Equilibria and cycles must have the same extents, and equilibria the same exponents. Others need only overlap.
+
+This cannot prove that the models are the same. It misses a change that is small, or that none of these starts meets.
 """
 
 import logging
@@ -11,11 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
+from basinscope.analysis.arrays import State
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.rows import repeated
 from basinscope.models.errors import InputError
 from basinscope.models.system import System, system_of
 from basinscope.sweeps.planning.plan import Plan
@@ -32,13 +41,13 @@ _TOLERANCE = 1e-3  # of a box side or of the largest exponent: far above the err
 _EXTREMES = 0.02  # of a cycle's size: the error of its extremes, which are read from its steps
 
 
-class _End(NamedTuple):
+class _Likeness(NamedTuple):
     """An attractor, as far as two runs can be compared by it."""
 
     kind: int
-    low: np.ndarray
-    high: np.ndarray
-    spectrum: np.ndarray
+    low: State
+    high: State
+    spectrum: Float[np.ndarray, " n"]
 
 
 def is_contradicted(stored: Contents, plan: Plan) -> bool:
@@ -52,17 +61,18 @@ def is_contradicted(stored: Contents, plan: Plan) -> bool:
         agreements = _agreements(dataset_in(stored.files), plan, by_label=not are_starts_known)
     except InputError:  # it is damaged, and will be mended
         agreements = []
-    if all(agreements):
-        _log.warning(
-            "%r cannot prove that this is its model, as after an upgrade of basinscope or JAX. %d of its starts were "
-            "followed again, and agree. If the model has changed, use overwrite=True (--overwrite).",
-            stored.files.name,
-            len(agreements),
-        )
-    return not all(agreements)
+    if not all(agreements):
+        return True
+    _log.warning(
+        "%r cannot prove that this is its model, as after an upgrade of basinscope or JAX. %d of its starts were "
+        "followed again, and agree. If the model has changed, use overwrite=True (--overwrite).",
+        stored.files.name,
+        len(agreements),
+    )
+    return False
 
 
-def _agreements(ds: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
+def _agreements(dataset: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
     """For each of a few starts that reach an attractor both now and in the store, whether the two agree.
 
     On a fractal boundary, rounding picks the attractor. So unless `by_label`, any attractor of the point will do.
@@ -72,52 +82,72 @@ def _agreements(ds: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
     thetas = plan.grid.thetas(points)
     states = plan.starts.placed(plan.starts.at(starts), thetas)
     engine = Engine(plan.model, plan.settings)
-    labels = engine.label(thetas, np.repeat(np.arange(len(points)), len(starts)), states)
+    labels = engine.label(thetas, repeated(len(points), times=len(starts)), states)
+    slots = labels.basin.reshape(len(points), len(starts))
+
     agreements = []
-    for row, (point, slots) in enumerate(zip(points, labels.basin.reshape(len(points), -1))):
-        there = ds.isel(_position(plan.grid.dims, plan.grid.shape, point))
-        stored_ends = _stored_ends(there)
-        found_ends = _found_ends(labels.attractors.take(labels.attractors.point == row))
-        for start, slot in zip(starts, slots):
-            stored_slot = int(there["basin"].isel(_position(plan.starts.dims, plan.starts.shape, start)))
-            if slot < 0 or stored_slot not in stored_ends:
+    for row, point in enumerate(points):
+        at_point = dataset.isel(_indexers(plan.grid.dims, plan.grid.shape, point))
+        stored = _stored_by_slot(at_point)
+        found = _found_by_slot(labels.attractors.take(labels.attractors.point == row))
+        for start, slot in zip(starts, slots[row]):
+            stored_slot = int(at_point["basin"].isel(_indexers(plan.starts.dims, plan.starts.shape, start)))
+            if slot < 0 or stored_slot not in stored:
                 continue
-            candidates = [stored_ends[stored_slot]] if by_label else list(stored_ends.values())
-            agreements.append(any(_agree(engine.system, found_ends[slot], end) for end in candidates))
+            candidates = [stored[stored_slot]] if by_label else list(stored.values())
+            agreements.append(any(_agree(engine.system, found[slot], candidate) for candidate in candidates))
     return agreements
 
 
-def _position(dims: tuple[str, ...], shape: tuple[int, ...], flat: int) -> dict[str, int]:
-    return dict(zip(dims, map(int, np.unravel_index(flat, shape)))) if shape else {}
+def _indexers(dims: tuple[str, ...], shape: tuple[int, ...], flat: int) -> dict[str, int]:
+    if not shape:
+        return {}
+    return {dim: int(index) for dim, index in zip(dims, np.unravel_index(flat, shape))}
 
 
-def _stored_ends(point: xr.Dataset) -> dict[int, _End]:
-    columns = (point[name].values for name in ("kind", "state_min", "state_max", "lyapunov_spectrum"))
+def _stored_by_slot(at_point: xr.Dataset) -> dict[int, _Likeness]:
+    kinds = at_point["kind"].values
+    low = at_point["state_min"].values
+    high = at_point["state_max"].values
+    spectrum = at_point["lyapunov_spectrum"].values
     return {
-        slot: _End(kind=kind, low=low, high=high, spectrum=spectrum)
-        for slot, (kind, low, high, spectrum) in enumerate(zip(*columns))
+        slot: _Likeness(kind=kind, low=low[slot], high=high[slot], spectrum=spectrum[slot])
+        for slot, kind in enumerate(kinds)
         if kind != Kind.NONE
     }
 
 
-def _found_ends(table: Attractors) -> list[_End]:
-    rows = zip(table.kind, table.min, table.max, table.spectrum)
-    return [_End(kind=kind, low=low, high=high, spectrum=spectrum) for kind, low, high, spectrum in rows]
+def _found_by_slot(table: Attractors) -> list[_Likeness]:
+    return [
+        _Likeness(kind=kind, low=table.min[slot], high=table.max[slot], spectrum=table.spectrum[slot])
+        for slot, kind in enumerate(table.kind)
+    ]
 
 
-def _agree(system: System, found: _End, stored: _End) -> bool:
+def _agree(system: System, found: _Likeness, stored: _Likeness) -> bool:
     if found.kind in FAMILIES or stored.kind in FAMILIES:  # their numbers depend on the starts
         return True
-    margin = _TOLERANCE * system.width
     if found.kind not in _EXACT_KINDS or stored.kind not in _EXACT_KINDS:
-        overlaps = (found.low <= stored.high + margin) & (stored.low <= found.high + margin)
-        return bool((overlaps | system.angle).all())
-    margin = margin + _EXTREMES * (found.high - found.low)
-    gaps = np.abs(system.difference(np.array([found.low, found.high]), np.array([stored.low, stored.high])))
-    if (gaps > margin).any():
+        return _extents_overlap(system, found, stored)
+    if not _extents_agree(system, found, stored):
         return False
-    if Kind.CYCLE in (found.kind, stored.kind):
-        return True
+    return Kind.CYCLE in (found.kind, stored.kind) or _spectra_agree(found, stored)
+
+
+def _extents_overlap(system: System, found: _Likeness, stored: _Likeness) -> bool:
+    margin = _TOLERANCE * system.width
+    overlaps = (found.low <= stored.high + margin) & (stored.low <= found.high + margin)
+    return bool((overlaps | system.angle).all())
+
+
+def _extents_agree(system: System, found: _Likeness, stored: _Likeness) -> bool:
+    margin = _TOLERANCE * system.width + _EXTREMES * (found.high - found.low)
+    gaps = system.difference(np.array([found.low, found.high]), np.array([stored.low, stored.high]))
+    return not (np.abs(gaps) > margin).any()
+
+
+def _spectra_agree(found: _Likeness, stored: _Likeness) -> bool:
+    """Exponents that are NaN, or infinite in both, contradict nothing."""
     allowed = _TOLERANCE * np.nan_to_num(np.abs(found.spectrum), posinf=0).max()
     with np.errstate(invalid="ignore"):
         return not (np.abs(found.spectrum - stored.spectrum) > allowed).any()

@@ -1,139 +1,231 @@
-"""The tasks that follow attractors from point to point, for `identity.py` to number them."""
+"""The tasks that follow attractors from point to point, for `identity` to number them.
+
+`link` matches a block's attractors with those at the neighbouring points. That settles all but the doubtful steps,
+where an attractor has no clear match. Only parameter values in between can tell one that moves fast from one that
+vanishes as another appears. So `bridge` looks there:
+
+1. Cut each doubtful step into parts, and find the attractors at the cuts from seeds on both sides.
+2. Match along the parts. Clear matches make *chains* of attractors.
+3. Cut again the parts that are still in doubt, unless their chain is broken elsewhere anyway.
+4. Two attractors at the ends of a step are one if a chain connects them.
+
+The number of cuts is limited. An attractor that moves too fast even for the finest parts gets a new identity, as does
+a torus or chaos that is still in doubt after two cuts.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, components, join, match
-from basinscope.analysis.rows import distinct, pairs
+from basinscope.analysis.arrays import Indices, Integers, Mask, Thetas
+from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, match
+from basinscope.analysis.rows import concatenate, distinct, first_of_each, pairs, take
 from basinscope.models.errors import InputError
-from basinscope.sweeps.running.blocks import Context, load_rows, record_of, restore_block
+from basinscope.sweeps.running import record_names
+from basinscope.sweeps.running.blocks import Rows, Versions, load_rows
+from basinscope.sweeps.running.graph import components, join
+from basinscope.sweeps.running.links import Bridged, Coexistence, Links, Traits
+from basinscope.sweeps.running.tasks import Context
 from basinscope.sweeps.store import records
-from basinscope.sweeps.store.manifest import Checksums, checksum, parity, parity_of
 from basinscope.sweeps.store.records import Summary
 
-_DOUBTS_PER_GROUP = 16
-_PARTS, _DEPTH, _DEPTH_IRREGULAR = 4, 6, 2  # a doubtful step is cut into parts, again and again
+_DOUBTS_PER_GROUP = 16  # a summary keeps only the nearest doubtful links, so that it stays small
+_PARTS = 4  # into which a doubtful step is cut
+_DEPTH = 6  # how often it may be cut, which makes the finest part 1/4096 of it
+_DEPTH_IRREGULAR = 2  # the same for tori and chaos, which are costly to find
 _MOST_PARTS = 64  # still in doubt at once, for each step given: an attractor that moves smoothly needs fewer
 
 
-def link(context: Context, block: int, versions: dict[int, int]) -> Summary:
-    """A block's groups, which of them coexist, and the matches that lead from them to other groups.
+class _PointPairs(NamedTuple):
+    """Steps between points."""
 
-    A match is [group, other block, its group, distance, point, other point].
+    here: Integers
+    there: Integers
+    leaps: Mask  # it passes over a point that has no attractor
+
+
+def link(context: Context, block: int, versions: Versions) -> Summary:
+    """A block's groups, which of them coexist, and the clear and the doubtful links from them to other groups.
+
+    `versions` has this block and those around it.
     """
     points = context.plan.blocks.cells(block)
-    here, there = context.plan.neighbours.of(points, diagonal=True)
-    between, beyond = context.plan.neighbours.of(np.union1d(points, there))
-    rows = load_rows(context, versions.items(), np.concatenate([points, there, beyond]))
-    # A point without an attractor, as where all starts are unresolved, is stepped over.
-    empty = ~np.isin(between, rows.features.point)
-    step, further = pairs(there, between[empty])
-    direct, here, there = len(here), np.append(here, here[step]), np.append(there, beyond[empty][further])
-    leaps, here, there = (a[here < there] for a in (np.arange(len(here)) >= direct, here, there))
-    own = rows.block == block
-    features, group = rows.features.take(own), rows.group[own]
-    first = np.unique(group, return_index=True)[1]
-    kinds = np.zeros(len(first), int)
-    np.bitwise_or.at(kinds, group, 1 << features.kind.astype(int))
-    present = np.zeros((len(points), len(first) + 1), bool)
-    present[np.searchsorted(points, features.point), group] = True
-    summary: Summary = {
-        "traits": np.column_stack([kinds, features.face_only[first], features.survives[first]]).tolist(),
-        "sites": np.argwhere(present[distinct(present)[0]]).tolist(),
+    rows, steps = _surroundings(context, points, versions)
+    own = take(rows, rows.block == block)
+    traits = _traits_of_groups(own)
+
+    found = match(context.engine.system, rows.features, steps.here, steps.there)
+    leaves_group = (rows.block[found.b] != block) | (rows.group[found.a] != rows.group[found.b])
+    # A doubtful leap cannot be bridged, as the point in its middle is known to have no attractor.
+    usable = found.clear | ~steps.leaps[found.step]
+    found = take(found, leaves_group & usable)
+    found = take(found, np.argsort(found.distance, kind="stable"))
+    clear = _nearest_links(rows, steps, take(found, found.clear))
+    doubtful = _nearest_links(rows, steps, take(found, ~found.clear))
+
+    summary = {
+        "traits": [group.listed() for group in traits],
+        "sites": _coexistence(own, points, groups=len(traits)).listed(),
+        "clear": clear.listed(),
+        "doubtful": take(doubtful, slice(_DOUBTS_PER_GROUP * len(traits))).listed(),
     }
-    found = match(context.engine.system, rows.features, here, there)
-    found = found.take(~own[found.b] | (rows.group[found.a] != rows.group[found.b]))
-    found = found.take(found.clear | ~leaps[found.step])
-    found = found.take(np.argsort(found.distance, kind="stable"))
-    for key, part in (("clear", found.take(found.clear)), ("doubtful", found.take(~found.clear))):
-        ends = np.column_stack([rows.group[part.a], rows.block[part.b], rows.group[part.b]])
-        nearest = np.sort(distinct(ends)[0])[: None if key == "clear" else _DOUBTS_PER_GROUP * len(first)]
-        summary[key] = np.column_stack([ends, part.distance, here[part.step], there[part.step]])[nearest].tolist()
-    return records.save(context.files, f"link.{block}", summary, {})
+    return records.save(context.files, record_names.of_link(block), summary=summary, arrays={})
 
 
-def bridge(context: Context, record: str, steps: list[list[int]], versions: dict[int, int]) -> Summary:
-    """Which attractors at the two ends of each step turn into each other, as [block, group, other block, its group].
+def _surroundings(context: Context, points: Integers, versions: Versions) -> tuple[Rows, _PointPairs]:
+    """The attractors within two steps of `points`, and the steps along which to match them."""
+    neighbours = context.plan.neighbours
+    here, there = neighbours.of(points, diagonal=True)
+    middle, beyond = neighbours.of(np.union1d(points, there))
+    rows = load_rows(context, versions, np.concatenate([points, there, beyond]))
+    direct = _PointPairs(here=here, there=there, leaps=np.zeros(len(here), bool))
 
-    Only parameter values in between can tell an attractor that moves fast from one that vanishes as another appears.
-    """
+    # A point without an attractor, as where all starts are unresolved, is stepped over.
+    empty = ~np.isin(middle, rows.features.point)
+    first_half, second_half = pairs(there, middle[empty])
+    leaping = _PointPairs(here=here[first_half], there=beyond[empty][second_half], leaps=np.ones(len(first_half), bool))
+
+    steps = concatenate([direct, leaping])
+    return rows, take(steps, steps.here < steps.there)  # each step belongs to the block of its lower point
+
+
+def _traits_of_groups(own: Rows) -> list[Traits]:
+    """The rows of a group may differ in their kinds, but in no other trait."""
+    features = own.features
+    first = first_of_each(own.group)
+    kinds = np.zeros(len(first), int)
+    np.bitwise_or.at(kinds, own.group, 1 << features.kind.astype(int))
+    return [
+        Traits(kinds=int(bits), face_only=bool(features.face_only[row]), survives=tuple(features.survives[row]))
+        for bits, row in zip(kinds, first)
+    ]
+
+
+def _coexistence(own: Rows, points: Integers, groups: int) -> Coexistence:
+    present = np.zeros((len(points), groups + 1), bool)  # `distinct` needs a column even where there is no group
+    present[np.searchsorted(points, own.features.point), own.group] = True
+    point_of_site, _ = distinct(present)
+    site, group = np.nonzero(present[point_of_site])
+    return Coexistence(site=site, group=group)
+
+
+def _nearest_links(rows: Rows, steps: _PointPairs, found: Matches) -> Links:
+    """One link for each pair of groups: the first of its matches, which must come nearest first. So do the links."""
+    links = Links(
+        group=rows.group[found.a],
+        other_block=rows.block[found.b],
+        other_group=rows.group[found.b],
+        distance=found.distance,
+        point=steps.here[found.step],
+        other_point=steps.there[found.step],
+    )
+    first, _ = distinct(np.column_stack([links.group, links.other_block, links.other_group]))
+    return take(links, np.sort(first))
+
+
+def bridge(context: Context, record: str, steps: list[list[int]], versions: Versions) -> Summary:
+    """Which groups at the two ends of each step turn into each other. `versions` has the blocks of those points."""
+    # From here on the points are numbered anew: step i leads from point 2i to point 2i + 1.
     ends = np.ravel(steps)
-    rows = load_rows(context, versions.items(), ends)
+    rows = load_rows(context, versions, ends)
     end, row = pairs(ends, rows.features.point)
-    chain = _chains(context, context.plan.grid.thetas(ends), rows.features.take(row)._replace(point=end))
+    rows = take(rows, row)
+    chain = _chains(context, context.plan.grid.thetas(ends), rows.features._replace(point=end))
+
     context.check()
-    a, b = (row[i] for i in pairs(np.where(end % 2 == 0, chain, -1), np.where(end % 2 == 1, chain, -2)))
-    joined = np.column_stack([rows.block[a], rows.group[a], rows.block[b], rows.group[b]])
-    return records.save(context.files, record, {"joined": joined.tolist()}, {})
+    at_start, at_finish = _by_side(end)
+    i, j = pairs(chain[at_start], chain[at_finish])
+    a = at_start[i]
+    b = at_finish[j]
+    joined = Bridged(block=rows.block[a], group=rows.group[a], other_block=rows.block[b], other_group=rows.group[b])
+    return records.save(context.files, record, summary={"joined": joined.listed()}, arrays={})
 
 
-def _chains(context: Context, thetas: np.ndarray, features: Features) -> np.ndarray:
-    """A number for each row, shared by those that small steps connect on the way from point 2i to point 2i + 1."""
-    given, links, most = len(features.point), [], _MOST_PARTS * len(thetas) // 2
-    here, there = np.arange(len(thetas)).reshape(-1, 2).T
+def _by_side(end: Integers) -> tuple[Indices, Indices]:
+    """The rows at the first points of their steps, and those at the second."""
+    return np.flatnonzero(end % 2 == 0), np.flatnonzero(end % 2 == 1)
+
+
+def _chains(context: Context, thetas: Thetas, features: Features) -> Integers:
+    """A number for each row, shared by those that small steps connect on the way from point 2i to point 2i + 1.
+
+    The points at the cuts, and their attractors, are appended to those given.
+    """
+    end = features.point
+    most_parts = _MOST_PARTS * len(thetas) // 2
+    here = np.arange(0, len(thetas), 2)
+    there = here + 1
+    clear: list[Matches] = []
     for depth in range(_DEPTH + 1):
         found = match(context.engine.system, features, here, there)
-        links.append(found.take(found.clear))
-        costly = np.isin(features.kind, IRREGULAR) & (depth >= _DEPTH_IRREGULAR)
-        doubts = found.take(~found.clear & ~costly[found.a] & ~costly[found.b])
-        doubtful = np.unique(doubts.step[_may_connect(features, given, [*links, doubts])[doubts.a]])
-        if depth == _DEPTH or not 0 < len(doubtful) <= most:
+        clear.append(take(found, found.clear))
+        if depth == _DEPTH:
             break
-        here, there = here[doubtful], there[doubtful]
+        doubts = _open_doubts(features, found, depth)
+        hopeful = _may_connect(len(features.point), end, concatenate([*clear, doubts]))
+        to_cut = np.unique(doubts.step[hopeful[doubts.a]])
+        if not 0 < len(to_cut) <= most_parts:
+            break
+
+        here = here[to_cut]
+        there = there[to_cut]
         between = _between(thetas[here], thetas[there])
-        point, row = pairs(np.repeat(np.column_stack([here, there]), _PARTS - 1, axis=0).ravel(), features.point)
-        try:
-            table = context.seed_engine.label(between, point // 2, features.seed[row]).attractors
-        except InputError:  # the model is valid only at the values given, as with a whole number of harmonics
+        cuts = len(thetas) + np.arange(len(between))
+        at_cuts = _found_at_cuts(context, features, here=here, there=there, between=between, cuts=cuts)
+        if at_cuts is None:
             break
-        added = len(thetas) + np.arange(len(between))
-        thetas, features = np.vstack([thetas, between]), Features.concat([features, context.features(table, added)])
-        path = np.column_stack([here, added.reshape(len(here), -1), there])
-        here, there = path[:, :-1].ravel(), path[:, 1:].ravel()
-    found, count = Matches(*map(np.concatenate, zip(*links))), len(features.point)
-    return join(count, found.a, found.b, found.distance, features.point, np.arange(count))[:given]
+        thetas = np.vstack([thetas, between])
+        features = concatenate([features, at_cuts])
+        path = np.column_stack([here, cuts.reshape(len(here), _PARTS - 1), there])
+        here = path[:, :-1].ravel()
+        there = path[:, 1:].ravel()
+
+    edges = concatenate(clear)
+    count = len(features.point)
+    chain = join(count, a=edges.a, b=edges.b, distance=edges.distance, site=features.point, member=np.arange(count))
+    return chain[: len(end)]
 
 
-def _may_connect(features: Features, given: int, links: list[Matches]) -> np.ndarray:
-    """The rows that `links` connect with both ends of their step. Any other chain is broken, however it is refined."""
-    found, side = Matches(*map(np.concatenate, zip(*links))), features.point[:given] % 2
-    chain = components(len(features.point), found.a, found.b)
-    return np.isin(chain, np.intersect1d(chain[:given][side == 0], chain[:given][side == 1]))
+def _open_doubts(features: Features, found: Matches, depth: int) -> Matches:
+    """The doubtful matches that may be looked into further, after so many cuts."""
+    given_up = np.isin(features.kind, IRREGULAR) & (depth >= _DEPTH_IRREGULAR)
+    return take(found, ~found.clear & ~given_up[found.a] & ~given_up[found.b])
 
 
-def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The points that cut each step into parts: by equal factors where a parameter keeps its sign."""
-    low, high, share = low[:, None], high[:, None], (np.arange(1, _PARTS) / _PARTS)[None, :, None]
+def _may_connect(count: int, end: Integers, possible: Matches) -> Mask:
+    """The rows that `possible` matches connect with both ends of a step. Any other chain is broken, however it is cut.
+
+    Of the `count` rows, the first stand at the ends of the steps, at the points `end`.
+    """
+    chain = components(count, possible.a, possible.b)
+    at_start, at_finish = _by_side(end)
+    return np.isin(chain, np.intersect1d(chain[at_start], chain[at_finish]))
+
+
+def _found_at_cuts(
+    context: Context, features: Features, here: Integers, there: Integers, between: Thetas, cuts: Integers
+) -> Features | None:
+    """The attractors at the cuts of some steps, from the seeds at both ends. `cuts` numbers the points `between`.
+
+    None if the model is valid only at the values given, as with a whole number of harmonics.
+    """
+    sources = np.repeat(np.column_stack([here, there]), _PARTS - 1, axis=0)  # for each cut, the two ends of its step
+    source, row = pairs(sources.ravel(), features.point)
+    cut = source // 2
+    try:
+        table = context.seed_engine.label(between, cut, features.seed[row]).attractors
+    except InputError:
+        return None
+    return context.features(table, cuts)
+
+
+def _between(first: Thetas, last: Thetas) -> Thetas:
+    """The points that cut each step into parts, step by step: by equal factors where a parameter keeps its sign."""
+    share = (np.arange(1, _PARTS) / _PARTS)[None, :, None]
+    first = first[:, None]
+    last = last[:, None]
     with np.errstate(all="ignore"):
-        points = np.where(low * high > 0, low * (high / low) ** share, low + (high - low) * share)
-    return points.reshape(-1, low.shape[-1])
-
-
-def show_regimes(context: Context, block: int, version: int, regimes: list[int]) -> Summary:
-    """Write a block's regimes, given the store's numbers for its own."""
-    arrays = records.load(context.files, record_of(block, version)).arrays
-    _write_regimes(context, block, arrays, regimes)
-    return {}
-
-
-def finish(
-    context: Context, block: int, version: int, regimes: list[int], identities: list[int], written: Checksums
-) -> Summary:
-    """Write a block's final regimes and identities, and its parity. `written` is what earlier tasks left of it."""
-    arrays = records.load(context.files, record_of(block, version)).arrays
-    _write_regimes(context, block, arrays, regimes)
-    if identities:
-        point = np.searchsorted(context.plan.blocks.cells(block), arrays["point"])
-        context.variables.write_slots(block, point, {"identity": np.array(identities)[arrays["group"]]})
-    slots = int(np.unique(arrays["point"], return_counts=True)[1].max(initial=0))
-    chunks = context.variables.read_points(block, slots)
-    expected = written | context.files.written
-    # The parity of damaged chunks could never give one back.
-    if any(checksum(data) != expected[key] for key, data in chunks.items() if key in expected):
-        restore_block(context, block, version)
-        chunks = context.variables.read_points(block, slots)
-    context.files.write(parity_of(block), parity(chunks.values()))
-    return {}
-
-
-def _write_regimes(context: Context, block: int, record: dict[str, np.ndarray], regimes: list[int]) -> None:
-    context.variables.write_points("regime", block, np.array(regimes)[record["regime"]])
+        by_factors = first * (last / first) ** share
+        by_differences = first + (last - first) * share
+        points = np.where(first * last > 0, by_factors, by_differences)
+    return points.reshape(-1, first.shape[-1])

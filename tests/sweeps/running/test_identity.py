@@ -3,10 +3,11 @@ import pytest
 from solvable import ATLAS, RING, WELLS
 
 import basinscope as bs
-from basinscope.analysis.attractors.matching import distinct, join
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.rows import distinct
 from basinscope.sweeps.layout import legend
 from basinscope.sweeps.running import tracking
+from basinscope.sweeps.running.graph import join
 
 START = {"x": [-1.9, 1.9]}
 

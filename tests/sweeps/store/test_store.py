@@ -119,7 +119,7 @@ def test_a_partial_map_shows_its_attractors_and_resumes_without_redoing_tiles(tm
     done = interrupted(RING, MAP, store=path)
     assert check_partial(path, whole)["kind"][:2].values.tolist() == whole["kind"].values.tolist()
     tiles, label_tile = [], labelling.label_tile
-    monkeypatch.setattr(labelling, "label_tile", lambda *a: tiles.append(a) or label_tile(*a))
+    monkeypatch.setattr(labelling, "label_tile", lambda *a, **k: tiles.append(k) or label_tile(*a, **k))
     xr.testing.assert_identical(bs.sweep(RING, **MAP, store=path), whole)
     assert 0 < len(tiles) <= 8 - done // 960
     tiles.clear()
