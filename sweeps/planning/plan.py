@@ -1,4 +1,8 @@
-"""How a sweep is cut into pieces of work. The cut never depends on who does the work, so neither do the results."""
+"""How a sweep is cut into pieces of work.
+
+The cut can change the results, since the starts of a piece are followed together. So it never depends on the number of
+workers. It does depend on the platform: a GPU gets larger pieces than a CPU. A store keeps the cut that it began with.
+"""
 
 import dataclasses
 import functools
