@@ -129,9 +129,10 @@ def devices_for(device: object) -> list[jax.Device]:
         return list(jax.local_devices())
     if isinstance(device, str):
         return _devices_of_platform(device)
-    devices = list(device) if isinstance(device, list | tuple) else [device]
-    are_devices = all(isinstance(one, jax.Device) for one in devices)
-    if not are_devices or len({one.platform for one in devices}) != 1:
+    given = list(device) if isinstance(device, list | tuple) else [device]
+    devices = [one for one in given if isinstance(one, jax.Device)]
+    platforms = {one.platform for one in devices}
+    if len(devices) != len(given) or len(platforms) != 1:
         raise InputError(f"device must be 'cpu', 'gpu', or JAX devices of one platform, not {device!r}.")
     return devices
 
