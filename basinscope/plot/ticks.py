@@ -16,7 +16,7 @@ def space_out(axis: Any) -> None:
     """Give a logarithmic axis as many labels as fit. Any other axis is left alone."""
     if axis.get_scale() in ("log", "symlog"):
         axis.set_major_locator(_Spaced())
-        axis.set_major_formatter(_Labels())
+        axis.set_major_formatter(_TickFormatter())
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -24,7 +24,7 @@ def _is_plain(values: Any) -> bool:
     return all(value == 0 or 0.99 * _PLAIN[0] <= value <= _PLAIN[1] for value in values)
 
 
-class _Labels(ticker.Formatter):
+class _TickFormatter(ticker.Formatter):
     def format_ticks(self, values: Any) -> list[str]:
         return [f"{value:g}" if _is_plain(values) else self(value) for value in values]
 

@@ -22,7 +22,7 @@ _SIMPLE = 1000  # the largest denominator of a weight that is taken for a fracti
 
 
 @dataclass(frozen=True)
-class Term:
+class LawTerm:
     """One state's part in a law."""
 
     state: int
@@ -34,7 +34,7 @@ class Term:
         return math.prod((theta[i] ** power for i, power in self.powers), start=self.factor)
 
 
-Law = tuple[Term, ...]
+Law = tuple[LawTerm, ...]
 
 
 def weights(laws: Sequence[Law], thetas: np.ndarray, n: int) -> np.ndarray:
@@ -157,7 +157,7 @@ def _law(row: np.ndarray, support: np.ndarray, theta: np.ndarray, doubled: Calla
     factors = row[states] / (theta**powers).prod(axis=1)
     factors /= np.abs(factors).min() * np.sign(factors[0])
     return tuple(
-        Term(int(state), _tidied(factor), tuple((int(i), int(own[i])) for i in np.flatnonzero(own)))
+        LawTerm(int(state), _tidied(factor), tuple((int(i), int(own[i])) for i in np.flatnonzero(own)))
         for state, factor, own in zip(states, factors, powers)
     )
 

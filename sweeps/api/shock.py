@@ -28,7 +28,7 @@ _ORBIT_STATES = 2048
 _CLEAR_MARGIN = 0.99  # starts right on the boundary may never resolve; only one well inside it casts doubt
 
 
-class Status(IntEnum):
+class ShockStatus(IntEnum):
     """How the search for an attractor's smallest shock ended."""
 
     NONE = 0  # an empty slot
@@ -43,7 +43,7 @@ _VARIABLES = {  # whether it has the dimension `state`, the fill value, the mean
     "shock_direction": (True, np.nan, "the change of each state per unit of size"),
     "shock_origin": (True, np.nan, "the state on the attractor that the shock strikes"),
     "shock_outcome": (False, np.int32(-1), "slot of the attractor that the shock leads to"),
-    "shock_status": (False, np.int8(Status.NONE), "how the search ended"),
+    "shock_status": (False, np.int8(ShockStatus.NONE), "how the search ended"),
     "unresolved_size": (False, np.nan, "size of the smallest shock tried whose outcome is unknown"),
 }
 _OUTCOME_FLAGS = {"flag_values": [-1, int(Code.DIVERGED)], "flag_meanings": "unlisted diverged"}
@@ -89,12 +89,12 @@ def smallest_shock(
             batch = _Batch(model, engine, thetas[part], states[part], listed)
             batch.search(~face_only[part], unit, int(rays), {name: column[part] for name, column in columns.items()})
     columns["shock_size"][face_only] = 0.0
-    columns["shock_status"][face_only] = Status.FACE_ONLY
+    columns["shock_status"][face_only] = ShockStatus.FACE_ONLY
 
     for name, (wide, _, meaning) in _VARIABLES.items():
         values = columns[name].reshape(shape + columns[name].shape[2:])
         out[name] = ((*dims, "attractor", *["state"] * wide), values, {"long_name": meaning})
-    out["shock_status"].attrs.update(flags(Status))
+    out["shock_status"].attrs.update(flags(ShockStatus))
     out["shock_outcome"].attrs.update(_OUTCOME_FLAGS)
     return out
 
@@ -141,7 +141,7 @@ class _Batch:
 
     def search(self, wanted: np.ndarray, unit: np.ndarray, rays: int, columns: dict[str, np.ndarray]) -> None:
         """Fill the columns for the `wanted` slots."""
-        columns["shock_status"][self.listed] = Status.UNCERTAIN
+        columns["shock_status"][self.listed] = ShockStatus.UNCERTAIN
         point, slot = np.nonzero(wanted & (self.labels >= 0))
         labels = self.labels[point, slot].tolist()
         basins = [
@@ -153,7 +153,7 @@ class _Batch:
             if np.isfinite(basin.unresolved_size):
                 columns["unresolved_size"][at] = basin.unresolved_size
             if clear := basin.unresolved_size >= _CLEAR_MARGIN * size:
-                columns["shock_status"][at] = Status.FOUND if found else Status.OUT_OF_REACH
+                columns["shock_status"][at] = ShockStatus.FOUND if found else ShockStatus.OUT_OF_REACH
             if clear or found:
                 columns["shock_size"][at] = size
             if found:

@@ -11,7 +11,7 @@ from basinscope.models.derivative import derivative, is_zero
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.outline import warn
 from basinscope.models.formats.sbml.mathml import Math, operate
-from basinscope.models.formats.sbml.network import Network, Stoichiometry, Symbol
+from basinscope.models.formats.sbml.network import ReactionNetwork, Stoichiometry, Symbol
 from basinscope.models.program import Builder, Step, Value
 
 MAX_CHAIN = 80  # values that wait for one another; each takes up to 8 of Python's 1,000 frames
@@ -19,8 +19,8 @@ MAX_CHAIN = 80  # values that wait for one another; each takes up to 8 of Python
 _IF_MISSING = {"compartment": ("size", 1.0), "stoichiometry": ("value", 1.0), "species": ("start", 0.0)}
 
 
-class Equations(Builder):
-    def __init__(self, network: Network) -> None:
+class RateEquations(Builder):
+    def __init__(self, network: ReactionNetwork) -> None:
         super().__init__()
         self.network, self.symbols = network, network.symbols
         self.states = [name for name, symbol in self.symbols.items() if symbol.is_state]

@@ -36,7 +36,7 @@ class Symbol:
 
 
 @dataclass
-class Network:
+class ReactionNetwork:
     file: str
     name: str = ""
     citation: str = ""
@@ -72,10 +72,10 @@ class Network:
         return name
 
 
-def read_network(file: str) -> Network:
+def read_network(file: str) -> ReactionNetwork:
     document = read_document(file)
     model = document.getModel()
-    network = Network(file, model.getName().strip() or model.getId(), _citation(model))
+    network = ReactionNetwork(file, model.getName().strip() or model.getId(), _citation(model))
     _refuse_other_dynamics(network, model)
     for function in model.getListOfFunctionDefinitions():
         if function.getId() in network.functions:
@@ -116,7 +116,7 @@ def _citation(model: Any) -> str:
     )
 
 
-def _refuse_other_dynamics(network: Network, model: Any) -> None:
+def _refuse_other_dynamics(network: ReactionNetwork, model: Any) -> None:
     for event in model.getListOfEvents():
         raise unsupported("An event (<event>)", network.place(event))
     for rule in model.getListOfRules():
@@ -129,11 +129,11 @@ def _refuse_other_dynamics(network: Network, model: Any) -> None:
             )
 
 
-def _parameter(network: Network, parameter: Any) -> Symbol:
+def _parameter(network: ReactionNetwork, parameter: Any) -> Symbol:
     return Symbol("parameter", network.place(parameter), parameter.getValue() if parameter.isSetValue() else None)
 
 
-def _species(network: Network, model: Any, species: Any) -> Symbol:
+def _species(network: ReactionNetwork, model: Any, species: Any) -> Symbol:
     symbol = Symbol("species", network.place(species), compartment=species.getCompartment())
     network.find(symbol.compartment, symbol.place, "compartment")
     compartment = model.getCompartment(symbol.compartment)
@@ -147,7 +147,7 @@ def _species(network: Network, model: Any, species: Any) -> Symbol:
     return symbol
 
 
-def _add_reaction(network: Network, model: Any, reaction: Any) -> None:
+def _add_reaction(network: ReactionNetwork, model: Any, reaction: Any) -> None:
     name, law = reaction.getId(), reaction.getKineticLaw()
     network.add(name, Symbol("reaction", network.place(reaction), assignment=network.math(law) if law else None))
     for sign, references in ((-1.0, reaction.getListOfReactants()), (1.0, reaction.getListOfProducts())):
@@ -158,7 +158,7 @@ def _add_reaction(network: Network, model: Any, reaction: Any) -> None:
                 symbol.changes.append((name, sign, stoichiometry))
 
 
-def _stoichiometry(network: Network, reference: Any) -> Stoichiometry:
+def _stoichiometry(network: ReactionNetwork, reference: Any) -> Stoichiometry:
     place = network.place(reference)
     if reference.getLevel() < 3:
         formula = reference.isSetStoichiometryMath() and network.math(reference.getStoichiometryMath())
@@ -172,7 +172,7 @@ def _stoichiometry(network: Network, reference: Any) -> Stoichiometry:
     return 1.0 if value is None else value
 
 
-def _add_local_parameters(network: Network, reaction: Any) -> None:
+def _add_local_parameters(network: ReactionNetwork, reaction: Any) -> None:
     law, local_names = reaction.getKineticLaw(), network.symbols[reaction.getId()].local_names
     for parameter in map(law.getParameter, range(law.getNumParameters())) if law else ():
         if parameter.getId() in local_names:
@@ -183,7 +183,7 @@ def _add_local_parameters(network: Network, reaction: Any) -> None:
         network.add(name, _parameter(network, parameter))
 
 
-def _add_rules(network: Network, model: Any) -> None:
+def _add_rules(network: ReactionNetwork, model: Any) -> None:
     """An element with no <math> says nothing."""
     entries = [("initial", element.getSymbol(), element) for element in model.getListOfInitialAssignments()]
     entries += [("rate" if r.isRate() else "assignment", r.getVariable(), r) for r in model.getListOfRules()]
@@ -196,7 +196,7 @@ def _add_rules(network: Network, model: Any) -> None:
         setattr(symbol, role, formula)
 
 
-def _net_changes(network: Network, species: Symbol) -> list[tuple[str, float, Stoichiometry]]:
+def _net_changes(network: ReactionNetwork, species: Symbol) -> list[tuple[str, float, Stoichiometry]]:
     """A species' changes, with those that are plain numbers added up for each reaction. A catalyst has none."""
     net: dict[str, float] = {}
     changes: list[tuple[str, float, Stoichiometry]] = []

@@ -12,16 +12,16 @@ from basinscope.models.compiler import Compiler
 from basinscope.models.errors import InputError
 from basinscope.models.formats.outline import MAX_STATES, Outline
 from basinscope.models.formats.sbml.box import network_sides
-from basinscope.models.formats.sbml.equations import Equations
+from basinscope.models.formats.sbml.equations import RateEquations
 from basinscope.models.formats.sbml.mathml import Math
-from basinscope.models.formats.sbml.network import Network, Symbol, read_network
+from basinscope.models.formats.sbml.network import ReactionNetwork, Symbol, read_network
 from basinscope.models.program import Program
 from basinscope.models.text import Place
 
 
 def read_sbml(path: str | os.PathLike[str]) -> Outline:
     network, place = read_network(str(path)), Place(str(path))
-    equations = Equations(network)
+    equations = RateEquations(network)
     states = {name: network.symbols[name].place for name in equations.states}
     if not states:
         raise place.error("There are no differential equations: no reaction or rate rule changes anything.")
@@ -58,7 +58,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
     )
 
 
-def _in_order(network: Network) -> list[str]:
+def _in_order(network: ReactionNetwork) -> list[str]:
     """The symbols that the file gives a value or a formula, each after those that it uses."""
     uses = {}
     for name, symbol in network.symbols.items():
@@ -88,7 +88,7 @@ def _refuse_undefined(rates: Program, states: dict[str, Place]) -> None:
             raise place.error(f"The rate of {state!r} is not a number: a value or formula that it uses is NaN.")
 
 
-def _shown(network: Network) -> list[str]:
+def _shown(network: ReactionNetwork) -> list[str]:
     """The equations as text: the rates, then what they use."""
     rates, rest = [], []
     for name, symbol in network.symbols.items():
@@ -102,7 +102,7 @@ def _shown(network: Network) -> list[str]:
     return rates + rest + [f"{name}({', '.join(f.arguments)}) = {f.text}" for name, f in network.functions.items()]
 
 
-def _balance(network: Network, name: str, species: Symbol) -> str:
+def _balance(network: ReactionNetwork, name: str, species: Symbol) -> str:
     text = ""
     for reaction, sign, count in species.changes:
         factor = f"({count.text})" if isinstance(count, Math) else count if isinstance(count, str) else f"{count:g}"

@@ -12,7 +12,7 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import NAME, SUM_INDEX, Term
 from basinscope.models.formats.xppaut.declarations import Declarations
 from basinscope.models.formats.xppaut.lines import foreign
-from basinscope.models.formats.xppaut.networks import Network, links
+from basinscope.models.formats.xppaut.networks import CellNetwork, links
 from basinscope.models.formats.xppaut.tables import Table, interpolated
 from basinscope.models.operations import MAX_BESSEL_ORDER
 from basinscope.models.program import MAX_CALL_DEPTH, Step, Value, needed
@@ -203,7 +203,7 @@ class XppautCompiler(Compiler):
                 self.cells[name, cell] = work_out(network, cell, depth)
         return self.cells[name, cell]
 
-    def weighted_sum(self, network: Network, cell: int, depth: int) -> Value:
+    def weighted_sum(self, network: CellNetwork, cell: int, depth: int) -> Value:
         def partner(entry: int) -> int:
             self.count(1, depth)
             return self.whole(self.entry(network.partners, float(entry)), "the partner of a cell")
@@ -219,7 +219,7 @@ class XppautCompiler(Compiler):
                 total = self.fill("a + b*c", total, weight, value)
         return total
 
-    def extreme(self, network: Network, item: int, depth: int) -> Value:
+    def extreme(self, network: CellNetwork, item: int, depth: int) -> Value:
         """Items 0 and 1 are the largest value and its place, 2 and 3 the smallest and its place."""
         self.count(network.cells, depth)
         best, place = self.shifted(network.root, 0), 0.0
@@ -230,7 +230,7 @@ class XppautCompiler(Compiler):
             best = self.apply("max" if item < 2 else "min", [best, value])
         return (place if item % 2 else best) if 0 <= item < 4 else 0.0
 
-    def between_cells(self, network: Network, x: Value) -> Value:
+    def between_cells(self, network: CellNetwork, x: Value) -> Value:
         """Values of the row, joined by straight lines; 0 outside it."""
         self.count(network.cells, 0)
         value: Value = 0.0

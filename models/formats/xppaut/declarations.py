@@ -13,7 +13,7 @@ from basinscope.models.formats.draft import Draft
 from basinscope.models.formats.xppaut.arrays import RANGE
 from basinscope.models.formats.xppaut.commands import ANY_NAME, FOREIGN, command, is_prose, pairs
 from basinscope.models.formats.xppaut.lines import Doubts, Statement, foreign, leading_number
-from basinscope.models.formats.xppaut.networks import Network, read_network
+from basinscope.models.formats.xppaut.networks import CellNetwork, read_network
 from basinscope.models.formats.xppaut.tables import Table, read_table
 from basinscope.models.text import Place, quoted
 
@@ -45,7 +45,7 @@ class Declarations:
         self.infinite: dict[str, float] = {}
         self.noises: dict[str, Place] = {}
         self.tables: dict[str, Table] = {}
-        self.networks: dict[str, Network] = {}
+        self.networks: dict[str, CellNetwork] = {}
         self.outputs: dict[str, Formula] = {}
         self.options: list[tuple[str, str, Place]] = []
         # XPPAUT's two rows of values, along which `shift` counts. The states come before the quantities.

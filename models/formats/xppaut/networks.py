@@ -24,7 +24,7 @@ _ENDS = {"e": "even", "p": "periodic", "0": "zero", "z": "zero"}
 
 
 @dataclass(frozen=True)
-class Network:
+class CellNetwork:
     place: Place
     kind: str
     cells: int
@@ -38,7 +38,7 @@ class Network:
     which: int = 0  # for findext: 1 for the largest, -1 for the smallest, 0 for both
 
 
-def read_network(text: str, place: Place) -> Network:
+def read_network(text: str, place: Place) -> CellNetwork:
     match = re.fullmatch(r"(\w+)\((.*)\)", re.sub(r"\s", "", text).casefold())
     for start, what in _FOREIGN.items():
         if match and match[1].startswith(start):
@@ -58,10 +58,10 @@ def read_network(text: str, place: Place) -> Network:
         names["ends"] = _ENDS.get(names["ends"][:1], "")
         if not names["ends"] or (kind, names["ends"]) == ("fftcon", "even"):
             raise InputError(f"{usage}, where the ends are {'even, ' * (kind != 'fftcon')}0 or periodic.")
-    return Network(place, kind, **names, **{key: int(count) for key, count in counts.items()})  # type: ignore[arg-type]
+    return CellNetwork(place, kind, **names, **{key: int(count) for key, count in counts.items()})  # type: ignore[arg-type]
 
 
-def links(network: Network, cell: int, partner: Callable[[int], int]) -> Iterator[tuple[int, int]]:
+def links(network: CellNetwork, cell: int, partner: Callable[[int], int]) -> Iterator[tuple[int, int]]:
     """For each term of a cell's sum: its entry among the weights, and how far from the root its value lies."""
     n, reach, kind = network.cells, network.reach, network.kind
     if kind.endswith("mmult"):

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.stats import entropy
 
 import basinscope as bs
-from basinscope.sweeps.api.shock import Status
+from basinscope.sweeps.api.shock import ShockStatus
 
 
 def rings(t, y, p):
@@ -45,7 +45,7 @@ def test_return_time(ringed):
 def test_shocks_cross_an_ellipse_at_its_narrowest(ringed):
     shocks, a = bs.smallest_shock(RINGS, ringed), ringed.a.values
     spiral, cycle = of_kind(shocks, 2), of_kind(shocks, 3)
-    assert (shocks.shock_status == Status.FOUND).all()
+    assert (shocks.shock_status == ShockStatus.FOUND).all()
     assert spiral.shock_size.values == pytest.approx(a, rel=1e-3)
     assert cycle.shock_size.values == pytest.approx(1 - a, rel=1e-3)
     np.testing.assert_allclose(abs(spiral.shock_direction), [[1, 0]] * 2, atol=0.03)
@@ -72,7 +72,10 @@ def test_scale_and_a_selected_point(ringed):
 def test_an_absent_rival_is_brought_in_and_coexistence_has_no_exit():
     ds = bs.sweep(RIVALS, {"c": [0.5, 2.0]}, samples=64)
     shocks = bs.smallest_shock(RIVALS, ds)
-    assert shocks.shock_status.values.tolist() == [[Status.OUT_OF_REACH, Status.NONE], [Status.FOUND] * 2]
+    assert shocks.shock_status.values.tolist() == [
+        [ShockStatus.OUT_OF_REACH, ShockStatus.NONE],
+        [ShockStatus.FOUND] * 2,
+    ]
     np.testing.assert_allclose(shocks.shock_size, [[np.inf, np.nan], [0.5**0.5] * 2], rtol=1e-3)
     np.testing.assert_allclose((shocks.shock_origin + shocks.shock_size * shocks.shock_direction)[1], 0.5, atol=0.01)
     np.testing.assert_allclose(bs.resilience(ds).extinction_chance, [[0, 0], [0.5, 0.5]], atol=0.1)
@@ -81,13 +84,13 @@ def test_an_absent_rival_is_brought_in_and_coexistence_has_no_exit():
 def test_an_attractor_of_a_face_takes_no_shock():
     ds = bs.sweep(RIVALS, {"c": 0.5}, {"x": [0.3, 0.6], "y": 0})
     shocks = bs.smallest_shock(RIVALS, ds).isel(attractor=ds.face_only.values)
-    assert (shocks.shock_status.item(), shocks.shock_size.item()) == (Status.FACE_ONLY, 0)
+    assert (shocks.shock_status.item(), shocks.shock_size.item()) == (ShockStatus.FACE_ONLY, 0)
 
 
 def test_shocks_that_do_not_resolve_are_not_called_safe():
     ds = bs.sweep(RIVALS, {"c": 0.5}, samples=8)
     shocks = bs.smallest_shock(RIVALS, ds.assign_attrs(settings=ds.attrs["settings"] | {"max_steps": 1}))
-    assert shocks.shock_status.item() == Status.UNCERTAIN
+    assert shocks.shock_status.item() == ShockStatus.UNCERTAIN
     assert np.isnan(shocks.shock_size.item())
 
 
