@@ -10,6 +10,10 @@ Examining an orbit costs far more than following it. So, after a round, a point 
 The costly checks, for chaos and tori, are first due when orbits are mature, and then whenever their age has doubled.
 If an orbit recurred and they still found nothing, they wait for it to quadruple, and the cheap checks wait with them.
 
+A point gets more orbits examined where much was spent, or much was found. They are evenly spaced among those that are
+left. Each examination moves the choice on by the golden section of that spacing, so that it keeps falling into the
+widest gap between the earlier ones, and no orbit is passed over for ever.
+
 The agenda never labels a start with an attractor, nor changes the evidence that one needs. But it does decide whether
 an attractor is found before the steps run out. And it gives a point up: if the costly checks failed at a late age,
 and none of its orbits has been labelled for long, they are left unresolved.
@@ -35,6 +39,7 @@ _LONGEST_WAIT = 2**18
 _MOST_FOR_EFFORT = 16  # one for each longest wait that has been spent
 _FOR_EACH_FOUND = 4  # attractor of the last examination
 _MOST_AFTER_SUCCESS = 256
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 # Giving up.
 _LAST_TRY = 1 / 8  # of `max_steps`: the costly checks take some 100 times an orbit's age
@@ -52,6 +57,7 @@ class Agenda:
         self.steps_since_label = np.zeros(points)
         self.has_label = np.zeros(points, bool)
 
+        self.examinations = np.zeros(points, int)
         self.found = np.zeros(points, int)  # the attractors that its last examination found
         self.wait = np.full(points, _FIRST_WAIT)
         self.quiet_until = np.zeros(points)  # the age by which its newest trap should have taken orbits
@@ -85,16 +91,14 @@ class Agenda:
     def given_up(self) -> Mask:
         return self.out_of_tries & (self.steps_since_label > _WITHOUT_A_LABEL * self.max_steps)
 
-    def choose(self, age: int, point: Integers) -> Mask:
-        """Which of some orbits to examine, given their points in ascending order.
-
-        A point gets more where much was spent, or much was found. They are evenly spaced among its orbits.
-        """
+    def choose(self, point: Integers) -> Mask:
+        """Which of some orbits to examine, given their points in ascending order."""
         for_effort = np.clip(self.steps_since_examination // _LONGEST_WAIT, 1, _MOST_FOR_EFFORT)
         after_success = np.minimum(_FOR_EACH_FOUND * self.found, _MOST_AFTER_SUCCESS)
         quota = np.maximum(for_effort, after_success)
         spacing = np.maximum(np.bincount(point, minlength=len(quota)) // quota, 1).astype(int)
-        return (rank_in_group(point) + age // 16 * 7919 // 13) % spacing[point] == 0
+        first = (spacing * ((self.examinations + 1) * _GOLDEN_SECTION % 1)).astype(int)
+        return rank_in_group(point) % spacing[point] == first[point]
 
     def record(self, age: int, *, examined: Mask, recurred: Mask, new: Attractors) -> None:
         """Take in an examination. Only where an orbit `recurred` did the costly checks get far enough to cost much."""
@@ -111,4 +115,5 @@ class Agenda:
         next_wait = np.where(found > 0, _FIRST_WAIT, np.minimum(_LONGER * self.wait, _LONGEST_WAIT))
         self.wait[examined] = next_wait[examined]
         self.steps_since_examination[examined] = 0
+        self.examinations += examined
         self.found = np.where(examined | (found > 0), found, self.found)

@@ -19,19 +19,10 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, StateMasks, States
+from basinscope.analysis.attractors.kinds.catalogue import CONTINUA, IRREGULAR, TRACKED_AS
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Kind
 from basinscope.analysis.rows import concatenate, distinct, pairs, take
 from basinscope.models.system import System
-
-# Kinds whose extents are estimated from a stretch of an orbit.
-IRREGULAR = (Kind.TORUS, Kind.CHAOS)
-# Kinds whose extents show only which of their members the starts happened to reach.
-CONTINUA = (Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE)
-# For each kind, the one that stands for all those that it may turn into and keep its identity.
-TRACKED_AS = np.array(
-    [{Kind.SPIRAL: Kind.NODE, Kind.TORUS: Kind.CYCLE, Kind.CHAOS: Kind.CYCLE}.get(kind, kind) for kind in Kind]
-)
 
 _NEAR = 0.1  # the change in a state, relative to its size, that still counts as a small step
 _NEAR_IRREGULAR = 0.3  # the extents of chaos are noisy, and those of its periodic windows are smaller

@@ -220,7 +220,7 @@ class Rounds:
         listed_before = len(register.table)
         candidates = np.flatnonzero((due & ~register.full)[point] & ~self._held_back(round_, survivors.end))
         chosen = np.zeros(len(point), bool)
-        chosen[candidates[self.agenda.choose(round_.age, point[candidates])]] = True
+        chosen[candidates[self.agenda.choose(point[candidates])]] = True
         recurred = self._look_at(np.flatnonzero(chosen), round_, survivors, thorough=self.agenda.thorough(round_.age))
 
         may_be_members = np.flatnonzero(~chosen & register.has_family[point])

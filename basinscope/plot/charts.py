@@ -1,5 +1,6 @@
 """Charts: one number of an attractor, such as its largest exponent, over two parameters."""
 
+import itertools
 from typing import Any
 
 import matplotlib
@@ -31,16 +32,9 @@ _RULES = {
 _MOST_PEAKS = 8  # more share one colour
 _OUTLIERS = 0.02  # the share of cells at each end that the colour scale need not cover
 # For attractors that lack the quantity, as chaos lacks a period: paler than any colour of a scale.
-_TINTS = {
-    Kind.NODE: ("equilibrium", "#D5E6F5"),
-    Kind.SPIRAL: ("equilibrium", "#D5E6F5"),
-    Kind.CYCLE: ("cycle", "#D9F0D3"),
-    Kind.TORUS: ("torus", "#E3B9DA"),
-    Kind.CHAOS: ("chaos", "#FBE7C6"),
-    Kind.NEUTRAL_ORBITS: ("neutral orbits", "#A9C4B5"),
-    Kind.EQUILIBRIUM_LINE: ("equilibrium line", "#B3B8E0"),
-    Kind.HETEROCLINIC: ("heteroclinic", "#D9AE8C"),
-}
+# Equilibria take the first, and the other kinds the rest in their order. There are more tints than kinds.
+_TINTS = ("#D5E6F5", "#D9F0D3", "#E3B9DA", "#FBE7C6", "#A9C4B5", "#B3B8E0", "#D9AE8C", "#C9C98A", "#F2B8B0", "#9FD4D9")
+_EQUILIBRIA = (Kind.NODE, Kind.SPIRAL)
 
 
 def chart(
@@ -131,7 +125,9 @@ def _paint_the_rest(canvas: Canvas, cells: Cells, ds: xr.Dataset, kind: np.ndarr
     lost = np.stack([cells.grid(ds[name]) for name in words.LOST.values()])
     empty = (kind == Kind.NONE) & ~cells.grid(_stable(ds).any("attractor"))
     pending = np.isnan(lost[0])
-    groups = [(kind == each, *tint) for each, tint in _TINTS.items()]
+    others = [each for each in Kind if each not in (Kind.NONE, *_EQUILIBRIA)]
+    groups = [(np.isin(kind, _EQUILIBRIA), "equilibrium", _TINTS[0])]
+    groups += [(kind == each, words.spoken(each.name), tint) for each, tint in zip(others, itertools.cycle(_TINTS[1:]))]
     for i, code in enumerate(words.LOST):
         likeliest = empty & (lost.argmax(axis=0) == i) & (lost[i] > 0)
         groups.append((likeliest, words.spoken(code.name), palette.GREYS[code]))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from basinscope.analysis.attractors.kinds.catalogue import IRREGULAR
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.orbits import maxima
 from basinscope.models.errors import InputError, unknown_name
@@ -21,7 +22,6 @@ from basinscope.sweeps.store.reading import require
 
 MOST = 200  # maxima of a chaotic attractor: enough to fill its bands in a figure
 _MOST_VALUES = 2**27  # one gigabyte
-_IRREGULAR = (Kind.TORUS, Kind.CHAOS)
 _STEADY = (Kind.NODE, Kind.SPIRAL, Kind.HETEROCLINIC)  # their one peak is the greatest value that the sweep found
 _CARRIED = (
     "face_only",
@@ -73,7 +73,7 @@ def peaks(
     most, column, dims = whole("most", most, 0), model.states.index(state), parameter_dims(ds)
     cycles = np.flatnonzero(rows.kind == Kind.CYCLE)
     cycles = cycles[np.argsort(rows.period[cycles])]  # orbits of like length share a call
-    irregular = np.flatnonzero(np.isin(rows.kind, _IRREGULAR) & (most > 0))
+    irregular = np.flatnonzero(np.isin(rows.kind, IRREGULAR) & (most > 0))
     if len(irregular) and rows.filled.size * most > _MOST_VALUES:
         raise InputError(
             f"{most:,} maxima for each of {rows.filled.size:,} attractor slots are too many to hold. Select fewer "

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from basinscope.analysis.arrays import Indices, Integers, Mask, Thetas
-from basinscope.analysis.attractors.matching import IRREGULAR, Features, Matches, match
+from basinscope.analysis.attractors.kinds.catalogue import IRREGULAR
+from basinscope.analysis.attractors.matching import Features, Matches, match
 from basinscope.analysis.rows import concatenate, distinct, first_of_each, pairs, take
 from basinscope.models.errors import InputError
 from basinscope.sweeps.running import record_names

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from outcomes import from_start, kinds, literature, model_of, only, words
+from outcomes import from_start, kinds, literature, model_of, only, reasons, words
 from scipy.integrate import solve_ivp
 
 import basinscope as bs
@@ -62,9 +62,14 @@ def test_the_stiff_oregonator_has_its_period():
 
 
 def test_the_young_peroxidase_torus_is_neither_cycle_nor_chaos():
-    ds = bs.sweep(literature("peroxidase"), initial=np.array([[1.8609653, 25.678306, 0.010838258, 0.094707061]]))
-    slot = ds.basin.item()
-    assert (words(ds.kind)[slot] if slot >= 0 else words(ds.basin).item()) in ("torus", "unresolved")
+    # MatCont's manual has the torus's birth at k7 = 0.716434, from a stable cycle.
+    start = np.array([[1.8609653, 25.678306, 0.010838258, 0.094707061]])
+    before = bs.sweep(literature("peroxidase"), {"k7": 0.714}, initial=start)
+    assert kinds(before) == ["cycle"] and before.basin.item() == 0
+
+    # So young a torus attracts very weakly. It must at least be seen to recur without closing.
+    ds = bs.sweep(literature("peroxidase"), initial=start)
+    assert (kinds(ds), reasons(ds)) in [(["torus"], set()), ([], {"exponents_unclear"})]
 
 
 def test_harvesting_is_bistable_between_its_branch_point_and_its_hopf_point():

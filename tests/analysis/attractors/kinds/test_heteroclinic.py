@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from outcomes import ends, hard_case, kinds, model_of, words
+from outcomes import ends, hard_case, kinds, model_of, reasons, words
 
 import basinscope as bs
 
@@ -50,15 +50,24 @@ def test_a_game_whose_shares_spiral_out_to_the_square():
     assert kinds(ds) == ["heteroclinic"] and np.allclose(ends(ds), 0.5)
 
 
+def resonance(x, y, p, q, mu):
+    """The 2:1 resonance with O(2) symmetry (Armbruster, Guckenheimer and Holmes, 1988). Its orbits are bounded."""
+    first = x * x + y * y
+    second = p * p + q * q
+    a = mu - first - 2 * second
+    b = 0.2 - 2 * first - second
+    return [a * x + x * p + y * q, a * y + x * q - y * p, b * p - x * x + y * y, b * q - 2 * x * y]
+
+
 @pytest.mark.parametrize("seed", [0, 2])
 def test_a_cycle_off_the_walls_is_neither_chaos_nor_escape(seed):
-    # The 2:1 resonance with O(2) symmetry (Armbruster, Guckenheimer and Holmes, 1988). Orbits are bounded, and approach
-    # a cycle between opposite pure modes, in a plane that depends on the start. Only errors keep them off the saddles.
-    def field(x, y, p, q):
-        first, second = x * x + y * y, p * p + q * q
-        a, b = 0.05 - first - 2 * second, 0.2 - 2 * first - second
-        return [a * x + x * p + y * q, a * y + x * q - y * p, b * p - x * x + y * y, b * q - 2 * x * y]
+    model = model_of(resonance, dict.fromkeys("xypq", (-0.5, 0.5)), {"mu": 0.05})
+    # The pure modes, p^2 + q^2 = 0.2, are stable for mu < 0.4 - sqrt(0.2).
+    resting = bs.sweep(model, {"mu": -0.5}, samples=32, seed=seed)
+    assert set(kinds(resting)) == {"equilibrium_line"} and (resting.basin >= 0).all()
+    np.testing.assert_allclose(np.hypot(*resting.attractor_state.values[:, 2:].T), np.sqrt(0.2), rtol=1e-6)
 
-    ds = bs.sweep(model_of(field, dict.fromkeys("xypq", (-0.5, 0.5))), samples=32, seed=seed)
-    assert set(kinds(ds)) <= {"heteroclinic"}
-    assert not np.isin(words(ds.basin), ["diverged", "failed"]).any()
+    # Beyond, orbits approach a cycle between opposite pure modes, in a plane that depends on the start. Only errors
+    # keep them off the saddles, so they are seen to recur, and their exponents mean nothing.
+    ds = bs.sweep(model, samples=32, seed=seed)
+    assert kinds(ds) == [] and set(words(ds.basin)) == {"unresolved"} and reasons(ds) == {"exponents_unclear"}
