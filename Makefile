@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-RELEASE := 949f5063be3b2d98e5afcd8c77b2f2b262268651
+RELEASE := 2fa6f699e009caa00c92d680feda7e9c08eeab2d
 
 .PHONY: demo studies bench corpus sbml-suite test test-slow test-newest test-rounding lint
 
@@ -14,7 +14,7 @@ demo: .venv/.installed
 studies: .venv/.installed
 	$(BIN)/python -m results.build
 
-# basinscope beside its peers and an earlier release, which get an environment of their own. See docs/speed.md.
+# basinscope beside its peers and its last release, which get an environment of their own. See docs/speed.md.
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)

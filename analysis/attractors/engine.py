@@ -32,7 +32,7 @@ from basinscope.models.system import System, system_of
 _TRACE = 1e-6  # of its box: too little of a population to disturb the others, and enough to invade soon
 
 
-class _Batch(NamedTuple):
+class _PointBatch(NamedTuple):
     """Parameter points that are searched together. The search numbers them from 0."""
 
     whole: System  # the model's, before any reduction
@@ -127,10 +127,10 @@ class Engine:
         with np.errstate(all="ignore"), jax.default_device(self.device):
             yield
 
-    def _batches(self, part: Part) -> Iterator[_Batch]:
+    def _batches(self, part: Part) -> Iterator[_PointBatch]:
         solver = self.settings.solver
         for chosen in dynamics_of(part.system, part.thetas, solver=solver, device=self.device, stop=self.stop):
-            yield _Batch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)
+            yield _PointBatch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)
 
     def _joined(self, tables: list[Attractors]) -> Attractors:
         if len(tables) == 1:

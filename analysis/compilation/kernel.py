@@ -23,7 +23,7 @@ from jax.stages import Compiled
 
 from basinscope.analysis.compilation import cache, keys, reuse
 from basinscope.analysis.compilation.keys import Device
-from basinscope.analysis.compilation.reuse import Code
+from basinscope.analysis.compilation.reuse import Executable
 
 _settings: Any = jax.config  # its attributes are made at run time
 _CPU_OPTIONS = {
@@ -51,7 +51,7 @@ class Kernel:
         # With these two, JAX takes a kernel for a jitted function.
         self.trace = self._jitted.trace
         self.lower = self._jitted.lower
-        self._code: dict[tuple[Device, _CallSignature], Code] = {}
+        self._code: dict[tuple[Device, _CallSignature], Executable] = {}
         self._prepared: set[Device] = set()
         self._lock = threading.Lock()
 
@@ -86,7 +86,7 @@ class Kernel:
             self._prepared.add(device)
             threading.Thread(target=work, name="basinscope-compile").start()
 
-    def _find_or_compile(self, device: Device, signature: _CallSignature, args: tuple[Any, ...]) -> Code:
+    def _find_or_compile(self, device: Device, signature: _CallSignature, args: tuple[Any, ...]) -> Executable:
         options = _compiler_options(device)
         target = keys.digest(keys.target(device), options, signature)
         has_disk = cache.folder() is not None
@@ -103,13 +103,13 @@ class Kernel:
         text = lowered.as_text()
         outside_calls = set(_CUSTOM_CALL.findall(text))
         if not all(call.startswith(_KNOWN_CALLS) for call in outside_calls):
-            return Code(compiled=lowered.compile(options), behaviours=())
+            return Executable(compiled=lowered.compile(options), behaviours=())
 
         program = keys.digest(keys.of_program(text, traced.jaxpr), lowered.out_tree, target)
         code = reuse.find(program, device, closure.systems)
         if code is None:
             compiled = lowered.compile((options | _past_jax_cache()) if has_disk else options)
-            code = Code(compiled=compiled, behaviours=tuple(system.observer.own for system in closure.systems))
+            code = Executable(compiled=compiled, behaviours=tuple(system.observer.own for system in closure.systems))
             reuse.keep(program, code, uses_lapack=bool(outside_calls))
         if shortcut:
             reuse.keep_shortcut(shortcut, program, code)

@@ -24,7 +24,7 @@ from basinscope.models.system import System
 
 
 @dataclass(frozen=True, eq=False)
-class Code:
+class Executable:
     compiled: Compiled
     behaviours: tuple[Behaviour, ...]
 
@@ -43,10 +43,10 @@ class _CodeOnDisk(NamedTuple):
 
 
 # By program and by shortcut. The kernels hold the code, so it is freed with the last of them.
-_in_use: weakref.WeakValueDictionary[str, Code] = weakref.WeakValueDictionary()
+_in_use: weakref.WeakValueDictionary[str, Executable] = weakref.WeakValueDictionary()
 
 
-def find(program: str, device: Device, systems: Sequence[System]) -> Code | None:
+def find(program: str, device: Device, systems: Sequence[System]) -> Executable | None:
     code = _in_use.get(program) or _load(program, device)
     if code is None or not code.suits(systems):
         return None
@@ -54,7 +54,7 @@ def find(program: str, device: Device, systems: Sequence[System]) -> Code | None
     return code
 
 
-def find_by_shortcut(shortcut: str, device: Device, systems: Sequence[System]) -> Code | None:
+def find_by_shortcut(shortcut: str, device: Device, systems: Sequence[System]) -> Executable | None:
     code = _in_use.get(shortcut)
     if code is not None and code.suits(systems):
         return code
@@ -67,7 +67,7 @@ def find_by_shortcut(shortcut: str, device: Device, systems: Sequence[System]) -
     return code
 
 
-def keep(program: str, code: Code, *, uses_lapack: bool) -> None:
+def keep(program: str, code: Executable, *, uses_lapack: bool) -> None:
     _in_use[program] = code
     if cache.folder() is None:
         return
@@ -80,12 +80,12 @@ def keep(program: str, code: Code, *, uses_lapack: bool) -> None:
     cache.write(program, content)
 
 
-def keep_shortcut(shortcut: str, program: str, code: Code) -> None:
+def keep_shortcut(shortcut: str, program: str, code: Executable) -> None:
     _in_use[shortcut] = code
     cache.write(shortcut, program.encode())
 
 
-def _load(program: str, device: Device) -> Code | None:
+def _load(program: str, device: Device) -> Executable | None:
     content = cache.read(program)
     if content is None:
         return None
@@ -99,4 +99,4 @@ def _load(program: str, device: Device) -> Code | None:
         )
     except Exception:  # whatever is wrong with the entry, compiling replaces it
         return None
-    return Code(compiled=compiled, behaviours=entry.behaviours)
+    return Executable(compiled=compiled, behaviours=entry.behaviours)

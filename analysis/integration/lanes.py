@@ -124,7 +124,7 @@ class _CrossingStep(NamedTuple):
     duration: Scalar  # 0 if there was none
 
 
-class _Progress(NamedTuple):
+class _Stepping(NamedTuple):
     """What changes from step to step."""
 
     motion: Motion
@@ -186,25 +186,25 @@ def _stride_and_visit(
     )
 
 
-def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Counter) -> _Progress:
+def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Counter) -> _Stepping:
     leg = job.leg
     tolerance = Tolerance(rtol=leg.rtol, atol=leg.atol_share * leg.rtol)
 
     # Each condition here is one comparison of a number, since a CPU works it out anew for every value that it selects.
-    def advance(_: Counter, progress: _Progress) -> _Progress:
+    def advance(_: Counter, progress: _Stepping) -> _Stepping:
         active = leg.waits * progress.crossing_step.duration == 0
         step = stepper.step(progress.motion, job.constants, tolerance, plane, active)
         ends_at = progress.elapsed + step.duration
         crossed = jnp.where(step.accepted & (ends_at > leg.after), step.beyond, -1.0) >= 0
         this_step = _CrossingStep(span=step.span, began=progress.elapsed, duration=step.duration)
-        return _Progress(
+        return _Stepping(
             motion=step.motion,
             elapsed=jnp.where(step.accepted, ends_at, progress.elapsed),
             invalid_steps=progress.invalid_steps + step.invalid,
             crossing_step=choose(crossed, this_step, progress.crossing_step),
         )
 
-    start = _Progress(
+    start = _Stepping(
         motion=stepper.init(before.position, job.constants),
         elapsed=before.elapsed,
         invalid_steps=before.invalid_steps,

@@ -67,7 +67,7 @@ class Recording(NamedTuple):
     slope: Float[Data, "*orbits rows n"]  # du/dt
 
 
-class _Lane(NamedTuple):
+class _RecorderLane(NamedTuple):
     theta: Float[Data, "*orbits k"]
     logged: Bool[Data, "*orbits n"]
     t: Float[Data, "*orbits"]
@@ -102,7 +102,7 @@ class Recorder:
         self._count = len(starts)
         self._width = lanes
         zeros = np.zeros(self._count)
-        first = _Lane(
+        first = _RecorderLane(
             theta=thetas,
             logged=self.logged,
             t=zeros + since,
@@ -115,7 +115,7 @@ class Recorder:
             obstacle=zeros + Status.STEP_TOO_SMALL,
             status=zeros + Status.COMPLETE,
         )
-        self._lanes = _Lane._make(padded(column, lanes) for column in first)
+        self._lanes = _RecorderLane._make(padded(column, lanes) for column in first)
 
     @property
     def time(self) -> Numbers:
@@ -148,12 +148,12 @@ class Recorder:
 def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
     """The compiled function from (lanes, each row's time, limits) to (the lanes afterwards, their recording)."""
 
-    def record(lane: _Lane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_Lane, Recording]:
-        def row_of(lane: _Lane) -> Recording:
+    def record(lane: _RecorderLane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_RecorderLane, Recording]:
+        def row_of(lane: _RecorderLane) -> Recording:
             return Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
 
-        def add_row(lane: _Lane, until: Scalar) -> tuple[_Lane, Recording]:
-            def under_way(lane: _Lane) -> Flag:
+        def add_row(lane: _RecorderLane, until: Scalar) -> tuple[_RecorderLane, Recording]:
+            def under_way(lane: _RecorderLane) -> Flag:
                 return (lane.t < until) & (lane.status == Status.COMPLETE.value)
 
             step = functools.partial(_step, solver, limits, until)
@@ -176,7 +176,7 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
     return Kernel(lambda *arguments: jax.vmap(record, in_axes=(0, 0, None))(*arguments))
 
 
-def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _Lane) -> _Lane:
+def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _RecorderLane) -> _RecorderLane:
     """One attempt, which ends no later than `until`."""
     system = solver.chart.system
     meant = jnp.fmin(lane.step_size, solver.longest_step(lane.rate))
@@ -215,7 +215,7 @@ def _obstacle(solver: AdaptiveSolver, trial: Trial, earlier: Scalar) -> Scalar:
     return jnp.select([negative, not_finite], [Status.NEGATIVE_POPULATION.value, Status.NOT_FINITE.value], earlier)
 
 
-def _status(solver: AdaptiveSolver, limits: Limits, lane: _Lane) -> Scalar:
+def _status(solver: AdaptiveSolver, limits: Limits, lane: _RecorderLane) -> Scalar:
     system = solver.chart.system
     size: Vector = jnp.where(system.angle, 0.0, jnp.abs(solver.chart.state(lane.u, lane.logged)))
     far = size > _FAR * (np.abs(system.low) + np.abs(system.high))

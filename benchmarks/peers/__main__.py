@@ -22,7 +22,7 @@ from benchmarks.peers.workloads import FORCED, MAP, ROOT, SMALL, Workload, atlas
 _GROUPS = ("map", "atlas", "forced", "chaos", "species", "small", "scaling")
 _SPECIES, _COMPARED = (8, 9, 20, 50, 100), 20
 _BRIEF = ("map", "forced", f"{_COMPARED} species", "small script")  # the workloads that a spell of noise could spoil
-_RELEASE, _RELEASE_SIDE = "949f506", 6  # its chaos atlas takes seconds a point; this side still makes two blocks
+_RELEASE = "last release"
 _Job = tuple[str, str, Callable[[], Cells]]  # workload, contender, and what measures its row
 
 
@@ -65,7 +65,7 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
             listed.append((workload.name, f"{_RELEASE}, {word} run", partial(rows.script, True, run)))
         listed.append((workload.name, "heyoka", rows.heyoka_script))
     add(groups["chaos"], "basinscope", rows.ours)
-    add(groups["chaos"], _RELEASE, rows.release, _RELEASE_SIDE)
+    add(groups["chaos"], _RELEASE, rows.release, COARSE)
     add(groups["chaos"], "heyoka, largest exponent only", rows.exponent)
     add(groups["atlas"], "basinscope, a GPU's lanes", rows.gpu_lanes)
     add(groups["map"] + groups["atlas"], "heyoka with hints", rows.peer, "heyoka", True)
@@ -90,7 +90,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--thin", type=int, default=1, help="keep every so many values of each axis, for a trial")
     parser.add_argument("--for-scale", action="store_true", help="add SciPy and pyBasin to the first three workloads")
     parser.add_argument("--calibrate", action="store_true", help="search for each peer's setting again (minutes)")
-    parser.add_argument("--release", type=Path, default=Path(sys.prefix, "release"), help=f"where {_RELEASE} is")
+    parser.add_argument("--release", type=Path, default=Path(sys.prefix, "release"), help=f"where the {_RELEASE} is")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "benchmarks" / "table.md")
     return parser.parse_args()
 

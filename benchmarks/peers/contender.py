@@ -121,7 +121,7 @@ def main(path: Path) -> None:
         return
     result = run(order.workload.thinned(_WARM_UP))
     start_up = time.time() - launched
-    if order.contender == "basinscope" and order.workload.costly and not order.repeats:
+    if order.contender in ("basinscope", "release") and order.workload.costly and not order.repeats:
         # Such a workload is timed once, so the kernels that only a large block calls for are compiled here.
         run(dataclasses.replace(order.workload, samples=2, max_steps=_BRIEF))
     began = time.time()

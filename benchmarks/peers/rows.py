@@ -65,11 +65,12 @@ class Rows:
         return cells | self._agreement(part, result) | {"note": ", ".join(filter(None, notes))}
 
     def release(self, workload: Workload, side: int | None = None) -> Cells:
+        """A coarser atlas is run by both."""
         part = _coarse(workload, side)
         result = self._swept("release", part)
-        return self._against_ours(workload, self._cells("release", part, result), part.size) | self._agreement(
-            part, result
-        )
+        ratio = result["seconds"] / self._swept("basinscope", part)["seconds"]
+        note = f"{len(part.thetas)} points, not scaled" * (part.size < workload.size)
+        return self._cells("release", part, result) | self._agreement(part, result) | {"ratio": ratio, "note": note}
 
     def one_core(self, workload: Workload, side: int | None = None) -> Cells:
         """The ratio is that of all cores over one. A coarser atlas is run both ways."""
