@@ -1,7 +1,15 @@
 """The fold, Hopf and branch points on one branch of equilibria.
 
-Real parts are watched in sorted order, so the cost is that of one eigenvalue problem, and a neutral saddle is never
-taken for a Hopf point. The face's own states and each group of absent populations are watched apart.
+Three kinds of test are watched along the branch:
+
+1. The determinant of the equations, bordered by the tangent, changes sign where another branch of the face crosses.
+2. The parameter's part in the tangent changes sign at a fold.
+3. The real part of an eigenvalue changes sign at a Hopf point, or where absent populations start to invade. Real parts
+   are watched in sorted order, so the cost is that of one eigenvalue problem, and a neutral saddle is never taken for a
+   Hopf point. The face's own states and each group of absent populations are watched apart.
+
+Of two zeros at one place the first in this order stands: the side of a pitchfork turns like a fold, and a fold has a
+zero eigenvalue. An eigenvalue that only touches the axis gives no point.
 """
 
 import functools
@@ -10,15 +18,23 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex
 from scipy.sparse.csgraph import connected_components
 
-from basinscope.analysis.continuation.arclength import Path, Sample
+from basinscope.analysis.arrays import Eigenvalues, Indices
+from basinscope.analysis.continuation.arclength import Sample, SampledPath
 from basinscope.analysis.continuation.faces import Face
-from basinscope.analysis.continuation.zeros import Test, changes_sign, zeros
+from basinscope.analysis.continuation.zeros import Test, Zero, changes_sign, zeros
 from basinscope.analysis.equilibria.stability import ROUNDING, spectrum
 
 SAME_POINT = 1e-6  # in the unknowns of continuation
 _ECHO_REACH = 1e-2  # in the same: a step or so
+_SAME_FREQUENCY = 1e-4  # relative
+_STILL = 1e-11  # a parameter's part in a tangent that is mere rounding
+_REAL = 1e-6  # of an eigenvalue's size at the neighbouring samples: a smaller frequency is none
+# At a bifurcation, a real part is not counted as positive below the sum of these.
+_BLUR_OF_CRITICAL = 100  # times the real part that should be zero
+_BLUR_OF_LARGEST = 1e-9  # times the largest eigenvalue
 
 
 class Bifurcation(IntEnum):
@@ -31,38 +47,67 @@ class Crossing(NamedTuple):
     kind: Bifurcation
     position: float  # along the path
     sample: Sample
-    block: np.ndarray  # the states whose eigenvalue crosses: those present, or absent ones that start to invade
+    block: Indices  # the states whose eigenvalue crosses: those present, or absent ones that start to invade
     frequency: float = np.nan
 
+    @staticmethod
+    def at(zero: Zero, kind: Bifurcation, block: Indices, frequency: float = np.nan) -> "Crossing":
+        return Crossing(kind=kind, position=zero.position, sample=zero.sample, block=block, frequency=frequency)
 
-def crossings(face: Face, path: Path) -> list[Crossing]:
+    def is_within(self, face: Face) -> bool:
+        """Whether the eigenvalue is one of the face's own, and not an invader's."""
+        return bool(face.present[self.block[0]])
+
+    @property
+    def changes_stability(self) -> bool:
+        return bool(affects_attractor(eigenvalues_at(self.sample)))
+
+
+def crossings(face: Face, path: SampledPath) -> list[Crossing]:
     """Each bifurcation on the path, in order."""
-    own = np.flatnonzero(face.present)
-    # Of two at one place the first stands: the side of a pitchfork turns like a fold, and a fold has a zero eigenvalue.
-    candidates: list[tuple[Crossing, Test]] = []
-    candidates += [(Crossing(Bifurcation.BRANCH, *zero, own), _rank) for zero in zeros(face, path, _rank)]
-    candidates += [(Crossing(Bifurcation.FOLD, *zero, own), _advance) for zero in zeros(face, path, _advance)]
-    for block in [own] * bool(face.m) + _invaders(face, path):
-        candidates += _eigenvalue_crossings(face, path, block)
     kept: list[Crossing] = []
-    for new, test in candidates:
+    for new, test in _candidates(face, path):
         # Where the parameter stands still the face's own Jacobian is singular all along, and its tests are noise.
-        noise = face.present[new.block[0]] and not any(map(_advance, path.samples[int(new.position) :][:2]))
-        if not noise and not any(_same(new, old) or _is_echo(face, new, test, old) for old in kept):
+        step = int(new.position)
+        if new.is_within(face) and not any(_fold_test(sample) for sample in path.samples[step : step + 2]):
+            continue
+        if not any(_same(new, old) or _is_echo(face, new, test, old) for old in kept):
             kept.append(new)
     return sorted(kept, key=lambda crossing: crossing.position)
 
 
-def affects_attractor(eigenvalues: np.ndarray) -> np.ndarray:
+def eigenvalues_at(sample: Sample) -> Complex[np.ndarray, " n"]:
+    """Those of all the model's states, by falling real part."""
+    derivatives = sample.at.derivatives
+    return spectrum(derivatives[None, :, : len(derivatives)])[0]
+
+
+def affects_attractor(eigenvalues: Complex[np.ndarray, "*rows n"]) -> Bool[np.ndarray, "*rows"]:
     """Whether no eigenvalue is unstable, at bifurcations: there the one nearest the axis is on it, but for rounding."""
     real = eigenvalues.real
-    blur = 100 * np.abs(real).min(axis=-1) + 1e-9 * np.abs(eigenvalues).max(axis=-1)
+    blur = _BLUR_OF_CRITICAL * np.abs(real).min(axis=-1) + _BLUR_OF_LARGEST * np.abs(eigenvalues).max(axis=-1)
     return np.asarray(real.max(axis=-1) <= blur)
 
 
+def _candidates(face: Face, path: SampledPath) -> Iterator[tuple[Crossing, Test]]:
+    """The zeros of every test, in the order of precedence, each with the test that found it."""
+    own = np.flatnonzero(face.present)
+    for zero in zeros(face, path, _branch_test):
+        yield Crossing.at(zero, Bifurcation.BRANCH, own), _branch_test
+    for zero in zeros(face, path, _fold_test):
+        yield Crossing.at(zero, Bifurcation.FOLD, own), _fold_test
+    if len(own):
+        yield from _eigenvalue_crossings(face, path, own)
+    for group in _invaders(face, path):
+        yield from _eigenvalue_crossings(face, path, group)
+
+
 def _same(a: Crossing, b: Crossing) -> bool:
-    alike = np.array_equal(a.block, b.block) and np.isclose(a.frequency, b.frequency, rtol=1e-4, equal_nan=True)
-    return bool(alike and np.abs(a.sample.u - b.sample.u).max() < 10 * SAME_POINT)
+    return bool(
+        np.array_equal(a.block, b.block)
+        and np.isclose(a.frequency, b.frequency, rtol=_SAME_FREQUENCY, equal_nan=True)
+        and np.abs(a.sample.u - b.sample.u).max() < 10 * SAME_POINT
+    )
 
 
 def _is_echo(face: Face, new: Crossing, test: Test, old: Crossing) -> bool:
@@ -74,39 +119,41 @@ def _is_echo(face: Face, new: Crossing, test: Test, old: Crossing) -> bool:
     distance = float(np.linalg.norm(new.sample.u - old.sample.u))
     if old.kind != Bifurcation.BRANCH or new.kind == Bifurcation.HOPF or distance > _ECHO_REACH:
         return False
-    return np.array_equal(new.block, old.block) and not changes_sign(face, new.sample, test, distance / 2)
+    return np.array_equal(new.block, old.block) and not changes_sign(face, new.sample, test, reach=distance / 2)
 
 
-def _advance(sample: Sample) -> float:
+def _fold_test(sample: Sample) -> float:
     """Changes sign where the branch turns back."""
-    return float(sample.tangent[-1]) if abs(sample.tangent[-1]) > 1e-11 else 0.0
+    advance = float(sample.tangent[-1])
+    return advance if abs(advance) > _STILL else 0.0
 
 
-def _rank(sample: Sample) -> float:
-    """Changes sign where another branch on the same face crosses."""
+def _branch_test(sample: Sample) -> float:
+    """Changes sign where another branch on the same face crosses. Its size is the least singular value."""
     matrix = sample.at.matrix
     if not np.isfinite(matrix).all():
         return np.nan
     if not len(matrix):
         return 1.0
-    sign = np.linalg.slogdet(np.vstack([matrix, sample.tangent]))[0]
+    sign, _ = np.linalg.slogdet(np.vstack([matrix, sample.tangent]))
     return float(sign * np.linalg.svd(matrix, compute_uv=False)[-1])
 
 
-def _invaders(face: Face, path: Path) -> list[np.ndarray]:
+def _invaders(face: Face, path: SampledPath) -> list[Indices]:
     """The absent populations, in groups that feed each other, such as the stages of one species."""
     absent = np.flatnonzero(~face.present)
     derivatives = np.array([sample.at.derivatives for sample in path.samples])
-    count, group = connected_components((derivatives[:, absent][..., absent] != 0).any(axis=0), connection="strong")
+    feeds = (derivatives[:, absent][..., absent] != 0).any(axis=0)
+    count, group = connected_components(feeds, connection="strong")
     return [absent[group == i] for i in range(count)]
 
 
-def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator[tuple[Crossing, Test]]:
-    everywhere = _eigenvalues(path.samples, block)
+def _eigenvalue_crossings(face: Face, path: SampledPath, block: Indices) -> Iterator[tuple[Crossing, Test]]:
+    everywhere = _block_eigenvalues(path.samples, block)
     neutral = int((everywhere.real == 0).sum(axis=1).min())  # on the axis all along, as at a centre
 
     def eigenvalue(sample: Sample, rank: int) -> complex:
-        return complex(_moving(_eigenvalues([sample], block), neutral)[0, rank])
+        return complex(_moving(_block_eigenvalues([sample], block), neutral)[0, rank])
 
     def real_part(sample: Sample, rank: int) -> float:
         return eigenvalue(sample, rank).real
@@ -114,25 +161,29 @@ def _eigenvalue_crossings(face: Face, path: Path, block: np.ndarray) -> Iterator
     moving = _moving(everywhere, neutral)
     for rank, values in enumerate(moving.T):
         if rank and (values.real == moving[:, rank - 1].real).all():
-            continue
+            continue  # the second of a complex pair
         test = functools.partial(real_part, rank=rank)
         for zero in zeros(face, path, test, values.real):
+            step = int(zero.position)
             frequency = abs(eigenvalue(zero.sample, rank).imag)
-            if frequency > 1e-6 * np.abs(values[int(zero.position) :][:2]).max():
-                yield Crossing(Bifurcation.HOPF, *zero, block, frequency), test
+            if frequency > _REAL * np.abs(values[step : step + 2]).max():
+                yield Crossing.at(zero, Bifurcation.HOPF, block, frequency), test
             else:
-                yield Crossing(Bifurcation.BRANCH, *zero, block), test
+                yield Crossing.at(zero, Bifurcation.BRANCH, block), test
 
 
-def _eigenvalues(samples: list[Sample], block: np.ndarray) -> np.ndarray:
+def _block_eigenvalues(samples: list[Sample], block: Indices) -> Eigenvalues:
     """The block's eigenvalues. A real part that is mere rounding, beside the face's own rates, is set to zero."""
-    values = spectrum(np.array([sample.at.derivatives for sample in samples])[:, block][..., block])
-    own = np.abs([sample.at.matrix for sample in samples]).max(axis=2, initial=0).min(axis=1, initial=np.inf)
-    rounding = ROUNDING * np.maximum(np.abs(values).max(axis=1), np.nan_to_num(own, posinf=0))[:, None]
+    derivatives = np.array([sample.at.derivatives for sample in samples])
+    values = spectrum(derivatives[:, block][..., block])
+    row_sizes = np.abs([sample.at.matrix for sample in samples]).max(axis=2, initial=0)
+    slowest_own = np.nan_to_num(row_sizes.min(axis=1, initial=np.inf), posinf=0)
+    rounding = ROUNDING * np.maximum(np.abs(values).max(axis=1), slowest_own)[:, None]
     return np.where(np.abs(values.real) <= rounding, 1j * values.imag, values)
 
 
-def _moving(values: np.ndarray, neutral: int) -> np.ndarray:
+def _moving(values: Eigenvalues, neutral: int) -> Eigenvalues:
     """Each row without the `neutral` eigenvalues that are nearest the axis."""
-    kept = np.sort(np.argsort(np.abs(values.real), axis=1)[:, neutral:], axis=1)
+    by_distance = np.argsort(np.abs(values.real), axis=1)
+    kept = np.sort(by_distance[:, neutral:], axis=1)
     return np.take_along_axis(values, kept, axis=1)

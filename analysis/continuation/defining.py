@@ -2,20 +2,30 @@
 
 Each adds to a face's equilibrium equations the few scalar conditions that make the Jacobian critical. Their gradients
 come from the field's second derivatives along the critical directions, so the systems stay as small as the model.
+A curve stalls where a further eigenvalue becomes critical in the same way, since the directions are then not unique.
 """
 
 from enum import IntEnum
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import schur
 
-from basinscope.analysis.continuation.arclength import End, Equations, Sample
+from basinscope.analysis.arrays import Floats, Indices, StateMask
+from basinscope.analysis.continuation.arclength import Equations, Memory, Sample, Unknowns
 from basinscope.analysis.continuation.crossings import Bifurcation
-from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.derivatives import Family, FirstDerivatives, Point
 from basinscope.analysis.continuation.faces import Face, Local
 from basinscope.analysis.continuation.hopf import first_lyapunov
+from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.continuation.zeros import Test
+
+_CANCELLED = 1e-9  # of the size of its terms: a smaller sum is rounding
+_ORTHOGONAL = 1e-12  # a product of unit vectors that is mere rounding
+_REAL = 1e-12  # a relative imaginary part that is mere rounding
+
+BlockVector = Float[np.ndarray, " block"]  # in boxes
 
 
 class Special(IntEnum):
@@ -26,53 +36,69 @@ class Special(IntEnum):
     GENERALISED_HOPF = 2
 
 
+class _Conditions(NamedTuple):
+    """The equations that are added. A single one may come without its leading axis."""
+
+    values: Floats | float
+    gradients: Float[np.ndarray, "*conditions unknowns"]
+    memory: Memory  # for the next sample
+
+
 class DefiningSystem(Face):
     """The equilibria of a face at which the states in `block` have a critical eigenvalue."""
 
     kind: ClassVar[Bifurcation]
 
-    def __init__(self, family: Family, present: np.ndarray, block: np.ndarray) -> None:
+    def __init__(self, family: Family, present: StateMask, block: Indices) -> None:
         super().__init__(family, present)
         self.block = block
+        self._width = family.system.width[block]
 
-    def equations(self, u: np.ndarray, memory: np.ndarray) -> Equations:
+    def equations(self, u: Unknowns, memory: Memory) -> Equations:
         local = self.local(u)
         if not np.isfinite(local.matrix).all():
             raise np.linalg.LinAlgError("The field has no derivative here.")
-        values, gradients, memory = self._conditions(local, memory)
+        conditions = self._conditions(local, memory)
         return Equations(
-            np.append(local.residual, values), np.vstack([local.matrix, gradients]), local.derivatives, memory
+            residual=np.append(local.residual, conditions.values),
+            matrix=np.vstack([local.matrix, conditions.gradients]),
+            derivatives=local.derivatives,
+            memory=conditions.memory,
         )
 
     def tests(self) -> dict[Special, Test]:
         """The functions whose zeros along the curve are its special points."""
         return {}
 
-    def _conditions(self, local: Local, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The added equations' values and gradients, and the memory for the next sample."""
+    def _conditions(self, local: Local, memory: Memory) -> _Conditions:
         raise NotImplementedError
 
-    def _jacobian(self, derivatives: np.ndarray) -> np.ndarray:
+    def _jacobian(self, derivatives: FirstDerivatives) -> Float[np.ndarray, "block block"]:
         """The block's Jacobian, with each state measured in boxes."""
-        width = self.family.system.width[self.block]
-        return derivatives[self.block][:, self.block] * width / width[:, None]
+        return derivatives[self.block][:, self.block] * self._width / self._width[:, None]
 
-    def _gradient(self, local: Local, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _direction(self, vector: BlockVector) -> Point:
+        direction = np.zeros(len(self.present) + len(self.family.free))
+        direction[self.block] = vector * self._width
+        return direction
+
+    def _gradient(self, local: Local, left: BlockVector, right: BlockVector) -> Unknowns:
         """The gradient of left . J . right by the unknowns, with J the block's Jacobian in boxes."""
-        width = self.family.system.width[self.block]
-        direction = np.zeros(len(local.point))
-        direction[self.block] = right * width
-        return left / width @ self.family.higher(local.point, direction)[0][self.block][:, self.columns] * local.slope
+        second = self.family.higher(local.point, self._direction(right)).second
+        return left / self._width @ second[self.block][:, self.columns] * local.slope
 
 
 class _ZeroEigenvalue(DefiningSystem):
     """The least singular value vanishes. The memory is its left and right vectors, kept pointing the same way."""
 
-    def _conditions(self, local: Local, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _conditions(self, local: Local, memory: Memory) -> _Conditions:
         lefts, sizes, rights = np.linalg.svd(self._jacobian(local.derivatives))
         vectors = np.array([lefts[:, -1], rights[-1]])
+        left, right = vectors
         signs = np.where((vectors * memory).sum(axis=1) < 0, -1, 1) if memory.size else np.ones(2)
-        return sizes[-1], self._gradient(local, *vectors), vectors * signs[:, None]
+        return _Conditions(
+            values=sizes[-1], gradients=self._gradient(local, left, right), memory=vectors * signs[:, None]
+        )
 
 
 class Invasion(_ZeroEigenvalue):
@@ -89,24 +115,25 @@ class Fold(_ZeroEigenvalue):
 
     def unfolds(self, sample: Sample) -> float:
         """How strongly the parameters act along the critical direction. It is zero at a branch point."""
-        family = self.family
-        width = family.system.width[self.block]
-        effect = sample.at.derivatives[self.block, -2:] * (family.high - family.low) / width[:, None]
-        return float(np.abs(sample.at.memory[0] @ effect).max())
+        left, _ = sample.at.memory
+        by_parameters = sample.at.derivatives[self.block, self.family.system.n :]
+        effect = by_parameters * self.family.span / self._width[:, None]
+        return float(np.abs(left @ effect).max())
 
     def _quadratic(self, sample: Sample) -> float:
         """The coefficient of x^2 in the fold's normal form, up to a positive factor."""
         left, right = sample.at.memory
-        width, point = self.family.system.width[self.block], self.decode(sample.u)
-        direction = np.zeros(len(point))
-        direction[self.block] = right * width
-        terms = (left / width)[:, None] * self.family.higher(point, direction)[0][self.block] * direction
-        return float(terms.sum()) if abs(terms.sum()) > 1e-9 * np.abs(terms).sum() else 0.0
+        direction = self._direction(right)
+        second = self.family.higher(self.decode(sample.u), direction).second
+        terms = (left / self._width)[:, None] * second[self.block] * direction
+        total = float(terms.sum())
+        return total if abs(total) > _CANCELLED * np.abs(terms).sum() else 0.0
 
     def _overlap(self, sample: Sample) -> float:
         """The left and right null vectors are orthogonal where the zero eigenvalue is double."""
-        overlap = float(sample.at.memory[0] @ sample.at.memory[1])
-        return overlap if abs(overlap) > 1e-12 else 0.0
+        left, right = sample.at.memory
+        overlap = float(left @ right)
+        return overlap if abs(overlap) > _ORTHOGONAL else 0.0
 
 
 class Crossroads(DefiningSystem):
@@ -118,16 +145,17 @@ class Crossroads(DefiningSystem):
 
     kind = Bifurcation.BRANCH
 
-    def _conditions(self, local: Local, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _conditions(self, local: Local, memory: Memory) -> _Conditions:
         lefts, _, rights = np.linalg.svd(local.matrix)
-        left, flat = lefts[:, -1], rights[self.m - 1 :]
+        left = lefts[:, -1]
+        flat = rights[self.m - 1 :]
         gradients = []
         for right in flat:
             direction = np.zeros(len(local.point))
             direction[self.columns] = right * local.slope
-            second = self.family.higher(local.point, direction)[0][self.block][:, self.columns]
+            second = self.family.higher(local.point, direction).second[self.block][:, self.columns]
             gradients.append(left / local.slope[: self.m] @ second * local.slope)
-        return left @ local.matrix @ flat.T, np.array(gradients), memory
+        return _Conditions(values=left @ local.matrix @ flat.T, gradients=np.array(gradients), memory=memory)
 
 
 class Hopf(DefiningSystem):
@@ -138,34 +166,48 @@ class Hopf(DefiningSystem):
     def tests(self) -> dict[Special, Test]:
         return {Special.GENERALISED_HOPF: self.first_lyapunov}
 
-    def end(self, sample: Sample, stuck: bool) -> End | None:
-        return End.JOINS if self.squared_frequency(sample) < 0 else super().end(sample, stuck)
+    def ending(self, sample: Sample, *, stuck: bool) -> Ending | None:
+        if self.squared_frequency(sample) < 0:
+            return Ending.JOINS
+        return super().ending(sample, stuck=stuck)
+
+    @staticmethod
+    def memory_of(frequency: float) -> Memory:
+        return np.array([frequency**2])
 
     @staticmethod
     def squared_frequency(sample: Sample) -> float:
-        return float(sample.at.memory[0])
+        return float(sample.at.memory.item())
 
     def first_lyapunov(self, sample: Sample) -> float:
-        if not (squared := self.squared_frequency(sample)) > 0:
+        squared = self.squared_frequency(sample)
+        if not squared > 0:
             return np.nan
         block = np.union1d(self.block, np.flatnonzero(self.present))
         return first_lyapunov(self.family, self.decode(sample.u), block, np.sqrt(squared))
 
-    def _conditions(self, local: Local, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _conditions(self, local: Local, memory: Memory) -> _Conditions:
         jacobian = self._jacobian(local.derivatives)
         values = np.linalg.eigvals(jacobian).astype(complex)
-        i, j = np.triu_indices(len(values), 1)
-        sums, products = values[i] + values[j], values[i] * values[j]
-        distance = np.abs(sums) + np.abs(np.sqrt(products.real + 0j) - np.sqrt(memory[0] + 0j))
-        best = np.where(
-            (sums.imag == 0) & (np.abs(products.imag) <= 1e-12 * np.abs(products)), distance, np.inf
-        ).argmin()
 
-        def chosen(real: float, imaginary: float) -> bool:
-            return np.abs(values - complex(real, imaginary)).argmin() in (i[best], j[best])
+        # Among the pairs that are real or conjugate, take the one that is most like the last sample's.
+        first, second = np.triu_indices(len(values), 1)
+        sums = values[first] + values[second]
+        products = values[first] * values[second]
+        eligible = (sums.imag == 0) & (np.abs(products.imag) <= _REAL * np.abs(products))
+        distance = np.abs(sums) + np.abs(np.sqrt(products.real + 0j) - np.sqrt(memory + 0j))
+        best = np.where(eligible, distance, np.inf).argmin()
+
+        def in_pair(real: float, imaginary: float) -> bool:
+            return np.abs(values - complex(real, imaginary)).argmin() in (first[best], second[best])
+
+        def plane(matrix: Float[np.ndarray, "block block"]) -> Float[np.ndarray, "block 2"]:
+            _, basis, _ = schur(matrix, sort=in_pair, check_finite=False)
+            return basis[:, :2]
 
         # The pair's invariant plane stays smooth where the two eigenvalues meet; their eigenvectors do not.
-        planes = [schur(matrix, sort=chosen, check_finite=False)[1][:, :2] for matrix in (jacobian, jacobian.T)]
-        duals = np.linalg.solve(planes[1].T @ planes[0], planes[1].T)
-        gradient = np.add(*(self._gradient(local, left, right) for left, right in zip(duals, planes[0].T)))
-        return sums[best].real, gradient, np.array([products[best].real])
+        rights = plane(jacobian)
+        lefts = plane(jacobian.T)
+        duals = np.linalg.solve(lefts.T @ rights, lefts.T)
+        gradient = self._gradient(local, duals[0], rights[:, 0]) + self._gradient(local, duals[1], rights[:, 1])
+        return _Conditions(values=sums[best].real, gradients=gradient, memory=np.array([products[best].real]))

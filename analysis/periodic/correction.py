@@ -1,4 +1,9 @@
-"""From a guess to a cycle, by Newton's method, and between two cycles that are neighbours on a branch."""
+"""From a guess to a cycle, by Newton's method, and between two cycles that are neighbours on a branch.
+
+A `Corrector` takes the steps of `collocation.solve` on a fixed mesh, for as long as they shrink. It stops once a step
+is small, and too small to have moved a multiplier across the unit circle. `adapt` then moves the cycle to a mesh that
+suits it, and corrects it again. A guess whose steps grow gives no cycle, and neither does one at a branch point.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,21 +12,33 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
+from basinscope.analysis.continuation.walker import Arc, within_ranges
 from basinscope.analysis.periodic import mesh
-from basinscope.analysis.periodic.collocation import Linearised, linearise, solve
-from basinscope.analysis.periodic.field import Field
+from basinscope.analysis.periodic.collocation import Condensed, linearise, solve
+from basinscope.analysis.periodic.field import CycleField
 from basinscope.analysis.periodic.floquet import Spectrum, spectrum
 from basinscope.analysis.periodic.orbit import DEGREE, Metric, Orbit
+from basinscope.analysis.periodic.shapes import Change, Directions, IntervalMatrices, Shares
 
 # Newton steps, in units. The last one is applied, so the orbit is far more accurate; the multipliers are not.
-SOLVED, EXACT = 2e-6, 1e-9
-_SENSITIVE = 1e5  # a multiplier within this many last steps of the unit circle asks for another step
+SOLVED = 2e-6  # along a branch
+EXACT = 1e-9  # where a point is located
 _ROUNDING = 1e-5  # small enough, once the steps stop shrinking
+_LONGEST_CORRECTION = 1  # a longer step has left the cycle
+_MOST_GROWTH = 1.2  # from one step to the next
+_SENSITIVE = 1e5  # a multiplier within this many last steps of the unit circle asks for another step
+_ITERATIONS = 10
+_REMESHINGS = 8
+
 # A mesh breaks the symmetry of an orbit, and turns a branch point into a fold as large as the cube root of its error.
 # A short step beside a multiplier 1 would run into that, and therefore gets a finer mesh.
-_DELICATE, _FINER = 0.04, 1.7
-_ITERATIONS, _REMESHINGS = 10, 8
+_DELICATE_LENGTH = 0.04
+_DELICATE_DISTANCE = 0.1  # of the multiplier from 1
+_FINER = 1.7
+
+_LARGEST_LOG = 30  # of a multiplier in a product, which then cannot overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +46,29 @@ class Cycle:
     """One solution, with what is known about its neighbourhood."""
 
     orbit: Orbit
-    directions: np.ndarray  # the tangent; with two free parameters, also a way to cycles off the curve
+    directions: Directions  # the tangent; with two free parameters, also a way to cycles off the curve
     metric: Metric
     spectrum: Spectrum
-    jacobian: np.ndarray  # from the middle of each interval
+    jacobian: IntervalMatrices  # from the middle of each interval
 
     @property
-    def tangent(self) -> np.ndarray:
-        return np.asarray(self.directions[0])
+    def tangent(self) -> Change:
+        return self.directions[0]
 
     @property
-    def heading(self) -> np.ndarray:
+    def heading(self) -> Shares:
         """The tangent's part in the free parameters."""
-        return self.orbit.parts(self.tangent)[2]
+        return self.orbit.parts(self.tangent).shares
+
+    @property
+    def inside(self) -> bool:
+        return within_ranges(self.orbit.shares)
+
+    @cached_property
+    def multipliers(self) -> Complex[np.ndarray, " multipliers"]:
+        """Those within the face, with any that is huge cut down."""
+        logs = self.spectrum.own
+        return np.exp(np.minimum(logs.real, _LARGEST_LOG) + 1j * logs.imag)
 
     @cached_property
     def demand(self) -> mesh.Demand:
@@ -52,90 +79,104 @@ class Cycle:
 
     def distance(self, multiplier: float) -> float:
         """How far the nearest multiplier within the face is from this one."""
-        return float(np.abs(bounded(self.spectrum.own) - multiplier).min(initial=np.inf))
+        return float(np.abs(self.multipliers - multiplier).min(initial=np.inf))
 
 
-def bounded(logs: np.ndarray) -> np.ndarray:
-    """Multipliers from their logarithms, none so large that a product of them overflows."""
-    return np.asarray(np.exp(np.minimum(logs.real, 30) + 1j * logs.imag))
+CycleArc = Arc[Cycle]  # both ends are on one mesh
 
 
-class Step(NamedTuple):
-    """Two neighbours on one mesh, with their tangents pointing from the first to the second."""
+def chord(arc: CycleArc) -> Change:
+    return arc.end.orbit.unknowns - arc.start.orbit.unknowns
 
-    a: Cycle
-    b: Cycle
 
-    @property
-    def length(self) -> float:
-        return self.a.metric.length(self.b.orbit.x - self.a.orbit.x)
+def arc_length(arc: CycleArc) -> float:
+    return arc.start.metric.length(chord(arc))
 
-    def reversed(self) -> "Step":
-        return Step(self.b.reversed(), self.a.reversed())
 
-    def cubic(self) -> np.ndarray:
-        """The change from the first along the cubic through both, by powers 1 to 3 of the share of the way."""
-        chord, length = self.b.orbit.x - self.a.orbit.x, self.length
-        early, late = length * self.a.tangent, length * self.b.tangent / self.a.metric.length(self.b.tangent)
-        return np.array([early, 3 * chord - 2 * early - late, early + late - 2 * chord])
+def cubic(arc: CycleArc) -> Float[np.ndarray, "3 unknowns"]:
+    """The change from the start along the cubic through both ends, by powers 1 to 3 of the share of the way."""
+    whole = chord(arc)
+    length = arc_length(arc)
+    early = length * arc.start.tangent
+    late = length * arc.end.tangent / arc.start.metric.length(arc.end.tangent)
+    return np.array([early, 3 * whole - 2 * early - late, early + late - 2 * whole])
 
-    def between(self, share: float) -> tuple[Orbit, np.ndarray]:
-        """The orbit on that cubic, and the directions there."""
-        cubic, directions = self.cubic(), self.a.directions.copy()
-        directions[0] = np.array([1, 2 * share, 3 * share**2]) @ cubic
-        return self.a.orbit.moved(share ** np.arange(1, 4) @ cubic), directions
+
+def between(arc: CycleArc, share: float) -> tuple[Orbit, Directions]:
+    """The orbit on that cubic, and the directions there."""
+    coefficients = cubic(arc)
+    directions = arc.start.directions.copy()
+    directions[0] = np.array([1, 2 * share, 3 * share**2]) @ coefficients
+    return arc.start.orbit.moved(share ** np.arange(1, 4) @ coefficients), directions
+
+
+class NewtonIterate(NamedTuple):
+    size: float  # of the step that led here; zero if it was mere rounding
+    orbit: Orbit
+    directions: Directions  # these two are from before that step
+    system: Condensed
 
 
 class Corrector:
-    """Finds the cycles of one face, with one parameter free."""
+    """Finds the cycles of one face, with one parameter free or none.
 
-    def __init__(self, field: Field) -> None:
+    A `shift` is that of `Condensed.shifted`. It changes Newton's steps, but not the cycle that they lead to.
+    """
+
+    def __init__(self, field: CycleField, shift: float = 0.0) -> None:
         self.field = field
+        self._shift = shift
 
-    def correct(self, guess: Orbit, normals: np.ndarray, tolerance: float = SOLVED) -> Cycle | None:
+    def correct(self, guess: Orbit, normals: Directions, tolerance: float = SOLVED) -> Cycle | None:
         """The cycle that differs from `guess` at right angles to `normals`, with its directions on their side."""
         metric = Metric(self.field, guess)
         try:
-            for size, orbit, directions, linear in self.newton(guess, normals, metric):
-                if size < tolerance:
-                    cycle = self._cycle(orbit, directions, metric, linear)
-                    if size < EXACT or np.abs(cycle.spectrum.logs.real).min(initial=np.inf) > _SENSITIVE * size:
-                        return cycle
+            for iterate in self.newton(guess, normals, metric):
+                if iterate.size >= tolerance:
+                    continue
+                cycle = self._cycle(iterate.orbit, iterate.directions, metric, iterate.system)
+                if iterate.size < EXACT or cycle.spectrum.margin > _SENSITIVE * iterate.size:
+                    return cycle
         except np.linalg.LinAlgError:
             pass
         return None
 
-    def newton(
-        self, orbit: Orbit, normals: np.ndarray, metric: Metric
-    ) -> Iterator[tuple[float, Orbit, np.ndarray, Linearised]]:
-        """While the steps shrink: each one's size, where it leads, and the directions and equations that it came from.
+    def correct_between(self, arc: CycleArc, share: float, tolerance: float = SOLVED) -> Cycle | None:
+        """The cycle at a share of the way along an arc."""
+        guess, directions = between(arc, share)
+        return self.correct(guess, directions, tolerance)
 
-        A step that is mere rounding has the size zero.
-        """
-        before = np.inf
+    def newton(self, orbit: Orbit, normals: Directions, metric: Metric) -> Iterator[NewtonIterate]:
+        """The iterates, while the steps shrink."""
+        size_before = np.inf
         for _ in range(_ITERATIONS):
-            linear = linearise(self.field, orbit)
-            step, directions = solve(linear, metric, normals)
-            size, orbit = metric.largest(step), orbit.moved(step)
-            rounding = before / 2 < size < _ROUNDING
-            if not (rounding or size < min(1.2 * before, 1)):
+            system = linearise(self.field, orbit)
+            step, directions = solve(system.shifted(self._shift) if self._shift else system, metric, normals)
+            size = metric.largest(step)
+            orbit = orbit.moved(step)
+            rounding = size_before / 2 < size < _ROUNDING
+            if not (rounding or size < min(_MOST_GROWTH * size_before, _LONGEST_CORRECTION)):
                 return
-            yield 0.0 if rounding else size, orbit, directions, linear
-            before = size
+            yield NewtonIterate(size=0.0 if rounding else size, orbit=orbit, directions=directions, system=system)
+            size_before = size
 
-    def land(self, guess: Orbit, directions: np.ndarray, axis: int, share: float) -> Cycle | None:
+    def land(self, guess: Orbit, directions: Directions, *, axis: int, share: float) -> Cycle | None:
         """The cycle beside `guess` at which one parameter has exactly this share."""
-        normals, shares = directions.copy(), guess.shares.copy()
-        normals[0], shares[axis] = guess.along(axis) * np.copysign(1, guess.parts(directions[0])[2][axis]), share
-        if cycle := self.correct(guess.with_shares(shares), normals, EXACT):
-            cycle.orbit.shares[axis] = share
+        heading = guess.parts(directions[0]).shares[axis]
+        normals = directions.copy()
+        normals[0] = guess.along(axis) * np.copysign(1, heading)
+        shares = guess.shares.copy()
+        shares[axis] = share
+        cycle = self.correct(guess.with_shares(shares), normals, EXACT)
+        if cycle is not None:
+            cycle.orbit.shares[axis] = share  # without rounding
         return cycle
 
-    def inspect(self, orbit: Orbit, directions: np.ndarray) -> Cycle:
+    def inspect(self, orbit: Orbit, directions: Directions) -> Cycle:
         """An orbit taken as it is."""
         return self._cycle(orbit, directions, Metric(self.field, orbit), linearise(self.field, orbit))
 
-    def glance(self, orbit: Orbit, directions: np.ndarray) -> Cycle | None:
+    def try_inspect(self, orbit: Orbit, directions: Directions) -> Cycle | None:
         """As `inspect`, for an orbit at which the equations may have no value."""
         try:
             return self.inspect(orbit, directions)
@@ -147,27 +188,34 @@ class Corrector:
         for _ in range(_REMESHINGS):
             if cycle is None:
                 break
-            delicate = length < _DELICATE and cycle.distance(1) < 0.1
-            demand = cycle.demand._replace(load=cycle.demand.load * (_FINER if delicate else 1))
+            demand = cycle.demand
+            if length < _DELICATE_LENGTH and cycle.distance(1) < _DELICATE_DISTANCE:
+                demand = demand._replace(load=demand.load * _FINER)
             if mesh.suits(cycle.orbit, demand):
                 break
             if not demand.load.sum() < mesh.MOST:
                 return None
-            cycle = self.correct(*mesh.remeshed(cycle.orbit, demand, cycle.directions))
+            guess, directions = mesh.remeshed(cycle.orbit, demand, cycle.directions)
+            cycle = self.correct(guess, directions)
         return cycle
 
-    def sharpen(self, step: Step) -> Step:
-        """A step with each interval halved, if that can be done. It cuts the error a thousandfold."""
-        a, b = (self.correct(*mesh.halved(cycle.orbit, cycle.directions), EXACT) for cycle in step)
-        return Step(a, b) if a and b else step
+    def sharpen(self, cycle: Cycle) -> Cycle | None:
+        """The same cycle with each interval halved, which cuts the error a thousandfold."""
+        guess, directions = mesh.halved(cycle.orbit, cycle.directions)
+        return self.correct(guess, directions, EXACT)
 
     def has_left(self, cycle: Cycle) -> bool:
         """Whether the equations still hold here, but no longer mean what is being followed."""
         return False
 
-    def _cycle(self, orbit: Orbit, directions: np.ndarray, metric: Metric, linear: Linearised) -> Cycle:
-        directions = np.array([direction / metric.length(direction) for direction in directions])
-        jacobian = linear.field.jacobian[:, DEGREE // 2].copy()
+    def _cycle(self, orbit: Orbit, directions: Directions, metric: Metric, system: Condensed) -> Cycle:
+        jacobian = system.field.jacobian[:, DEGREE // 2].copy()
         if not np.isfinite(jacobian).all():
             raise np.linalg.LinAlgError("The field has no derivative here.")
-        return Cycle(orbit, directions, metric, spectrum(self.field, linear, metric), jacobian)
+        return Cycle(
+            orbit=orbit,
+            directions=np.array([direction / metric.length(direction) for direction in directions]),
+            metric=metric,
+            spectrum=spectrum(self.field, system, metric),
+            jacobian=jacobian,
+        )

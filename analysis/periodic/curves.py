@@ -1,8 +1,15 @@
 """The curves of the bifurcations of cycles in two parameters.
 
 With two parameters free the cycles form a surface, and a curve is where one test of their multipliers is zero on it.
-Newton's method runs within the surface, with the test's slopes from differences, so no second derivative of the field
-is compiled. A homoclinic curve is followed as the cycles of one very long period.
+Each bifurcation that was found along a line, and that is on no known curve, is the seed of a new one. A guess is
+corrected by two moves in turn:
+
+1. Collocation takes it to the surface, and gives two directions there: along the curve, and across it.
+2. A Newton step on the test moves it across. The test's slopes come from differences, so no second derivative of the
+   field is compiled.
+
+A homoclinic curve is followed as the cycles of one very long period. A curve stalls where the test's slope is lost in
+the errors of the multipliers.
 """
 
 import dataclasses
@@ -13,78 +20,117 @@ from typing import NamedTuple
 import numpy as np
 
 from basinscope.analysis.continuation.derivatives import Family
-from basinscope.analysis.periodic.branches import Branch, Diagram
-from basinscope.analysis.periodic.correction import SOLVED, Corrector, Cycle, bounded
+from basinscope.analysis.continuation.walker import Ending, Path
+from basinscope.analysis.periodic.branches import CycleBranch, Diagram
+from basinscope.analysis.periodic.correction import SOLVED, Corrector, Cycle, CycleArc, cubic
 from basinscope.analysis.periodic.events import Event, characteristic, invasion, rotating
-from basinscope.analysis.periodic.field import Field
-from basinscope.analysis.periodic.kinds import CycleBifurcation, CycleEnd
+from basinscope.analysis.periodic.field import CycleField
+from basinscope.analysis.periodic.kinds import CycleBifurcation
 from basinscope.analysis.periodic.orbit import Metric, Orbit
-from basinscope.analysis.periodic.walk import Path, follow, inside
+from basinscope.analysis.periodic.route import CyclePath, follow
+from basinscope.analysis.periodic.shapes import Change, Directions, Shares
 
-_NUDGE = 1e-6  # in units, for differences
-_ITERATIONS = 8
-_ON_SURFACE = 1e-4  # a last Newton step, in units. It leaves an error of about its square
-_ASIDE = 1e-4  # where branches cross the equations are singular, so the multiplier 1 + this is followed, and corrected
-_SAME_PLACE, _SAME_PERIOD = 1e-3, 0.05  # in ranges, and relative: a seed this close to a curve is on it
+# Lengths in units.
 _FIRST_STEP = 0.02
+_NUDGE = 1e-6  # for differences
+_ON_SURFACE = 1e-4  # a last Newton step. It leaves an error of about its square
+_LONGEST_SHIFT = 0.3  # across the curve: a longer one has left it
+_ITERATIONS = 8
+
+_ASIDE = 1e-4  # where branches cross the equations are singular, so the multiplier 1 + this is followed, and corrected
+_CRITICAL_MULTIPLIER = {
+    CycleBifurcation.CYCLE_FOLD: 1,
+    CycleBifurcation.PERIOD_DOUBLING: -1,
+    CycleBifurcation.CYCLE_BRANCH: 1 + _ASIDE,
+}
+_ON_CIRCLE = 1e-3  # the logarithm of a modulus
+
+# Whether a cycle is on a curve.
+_SAME_PLACE = 1e-3  # in ranges
+_SAME_PERIOD = 0.05  # relative
+_STEP_REACH = 0.05  # in ranges: twice the longest step
+_PLACES_IN_A_STEP = 64  # so many that they are closer together than _SAME_PLACE
+# Whether a curve is part of another.
+_TRIED_EVERY = 3  # of its cycles
+_MOSTLY = 0.8  # the share of those that must be on the other
 
 
 class Critical(Corrector):
     """Finds the cycles that are at a bifurcation of the same kind as `event`."""
 
-    def __init__(self, field: Field, event: Event) -> None:
+    def __init__(self, field: CycleField, event: Event) -> None:
         super().__init__(field)
-        self.kind, self.group, self.period = event.kind, event.group, event.cycle.orbit.period
+        self.kind = event.kind
+        self.group = event.group
+        self.period = event.cycle.orbit.period
+
+    def is_like(self, other: "Critical") -> bool:
+        return self.field.same_face(other.field) and self.kind == other.kind and self.group == other.group
 
     def test(self, cycle: Cycle) -> float:
+        """Zero on the curve."""
         if self.kind == CycleBifurcation.INFINITE_PERIOD:
             return float(np.log(cycle.orbit.period / self.period))
         if self.group is not None:
             return invasion(cycle, self.group)
         if self.kind == CycleBifurcation.TORUS:
-            return float(np.prod([a * b - 1 for a, b in itertools.combinations(bounded(cycle.spectrum.own), 2)]).real)
-        at = {CycleBifurcation.CYCLE_FOLD: 1, CycleBifurcation.PERIOD_DOUBLING: -1}.get(self.kind, 1 + _ASIDE)
-        return characteristic(cycle, at)
+            return float(np.prod([a * b - 1 for a, b in itertools.combinations(cycle.multipliers, 2)]).real)
+        return characteristic(cycle, at=_CRITICAL_MULTIPLIER[self.kind])
 
-    def correct(self, guess: Orbit, normals: np.ndarray, tolerance: float = SOLVED) -> Cycle | None:
-        metric, before = Metric(self.field, guess), np.inf
+    def correct(self, guess: Orbit, normals: Directions, tolerance: float = SOLVED) -> Cycle | None:
+        """The tolerance is always SOLVED."""
         try:
-            for _ in range(_ITERATIONS):
-                steps = self.newton(guess, normals, metric)
-                if not (met := next(((orbit, ways) for size, orbit, ways, _ in steps if size < _ON_SURFACE), None)):
-                    return None
-                cycle = self.inspect(*met)
-                along, across = cycle.directions
-                slope = self._slope(cycle, across)
-                shift = -self.test(cycle) / slope
-                if abs(shift) < SOLVED:
-                    tangent = along - self._slope(cycle, along) / slope * across
-                    return _heading(dataclasses.replace(cycle, orbit=cycle.orbit.moved(shift * across)), tangent)
-                if not abs(shift) < min(before, 0.3):
-                    return None
-                guess, before = cycle.orbit.moved(shift * across), abs(shift)
+            return self._onto_curve(guess, normals)
         except (np.linalg.LinAlgError, ZeroDivisionError):
-            pass
-        return None
+            return None
 
     def has_left(self, cycle: Cycle) -> bool:
         """A torus curve runs on into neutral saddles, where its multipliers have met on the real axis."""
+        if self.kind != CycleBifurcation.TORUS:
+            return False
         logs = cycle.spectrum.own
-        return self.kind == CycleBifurcation.TORUS and not (rotating(logs) & (np.abs(logs.real) < 1e-3)).any()
+        return not (rotating(logs) & (np.abs(logs.real) < _ON_CIRCLE)).any()
 
-    def shares(self, cycle: Cycle) -> np.ndarray:
-        """The parameters of the bifurcation itself."""
+    def shares(self, cycle: Cycle) -> Shares:
+        """The parameters of the bifurcation itself, which for crossing branches lies just beside the cycle."""
         if self.kind != CycleBifurcation.CYCLE_BRANCH or self.group is not None:
             return cycle.orbit.shares
-        # The way there keeps a parameter that is at the end of its range where it is.
         cycle = self.inspect(cycle.orbit, cycle.directions)
-        (along, across), shares = cycle.directions, cycle.orbit.shares
-        for axis in np.flatnonzero((shares == 0) | (shares == 1))[:1]:
-            across = across - along * cycle.orbit.parts(across)[2][axis] / cycle.heading[axis]
-        shift = -characteristic(cycle, 1) / self._slope(cycle, across)
-        return np.clip(shares + shift * cycle.orbit.parts(across)[2], 0, 1)
+        along, across = cycle.directions
+        shares = cycle.orbit.shares
+        at_end_of_range = (shares == 0) | (shares == 1)
+        if at_end_of_range.any():  # the way there keeps that parameter where it is
+            axis = at_end_of_range.argmax()
+            across = across - along * cycle.orbit.parts(across).shares[axis] / cycle.heading[axis]
+        shift = -characteristic(cycle, at=1) / self._slope(cycle, across)
+        return np.clip(shares + shift * cycle.orbit.parts(across).shares, 0, 1)
 
-    def _slope(self, cycle: Cycle, direction: np.ndarray) -> float:
+    def _onto_curve(self, guess: Orbit, normals: Directions) -> Cycle | None:
+        metric = Metric(self.field, guess)
+        shift_before = np.inf
+        for _ in range(_ITERATIONS):
+            cycle = self._onto_surface(guess, normals, metric)
+            if cycle is None:
+                return None
+            along, across = cycle.directions
+            slope = self._slope(cycle, across)
+            shift = -self.test(cycle) / slope
+            guess = cycle.orbit.moved(shift * across)
+            if abs(shift) < SOLVED:
+                tangent = along - self._slope(cycle, along) / slope * across
+                return _with_tangent(dataclasses.replace(cycle, orbit=guess), tangent)
+            if not abs(shift) < min(shift_before, _LONGEST_SHIFT):
+                return None
+            shift_before = abs(shift)
+        return None
+
+    def _onto_surface(self, guess: Orbit, normals: Directions, metric: Metric) -> Cycle | None:
+        for iterate in self.newton(guess, normals, metric):
+            if iterate.size < _ON_SURFACE:
+                return self.inspect(iterate.orbit, iterate.directions)
+        return None
+
+    def _slope(self, cycle: Cycle, direction: Change) -> float:
         orbit = cycle.orbit.moved(_NUDGE * direction)
         if self.kind == CycleBifurcation.INFINITE_PERIOD:
             return float(np.log(orbit.period / cycle.orbit.period)) / _NUDGE
@@ -93,80 +139,102 @@ class Critical(Corrector):
 
 class CycleCurve(NamedTuple):
     critical: Critical
-    path: Path
+    path: CyclePath
+
+    def holds(self, critical: Critical, orbit: Orbit) -> bool:
+        """Whether the curve passes through these parameters with this period. Mirror images thus make one curve."""
+        if not self.critical.is_like(critical):
+            return False
+        any_period = critical.kind == CycleBifurcation.INFINITE_PERIOD
+        return any(
+            (any_period or _spans_period(arc, orbit.period)) and _passes(arc, orbit.shares) for arc in self.path.arcs
+        )
+
+    def is_part_of(self, whole: "CycleCurve") -> bool:
+        held = [whole.holds(self.critical, cycle.orbit) for cycle in self.path.points[::_TRIED_EVERY]]
+        return bool(np.mean(held) > _MOSTLY)
+
+
+class _CurveSource(NamedTuple):
+    """A bifurcation on a line."""
+
+    line: CycleField
+    event: Event
 
 
 def find_cycle_curves(family: Family, diagrams: Iterable[Diagram]) -> list[CycleCurve]:
     """The curves through the bifurcations of diagrams along lines. One that cannot be followed has a single point."""
-    found = [(branch, event) for diagram in diagrams for branch in diagram.branches for event in _seeds(branch)]
-    curves, lost = list[CycleCurve](), []
+    sources = [source for diagram in diagrams for branch in diagram.branches for source in _sources(branch)]
+    # The longest period is tried first, as it comes closest to a homoclinic orbit.
+    sources.sort(key=lambda source: -source.event.cycle.orbit.period)
+    curves: list[CycleCurve] = []
+    lost: list[CycleCurve] = []
     with np.errstate(all="ignore"):
-        # The longest period is tried first, as it comes closest to a homoclinic orbit.
-        for branch, event in sorted(found, key=lambda pair: -pair[1].cycle.orbit.period):
-            critical = Critical(Field(family, branch.field.forced, branch.field.present), event)
-            only = _in_plane(critical.field, branch.field, event.cycle)
-            if any(_holds(curve, critical, only.orbit) for curve in curves):
+        for line, event in sources:
+            critical = Critical(CycleField(family, line.forced, line.present), event)
+            only = _in_plane(critical.field, line, event.cycle)
+            if any(curve.holds(critical, only.orbit) for curve in curves):
                 continue
-            beside = _in_plane(critical.field, branch.field, event.beside or event.cycle)
-            seed = critical.adapt(critical.correct(beside.orbit, beside.directions))
-            if seed and inside(seed) and not critical.has_left(seed):
-                _add(curves, CycleCurve(critical, follow(critical, seed, _FIRST_STEP)))
+            regular = _in_plane(critical.field, line, event.beside or event.cycle)
+            seed = critical.adapt(critical.correct(regular.orbit, regular.directions))
+            if seed and seed.inside and not critical.has_left(seed):
+                curves = _with_curve(curves, CycleCurve(critical, follow(critical, seed, _FIRST_STEP)))
             else:
-                lost.append(CycleCurve(critical, Path(only, [], (CycleEnd.STALLED, CycleEnd.STALLED))))
-        curves += [one for one in lost if not any(_holds(c, one.critical, one.path.first.orbit) for c in curves)]
+                lost.append(CycleCurve(critical, Path(first=only, arcs=[], ends=(Ending.STALLED, Ending.STALLED))))
+        curves += [one for one in lost if not any(curve.holds(one.critical, one.path.first.orbit) for curve in curves)]
     return sorted(curves, key=lambda curve: (curve.critical.kind, *curve.critical.field.present[::-1]))
 
 
-def _seeds(branch: Branch) -> list[Event]:
+def _sources(branch: CycleBranch) -> list[_CurveSource]:
     """A branch's bifurcations. A branch point is taken from the branch on which its multiplier crosses 1."""
-    kept = [e for e in branch.events if e.kind != CycleBifurcation.CYCLE_BRANCH or e.group is not None or e.beside]
-    endless = [side for side, end in enumerate(branch.path.ends) if end == CycleEnd.INFINITE_PERIOD]
-    return kept + [Event(CycleBifurcation.INFINITE_PERIOD, 0, branch.outer(side)) for side in endless]
+    found = [
+        event
+        for event in branch.events
+        if event.kind != CycleBifurcation.CYCLE_BRANCH or event.group is not None or event.beside
+    ]
+    for side, ending in enumerate(branch.path.ends):
+        if ending == Ending.INFINITE_PERIOD:
+            found.append(Event(kind=CycleBifurcation.INFINITE_PERIOD, position=0, cycle=branch.outer(side)))
+    return [_CurveSource(line=branch.field, event=event) for event in found]
 
 
-def _in_plane(plane: Field, line: Field, cycle: Cycle) -> Cycle:
+def _in_plane(plane: CycleField, line: CycleField, cycle: Cycle) -> Cycle:
     """A cycle of a line, with both parameters free. It heads off the line, and its old tangent leads off the curve."""
     along = plane.family.free.index(line.family.free[0])
-    shares, heading = plane.shares(line.family.theta[list(plane.family.free)]), np.zeros(2)
-    shares[along], heading[along] = cycle.orbit.shares[0], cycle.heading[0]
+    shares = plane.shares(line.family.theta[list(plane.family.free)])
+    shares[along] = cycle.orbit.shares[0]
     orbit = cycle.orbit.with_shares(shares)
-    directions = np.array([orbit.along(1 - along), np.concatenate([cycle.tangent[:-1], heading])])
-    return Corrector(plane).inspect(orbit, directions)
+    heading = np.zeros(2)
+    heading[along] = cycle.heading[0]
+    old_tangent = cycle.orbit.parts(cycle.tangent)._replace(shares=heading).joined()
+    return Corrector(plane).inspect(orbit, np.array([orbit.along(1 - along), old_tangent]))
 
 
-def _heading(cycle: Cycle, tangent: np.ndarray) -> Cycle:
+def _with_tangent(cycle: Cycle, tangent: Change) -> Cycle:
     """The cycle with this tangent, and with its other direction at right angles to it."""
-    metric, across = cycle.metric, cycle.directions[1]
+    metric = cycle.metric
+    _, across = cycle.directions
     tangent = tangent / metric.length(tangent)
     across = across - (metric.scaled(across) @ metric.scaled(tangent)) * tangent
     return dataclasses.replace(cycle, directions=np.array([tangent, across / metric.length(across)]))
 
 
-def _add(curves: list[CycleCurve], new: CycleCurve) -> None:
-    """Add a curve, unless it is part of a known one, and drop those that are part of it."""
-
-    def part_of(part: CycleCurve, whole: CycleCurve) -> bool:
-        return bool(np.mean([_holds(whole, part.critical, cycle.orbit) for cycle in part.path.cycles[::3]]) > 0.8)
-
-    if not any(part_of(new, old) for old in curves):
-        curves[:] = [*(old for old in curves if not part_of(old, new)), new]
+def _with_curve(curves: list[CycleCurve], new: CycleCurve) -> list[CycleCurve]:
+    """The curves with a new one, unless it is part of a known one, and without those that are part of it."""
+    if any(new.is_part_of(old) for old in curves):
+        return curves
+    return [*(old for old in curves if not old.is_part_of(new)), new]
 
 
-def _holds(curve: CycleCurve, critical: Critical, orbit: Orbit) -> bool:
-    """Whether a curve passes through these parameters with this period. Mirror images thus make one curve."""
-    own, path = curve
-    same_face = np.array_equal(own.field.present, critical.field.present)
-    if not (same_face and own.kind == critical.kind and own.group == critical.group):
+def _spans_period(arc: CycleArc, period: float) -> bool:
+    logs = np.log([cycle.orbit.period / period for cycle in arc])
+    return bool(logs.min() - _SAME_PERIOD < 0 < logs.max() + _SAME_PERIOD)
+
+
+def _passes(arc: CycleArc, shares: Shares) -> bool:
+    start = arc.start.orbit
+    if not np.abs(start.shares - shares).max() < _STEP_REACH:
         return False
-    for step in path.steps:
-        a, b = step.a.orbit, step.b.orbit
-        periods = np.log([a.period / orbit.period, b.period / orbit.period])
-        timed = (
-            own.kind == CycleBifurcation.INFINITE_PERIOD
-            or periods.min() - _SAME_PERIOD < 0 < periods.max() + _SAME_PERIOD
-        )
-        if timed and np.abs(a.shares - orbit.shares).max() < 0.05:
-            places = a.shares + np.linspace(0, 1, 64)[:, None] ** np.arange(1, 4) @ step.cubic()[:, -2:]
-            if np.abs(places - orbit.shares).max(axis=1).min() < _SAME_PLACE:
-                return True
-    return False
+    powers = np.linspace(0, 1, _PLACES_IN_A_STEP)[:, None] ** np.arange(1, 4)
+    places = start.shares + powers @ np.array([start.parts(term).shares for term in cubic(arc)])
+    return bool(np.abs(places - shares).max(axis=1).min() < _SAME_PLACE)

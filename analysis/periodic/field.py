@@ -1,148 +1,204 @@
 """The field that cycles are computed in: one extinction face, in scaled coordinates, without explicit time.
 
 A population that is present is the logarithm of its share of the box, an angle is in turns, and any other state is in
-boxes. Under forcing, time in forcing periods is one more angle. One small kernel is compiled for each model.
+boxes. Under forcing, time in forcing periods is one more angle, the *clock*, which comes last. One small kernel is
+compiled for each model. On a face that is not invariant the rates are NaN, so no cycle is found there.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
+from basinscope.analysis.arrays import Indices, State, StateMask, Vectors
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.derivatives import LIFT, MOST_FREE, TRACE, Family, PerParameter, theta_from
 from basinscope.analysis.integration.chart import DEEP, chart_of
 from basinscope.analysis.integration.field import box_points
+from basinscope.analysis.periodic.shapes import Coordinates, Shares
 from basinscope.models.system import System
 
 _BATCH = 256  # states in one call of the kernel: enough for most orbits
-_LIFT, _TRACE = 1e-140, 1e-60  # an absent population is lifted to where sqrt(x) has a slope; what that leaves is nil
 _NUDGE = 1e-6  # of a range, for differences
+# Which population feeds which is tried at this many states, and at this share of each range.
+_PROBES = 16
+_GENERIC_SHARE = 0.37
 
 
 class Rates(NamedTuple):
     """The field at several states, which run along the leading axes."""
 
-    rates: np.ndarray
-    jacobian: np.ndarray
-    by_shares: np.ndarray  # derivatives by the free parameters, each as a share of its range
-    invasion: np.ndarray  # the Jacobian of the absent populations
+    rates: Coordinates
+    jacobian: Float[np.ndarray, "... n n"]
+    by_shares: Float[np.ndarray, "... n free"]  # derivatives by the free parameters, each as a share of its range
+    invasion: Float[np.ndarray, "... absent absent"]  # the Jacobian of the absent populations
 
 
-class Field:
+class _KernelOutput(NamedTuple):
+    """The field in all of the model's states and the clock, absent populations included."""
+
+    jacobian: Float[np.ndarray, "... all all"]
+    rates: Float[np.ndarray, "... all"]
+    by_values: Float[np.ndarray, "... all free"]
+
+
+class CycleField:
     """The motion of the `present` states, as the free parameters of `family` vary."""
 
-    def __init__(self, family: Family, forced: bool, present: np.ndarray) -> None:
-        system, clock = family.system, np.ones(int(forced), bool)
-        self.family, self.forced, self.present = family, forced, present
-        self._own, self._absent = np.flatnonzero(np.r_[present, clock]), np.flatnonzero(~present)
+    def __init__(self, family: Family, forced: bool, present: StateMask) -> None:
+        system = family.system
+        clock = np.ones(int(forced), bool)
+        self.family = family
+        self.forced = forced
+        self.present = present
+        self._own = np.flatnonzero(np.r_[present, clock])
+        self._absent = np.flatnonzero(~present)
+        self._scale = _scale(system)[present]
+
         self.n = len(self._own)
+        self.states = slice(len(self._scale))  # the coordinates other than the clock
         self.logged = np.r_[system.population[present], ~clock]
         self.angle = np.r_[system.angle[present], clock]
-        self._scale = _scale(system)[present]
-        chart, chosen = chart_of(system), np.zeros((2, len(family.theta)))
-        chosen[range(len(family.free)), family.free] = 1
+
+        chart = chart_of(system)
         floor = np.where(chart.logged, chart.floor, DEEP) - np.log(system.width)
-        fixed = family.theta * (1 - chosen.sum(axis=0))
-        self._constants = np.concatenate([system.population & present, floor, fixed, *chosen])
+        self._constants = np.concatenate([system.population & present, floor, family.theta_terms])  # see `_kernel`
 
-    def on_face(self, present: np.ndarray) -> "Field":
-        return Field(self.family, self.forced, present)
+    def on_face(self, present: StateMask) -> "CycleField":
+        return CycleField(self.family, self.forced, present)
 
-    def values(self, shares: np.ndarray) -> np.ndarray:
+    def same_face(self, other: "CycleField") -> bool:
+        return np.array_equal(self.present, other.present)
+
+    def values(self, shares: Shares) -> PerParameter:
         """The free parameters, from their shares of the ranges."""
-        low, high = self.family.low, self.family.high
-        return np.where(shares == 1, high, low + shares * (high - low))
+        family = self.family
+        return np.where(shares == 1, family.high, family.low + shares * family.span)
 
-    def shares(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray((values - self.family.low) / (self.family.high - self.family.low))
+    def shares(self, values: PerParameter) -> Shares:
+        return np.asarray((values - self.family.low) / self.family.span)
 
-    def encode(self, states: np.ndarray) -> np.ndarray:
+    def encode(self, states: Vectors) -> Coordinates:
         """The coordinates of the model's states, at time zero."""
         u = np.zeros((*states.shape[:-1], self.n))
-        u[..., : len(self._scale)] = states[..., self.present] / self._scale
+        u[..., self.states] = states[..., self.present] / self._scale
         u[..., self.logged] = np.log(np.maximum(u[..., self.logged], np.finfo(float).tiny))
         return u
 
-    def decode(self, u: np.ndarray) -> np.ndarray:
+    def decode(self, u: Coordinates) -> Vectors:
         """The model's states. Angles are not wrapped."""
         states = np.zeros((*u.shape[:-1], len(self.present)))
-        states[..., self.present] = self.in_boxes(u)[..., : len(self._scale)] * self._scale
+        states[..., self.present] = self.in_boxes(u)[..., self.states] * self._scale
         return states
 
-    def in_boxes(self, u: np.ndarray) -> np.ndarray:
+    def in_boxes(self, u: Coordinates) -> Coordinates:
         return np.where(self.logged, np.exp(u * self.logged), u)
 
-    def at(self, u: np.ndarray, shares: np.ndarray) -> Rates:
-        table, own, absent = self._table(u, shares), self._own, self._absent
-        n = table.shape[-2]
-        by_shares = table[..., n + 1 : n + 1 + len(shares)] * (self.family.high - self.family.low)
+    def at(self, u: Coordinates, shares: Shares) -> Rates:
+        jacobian, rates, by_values = self._evaluate(u, shares)
+        by_shares = by_values * self.family.span
         if not np.isfinite(by_shares).all():
             # A fixed parameter without a derivative, such as k in x^k for x < 0, spoils those of the free ones.
-            ends = [[self._table(u, shares + h)[..., n] for h in (-h, h)] for h in _NUDGE * np.eye(len(shares))]
-            by_shares = np.stack([(after - before) / (2 * _NUDGE) for before, after in ends], axis=-1)
+            by_shares = self._differences(u, shares)
+        own = self._own
+        absent = self._absent
         if not len(absent):
-            return Rates(table[..., n], table[..., :n], by_shares, table[..., :0, :0])
-        inner = table[..., own, :]
-        if np.abs(table[..., absent, n]).max() > _TRACE:  # something feeds an absent population
-            inner = inner * np.nan
-        return Rates(inner[..., n], inner[..., own], by_shares[..., own, :], table[..., absent, :][..., absent])
+            return Rates(rates=rates, jacobian=jacobian, by_shares=by_shares, invasion=jacobian[..., :0, :0])
+
+        own_rates = rates[..., own]
+        own_jacobian = jacobian[..., own, :][..., own]
+        if np.abs(rates[..., absent]).max() > TRACE:  # something feeds an absent population
+            own_rates = own_rates * np.nan
+            own_jacobian = own_jacobian * np.nan
+        return Rates(
+            rates=own_rates,
+            jacobian=own_jacobian,
+            by_shares=by_shares[..., own, :],
+            invasion=jacobian[..., absent, :][..., absent],
+        )
 
     @functools.cached_property
-    def feeds(self) -> np.ndarray:
+    def feeds(self) -> Bool[np.ndarray, "absent absent"]:
         """Whether an absent population, by row, is fed by another, by column."""
-        u = self.encode(box_points(self.family.system, 16))
-        u[:, len(self._scale) :] = np.linspace(0, 1, len(u))[:, None]
-        return np.asarray((np.abs(self.at(u, np.full(len(self.family.free), 0.37)).invasion) > _TRACE).any(axis=0))
+        u = self.encode(box_points(self.family.system, _PROBES))
+        if self.forced:
+            u[:, -1] = np.linspace(0, 1, len(u))
+        invasion = self.at(u, np.full(len(self.family.free), _GENERIC_SHARE)).invasion
+        return np.asarray((np.abs(invasion) > TRACE).any(axis=0))
 
     @functools.cached_property
-    def groups(self) -> list[np.ndarray]:
+    def groups(self) -> list[Indices]:
         """The absent populations, in groups that feed each other, such as the stages of one species."""
         if not len(self._absent):
             return []
         count, group = connected_components(self.feeds, connection="strong")
         return [np.flatnonzero(group == i) for i in range(count)]
 
-    def _table(self, u: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """For each state a row per rate: the Jacobian, the rate, and its derivatives by two parameters."""
-        flat, kernel = u.reshape(-1, self.n), _kernel(self.family.system, self.forced)
-        n = len(self.present) + self.forced
-        block = np.full((-(-len(flat) // _BATCH) * _BATCH, n), _LIFT)
-        block[: len(flat), self._own] = flat
-        constants = np.concatenate([self.values(shares), np.zeros(2 - len(shares)), self._constants])
-        parts = [np.asarray(kernel(part, constants)) for part in block.reshape(-1, _BATCH, n)]
-        return np.concatenate(parts)[: len(flat)].reshape(*u.shape[:-1], n, n + 3)
+    def _differences(self, u: Coordinates, shares: Shares) -> Float[np.ndarray, "... all free"]:
+        columns = []
+        for nudge in _NUDGE * np.eye(len(shares)):
+            before = self._evaluate(u, shares - nudge).rates
+            after = self._evaluate(u, shares + nudge).rates
+            columns.append((after - before) / (2 * _NUDGE))
+        return np.stack(columns, axis=-1)
+
+    def _evaluate(self, u: Coordinates, shares: Shares) -> _KernelOutput:
+        kernel = _kernel(self.family.system, self.forced)
+        constants = np.concatenate([self.values(shares), self.family.spare, self._constants])
+        size = len(self.present) + self.forced
+        flat = u.reshape(-1, self.n)
+        padded = np.full((math.ceil(len(flat) / _BATCH) * _BATCH, size), LIFT)
+        padded[: len(flat), self._own] = flat
+
+        tables = [np.asarray(kernel(batch, constants)) for batch in padded.reshape(-1, _BATCH, size)]
+        table = np.concatenate(tables)[: len(flat)].reshape(*u.shape[:-1], size, size + 1 + MOST_FREE)
+        return _KernelOutput(
+            jacobian=table[..., :size],
+            rates=table[..., size],
+            by_values=table[..., size + 1 : size + 1 + len(shares)],
+        )
 
 
-def _scale(system: System) -> np.ndarray:
+def _scale(system: System) -> State:
     return np.where(system.angle, 2 * np.pi, system.width)
 
 
 @functools.lru_cache(maxsize=64)
 def _kernel(system: System, forced: bool) -> Kernel:
-    """It always takes two free parameters, and the face as data, so that all branches and curves share it."""
-    n, scale = system.n, _scale(system)
+    """From a batch of coordinates to a table for each, whose columns are the fields of `_KernelOutput` in turn.
 
-    def table(u: jax.Array, constants: jax.Array) -> jax.Array:
-        free, logged, floor, thetas = jnp.split(constants, [2, 2 + n, 2 + 2 * n])
-        fixed, first, second = thetas.reshape(3, -1)
+    The constants are the padded free parameters, the mask of logarithms, their floors, and the family's `theta_terms`.
+    The face is thus data, so that all branches and curves share one kernel.
+    """
+    n = system.n
+    scale = _scale(system)
 
-        def rates(u: jax.Array, free: jax.Array) -> jax.Array:
-            theta, size, y = fixed + free[0] * first + free[1] * second, jnp.ones(n), u[:n]
+    def table(u: Float[Array, " all"], constants: Float[Array, " constants"]) -> Float[Array, "all all+3"]:
+        free, logged, floor, terms = jnp.split(constants, [MOST_FREE, MOST_FREE + n, MOST_FREE + 2 * n])
+
+        def rates(u: Float[Array, " all"], free: Float[Array, " 2"]) -> Float[Array, " all"]:
+            theta = theta_from(free, terms)
+            in_boxes = u[:n]
+            size = jnp.ones(n)
             if system.population.any():
-                size = jnp.exp(jnp.where(logged > 0, jnp.maximum(y, floor), 0.0))
-                y = jnp.where(logged > 0, size, y)
+                size = jnp.exp(jnp.where(logged > 0, jnp.maximum(in_boxes, floor), 0.0))
+                in_boxes = jnp.where(logged > 0, size, in_boxes)
             if not forced:
-                return system.rhs(np.zeros(()), y * scale, theta) / (size * scale)
+                return system.rhs(np.zeros(()), in_boxes * scale, theta) / (size * scale)
             period = system.period(theta)
-            return jnp.append(system.rhs(u[n] * period, y * scale, theta) / (size * scale), 1 / period)
+            of_states = system.rhs(u[n] * period, in_boxes * scale, theta) / (size * scale)
+            return jnp.append(of_states, 1 / period)
 
         return jnp.column_stack([jax.jacfwd(rates, 0)(u, free), rates(u, free), jax.jacfwd(rates, 1)(u, free)])
 
-    def tables(block: jax.Array, constants: jax.Array) -> jax.Array:
-        return jax.vmap(table, in_axes=(0, None))(block, constants)
+    def tables(
+        batch: Float[Array, "batch all"], constants: Float[Array, " constants"]
+    ) -> Float[Array, "batch all all+3"]:
+        return jax.vmap(table, in_axes=(0, None))(batch, constants)
 
     return Kernel(tables)

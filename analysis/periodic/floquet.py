@@ -1,34 +1,43 @@
 """Floquet multipliers, as complex logarithms, from the matrices that carry an offset across each interval.
 
-The direction of the flow is removed at every point of the mesh, so the multiplier 1 that it gives is never computed.
-The eigenvalues of a product are trusted only near the largest. Their subspace is then split off, factor by factor, and
-the rest are found from what remains. So a multiplier near 1 is as accurate beside one of 1e100 as it is alone.
+1. The direction of the flow is removed at every point of the mesh, so the multiplier 1 that it gives is never computed.
+2. The matrices are multiplied. The eigenvalues of the product are trusted only near the largest.
+3. Their subspace is split off, factor by factor, and the rest are found in the same way from what remains.
+
+So a multiplier near 1 is as accurate beside one of 1e100 as it is alone. A single multiplier needs none of this: it
+comes from Liouville's formula. On a canard that the mesh does not resolve, several multipliers are only estimates.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import schur
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from basinscope.analysis.periodic.collocation import Linearised, integrals, respond
-from basinscope.analysis.periodic.field import Field
+from basinscope.analysis.arrays import Indices, Matrices, Matrix
+from basinscope.analysis.linalg import NONZERO
+from basinscope.analysis.periodic.collocation import Condensed, integrals, respond
+from basinscope.analysis.periodic.field import CycleField
 from basinscope.analysis.periodic.orbit import Metric, Orbit
+from basinscope.analysis.periodic.shapes import IntervalVectors, Logs, NodeMatrices, PerNode
 
 NOISE = 1e-7  # a multiplier this close to the unit circle is on neither side
 CRITICAL = 0.02  # and one that is further than this is at no bifurcation
+_BLUR_OF_CRITICAL = 100  # times the critical multiplier's distance from the circle: the error of the others
 _TRUSTED = 1e-6  # of a product's largest eigenvalue: rounding leaves one of this size about nine digits
 _UNRESOLVED = -14.0  # the mesh is not asked to resolve a decay beyond this logarithm
+_LOG_OF_ZERO = -1e300  # finite, so that it can be computed with
 
 
 class Spectrum(NamedTuple):
     """The logarithms of a cycle's multipliers, largest first in each part, without that of the flow's direction."""
 
-    own: np.ndarray  # of offsets within the cycle's face
-    invaders: list[np.ndarray]  # of each group of absent populations
+    own: Logs  # of offsets within the cycle's face
+    invaders: list[Logs]  # of each group of absent populations
 
     @property
-    def logs(self) -> np.ndarray:
+    def logs(self) -> Logs:
         return np.concatenate([self.own, *self.invaders])
 
     @property
@@ -36,90 +45,129 @@ class Spectrum(NamedTuple):
         return not (self.logs.real > -NOISE).any()
 
     @property
+    def margin(self) -> float:
+        """How near a multiplier comes to the unit circle."""
+        return float(np.abs(self.logs.real).min(initial=np.inf))
+
+    @property
     def otherwise_stable(self) -> bool:
         """At a bifurcation: whether no multiplier is unstable, but for the critical one's error."""
-        growth = self.logs.real
-        return not (growth > min(CRITICAL, 100 * np.abs(growth).min(initial=np.inf)) + NOISE).any()
+        return not (self.logs.real > min(CRITICAL, _BLUR_OF_CRITICAL * self.margin) + NOISE).any()
 
 
-def spectrum(field: Field, linear: Linearised, metric: Metric) -> Spectrum:
-    orbit, invaders = linear.orbit, []
-    for group in field.groups:
-        jacobian = linear.field.invasion[..., group, :][..., group]
-        total = _expansion(orbit, jacobian)
-        invaders.append(_logs(respond(orbit, jacobian)[:, :, -1], total) if len(group) > 1 else np.array([total + 0j]))
-    total = _expansion(orbit, linear.field.jacobian)
-    if field.n <= 2:
-        return Spectrum(np.full(field.n - 1, total + 0j), invaders)
-    if orbit.gauss.any():
-        return Spectrum(_frozen(orbit, linear.field.jacobian), invaders)
-    previous = np.arange(-1, len(metric.unit) - 1)
-    transfers = linear.transfers * metric.unit[previous, None] / metric.unit[..., None]
-    if field.forced:
-        return Spectrum(_logs(transfers[:, :-1, :-1], total), invaders)
-    across = _complement(orbit.velocity / metric.unit)
-    return Spectrum(_logs(across.swapaxes(1, 2) @ transfers @ across[previous], total), invaders)
+def spectrum(field: CycleField, system: Condensed, metric: Metric) -> Spectrum:
+    invaders = [_invader_logs(system, group) for group in field.groups]
+    return Spectrum(own=_own_logs(field, system, metric), invaders=invaders)
 
 
-def product(factors: np.ndarray) -> tuple[np.ndarray, float]:
+def product(factors: Matrices) -> tuple[Matrix, float]:
     """The product, last factor leftmost, as a matrix of moderate size and the logarithm of a scale."""
     scale = 0.0
     while len(factors) > 1:
-        even = len(factors) // 2 * 2
-        factors = np.concatenate([factors[1:even:2] @ factors[:even:2], factors[even:]])
-        sizes = np.abs(factors).max(axis=(1, 2), keepdims=True) + 1e-300
-        factors, scale = factors / sizes, scale + np.log(sizes).sum()
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+        sizes = np.abs(factors).max(axis=(1, 2), keepdims=True) + NONZERO
+        factors = factors / sizes
+        scale = scale + np.log(sizes).sum()
     return factors[0], scale
 
 
-def product_logs(factors: np.ndarray) -> np.ndarray:
+def product_logs(factors: Matrices) -> Logs:
     """The logarithms of the eigenvalues of a product, largest first."""
     matrix, scale = product(factors)
     values = np.linalg.eigvals(matrix).astype(complex)
     values = values[np.argsort(-np.abs(values))]
-    least = _TRUSTED * np.abs(values[0])
-    logs = np.log(values[np.abs(values) >= least] + 1e-300) + scale
+    sizes = np.abs(values)
+    least_trusted = _TRUSTED * sizes[0]
+    logs = np.log(values[sizes >= least_trusted] + NONZERO) + scale
     kept = len(logs)
     if kept == len(values):
         return logs
     if kept == len(values) - 1:
-        signs, sizes = np.linalg.slogdet(factors)
-        negative = signs.prod() * np.cos(logs.imag.sum()) < 0
-        return np.append(logs, complex(max(sizes.sum(), -1e300) - logs.real.sum(), np.pi * negative))
-    cut = np.sqrt(np.abs(values[kept - 1]) * max(np.abs(values[kept]), _TRUSTED * least))
-    first = basis = schur(matrix, sort=lambda real, imaginary: np.hypot(real, imaginary) > cut)[1]
-    rest = []
+        return np.append(logs, _last_log(factors, logs))
+    cut = np.sqrt(sizes[kept - 1] * max(sizes[kept], _TRUSTED * least_trusted))
+    return np.append(logs, product_logs(_deflated(factors, matrix, kept, cut)))
+
+
+def _last_log(factors: Matrices, others: Logs) -> complex:
+    """The one eigenvalue that is left, from the determinants."""
+    signs, log_sizes = np.linalg.slogdet(factors)
+    negative = signs.prod() * np.cos(others.imag.sum()) < 0
+    return complex(max(log_sizes.sum(), _LOG_OF_ZERO) - others.real.sum(), np.pi * negative)
+
+
+def _deflated(factors: Matrices, matrix: Matrix, kept: int, cut: float) -> Matrices:
+    """Smaller factors, whose product lacks the `kept` eigenvalues of their product `matrix` that lie above `cut`.
+
+    A basis that begins with the subspace of those is carried round the lap, and made orthonormal after each factor.
+    """
+    _, first_basis, _ = schur(matrix, sort=lambda real, imaginary: np.hypot(real, imaginary) > cut)
+    basis = first_basis
+    corners = []
     for factor in factors:
         packed, reflectors, *_ = dgeqrf(factor @ basis)
-        basis = dorgqr(packed, reflectors)[0]
-        rest.append(packed[kept:, kept:])
-    return np.append(logs, product_logs(np.array([*np.triu(rest), (first.T @ basis)[kept:, kept:]])))
+        basis, *_ = dorgqr(packed, reflectors)
+        corners.append(packed[kept:, kept:])
+    back_to_first = (first_basis.T @ basis)[kept:, kept:]
+    return np.array([*np.triu(corners), back_to_first])
 
 
-def _expansion(orbit: Orbit, jacobian: np.ndarray) -> float:
+def _own_logs(field: CycleField, system: Condensed, metric: Metric) -> Logs:
+    orbit = system.orbit
+    total = _expansion(orbit, system.field.jacobian)
+    if field.n <= 2:
+        return np.full(field.n - 1, total + 0j)
+    if orbit.gauss.any():
+        return _frozen_logs(orbit, system.field.jacobian)
+    previous = np.arange(-1, orbit.intervals - 1)
+    transfers = system.transfers * metric.unit[previous, None] / metric.unit[..., None]
+    if field.forced:  # the multiplier 1 is then the clock's
+        return _logs(transfers[:, field.states, field.states], total)
+    across = _complement(orbit.velocity / metric.unit)
+    return _logs(across.swapaxes(1, 2) @ transfers @ across[previous], total)
+
+
+def _invader_logs(system: Condensed, group: Indices) -> Logs:
+    jacobian = system.field.invasion[..., group, :][..., group]
+    total = _expansion(system.orbit, jacobian)
+    if len(group) == 1:
+        return np.array([total + 0j])
+    transfers = respond(system.orbit, jacobian)[:, :, -1]
+    return _logs(transfers, total)
+
+
+def _over_lap(orbit: Orbit, rate: PerNode) -> float:
+    return float(integrals(orbit, rate)[:, -1].sum())
+
+
+def _expansion(orbit: Orbit, jacobian: NodeMatrices) -> float:
     """The logarithm of the product of the multipliers, by Liouville's formula."""
-    return float(integrals(orbit, np.trace(jacobian, axis1=-2, axis2=-1))[:, -1].sum())
+    return _over_lap(orbit, np.trace(jacobian, axis1=-2, axis2=-1))
 
 
-def _frozen(orbit: Orbit, jacobian: np.ndarray) -> np.ndarray:
+def _frozen_logs(orbit: Orbit, jacobian: NodeMatrices) -> Logs:
     """Estimates for a canard that the mesh does not resolve: the integral of each local rate, but for the slowest."""
     rates = np.linalg.eigvals(jacobian)
-    fast = np.sort(np.take_along_axis(rates, np.argsort(np.abs(rates), axis=-1)[..., 1:], axis=-1).real, axis=-1)
-    return np.array([integrals(orbit, rate)[:, -1].sum() for rate in np.moveaxis(fast, -1, 0)[::-1]], complex)
+    by_speed = np.argsort(np.abs(rates), axis=-1)
+    fast = np.sort(np.take_along_axis(rates, by_speed[..., 1:], axis=-1).real, axis=-1)
+    largest_first = np.moveaxis(fast, -1, 0)[::-1]
+    return np.array([_over_lap(orbit, rate) for rate in largest_first], complex)
 
 
-def _logs(factors: np.ndarray, total: float) -> np.ndarray:
+def _logs(factors: Matrices, total: float) -> Logs:
     """Collocation understates a very fast decay, so the least multiplier then comes from the product of all."""
     logs = product_logs(factors)
-    least = total - logs[:-1].real.sum()
-    if max(least, logs[-1].real) < _UNRESOLVED and logs[-1].real < logs[-2].real:
-        logs[-1] = complex(min(least, logs[-2].real), np.pi * (np.cos(logs[:-1].imag.sum()) < 0))
+    others = logs[:-1]
+    least = total - others.real.sum()
+    if max(least, logs[-1].real) < _UNRESOLVED and logs[-1].real < others[-1].real:
+        negative = np.cos(others.imag.sum()) < 0
+        logs[-1] = complex(min(least, others[-1].real), np.pi * negative)
     return logs
 
 
-def _complement(vectors: np.ndarray) -> np.ndarray:
+def _complement(vectors: IntervalVectors) -> Float[np.ndarray, "intervals n n-1"]:
     """Orthonormal columns at right angles to each vector, by Householder's reflection."""
-    mirror = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
+    mirror = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + NONZERO)
     mirror[:, 0] += np.where(mirror[:, 0] < 0, -1, 1)
     scale = 2 / (mirror**2).sum(axis=1)[:, None, None]
     return np.asarray(np.eye(vectors.shape[1])[:, 1:] - scale * mirror[:, :, None] * mirror[:, None, 1:])

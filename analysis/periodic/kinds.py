@@ -1,4 +1,4 @@
-"""The categories of points and ends. Their values continue those of equilibria, so that one dataset can hold both."""
+"""The kinds of bifurcation of cycles. Their values continue those of equilibria, so that one dataset can hold both."""
 
 from enum import IntEnum
 
@@ -15,17 +15,3 @@ class CycleBifurcation(IntEnum):
 
 
 CurveKind = IntEnum("CurveKind", {kind.name: int(kind) for kind in (*Bifurcation, *CycleBifurcation)})  # type: ignore[misc]
-
-
-class CycleEnd(IntEnum):
-    """Why a branch or curve of cycles stops."""
-
-    RANGE = 0
-    JOINS = 1
-    CLOSED = 2
-    UNBOUNDED = 3
-    STALLED = 4
-    TOO_LONG = 5
-    BOUNDARY = 6  # a population reaches zero
-    HOPF = 7
-    INFINITE_PERIOD = 8

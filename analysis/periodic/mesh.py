@@ -1,88 +1,143 @@
 """How finely an orbit must be divided, and its transfer to a mesh that does so.
 
-The mesh resolves the orbit's shape, and also each mode of the linearised flow that lasts long enough to show in a
-multiplier. On a canard of a very stiff model that would take too many intervals. Only the onset of growth is then
-resolved.
+An interval's *load* is the number of intervals that it should be cut into. It is the largest of what these ask for:
+
+1. The orbit's shape: the last coefficient of each polynomial must be small.
+2. Each mode of the linearised flow that lasts long enough to show in a multiplier.
+3. Its neighbours, which should not be far shorter.
+
+A new mesh shares the load equally. On a canard of a very stiff model, the modes would take too many intervals. Only
+the onset of growth is then resolved, and the multipliers are estimates.
 """
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 
-from basinscope.analysis.periodic.orbit import COEFFICIENTS, DEGREE, Metric, Orbit, node_times, with_starts
+from basinscope.analysis.linalg import NONZERO
+from basinscope.analysis.periodic.orbit import (
+    COEFFICIENTS,
+    DEGREE,
+    Metric,
+    Orbit,
+    OrbitParts,
+    node_times,
+    with_starts,
+)
+from basinscope.analysis.periodic.shapes import Change, Directions, IntervalMask, IntervalMatrices, Mesh, PerInterval
 
-FEWEST, MOST = 8, 3000  # intervals
+FEWEST = 8  # intervals
+MOST = 3000
+SOLVER_STEPS = 8  # of an integrator, that make one interval of a first mesh
+
 _TOLERANCE = 1.5e-6  # in units, for a polynomial's last coefficient. The error at the mesh is about its square
 _LONGEST = 3.2  # an interval's duration times a mode's rate: the mode is then carried across it to 1e-7
 _LASTING = 10.0  # e-folds of decay in a lap that are resolved, besides those that may have to offset growth
 _AFFORDABLE = 50  # intervals for growth alone, beyond those that the shape needs
 _GRADING = 3.0  # the most that neighbouring intervals should differ by
-_AIM, _OVERFULL, _WASTEFUL = 0.8, 1.25, 0.55  # loads: of a new mesh, of any interval that ends one, and their mean
+
+# Loads.
+_AIM = 0.8  # of each interval of a new mesh
+_OVERFULL = 1.25  # a mesh is replaced if any interval has more,
+_WASTEFUL = 0.55  # or if their mean is less
 _LEAST_LOAD = 0.3  # so that a mesh is coarsened by steps, in which a feature cannot be overlooked
+_MOST_ONSET_LOAD = 1.7  # so that it is refined by steps towards the onset of growth
 
 
 class Demand(NamedTuple):
     """What an orbit asks of its mesh."""
 
-    load: np.ndarray  # how many intervals each one should be
-    growth: np.ndarray  # the fastest rate of growth in each
+    load: PerInterval
+    growth: PerInterval  # the fastest rate of growth in each
     blurred: bool  # whether that growth is left unresolved
 
 
-def demand_of(orbit: Orbit, metric: Metric, jacobian: np.ndarray) -> Demand:
+def demand_of(orbit: Orbit, metric: Metric, jacobian: IntervalMatrices) -> Demand:
     """`jacobian` is one matrix from within each interval."""
-    durations, index = orbit.durations, np.arange(len(orbit.durations))
-    unit = np.minimum(metric.unit, metric.unit[index - 1])
-    last = np.abs(COEFFICIENTS[-1] @ (orbit.pieces - orbit.pieces[:, :1]) / unit).max(axis=1)
-    load = np.maximum((last / _TOLERANCE) ** (1 / DEGREE), FEWEST * _AIM * durations / orbit.period)
+    durations = orbit.durations
+    load = _load_of_shape(orbit, metric)
     rates = np.sort(np.linalg.eigvals(jacobian), axis=1)
     growth = np.maximum(rates.real.max(axis=1), 0)
     blurred = bool(growth @ durations / _LONGEST > _AFFORDABLE + load.sum())
-    if blurred:
-        # Where the growth begins, the orbit passes from one slow manifold to another. That passage fixes the parameter.
-        onset = np.log((growth + 1e-300) / (np.minimum(growth[index - 1], growth[(index + 1) % len(index)]) + 1e-300))
-        load = np.maximum(load, np.minimum(growth * durations / _LONGEST, np.minimum(onset, 1.7)))
-    else:
-        lasting, decay = _LASTING + 2 * growth @ durations, durations @ np.maximum(-rates.real, 0)
-        pace = (np.abs(rates) * np.where(rates.real > 0, 1, lasting / np.maximum(decay, lasting))).max(axis=1)
-        load = np.maximum(load, pace * durations / _LONGEST)
-    wanted = durations / load
-    beside = _GRADING * np.minimum(wanted[index - 1], wanted[(index + 1) % len(index)])
-    return Demand(np.maximum(load, np.clip(durations / beside, _LEAST_LOAD, 1)), growth, blurred)
+    of_modes = _load_of_onset(durations, growth) if blurred else _load_of_modes(durations, rates, growth)
+    load = np.maximum(load, of_modes)
+
+    longest_allowed = _GRADING * _lesser_neighbour(durations / load)
+    of_grading = np.clip(durations / longest_allowed, _LEAST_LOAD, 1)
+    return Demand(load=np.maximum(load, of_grading), growth=growth, blurred=blurred)
 
 
 def suits(orbit: Orbit, demand: Demand) -> bool:
     """Whether the mesh can stay as it is."""
-    damped = ~orbit.gauss & (demand.growth * orbit.durations > _OVERFULL * _LONGEST)
-    wasteful = demand.load.mean() < _WASTEFUL and len(demand.load) > FEWEST
-    return not (demand.load.max() > _OVERFULL or wasteful or damped.any())
+    overfull = demand.load.max() > _OVERFULL
+    wasteful = demand.load.mean() < _WASTEFUL and orbit.intervals > FEWEST
+    damps_growth = ~orbit.gauss & (demand.growth * orbit.durations > _OVERFULL * _LONGEST)
+    return not (overfull or wasteful or damps_growth.any())
 
 
-def remeshed(orbit: Orbit, demand: Demand, changes: np.ndarray) -> tuple[Orbit, np.ndarray]:
+def remeshed(orbit: Orbit, demand: Demand, changes: Directions) -> tuple[Orbit, Directions]:
     """The orbit on a mesh that shares the load equally, and the same changes of it there."""
-    loads = np.concatenate([[0], np.cumsum(demand.load)])
-    count = max(FEWEST, int(np.ceil(loads[-1] / _AIM)))
-    mesh = np.interp(np.linspace(0, loads[-1], count + 1), loads, orbit.mesh)
+    load_so_far = np.concatenate([[0], np.cumsum(demand.load)])
+    total = load_so_far[-1]
+    count = max(FEWEST, int(np.ceil(total / _AIM)))
+    mesh = np.interp(np.linspace(0, total, count + 1), load_so_far, orbit.mesh)
     gauss = np.zeros(count, bool)
     if demand.blurred:
-        growth = np.interp(node_times(mesh), orbit.mesh[1:] - orbit.durations / 2, demand.growth)
+        middles = orbit.mesh[1:] - orbit.durations / 2
+        growth = np.interp(node_times(mesh), middles, demand.growth)
         gauss = growth.max(axis=1) * np.diff(mesh) > _LONGEST / 2
     return _transferred(orbit, changes, mesh, gauss)
 
 
-def halved(orbit: Orbit, changes: np.ndarray) -> tuple[Orbit, np.ndarray]:
-    count = len(orbit.durations)
+def halved(orbit: Orbit, changes: Directions) -> tuple[Orbit, Directions]:
+    """The orbit with each interval cut in two, and the same changes of it there."""
+    count = orbit.intervals
     mesh = np.interp(np.arange(2 * count + 1) / 2, np.arange(count + 1), orbit.mesh)
-    return _transferred(orbit, changes, mesh, np.repeat(orbit.gauss, 2))
+    return _transferred(orbit, changes, mesh, gauss=np.repeat(orbit.gauss, 2))
 
 
-def _transferred(orbit: Orbit, changes: np.ndarray, mesh: np.ndarray, gauss: np.ndarray) -> tuple[Orbit, np.ndarray]:
-    new = Orbit.through(lambda times: orbit.interpolate(orbit.pieces, times), mesh, orbit.shares, orbit.turns)
-    moved = []
-    for change in changes:
-        nodes, stretches, shares = orbit.parts(change)
-        delays = np.interp(mesh, orbit.mesh, np.concatenate([[0], np.cumsum(stretches * orbit.durations)]))
-        nodes = orbit.interpolate(with_starts(nodes), node_times(mesh).ravel())
-        moved.append(np.concatenate([nodes.ravel(), np.diff(delays) / np.diff(mesh), shares]))
+def _load_of_shape(orbit: Orbit, metric: Metric) -> PerInterval:
+    unit = np.minimum(metric.unit, metric.unit[np.arange(orbit.intervals) - 1])
+    last_coefficient = np.abs(COEFFICIENTS[-1] @ orbit.rises / unit).max(axis=1)
+    for_fewest = FEWEST * _AIM * orbit.durations / orbit.period
+    return np.maximum((last_coefficient / _TOLERANCE) ** (1 / DEGREE), for_fewest)
+
+
+def _load_of_modes(
+    durations: PerInterval, rates: Complex[np.ndarray, "intervals n"], growth: PerInterval
+) -> PerInterval:
+    """A mode that grows is resolved. One that decays by more than can last is resolved as if it decayed less."""
+    lasting = _LASTING + 2 * growth @ durations
+    decay = durations @ np.maximum(-rates.real, 0)
+    weight = np.where(rates.real > 0, 1, lasting / np.maximum(decay, lasting))
+    pace = (np.abs(rates) * weight).max(axis=1)
+    return pace * durations / _LONGEST
+
+
+def _load_of_onset(durations: PerInterval, growth: PerInterval) -> PerInterval:
+    """Where the growth begins, the orbit passes from one slow manifold to another. That passage fixes the parameter."""
+    onset = np.log((growth + NONZERO) / (_lesser_neighbour(growth) + NONZERO))
+    return np.minimum(growth * durations / _LONGEST, np.minimum(onset, _MOST_ONSET_LOAD))
+
+
+def _lesser_neighbour(values: PerInterval) -> PerInterval:
+    index = np.arange(len(values))
+    return np.minimum(values[index - 1], values[(index + 1) % len(values)])
+
+
+def _transferred(orbit: Orbit, changes: Directions, mesh: Mesh, gauss: IntervalMask) -> tuple[Orbit, Directions]:
+    new = Orbit.through(
+        lambda times: orbit.interpolate(orbit.pieces, times), mesh=mesh, shares=orbit.shares, turns=orbit.turns
+    )
+    moved = [_transferred_change(orbit, change, mesh) for change in changes]
     return dataclasses.replace(new, gauss=gauss), np.array(moved)
+
+
+def _transferred_change(orbit: Orbit, change: Change, mesh: Mesh) -> Change:
+    old = orbit.parts(change)
+    old_delays = np.concatenate([[0], np.cumsum(old.log_durations * orbit.durations)])
+    delays = np.interp(mesh, orbit.mesh, old_delays)
+    nodes = orbit.interpolate(with_starts(old.nodes), node_times(mesh).ravel())
+    return OrbitParts(nodes=nodes, log_durations=np.diff(delays) / np.diff(mesh), shares=old.shares).joined()

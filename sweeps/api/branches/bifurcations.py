@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
-from basinscope.analysis.continuation.arclength import End
+from basinscope.analysis.continuation.arclength import EquilibriumEnding
 from basinscope.analysis.continuation.branches import Branch, find_branches, follows_every_branch, outer_samples
 from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, Crossing, affects_attractor
 from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.continuation.hopf import Criticality, criticality, first_lyapunov
+from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
@@ -94,12 +95,12 @@ def checked_family(
     return family, attrs | {"branches_followed": "all" if follows_every_branch(system, effort) else "stable"}
 
 
-def end_variables(what: str, ends: Sequence[Sequence[int]], names: type[IntEnum] = End) -> dict[str, Any]:
+def end_variables(what: str, ends: Sequence[Sequence[int]], names: type[IntEnum] = EquilibriumEnding) -> dict[str, Any]:
     """Why each branch or curve stops."""
     table = np.array(ends, np.int8).reshape(-1, 2)
     return {
         f"{what}_end": ((f"{what}_index", "end"), table, flags(names)),
-        f"{what}_finished": (f"{what}_index", ~np.isin(table, [End.STALLED, End.TOO_LONG]).any(axis=1)),
+        f"{what}_finished": (f"{what}_index", ~np.isin(table, [Ending.STALLED, Ending.TOO_LONG]).any(axis=1)),
     }
 
 
@@ -139,18 +140,18 @@ def _distinct(family: Family, branches: list[Branch]) -> list[_Special]:
     return sorted(kept, key=lambda special: special.point[-1])
 
 
-def _drawn(branch: Branch, special: list[_Special]) -> tuple[np.ndarray, np.ndarray, list[End]]:
+def _drawn(branch: Branch, special: list[_Special]) -> tuple[np.ndarray, np.ndarray, list[Ending]]:
     """A branch's points with its bifurcations among them, which of them are bifurcations, and its ends."""
     face, path, ends = branch.face, branch.path, list(branch.path.ends)
     rows = {float(i): (face.decode(u), False) for i, u in enumerate(path.u)}
     rows |= {crossing.position: (face.decode(crossing.sample.u), True) for crossing in branch.crossings}
     for side, sample in enumerate(outer_samples(path)):
-        if ends[side] == End.BOUNDARY:
+        if ends[side] == Ending.BOUNDARY:
             limit = face.limit(sample)
             meetings = (s.point for s in special if s.crossing.kind == Bifurcation.BRANCH)
             meeting = min(meetings, key=lambda point: gap(face.family, limit, point), default=None)
             if meeting is not None and gap(face.family, limit, meeting) < 10 * SAME_POINT:
-                rows[side * (len(path.u) + 1) - 1], ends[side] = (meeting, True), End.JOINS
+                rows[side * (len(path.u) + 1) - 1], ends[side] = (meeting, True), Ending.JOINS
     points, marked = zip(*(rows[position] for position in sorted(rows)))
     return np.array(points), np.array(marked), ends
 

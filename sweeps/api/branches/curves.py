@@ -13,9 +13,10 @@ from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, 
 from basinscope.analysis.continuation.curves import Curve, find_curves, lines_across
 from basinscope.analysis.continuation.defining import Hopf, Special
 from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.equilibria.stability import spectrum
 from basinscope.analysis.periodic.curves import CycleCurve, find_cycle_curves
-from basinscope.analysis.periodic.kinds import CurveKind, CycleEnd
+from basinscope.analysis.periodic.kinds import CurveKind
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
@@ -105,7 +106,7 @@ def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[
 def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: list[CycleCurve]) -> dict[str, Any]:
     """The variables of the curves of equilibria, continued by those of cycles."""
     n, known = family.system.n, len(steady["curve_label"][1])
-    rows = [(known + i, critical, cycle) for i, (critical, path) in enumerate(curves) for cycle in path.cycles]
+    rows = [(known + i, critical, cycle) for i, (critical, path) in enumerate(curves) for cycle in path.points]
     own = {
         "curve": [index for index, _, _ in rows],
         "kind": [critical.kind for _, critical, _ in rows],
@@ -124,7 +125,7 @@ def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: l
     return both | {
         "kind": (*both["kind"], flags(CurveKind)),
         "period": ("point", np.append(before, [cycle.orbit.period for _, _, cycle in rows])),
-        **end_variables("curve", [*steady["curve_end"][1], *(path.ends for _, path in curves)], CycleEnd),
+        **end_variables("curve", [*steady["curve_end"][1], *(path.ends for _, path in curves)], Ending),
     }
 
 

@@ -10,7 +10,7 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.continuation import branches as equilibria
 from basinscope.analysis.continuation.derivatives import Family
-from basinscope.analysis.periodic.branches import Attractor, Diagram
+from basinscope.analysis.periodic.branches import Diagram, SweptCycle
 from basinscope.analysis.periodic.matching import SampledCycle
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.model import Model
@@ -45,7 +45,7 @@ def diagrams(
         yield diagram
 
 
-def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: int) -> list[list[Attractor]]:
+def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: int) -> list[list[SweptCycle]]:
     """The cycles that a sweep finds at a few values along each line. Under forcing, a state of rest is one too."""
     system, points = lines[0].system, [(i, value) for i, line in enumerate(lines) for value in _values(line, effort)]
     thetas = np.array(
@@ -56,7 +56,7 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
     counts = _STARTS * effort * np.where(own_value, _AT_DEFAULT, 1)
     table = _attractors(model, thetas, counts)
 
-    found: list[list[Attractor]] = [[] for _ in lines]
+    found: list[list[SweptCycle]] = [[] for _ in lines]
     resting = np.isin(table.kind, [Kind.NODE, Kind.SPIRAL]) & forced
     usable = ((table.kind == Kind.CYCLE) | resting) & (np.isfinite(periods[table.point]) == forced)
     for row in np.flatnonzero(usable):
@@ -66,7 +66,7 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
         (index, value), present = points[point], table.survives[row] | ~system.population
         shares = (value - lines[index].low) / (lines[index].high - lines[index].low)
         if present.any():
-            found[index].append(Attractor(present, SampledCycle(shares, float(period), states)))
+            found[index].append(SweptCycle(present, SampledCycle(shares, float(period), states)))
     return found
 
 

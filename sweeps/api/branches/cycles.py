@@ -8,12 +8,13 @@ import xarray as xr
 
 from basinscope.analysis.categories import flags
 from basinscope.analysis.continuation.branches import find_branches
+from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.periodic import portrait
-from basinscope.analysis.periodic.branches import Branch, Diagram, same_point
-from basinscope.analysis.periodic.correction import Corrector, Cycle
+from basinscope.analysis.periodic.branches import CycleBranch, Diagram, same_point
+from basinscope.analysis.periodic.correction import Corrector, Cycle, between
 from basinscope.analysis.periodic.events import Event
-from basinscope.analysis.periodic.field import Field
-from basinscope.analysis.periodic.kinds import CycleBifurcation, CycleEnd
+from basinscope.analysis.periodic.field import CycleField
+from basinscope.analysis.periodic.kinds import CycleBifurcation
 from basinscope.analysis.periodic.matching import passages
 from basinscope.analysis.periodic.mesh import halved
 from basinscope.models.errors import InputError
@@ -32,7 +33,7 @@ class _Row(NamedTuple):
     """One point of the dataset."""
 
     branch: int
-    field: Field
+    field: CycleField
     cycle: Cycle
     event: Event | None = None
     laps: int = 1  # a doubled branch begins with two laps of its parent
@@ -80,38 +81,38 @@ def cycles(
     return found.assign_attrs(attrs, parameter=name, range=[float(family.low[0]), float(family.high[0])])
 
 
-def _order(branch: Branch) -> tuple[float, ...]:
+def _order(branch: CycleBranch) -> tuple[float, ...]:
     """By face, then by least period. Branches whose periods all but agree stay in the order in which they are found."""
-    present, period = branch.field.present, min(cycle.orbit.period for cycle in branch.path.cycles)
+    present, period = branch.field.present, branch.least_period
     return present.sum(), *present[::-1], float(f"{period:.4g}")
 
 
 def _rows(diagram: Diagram, index: int) -> list[_Row]:
     """A branch's cycles, with its bifurcations and the cycles at the model's own value of the parameter among them."""
     branch = diagram.branches[index]
-    field, path, last = branch.field, branch.path, len(branch.path.steps)
-    rows = {float(i): _Row(index, field, cycle) for i, cycle in enumerate(path.cycles)}
+    field, path, last = branch.field, branch.path, len(branch.path.arcs)
+    rows = {float(i): _Row(index, field, cycle) for i, cycle in enumerate(path.points)}
     default = float(field.shares(field.family.theta[list(field.family.free)])[0])
-    for i, step in enumerate(path.steps):
-        for share in passages(step, 0, default):
-            if cycle := Corrector(field).land(*halved(*step.between(share)), 0, default):
+    for i, arc in enumerate(path.arcs):
+        for share in passages(arc, 0, default):
+            if cycle := Corrector(field).land(*halved(*between(arc, share)), axis=0, share=default):
                 rows[round(i + share, 4)] = _Row(index, field, cycle)  # in place of a cycle that is all but the same
     rows |= {event.position: _Row(index, field, event.cycle, event) for event in branch.events}
     for side, end in enumerate(path.ends):
-        if end == CycleEnd.INFINITE_PERIOD:
+        if end == Ending.INFINITE_PERIOD:
             cycle = branch.outer(side)
             rows[side * last] = _Row(index, field, cycle, Event(CycleBifurcation.INFINITE_PERIOD, side * last, cycle))
         elif junction := diagram.junction_at(branch, side):
-            event, laps = junction.event, 2 if end == CycleEnd.JOINS else 1
+            event, laps = junction.event, 2 if end == Ending.JOINS else 1
             place = side * (last + 2) - 1 if event.cycle is not path.first else 0
             rows[place] = _Row(index, junction.field, event.cycle, event, laps, own=junction.branch is None)
     return [rows[position] for position in sorted(rows)]
 
 
-def _ends(diagram: Diagram, branch: Branch) -> list[CycleEnd]:
+def _ends(diagram: Diagram, branch: CycleBranch) -> list[Ending]:
     """As for equilibria, a population that vanishes at a listed branch point makes the branch join another."""
     ends = enumerate(branch.path.ends)
-    return [CycleEnd.JOINS if end == CycleEnd.BOUNDARY and diagram.junction_at(branch, i) else end for i, end in ends]
+    return [Ending.JOINS if end == Ending.BOUNDARY and diagram.junction_at(branch, i) else end for i, end in ends]
 
 
 def _value(diagram: Diagram, row: _Row) -> float:
@@ -124,7 +125,7 @@ def _value(diagram: Diagram, row: _Row) -> float:
 
 def _branch_variables(model: Model, diagram: Diagram, rows: list[_Row]) -> dict[str, Any]:
     system = diagram.family.system
-    phases = int(np.clip(4 * max((len(row.cycle.orbit.durations) for row in rows), default=0), *_PHASES)) + 1
+    phases = int(np.clip(4 * max((row.cycle.orbit.intervals for row in rows), default=0), *_PHASES)) + 1
     extents = np.reshape([portrait.extent(row.field, row.cycle.orbit) for row in rows], (-1, 3, system.n))
     courses = [portrait.course(row.field, row.cycle.orbit, phases, row.laps) for row in rows]
     multipliers = np.array([portrait.multipliers(row.field, row.cycle, row.laps) for row in rows], complex)
@@ -139,11 +140,11 @@ def _branch_variables(model: Model, diagram: Diagram, rows: list[_Row]) -> dict[
         "orbit": (("point", "phase", "state"), np.reshape([states for _, states in courses], (-1, phases, system.n))),
         "orbit_time": (("point", "phase"), np.reshape([times for times, _ in courses], (-1, phases))),
         "branch_label": ("branch_index", numbered(_words(model, branch) for branch in diagram.branches)),
-        **end_variables("branch", [_ends(diagram, branch) for branch in diagram.branches], CycleEnd),
+        **end_variables("branch", [_ends(diagram, branch) for branch in diagram.branches], Ending),
     }
 
 
-def _words(model: Model, branch: Branch) -> str:
+def _words(model: Model, branch: CycleBranch) -> str:
     absent = ~branch.field.present
     return f"cycle ({face_words(model, absent)})" if absent.any() else "cycle"
 
