@@ -120,7 +120,7 @@ class NewtonIterate(NamedTuple):
 class Corrector:
     """Finds the cycles of one face, with one parameter free or none.
 
-    A `shift` is that of `Condensed.shifted`. It changes Newton's steps, but not the cycle that they lead to.
+    A `shift` is added to the growth of one lap. It changes Newton's steps, but not the cycle that they lead to.
     """
 
     def __init__(self, field: CycleField, shift: float = 0.0) -> None:
@@ -146,12 +146,16 @@ class Corrector:
         guess, directions = between(arc, share)
         return self.correct(guess, directions, tolerance)
 
+    def condensed(self, orbit: Orbit) -> Condensed:
+        return linearise(self.field, orbit)
+
     def newton(self, orbit: Orbit, normals: Directions, metric: Metric) -> Iterator[NewtonIterate]:
         """The iterates, while the steps shrink."""
         size_before = np.inf
         for _ in range(_ITERATIONS):
-            system = linearise(self.field, orbit)
-            step, directions = solve(system.shifted(self._shift) if self._shift else system, metric, normals)
+            system = self.condensed(orbit)
+            shifted = system.shifted(self._shift / orbit.intervals) if self._shift else system
+            step, directions = solve(shifted, metric, normals)
             size = metric.largest(step)
             orbit = orbit.moved(step)
             rounding = size_before / 2 < size < _ROUNDING
@@ -174,7 +178,7 @@ class Corrector:
 
     def inspect(self, orbit: Orbit, directions: Directions) -> Cycle:
         """An orbit taken as it is."""
-        return self._cycle(orbit, directions, Metric(self.field, orbit), linearise(self.field, orbit))
+        return self._cycle(orbit, directions, Metric(self.field, orbit), self.condensed(orbit))
 
     def try_inspect(self, orbit: Orbit, directions: Directions) -> Cycle | None:
         """As `inspect`, for an orbit at which the equations may have no value."""

@@ -6,7 +6,7 @@ The method is that of Skufca, Yorke and Eckhardt (2006).
 2. Both are followed until the pair is *loose*, and it is bisected again. The pair so moves along the boundary, towards
    what attracts within it: a saddle, or a cycle that repels in one direction.
 3. After each such stretch, the path's end is tried as an equilibrium, by Newton's method. If it has come back to where
-   it was before, its last lap is tried as a cycle, by collocation.
+   it was before, its last lap is tried as a cycle, by `closing`.
 
 The edge state is unresolved if the path settles on neither, as on a chaotic saddle, or if a third basin comes between
 the two of a pair.
@@ -27,7 +27,7 @@ from basinscope.analysis.equilibria.stability import ROUNDING, stability
 from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.orbits.tracing import trace
-from basinscope.analysis.periodic.closing import ClosedPath, close
+from basinscope.analysis.resilience.closing import ClosedPath, close
 from basinscope.models.system import System
 
 # Distances are shares of the box; between the two of a pair, a population's is a share of itself.
@@ -232,7 +232,7 @@ class Boundary:
             return None  # it shrank to an equilibrium
         return Edge(
             kind=EdgeKind.CYCLE,
-            line=system.wrap(cycle.outline()),
+            line=system.wrap(cycle.at(cycle.outline_times)),
             period=cycle.period / self._laps(cycle),
             growth_rate=cycle.growth / cycle.period,
         )
