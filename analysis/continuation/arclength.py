@@ -68,7 +68,7 @@ Memory = Floats  # what an evaluation needs from the last one, in order to follo
 EquilibriumEnding = IntEnum("EquilibriumEnding", {e.name: int(e) for e in Ending if e <= Ending.BOUNDARY})  # type: ignore[misc]
 
 
-class Equations(NamedTuple):
+class CurveEquations(NamedTuple):
     """F and its derivative at one value of the unknowns."""
 
     residual: Float[np.ndarray, " equations"]  # there may be more than the curve needs, if they are consistent
@@ -82,7 +82,7 @@ class Sample(NamedTuple):
 
     u: Unknowns
     tangent: Unknowns
-    at: Equations
+    at: CurveEquations
 
     def reversed(self) -> "Sample":
         return Sample(u=self.u, tangent=-self.tangent, at=self.at)
@@ -94,7 +94,7 @@ class ImplicitCurve(Protocol):
     bounded: UnknownMask  # the unknowns that stay within [0, 1]
     periodic: UnknownMask  # the unknowns that are taken modulo 1
 
-    def equations(self, u: Unknowns, memory: Memory) -> Equations: ...
+    def equations(self, u: Unknowns, memory: Memory) -> CurveEquations: ...
 
     def longest_step(self, sample: Sample) -> float: ...
 
@@ -286,7 +286,7 @@ def _wrapped(curve: ImplicitCurve, offset: Floats) -> Floats:
     return offset - np.round(offset) * curve.periodic
 
 
-def _step_and_tangent(at: Equations, normal: Unknowns) -> Float[np.ndarray, "2 unknowns"]:
+def _step_and_tangent(at: CurveEquations, normal: Unknowns) -> Float[np.ndarray, "2 unknowns"]:
     """Newton's step at right angles to `normal`, and the move along the curve that gains 1 in that direction."""
     matrix = np.vstack([at.matrix, normal])
     if not (np.isfinite(matrix).all() and np.isfinite(at.residual).all()):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.linalg import schur
 
 from basinscope.analysis.arrays import Floats, Indices, StateMask
-from basinscope.analysis.continuation.arclength import Equations, Memory, Sample, Unknowns
+from basinscope.analysis.continuation.arclength import CurveEquations, Memory, Sample, Unknowns
 from basinscope.analysis.continuation.crossings import Bifurcation
 from basinscope.analysis.continuation.derivatives import Family, FirstDerivatives, Point
 from basinscope.analysis.continuation.faces import Face, Local
@@ -54,12 +54,12 @@ class DefiningSystem(Face):
         self.block = block
         self._width = family.system.width[block]
 
-    def equations(self, u: Unknowns, memory: Memory) -> Equations:
+    def equations(self, u: Unknowns, memory: Memory) -> CurveEquations:
         local = self.local(u)
         if not np.isfinite(local.matrix).all():
             raise np.linalg.LinAlgError("The field has no derivative here.")
         conditions = self._conditions(local, memory)
-        return Equations(
+        return CurveEquations(
             residual=np.append(local.residual, conditions.values),
             matrix=np.vstack([local.matrix, conditions.gradients]),
             derivatives=local.derivatives,

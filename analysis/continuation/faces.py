@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import StateMask
-from basinscope.analysis.continuation.arclength import Equations, Memory, Sample, UnknownMask, Unknowns
+from basinscope.analysis.continuation.arclength import CurveEquations, Memory, Sample, UnknownMask, Unknowns
 from basinscope.analysis.continuation.derivatives import Family, FirstDerivatives, Point
 from basinscope.analysis.continuation.walker import Ending
 
@@ -97,9 +97,11 @@ class Face:
             matrix = np.full((max(m, 1), len(u)), np.nan)
         return Local(point=point, derivatives=derivatives, slope=slope, residual=residual, matrix=matrix)
 
-    def equations(self, u: Unknowns, memory: Memory) -> Equations:
+    def equations(self, u: Unknowns, memory: Memory) -> CurveEquations:
         local = self.local(u)
-        return Equations(residual=local.residual, matrix=local.matrix, derivatives=local.derivatives, memory=memory)
+        return CurveEquations(
+            residual=local.residual, matrix=local.matrix, derivatives=local.derivatives, memory=memory
+        )
 
     def longest_step(self, sample: Sample) -> float:
         size = np.exp(LOG_UNIT * sample.u * self.logged)
