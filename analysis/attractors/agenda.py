@@ -1,17 +1,22 @@
 """The agenda: when each parameter point is examined, how thoroughly, and which of its orbits.
 
-Examining an orbit costs far more than following it. So, after a round, a point is examined only if all of these hold:
+Examining an orbit costs far more than following it. So, after a round, a point is examined if all of these hold:
 
 1. Its traps are no longer enough: most of its orbits outlasted the round, or they are mature.
-2. Its newest trap has had the time to take orbits.
-3. Either its last examination found something, so that there may be more. Or else the round is a milestone, and
-   following its orbits has by now cost about as much as an examination. That sum grows after each one made in vain.
+2. Its traps have had the time to take orbits: the first ones since the start, and the newest since it was made.
+3. Its last examination found something, so that there may be more. Or else the round is a milestone, and an examination
+   is *paid for*: following its orbits has by now cost about as much. That interval grows after each one made in vain.
 
-The costly checks, for chaos and tori, are first due when orbits are mature, and then whenever their age has doubled.
-If an orbit recurred and they still found nothing, they wait for it to quadruple, and the cheap checks wait with them.
+Every point is examined after the last round. Scouts are there to make traps, so their point is examined after every
+round until it has an attractor that moves.
 
-A point gets more orbits examined where much was spent, or much was found. They are evenly spaced among those that are
-left. Each examination moves the choice on by the golden section of that spacing, so that it keeps falling into the
+An examination is *thorough* if it includes the costly checks, for chaos and tori. Those are first due when orbits are
+mature, then whenever their age has doubled, and also after any examination that found something. Their being due pays
+for an examination at a point that has no label yet. If an orbit recurred and they found nothing, they are next due when
+the age has quadrupled, and nothing else pays for an examination until then.
+
+A point gets more orbits examined where much was spent, or much was found. They are evenly spaced among those that
+remain. Each examination moves the choice on by the golden section of that spacing, so that it keeps falling into the
 widest gap between the earlier ones, and no orbit is passed over for ever.
 
 The agenda never labels a start with an attractor, nor changes the evidence that one needs. But it does decide whether
@@ -27,16 +32,17 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.attractors.timetable import Round
 from basinscope.analysis.rows import rank_in_group
 
+FIRST_LOOK = 1024  # the age before which known traps take orbits faster than examining would find more
 _OUTLASTING = 0.6  # the share of a point's orbits that outlast a round, above which its traps are no longer enough
-_TO_TAKE_ORBITS = 1 / 4  # of a new trap's `lap`, which is a generous bound
+_TO_TAKE_ORBITS = 1 / 4  # of the steps within which an orbit on a new attractor is sure to be in its trap
 
 # The steps of a point's orbits between two examinations.
-_FIRST_WAIT = 2**13
+_FIRST_INTERVAL = 2**13
 _LONGER = 8  # after one in vain
-_LONGEST_WAIT = 2**18
+_LONGEST_INTERVAL = 2**18
 
-# The orbits of one point in one examination.
-_MOST_FOR_EFFORT = 16  # one for each longest wait that has been spent
+# The orbits of one point in one examination. Spacing them evenly may make up to twice as many.
+_MOST_FOR_EFFORT = 16  # one for each longest interval that has been spent
 _FOR_EACH_FOUND = 4  # attractor of the last examination
 _MOST_AFTER_SUCCESS = 256
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
@@ -56,32 +62,40 @@ class Agenda:
         self.steps_since_examination = np.zeros(points)
         self.steps_since_label = np.zeros(points)
         self.has_label = np.zeros(points, bool)
+        self.traps_fall_short = np.zeros(points, bool)  # in the last round
 
         self.examinations = np.zeros(points, int)
         self.found = np.zeros(points, int)  # the attractors that its last examination found
-        self.wait = np.full(points, _FIRST_WAIT)
+        self.interval = np.full(points, _FIRST_INTERVAL)
         self.quiet_until = np.zeros(points)  # the age by which its newest trap should have taken orbits
 
         self.thorough_at = np.full(points, MATURE)  # the age at which the costly checks are next due
         self.unexplained = np.zeros(points, bool)  # at the last of those, an orbit recurred and nothing was found
         self.out_of_tries = np.zeros(points, bool)  # and that was the last try
 
-    def due(self, round_: Round, *, began: Integers, left: Integers) -> Mask:
-        """Take in a round, which so many orbits of each point `began` and have `left`, and say which to examine."""
-        spent = left * round_.steps
-        labelled = left < began
+    def take_in(self, round_: Round, *, began: Integers, remaining: Integers) -> None:
+        """Count a round, which so many orbits of each point `began`, and which those `remaining` outlasted."""
+        spent = remaining * round_.steps
+        labelled = remaining < began
         self.steps_since_examination += spent
         self.steps_since_label = np.where(labelled, 0, self.steps_since_label + spent)
         self.has_label |= labelled
+        self.traps_fall_short = (remaining > 0) & ((remaining > _OUTLASTING * began) | (round_.age >= MATURE))
 
-        traps_fall_short = (left > _OUTLASTING * began) | (round_.age >= MATURE)
-        had_time = round_.age >= self.quiet_until
+    def due(self, round_: Round) -> Mask:
+        """The points to examine after the round that was last taken in."""
+        return (self._worth_examining(round_) & (round_.age >= FIRST_LOOK)) | (round_.age == self.max_steps)
+
+    def due_for_scouts(self, round_: Round, *, has_moving_attractor: Mask) -> Mask:
+        return self._worth_examining(round_) | ~has_moving_attractor
+
+    def _worth_examining(self, round_: Round) -> Mask:
         costly_checks_due = round_.age >= self.thorough_at
-        # A point with few orbits spends little, and must not wait for long if it has nothing to show.
-        paid_for = (self.steps_since_examination >= self.wait) | (costly_checks_due & ~self.has_label)
+        # A point with few orbits spends little, and must not go unexamined for long if it has nothing to show.
+        paid_for = (self.steps_since_examination >= self.interval) | (costly_checks_due & ~self.has_label)
         paid_for = np.where(self.unexplained, costly_checks_due, paid_for)
-        worthwhile = (self.found > 0) | (paid_for & round_.milestone)
-        return (left > 0) & traps_fall_short & had_time & worthwhile
+        promising = (self.found > 0) | (paid_for & round_.milestone)
+        return self.traps_fall_short & (round_.age >= self.quiet_until) & promising
 
     def thorough(self, age: int) -> Mask:
         """The points at which an examination includes the costly checks."""
@@ -93,7 +107,7 @@ class Agenda:
 
     def choose(self, point: Integers) -> Mask:
         """Which of some orbits to examine, given their points in ascending order."""
-        for_effort = np.clip(self.steps_since_examination // _LONGEST_WAIT, 1, _MOST_FOR_EFFORT)
+        for_effort = np.clip(self.steps_since_examination // _LONGEST_INTERVAL, 1, _MOST_FOR_EFFORT)
         after_success = np.minimum(_FOR_EACH_FOUND * self.found, _MOST_AFTER_SUCCESS)
         quota = np.maximum(for_effort, after_success)
         spacing = np.maximum(np.bincount(point, minlength=len(quota)) // quota, 1).astype(int)
@@ -112,8 +126,8 @@ class Agenda:
         self.unexplained[checked] = in_vain[checked]
         self.out_of_tries |= in_vain & (age > _LAST_TRY * self.max_steps)
 
-        next_wait = np.where(found > 0, _FIRST_WAIT, np.minimum(_LONGER * self.wait, _LONGEST_WAIT))
-        self.wait[examined] = next_wait[examined]
+        next_interval = np.where(found > 0, _FIRST_INTERVAL, np.minimum(_LONGER * self.interval, _LONGEST_INTERVAL))
+        self.interval[examined] = next_interval[examined]
         self.steps_since_examination[examined] = 0
         self.examinations += examined
         self.found = np.where(examined | (found > 0), found, self.found)

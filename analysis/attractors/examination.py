@@ -25,8 +25,8 @@ _DESPITE_EXPLANATION = 2**15  # the age from which an orbit is suspected of bein
 
 # A fading population, in box sides.
 _SMALL = 1e-2  # above this it is not taken to be dying out
-_HALVED = 0.5  # the most that it keeps of its peak from round to round, while the rounds double
-_SHRINKING = 0.98  # and once they no longer do
+_HALVED = 0.5  # the most that it keeps of its peak from round to round, in the short early rounds
+_SHRINKING = 0.98  # and once its age has reached the length of the longest
 _GONE = 1e5 * NEGLIGIBLE  # this close to where it is no longer followed, it may have stopped shrinking
 
 

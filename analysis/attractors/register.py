@@ -77,7 +77,7 @@ class Register:
         """Which of these orbits a trap takes within so many steps."""
         table = self.trap_table()
         legs = Leg(
-            point=point, start=start, rtol=TRIAL_RTOL, budget=budget, traps=take(table.ranges, point), waits=True
+            point=point, start=start, rtol=TRIAL_RTOL, budget=budget, traps=take(table.ranges, point), pauses=True
         )
         captured = np.zeros(len(point), bool)
         rows = np.flatnonzero(legs.traps.count > 0)

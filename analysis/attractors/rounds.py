@@ -9,7 +9,8 @@
 4. Once orbits are mature, give up on those that will never get a label, and move stiff ones to steps that suit them.
 5. Let the dynamics move orbits on over any stretch that needs no stepping.
 
-An orbit that is left at `max_steps` is unresolved. That is usual very near a bifurcation, where it settles too slowly.
+An orbit that remains at `max_steps` is examined once more, and gets one further round if that made a trap. Otherwise it
+is unresolved. That is usual very near a bifurcation, where it settles too slowly.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, States
-from basinscope.analysis.attractors.agenda import Agenda
+from basinscope.analysis.attractors.agenda import FIRST_LOOK, Agenda
 from basinscope.analysis.attractors.escape import EscapeWatch
 from basinscope.analysis.attractors.examination import examine, free_orbits
 from basinscope.analysis.attractors.kinds.interface import MATURE
@@ -30,7 +31,6 @@ from basinscope.analysis.integration.legs import ESCAPED, RUNNING, Leg, LegEnd, 
 from basinscope.analysis.rows import concatenate, take
 
 # Ages.
-_FIRST_LOOK = 1024  # before it, the traps that are known take orbits faster than examining would find more
 _TIGHTEN = 2048  # beyond it, an orbit is followed as accurately as the smallest trap of its point needs
 _FIRST_GIVING_UP = 2 * MATURE  # by then the costly checks have had a second try
 _LAST_EXPLICIT = 2**18  # from then on, any gain from the steps for stiff orbits is taken: the steps will soon run out
@@ -65,8 +65,6 @@ class _Survivors(NamedTuple):
 
     before: _Pending
     end: LegEnd
-    began: Integers  # for each point, the number of its orbits that began the round
-    left: Integers  # and that outlasted it
 
 
 class Rounds:
@@ -104,24 +102,23 @@ class Rounds:
             survivors = self._follow(round_)
             if survivors is None:
                 return
-            due = self.agenda.due(round_, began=survivors.began, left=survivors.left)
-            self._review(round_, survivors, (due & (round_.age >= _FIRST_LOOK)) | (round_.age == last_age))
+            self._review(round_, survivors, self.agenda.due(round_))
         if self.agenda.found.any():
             self._follow(round_of_grace(last_age))
         self._explain_the_rest()
 
     def scout(self, last_age: int) -> None:
-        """Go on up to an age, and examine each point after every round until it has a moving attractor."""
+        """Go on up to an age, to make traps for the starts that follow."""
         for round_ in timetable(last_age):
             survivors = self._follow(round_)
             if survivors is None:
                 return
-            due = self.agenda.due(round_, began=survivors.began, left=survivors.left)
-            self._review(round_, survivors, due | (self.register.trap_table().ranges.sections == 0))
+            has_section = self.register.trap_table().ranges.sections > 0
+            self._review(round_, survivors, self.agenda.due_for_scouts(round_, has_moving_attractor=has_section))
 
     def follow_only(self, last_age: int) -> None:
         """Go on up to an age with the traps that there are."""
-        for round_ in timetable(last_age, first=_FIRST_LOOK):
+        for round_ in timetable(last_age, first=FIRST_LOOK):
             survivors = self._follow(round_)
             if survivors is None:
                 return
@@ -130,7 +127,7 @@ class Rounds:
     # Steps 1 and 2.
 
     def _follow(self, round_: Round) -> _Survivors | None:
-        """One round of the hot loop; None if no orbit is left after it."""
+        """One round of the hot loop; None if no orbit remains after it."""
         before = self.pending
         if not len(before.start):
             return None
@@ -148,9 +145,8 @@ class Rounds:
             end = take(end, ~escaping)
 
         self.pending = before._replace(position=end.position, peak=end.peak)
-        if not len(before.start):
-            return None
-        return _Survivors(before=before, end=end, began=began, left=self._per_point(before.point))
+        self.agenda.take_in(round_, began=began, remaining=self._per_point(before.point))
+        return _Survivors(before=before, end=end) if len(before.start) else None
 
     def _legs_of(self, round_: Round) -> LegEnd:
         """The end of each pending orbit's leg. A captured orbit's outcome is its attractor's row."""
@@ -167,7 +163,7 @@ class Rounds:
                 atol_share=self.settings.atol / self.settings.rtol,
                 budget=round_.steps / dynamics.step_cost,
                 traps=take(table.ranges, orbits.point),
-                waits=round_.waits,
+                pauses=round_.pauses,
             )
             ends.append(dynamics.follow(legs, table.traps))
             order.append(rows)
@@ -294,8 +290,8 @@ class Rounds:
         self.reason[pending.start] = np.select(list(reasons.values()), list(reasons), Reason.STILL_MOVING)
 
     def _step_costs(self) -> Integers:
-        """Of each pending orbit. `max_steps` counts only the steps for stiff orbits as several."""
-        return np.where(self.pending.stiff, self.dynamics.for_stiff_orbits.step_cost, 1)
+        """Of each pending orbit."""
+        return np.where(self.pending.stiff, self.dynamics.for_stiff_orbits.step_cost, self.dynamics.step_cost)
 
     def _per_point(self, point: Integers) -> Integers:
         return np.bincount(point, minlength=self.dynamics.points)

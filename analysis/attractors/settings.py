@@ -17,7 +17,8 @@ class Settings:
         rtol: The relative error allowed in one step while a start is followed. It is tightened where a check shows
             that labels depend on it, and attractors are refined more tightly.
         atol: The absolute error allowed, as a share of the box's side.
-        max_steps: The steps spent on one start before it is called unresolved.
+        max_steps: The steps spent on one start before it is called unresolved. An attractor that is found only
+            then gets up to 16,384 more to take it.
     """
 
     solver: str = "auto"

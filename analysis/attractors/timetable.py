@@ -8,7 +8,7 @@ it has been given, a stiff one counting as several. The policy:
 - A round is a *milestone* if the age has doubled since the last one. Examining an orbit costs in proportion to its age,
   so examinations that come only at milestones cost, all together, no more than twice the last.
 - A lane tests only the last crossing of each stride, and on a cycle it could miss the same one for ever. So after the
-  first rounds, every second round *waits* at each crossing. That wastes steps, which is why the others do not.
+  first rounds, every second round *pauses* at each crossing. That wastes steps, which is why the others do not.
 - Some orbits are unlikely to settle, and must not use up their point's examinations. But they may be the only ones on
   their way to some attractor. So once orbits are mature, every second milestone opens the examinations *to all*.
 """
@@ -21,14 +21,14 @@ from basinscope.analysis.attractors.kinds.interface import MATURE
 
 FIRST_ROUND = 128
 LONGEST_ROUND = 2**14
-_ROUNDS_WITHOUT_WAITING = 4
+_ROUNDS_WITHOUT_PAUSES = 4
 
 
 class Round(NamedTuple):
     steps: int
     age: int  # at its end
     milestone: bool = False
-    waits: bool = False
+    pauses: bool = False
     open_to_all: bool = False
 
 
@@ -46,11 +46,11 @@ def timetable(last_age: int, *, first: int = FIRST_ROUND) -> Iterator[Round]:
         if milestone:
             at_last_milestone = age
             open_to_all = age > MATURE and not open_to_all
-        waits = number > _ROUNDS_WITHOUT_WAITING and number % 2 == 1
-        yield Round(steps=steps, age=age, milestone=milestone, waits=waits, open_to_all=open_to_all)
+        pauses = number > _ROUNDS_WITHOUT_PAUSES and number % 2 == 1
+        yield Round(steps=steps, age=age, milestone=milestone, pauses=pauses, open_to_all=open_to_all)
 
 
 def round_of_grace(last_age: int) -> Round:
     """One more round, for the traps that the last examination made."""
     steps = min(LONGEST_ROUND, last_age)
-    return Round(steps=steps, age=last_age + steps, waits=True)
+    return Round(steps=steps, age=last_age + steps, pauses=True)

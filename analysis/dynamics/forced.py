@@ -83,7 +83,7 @@ class ForcedStepper(_Wrapper):
             phase=jnp.where(step.accepted, phase, motion.phase),
             step_size=jnp.where(step.accepted & lands, meant, step.motion.step_size),
         )
-        return step._replace(motion=after, beyond=lands - 0.5, span=step.span.u1)
+        return step._replace(motion=after, beyond=jnp.where(lands, 0.0, -1.0), span=step.span.u1)
 
     def locate(self, span: Vector, plane: Plane) -> tuple[Vector, Scalar]:
         return span, jnp.ones(())
@@ -162,5 +162,7 @@ class ForcedFlow(Dynamics):
     def clearance(self, point: Integers, state: States) -> Numbers:
         return self.flow.clearance(point, state)
 
-    def distance_from_rest(self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap: Numbers) -> Numbers:
-        return self.flow.distance_from_rest(frame, thetas, samples, share, lap)
+    def distance_from_rest(
+        self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers
+    ) -> Numbers:
+        return self.flow.distance_from_rest(frame, thetas, samples, share, lap_time)

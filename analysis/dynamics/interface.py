@@ -1,12 +1,14 @@
 """`Dynamics`: all that the search knows of a kind of system.
 
-A kind of system is a subclass, with two steppers (`integration/steppers.py`) for the compiled loops. It sets the
-attributes below and says how an orbit starts. Every other method has a default that suits a system with nothing
-special about it, such as a map. `choice.py` decides which kind a model gets, and tests/analysis/dynamics has the
-conformance test that each must pass.
+A kind of system is a subclass, with two steppers (`integration/steppers.py`) for the compiled loops. `choice.py`
+decides which kind a model gets, and tests/analysis/dynamics has the conformance test that each must pass. A subclass:
 
-A system is either *strobed*, so that its orbits are compared at whole periods, or else they are compared where they
-cross a plane. A subclass of the second sort must give `section_normal`.
+1. sets the attributes below, and gives `position`;
+2. is either *strobed*, and sets `periods`, so that its orbits are compared at whole periods. Or else they are compared
+   where they cross a plane, and it gives `section_normal`;
+3. overrides `may_oscillate` and `may_wander` if it can do either in fewer dimensions than a flow, as with resets.
+
+The other methods may stay as they are. They then know of no stiffness, no walls, and no failure but NaN.
 """
 
 from abc import ABC, abstractmethod
@@ -193,6 +195,8 @@ class Dynamics(ABC):
 
     def section_normal(self, frame: Frame, thetas: Thetas, pace: Numbers) -> States:
         """The neutral direction at each frame's centre, as a unit vector; zero if there is none, as under strobing."""
+        if not self.strobed:
+            raise NotImplementedError(f"{type(self).__name__} is not strobed, so it must give its own section_normal.")
         return np.zeros(frame.state.shape)
 
     def anchored(self, orbits: FreeOrbits) -> tuple[FreeOrbits, Numbers]:
@@ -203,6 +207,8 @@ class Dynamics(ABC):
         """The distance from the nearest wall, in box sides."""
         return np.full(len(point), np.inf)
 
-    def distance_from_rest(self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap: Numbers) -> Numbers:
-        """How near to an equilibrium each orbit spends this `share` of its samples. It goes round in the time `lap`."""
+    def distance_from_rest(
+        self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers
+    ) -> Numbers:
+        """How near to an equilibrium each orbit spends this `share` of its samples. It goes round in `lap_time`."""
         return np.full(len(thetas), np.inf)

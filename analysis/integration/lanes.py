@@ -111,8 +111,16 @@ class _Watch(NamedTuple):
 
 class _Lane(NamedTuple):
     row: Counter  # of its leg, in the queue
-    turns_over: Flag  # before a stride: its leg is new, and must be loaded. After a stride: its leg is done
+    is_new: Flag  # to its leg, which must be loaded
     end: LegEnd  # so far
+    watch: _Watch
+
+
+class _Visit(NamedTuple):
+    """How a lane stands after a stride."""
+
+    is_done: Flag
+    end: LegEnd
     watch: _Watch
 
 
@@ -135,13 +143,13 @@ class _Stepping(NamedTuple):
 
 def _stride_and_visit(
     stepper: Stepper, lane: _Lane, queue: Queue, traps: TrapTable, most_traps: Counter, stride: Counter
-) -> _Lane:
+) -> _Visit:
     """Steps 1 to 3 of the loop."""
     chart = stepper.chart
     job = job_layout(stepper).unpack(jnp.take(queue, lane.row, axis=0, mode="clip"))
     leg = job.leg
-    before = choose(lane.turns_over, _unbegun(leg.start), lane.end)
-    watch = choose(lane.turns_over, _Watch(section=0.0, since=0.0), lane.watch)
+    before = choose(lane.is_new, _unbegun(leg.start), lane.end)
+    watch = choose(lane.is_new, _Watch(section=0.0, since=0.0), lane.watch)
 
     def own_trap(number: Scalar) -> Trap:
         row = (leg.traps.first + number).astype(jnp.int32)
@@ -178,9 +186,8 @@ def _stride_and_visit(
         trough=jnp.minimum(before.trough, u),
         nearest=jnp.minimum(before.nearest, distance),
     )
-    return _Lane(
-        row=lane.row,
-        turns_over=(outcome != RUNNING) | (end.steps >= leg.budget) | (end.elapsed > leg.until),
+    return _Visit(
+        is_done=(outcome != RUNNING) | (end.steps >= leg.budget) | (end.elapsed > leg.until),
         end=end,
         watch=_next_watch(watch, watched.patience, leg, end.elapsed),
     )
@@ -192,7 +199,7 @@ def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Cou
 
     # Each condition here is one comparison of a number, since a CPU works it out anew for every value that it selects.
     def advance(_: Counter, progress: _Stepping) -> _Stepping:
-        active = leg.waits * progress.crossing_step.duration == 0
+        active = leg.pauses * progress.crossing_step.duration == 0
         step = stepper.step(progress.motion, job.constants, tolerance, plane, active)
         ends_at = progress.elapsed + step.duration
         crossed = jnp.where(step.accepted & (ends_at > leg.after), step.beyond, -1.0) >= 0
@@ -269,16 +276,17 @@ def hot_loop(stepper: Stepper, width: int) -> Kernel:
         layout = end_layout(stepper)
 
         def advance(loop: _Loop) -> _Loop:
-            lanes = stride_and_visit(loop.lanes, queue, traps, orders.most_traps, orders.stride)
+            row = loop.lanes.row
+            visit = stride_and_visit(loop.lanes, queue, traps, orders.most_traps, orders.stride)
             sparse_strides = loop.sparse_strides + (orders.legs - loop.finished <= orders.stragglers)
-            has_leg: Bool[Array, " lanes"] = lanes.row < orders.legs
-            done = (lanes.turns_over | (sparse_strides == SPARSE_STRIDES)) & has_leg
+            has_leg: Bool[Array, " lanes"] = row < orders.legs
+            done = (visit.is_done | (sparse_strides == SPARSE_STRIDES)) & has_leg
             # The lanes that go on write beyond the table, where it is dropped.
-            ends = loop.ends.at[jnp.where(done, lanes.row, len(queue))].set(layout.stack(lanes.end), mode="drop")
+            ends = loop.ends.at[jnp.where(done, row, len(queue))].set(layout.stack(visit.end), mode="drop")
             rank = jnp.cumsum(done, dtype=jnp.int32)
             dealt = width + loop.finished  # each lane had one leg at first, and one more for each that it finished
             return _Loop(
-                lanes=lanes._replace(row=jnp.where(done, dealt + rank - 1, lanes.row), turns_over=done),
+                lanes=_Lane(row=jnp.where(done, dealt + rank - 1, row), is_new=done, end=visit.end, watch=visit.watch),
                 finished=loop.finished + rank[-1],
                 ends=ends,
                 strides=loop.strides + 1,
@@ -287,7 +295,7 @@ def hot_loop(stepper: Stepper, width: int) -> Kernel:
 
         lanes = _Lane(
             row=jnp.arange(width, dtype=jnp.int32),
-            turns_over=jnp.ones(width, bool),
+            is_new=jnp.ones(width, bool),
             end=layout.unpack(jnp.zeros((layout.width, width))),
             watch=_Watch(section=jnp.zeros(width), since=jnp.zeros(width)),
         )

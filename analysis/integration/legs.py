@@ -59,9 +59,9 @@ class Leg(NamedTuple):
     atol_share: PerLeg = 0.1  # the absolute tolerance in box sides, over `rtol`
     after: PerLeg = 0.0  # crossings before this time are ignored
     until: PerLeg = np.inf  # it ends at the first visit after this time
-    # A visit tests only the last crossing. A leg that waits takes no step from a crossing to the next visit, so that
+    # A visit tests only the last crossing. A leg that pauses stands still from a crossing to the next visit, so that
     # every crossing is tested.
-    waits: Bool[Data, "*legs"] = False
+    pauses: Bool[Data, "*legs"] = False
 
 
 class LegEnd(NamedTuple):
@@ -88,7 +88,7 @@ class LegEnd(NamedTuple):
 
     @property
     def pace(self) -> PerLeg:
-        """The time that a step covered, on average."""
+        """The time that a step of its budget covered, on average. Those of a pause count, and cover none."""
         return self.elapsed / self.steps
 
 

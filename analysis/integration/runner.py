@@ -169,6 +169,7 @@ def _parts(stepper: Stepper, first_trap: Integers, last_trap: Integers, budget: 
     calls_to_share = min(count // (_REFILLS * most.lanes), _SHARES)
     even_share = math.ceil(count / max(calls_to_fit, calls_to_share, 1))
     steps_so_far = np.cumsum(budget)
+    # The square leaves room for implicit steps that cost far more than is usual, as those of a large model do.
     steps_per_call = _STEPS_PER_CALL * most.lanes // step_cost(stepper) ** 2
 
     start = 0

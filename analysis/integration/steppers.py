@@ -37,7 +37,7 @@ class Step(NamedTuple):
     motion: Motion  # after it. If it was refused, the orbit has not moved
     accepted: Flag
     invalid: Flag  # it gave NaN or a negative population
-    duration: Scalar
+    duration: Scalar  # above 0: a jump that takes no time belongs to the step that reaches it
     beyond: Scalar  # not negative if it crosses the section, or ends a period of a strobed system
     span: PyTree  # what `locate` needs to know of it
 
@@ -96,7 +96,7 @@ class TangentStep(NamedTuple):
     vectors: Square  # the images of the basis, as rows, in the leg's units
     turning: Vector  # each coordinate's extreme within the step, if it has one; else its end
     integral: Vector  # what the step adds to the fields of `TangentEnd` with these names
-    divergence: Scalar
+    divergence: Scalar  # with the logarithm of the determinant of any jump in the tangents
     memory: PyTree
 
 

@@ -135,7 +135,7 @@ def enters_trap(dynamics: Dynamics, found: Attractors, known: Attractors, sharin
             rtol=np.clip(known.tolerance[pair], _TIGHTEST, TRIAL_RTOL),
             budget=_LAPS * known.lap[pair] / sharing[pair],
             traps=own_trap(trap),
-            waits=True,
+            pauses=True,
         )
         enters[pair[own_dynamics.follow(legs, known.trap[rows]).captured]] = True
     return enters

@@ -133,12 +133,13 @@ class Flow(Dynamics):
         """
         count = len(orbits.point)
         copies = take(orbits, repeated(count, _ANCHORS))
-        strides = np.tile(np.arange(1, _ANCHORS + 1), count)
+        # Costly steps crowd into a stiff orbit's jumps, so it takes more of them to get past one.
+        strides = np.sqrt(self.step_cost) * np.tile(np.arange(1, _ANCHORS + 1), count)
         legs = Leg(
             point=copies.point,
             start=self.position(self.limit(copies).state),
             rtol=_ANCHOR_RTOL,
-            budget=STRIDE * np.sqrt(self.step_cost) * strides,
+            budget=STRIDE * strides,
         )
         end = self.follow(legs)
         ahead = copies._replace(state=np.where(copies.fading, copies.state, self.states(end.position.u)))
@@ -152,11 +153,13 @@ class Flow(Dynamics):
         best = np.arange(count) * _ANCHORS + merit.reshape(count, _ANCHORS).argmax(axis=1)
         return orbits._replace(state=ahead.state[best]), np.clip(reach[best], _LEAST_REACH, 1)
 
-    def distance_from_rest(self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap: Numbers) -> Numbers:
+    def distance_from_rest(
+        self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers
+    ) -> Numbers:
         """One implicit step as long as a lap gives it: speed would not tell an equilibrium from a slow manifold."""
         offsets = frame.offsets(samples) * ~frame.extinct[:, None]
         by_speed = np.argsort(length(local.velocities(frame, thetas, offsets)), axis=1)
         slow = frame.states(offsets)[np.arange(len(offsets)), by_speed[:, int(share * offsets.shape[1])]]
         rates, jacobian = local.linearised(frame._replace(state=slow), thetas).without_nan()
-        implicit_step = inverse(np.eye(self.system.n) / lap[:, None, None] - without(jacobian, frame.extinct))
+        implicit_step = inverse(np.eye(self.system.n) / lap_time[:, None, None] - without(jacobian, frame.extinct))
         return length(times(implicit_step, rates))

@@ -104,8 +104,9 @@ class FlowTangents:
         integral = duration / 2 * (y0 + y1)
 
         if self.implicit:
-            jacobian = jax.jacfwd(lambda u: self.chart.rates(leg.phase + now.elapsed, u, lane.constants, leg.logged))
-            divergence = duration / 2 * (jnp.trace(jacobian(now.u)) + jnp.trace(jacobian(u)))
+            jacobian = jax.jacfwd(lambda t, u: self.chart.rates(t, u, lane.constants, leg.logged), argnums=1)
+            t = leg.phase + now.elapsed
+            divergence = duration / 2 * (jnp.trace(jacobian(t, now.u)) + jnp.trace(jacobian(t + duration, u)))
             turning = u
         else:
             # Near a fixed point the orbit alone would allow steps too long for its tangents.

@@ -134,7 +134,7 @@ def test_the_timetable_holds_for_rounds_of_any_length(first, last_age):
     milestones = np.array([round_.age for round_ in rounds if round_.milestone])
     assert (milestones[1:] >= 2 * milestones[:-1]).all() and (milestones[1:] < 3 * milestones[:-1]).all()
     assert 2 * milestones[-1] > last_age
-    assert all(one.waits != other.waits for one, other in zip(rounds[4:], rounds[5:]))
+    assert all(one.pauses != other.pauses for one, other in zip(rounds[4:], rounds[5:]))
 
 
 def test_a_trap_that_is_found_takes_all_orbits_in_the_next_round():

@@ -172,13 +172,13 @@ def test_a_position_holds_all_that_is_needed_to_go_on(dynamics, legs):
     np.testing.assert_allclose(first.elapsed + second.elapsed, whole.elapsed)
 
 
-def test_a_leg_that_waits_ends_at_its_first_crossing_after_a_time(case, dynamics, starts, legs):
+def test_a_leg_that_pauses_ends_at_its_first_crossing_after_a_time(case, dynamics, starts, legs):
     after = 3.25 * case.period
     frame = dynamics.frame(advanced(case, dynamics, starts, 10 * case.period), np.zeros(starts.shape, bool))
     normal = dynamics.section_normal(frame, dynamics.thetas[POINT], np.full(4, 0.01))
     traps = frame.trap(np.tile(1e-3 * np.eye(2), (4, 1, 1)), patience=np.inf, normal=normal)
     own = TrapRange(first=np.arange(4), count=1, sections=1)
-    end = dynamics.follow(legs._replace(budget=10**5, traps=own, after=after, waits=True), traps)
+    end = dynamics.follow(legs._replace(budget=10**5, traps=own, after=after, pauses=True), traps)
 
     assert end.outcome.tolist() == [0, 1, 2, 3]
     crossing = dynamics.states(end.crossing)

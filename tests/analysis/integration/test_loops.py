@@ -62,7 +62,7 @@ def test_a_few_long_orbits_finish_on_narrow_lanes_with_the_right_crossings(flow)
         budget=10**6,
         traps=TrapRange(first=EACH, count=1, sections=1),
         after=2 * np.pi * (laps - 0.5),
-        waits=True,
+        pauses=True,
     )
     before = flow.runner.steps.executed
     end = flow.follow(legs, traps.pack())

@@ -45,9 +45,9 @@ class _Pass(NamedTuple):
 # The last is for a cycle that has only just doubled, and comes back almost exactly halfway.
 _PASSES = (_Pass(radius=0.3), _Pass(radius=1e-2), _Pass(radius=1e-4), _Pass(radius=1e-4, returns=2))
 
-# Steps to wait for a return.
-_SHORTEST_WAIT = 384  # ten plain laps
-_LONGEST_WAIT = 2**16  # more than any cycle seen so far
+# Steps for a return.
+_LEAST_BUDGET = 384  # ten plain laps
+_MOST_BUDGET = 2**16  # more than any cycle seen so far
 _OTHER_PERIOD = 0.1  # by which a nearer return's time must differ from the last, to be worth another try
 # The ages from which nearer returns are tried.
 _NEARER_FROM = 512
@@ -66,7 +66,7 @@ class _Candidates(NamedTuple):
     orbits: FreeOrbits
     reach: Numbers  # how far around its state the motion is straight
     tried: Numbers  # the period that was last guessed, or 0
-    lap: Numbers  # the shortest that was guessed
+    lap_time: Numbers  # the shortest that was guessed
 
 
 def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
@@ -76,7 +76,7 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
         return Findings.none(dynamics)
     anchored, reach = dynamics.anchored(take(orbits, source))
     never = np.zeros(len(source))
-    candidates = _Candidates(source=source, orbits=anchored, reach=reach, tried=never, lap=never + np.inf)
+    candidates = _Candidates(source=source, orbits=anchored, reach=reach, tried=never, lap_time=never + np.inf)
 
     findings = [Findings.none(dynamics)]
     explained = np.zeros(len(orbits.point), bool)
@@ -103,18 +103,25 @@ def _try(dynamics: Dynamics, candidates: _Candidates, pass_: _Pass, known: Known
     """Steps 1 to 4 for one nearness: what was found, and the candidates that came back at all."""
     orbits = candidates.orbits
     frame = dynamics.limit(orbits)
-    budget = np.clip(orbits.steps, _SHORTEST_WAIT, _LONGEST_WAIT // dynamics.step_cost)
+    budget = np.clip(orbits.steps, _LEAST_BUDGET, _MOST_BUDGET // dynamics.step_cost)
     end = next_return(dynamics, orbits, frame, radius=pass_.radius, rtol=pass_.rtol, budget=budget)
     period = pass_.returns * end.crossing_time
     is_new = end.captured & (np.abs(period - candidates.tried) > _OTHER_PERIOD * candidates.tried)
-    candidates = candidates._replace(tried=period, lap=np.minimum(candidates.lap, period))
+    candidates = candidates._replace(tried=period, lap_time=np.minimum(candidates.lap_time, period))
 
     found = Findings.none(dynamics)
     if is_new.any():
         new = take(candidates, is_new)
-        guess = Guess(state=frame.state, period=period, steps=pass_.returns * end.steps, growth=np.zeros(len(period)))
+        guess = Guess(
+            state=frame.state, period=period, steps=pass_.returns * end.steps, multiplier=np.full(len(period), np.inf)
+        )
         guess, promising = approach(
-            dynamics, new.orbits, take(guess, is_new), reach=new.reach, lap=new.lap, radius=pass_.newton_radius
+            dynamics,
+            new.orbits,
+            take(guess, is_new),
+            reach=new.reach,
+            lap_time=new.lap_time,
+            radius=pass_.newton_radius,
         )
         new = take(new, promising)
         found = _from_guesses(dynamics, new.orbits, take(guess, promising), known)
@@ -147,10 +154,10 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
     not_invaded = ~(must_be_absent & ~orbits.absent).any(axis=1)
     closed = closed._replace(return_map=without(closed.return_map, must_be_absent))
     multipliers = np.linalg.eigvals(closed.return_map).astype(complex)
-    growth = np.abs(multipliers).max(axis=1)
-    stable = not_invaded & (growth < 1 - NEUTRAL)
+    largest = np.abs(multipliers).max(axis=1)
+    stable = not_invaded & (largest < 1 - NEUTRAL)
     has_unit_multiplier = (np.abs(multipliers - 1) < _FAMILY).any(axis=1)
-    neutral = not_invaded & ~stable & (growth < 1 + _FAMILY) & has_unit_multiplier & (closed.moved < _OWN)
+    neutral = not_invaded & ~stable & (largest < 1 + _FAMILY) & has_unit_multiplier & (closed.moved < _OWN)
 
     still = closed.extent < STILL
     kind = np.select(
@@ -177,7 +184,11 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
     )
     if stable.any():
         table.trap[stable], table.tolerance[stable] = patches(
-            dynamics, take(orbits, stable), take(closed, stable), absent=must_be_absent[stable], growth=growth[stable]
+            dynamics,
+            take(orbits, stable),
+            take(closed, stable),
+            absent=must_be_absent[stable],
+            multiplier=largest[stable],
         )
     kept = neutral | is_trap(table.trap)
     return table.take(kept), kept

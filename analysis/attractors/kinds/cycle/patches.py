@@ -40,9 +40,9 @@ _PATIENCE = 1.5  # periods for which an orbit watches this section before anothe
 
 
 def patches(
-    dynamics: Dynamics, orbits: FreeOrbits, cycles: ClosedOrbits, *, absent: StateMasks, growth: Numbers
+    dynamics: Dynamics, orbits: FreeOrbits, cycles: ClosedOrbits, *, absent: StateMasks, multiplier: Numbers
 ) -> tuple[PackedTraps, Numbers]:
-    """Each cycle's trap, if one holds, and the tolerance that it needs. `growth` is the largest multiplier's size."""
+    """Each cycle's trap, if one holds, and the tolerance that it needs. `multiplier` is the largest modulus."""
     n = dynamics.system.n
     frame = dynamics.frame(cycles.state, orbits.fading)
     flips = np.linalg.eigvals(cycles.return_map).real.min(axis=1) < _FLIPS
@@ -55,7 +55,7 @@ def patches(
     projector = on_section(cycles.normal)
     shape = combined(modal @ projector, 2 * thinnest[:, None, None] * outer(cycles.normal, cycles.normal))
     edge = frame.on_surface(shape, _directions_in_section(dynamics, shape, projector), absent)
-    rtol_per_radius = _ERROR * (1 - growth) / thinnest
+    rtol_per_radius = _ERROR * (1 - multiplier) / thinnest
     window = time_window(dynamics, orbits, cycles.period)
 
     def check(rows: Indices, radius: Numbers) -> Rung:
@@ -71,7 +71,7 @@ def patches(
             traps=own_trap(owner),
             after=(laps * cycles.period - window)[cycle],
             until=(laps * cycles.period + window)[cycle],
-            waits=True,
+            pauses=True,
         )
         wider = shape[rows] / (_CAUGHT_WITHIN * radius[:, None, None])
         end = dynamics.follow(legs, here.trap(wider, patience=np.inf, normal=cycles.normal[rows]))

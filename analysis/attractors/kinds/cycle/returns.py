@@ -46,7 +46,7 @@ class Guess(NamedTuple):
     state: States
     period: Numbers
     steps: Numbers  # in one period
-    growth: Numbers  # the size of the largest multiplier; infinite where it is not known well
+    multiplier: Numbers  # the modulus of the largest; infinite where it is not known well
 
 
 class _ReturnMap(NamedTuple):
@@ -81,14 +81,14 @@ def next_return(
         budget=budget,
         traps=own_trap(np.arange(count)),
         after=after,
-        waits=True,
+        pauses=True,
     )
     return dynamics.follow(legs, frame.trap(ball, patience=np.inf, normal=normal))
 
 
-def time_window(dynamics: Dynamics, orbits: FreeOrbits, lap: Numbers) -> Numbers:
+def time_window(dynamics: Dynamics, orbits: FreeOrbits, lap_time: Numbers) -> Numbers:
     """How much earlier or later a return may come, and not be taken for that of another lap."""
-    return _OF_A_LAP * lap if dynamics.periods is None else _OF_A_PERIOD * dynamics.periods[orbits.point]
+    return _OF_A_LAP * lap_time if dynamics.periods is None else _OF_A_PERIOD * dynamics.periods[orbits.point]
 
 
 def on_section(normal: States) -> Matrices:
@@ -107,11 +107,11 @@ class _Approach(NamedTuple):
 
 
 def approach(
-    dynamics: Dynamics, orbits: FreeOrbits, guess: Guess, *, reach: Numbers, lap: Numbers, radius: float
+    dynamics: Dynamics, orbits: FreeOrbits, guess: Guess, *, reach: Numbers, lap_time: Numbers, radius: float
 ) -> tuple[Guess, Mask]:
     """Better guesses, and which of them are worth shooting from.
 
-    A return must come within `radius`, and at the right one of the near returns that follow each other after a `lap`.
+    A return must come within `radius`, and at the right one of the near returns that come every `lap_time`.
     """
     count = len(orbits.point)
     normal = dynamics.section_normal(dynamics.frame(guess.state, orbits.fading), orbits.theta, orbits.pace)
@@ -120,7 +120,7 @@ def approach(
         normal=normal,
         axes=_section_axes(dynamics, normal, orbits.fading),
         reach=reach * radius,
-        window=time_window(dynamics, orbits, lap),
+        window=time_window(dynamics, orbits, lap_time),
     )
     rows = np.arange(count)
     guess = take(guess, rows)  # a copy
@@ -134,10 +134,10 @@ def approach(
         return_map = _return_map(dynamics, setup, frame, take(guess, rows), radius)
         shift, least_singular = _newton_step(return_map)
         error = length(shift) / setup.reach
-        growth = np.abs(np.linalg.eigvals(return_map.derivative)).max(axis=1, initial=0)
+        multiplier = np.abs(np.linalg.eigvals(return_map.derivative)).max(axis=1, initial=0)
 
-        repels_twice = (np.minimum(growth, guess.growth[rows]) > REPELS) & (iteration > 0)
-        unstable = (growth > _HOPELESS) | repels_twice | ((growth > _UNSTABLE) & (error < _CLOSE))
+        repels_twice = (np.minimum(multiplier, guess.multiplier[rows]) > REPELS) & (iteration > 0)
+        unstable = (multiplier > _HOPELESS) | repels_twice | ((multiplier > _UNSTABLE) & (error < _CLOSE))
         diverges = (error > last_error[rows]) & (iteration > _MAY_STRAY)
         dropped = ~return_map.returned | unstable | diverges
         # With a multiplier near 1, a step would carry a member of a neutral family away from itself.
@@ -147,7 +147,7 @@ def approach(
         guess.state[rows] = frame.states(shift[:, None] @ setup.axes)[:, 0]
         guess.period[rows] = return_map.time + dot(return_map.delay, shift) / (_NUDGE * setup.reach)
         guess.steps[rows] = return_map.steps
-        guess.growth[rows] = np.where(blurred, np.inf, growth)
+        guess.multiplier[rows] = np.where(blurred, np.inf, multiplier)
         last_error[rows] = error
         promising[rows] = ~dropped & ((error < _NUDGE) | blurred)
         rows = rows[~dropped & ~promising[rows]]
@@ -177,7 +177,7 @@ def _return_map(dynamics: Dynamics, setup: _Approach, frame: Frame, guess: Guess
         traps=own_trap(owner),
         after=(guess.period - setup.window)[owner],
         until=(guess.period + 2 * setup.window)[owner],
-        waits=True,
+        pauses=True,
     )
     balls = np.repeat(np.eye(n)[None] / radius, count, axis=0)
     end = dynamics.follow(legs, frame.trap(balls, patience=np.inf, normal=setup.normal))

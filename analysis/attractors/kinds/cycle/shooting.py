@@ -32,7 +32,7 @@ NEUTRAL = 1e-5  # a multiplier this close to the unit circle neither attracts no
 STILL = 1e-8  # the extent of an orbit that does not move
 _ITERATIONS = 14  # enough for linear convergence beside a fold
 
-# Tolerances. The last two are multiplied by the cost of a step.
+# Tolerances. Costly steps get the last two looser by their cost, which keeps the work of a stiff lap within bounds.
 _ROUGH = 1e-6  # far from the orbit
 _PRECISE = 1e-9  # near it
 _FINEST = 1e-12  # while its multipliers still move
@@ -86,7 +86,7 @@ class _Iterates(NamedTuple):
     near: Mask  # its iterations are precise
     rtol: Numbers  # of those
     error: Numbers  # of the last iteration, like the next
-    growth: Numbers
+    multiplier: Numbers  # the modulus of the largest
     largest_extent: Numbers
     collapsed: Mask
 
@@ -114,10 +114,10 @@ def shoot(dynamics: Dynamics, orbits: FreeOrbits, guess: Guess) -> tuple[ClosedO
         period=period,
         basis=triangular_basis(orbits.fading.astype(int)),
         open=np.ones(count, bool),
-        near=np.isfinite(guess.growth),
+        near=np.isfinite(guess.multiplier),
         rtol=np.full(count, _PRECISE * dynamics.step_cost),
         error=np.full(count, np.inf),
-        growth=guess.growth.copy(),
+        multiplier=guess.multiplier.copy(),
         largest_extent=np.zeros(count),
         collapsed=np.zeros(count, bool),
     )
@@ -156,7 +156,7 @@ def _iterate(
     scale = 1.0 if dynamics.strobed else np.minimum(1, extent)
     in_state = np.maximum(length(newton.shift), length(newton.gap)) / scale
     error = np.maximum(in_state, np.abs(newton.delay) / before.period)
-    growth = np.abs(np.linalg.eigvals(without(newton.return_map, frame.extinct))).max(axis=1)
+    multiplier = np.abs(np.linalg.eigvals(without(newton.return_map, frame.extinct))).max(axis=1)
     largest_extent = np.maximum(before.largest_extent, extent)
 
     # The four ways in which a guess comes to nothing. A strobed orbit that shrinks to a point is still closed.
@@ -164,14 +164,14 @@ def _iterate(
     collapsed = ((extent < _COLLAPSED * largest_extent) | (extent < 10 * STILL)) & (not dynamics.strobed)
     diverges = ~(error < _WILD) | (np.abs(newton.delay) > _OTHER_LAP * before.period)
     diverges |= (error > before.error) & must_improve
-    unstable = (growth > REPELS) | ((growth > _UNSTABLE) & (error < _TRUSTED))
+    unstable = (multiplier > REPELS) | ((multiplier > _UNSTABLE) & (error < _TRUSTED))
     dropped = lost | collapsed | diverges | unstable
 
     # In a fast jump, a delay that is nothing beside the period can end the orbit far from its start.
     converged = (error < _CONVERGED) & (length(newton.miss) < LONGEST_SHIFT) & precise
     # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
-    margin = np.abs(1 - growth)
-    settled = (margin > _CLEAR) | (np.abs(growth - before.growth) < _SETTLED * margin + 0.5 * NEUTRAL)
+    margin = np.abs(1 - multiplier)
+    settled = (margin > _CLEAR) | (np.abs(multiplier - before.multiplier) < _SETTLED * margin + 0.5 * NEUTRAL)
     finished = converged & settled
     # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
     drift = length(newton.gap + times(newton.return_map, newton.shift) - newton.shift) / scale
@@ -189,7 +189,7 @@ def _iterate(
     iterates.near[rows] = before.near | (error < _NEAR)
     iterates.rtol[rows[converged]] = np.maximum(0.1 * before.rtol[converged], _FINEST * dynamics.step_cost)
     iterates.error[rows] = error
-    iterates.growth[rows] = growth
+    iterates.multiplier[rows] = multiplier
     iterates.largest_extent[rows] = largest_extent
     iterates.collapsed[rows] = collapsed
 
@@ -266,7 +266,7 @@ def least_period(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -
         divides = early & (np.abs(laps - whole) < _WHOLE * whole)
 
         unknown = np.full(len(laps), np.inf)
-        guess = Guess(state=closed.state, period=closed.period / whole, steps=end.steps, growth=unknown)
+        guess = Guess(state=closed.state, period=closed.period / whole, steps=end.steps, multiplier=unknown)
         shorter, _ = shoot(dynamics, take(own, divides), take(guess, divides))
         # Just past a period doubling, the halves all but close, around a shorter cycle that is unstable.
         exact = frame.distance(dynamics.states(end.crossing)) <= _EXACT * radius

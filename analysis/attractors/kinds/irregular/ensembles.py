@@ -43,7 +43,7 @@ class Sections(NamedTuple):
 
     state: States  # on the plane
     normal: States  # zero if strobed
-    lap: Numbers  # steps between crossings, at most
+    lap_steps: Numbers  # between crossings, at most
 
 
 class Ensemble(NamedTuple):
@@ -94,7 +94,7 @@ def recurrent(dynamics: Dynamics, orbits: FreeOrbits) -> tuple[Mask, Sections]:
     late = np.where(is_late, cloud, np.nan)
     scattered = (count >= _FEWEST_CROSSINGS) & (spread(cloud).max(axis=1) > _SCATTERED)
     recurs = run.lasted & scattered & covers(early, late) & covers(late, early)
-    return recurs, _across_the_middle(dynamics, orbits, run.states, heading, lap=steps / np.maximum(count, 1))
+    return recurs, _across_the_middle(dynamics, orbits, run.states, heading, lap_steps=steps / np.maximum(count, 1))
 
 
 def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections, known: Known) -> Ensemble | None:
@@ -114,7 +114,7 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
     count = len(orbits.point)
     owner = repeated(count, COPIES)
     steps = np.maximum(_LEAST_STEPS // dynamics.step_cost, _BY_AGE * orbits.steps)
-    steps = np.maximum(steps, _LAPS * sections.lap)
+    steps = np.maximum(steps, _LAPS * sections.lap_steps)
     legs = Leg(
         point=orbits.point[owner],
         start=dynamics.position(copies[free].reshape(-1, n)),
@@ -134,7 +134,7 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
     samples = by_orbit(run.states)[:, 0]
     ensemble = Ensemble(
         orbits=orbits,
-        sections=sections._replace(lap=steps * COPIES / crossings),
+        sections=sections._replace(lap_steps=steps * COPIES / crossings),
         state=_unwrapped(dynamics.system, by_orbit(run.states[:, -1]), around=samples),
         phase=by_orbit(run.position.phase),
         cloud=cloud,
@@ -191,7 +191,7 @@ def _unwrapped(system: System, y: Samples, *, around: Samples) -> Samples:
 
 
 def _across_the_middle(
-    dynamics: Dynamics, orbits: FreeOrbits, states: Samples, heading: States, *, lap: Numbers
+    dynamics: Dynamics, orbits: FreeOrbits, states: Samples, heading: States, *, lap_steps: Numbers
 ) -> Sections:
     """The plane at the median of the most varied coordinate, which an orbit crosses however it wanders."""
     system = dynamics.system
@@ -200,4 +200,4 @@ def _across_the_middle(
     axis = np.eye(system.n)[variation.argmax(axis=1)]
     turns_backwards = system.angle & (heading < 0)  # such an angle may never cross the other way
     normal = np.zeros(axis.shape) if dynamics.strobed else np.where(turns_backwards, -axis, axis)
-    return Sections(state=np.median(states, axis=1), normal=normal, lap=lap)
+    return Sections(state=np.median(states, axis=1), normal=normal, lap_steps=lap_steps)

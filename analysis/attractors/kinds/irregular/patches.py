@@ -82,7 +82,7 @@ def patches(dynamics: Dynamics, ensemble: Ensemble, absent: StateMasks, known: K
         trap = here.trap(own_shape, patience=patience[rows], normal=part.sections.normal, absent=absent[rows])
         edge = here.on_surface(own_shape, apply(inverse(own_shape), directions(n, n)[None]), absent[rows])
         inside = (length(apply(shape[rows], cloud[rows] - centre[rows, None])) < 1).sum(axis=1)
-        mean_wait = part.sections.lap * present(cloud[rows]).sum(axis=1) / inside
+        mean_wait = part.sections.lap_steps * present(cloud[rows]).sum(axis=1) / inside
 
         crossings, waited = _from_the_edge(dynamics, part, here.states(edge), trap, mean_wait, known)
         gaps = squared_distances(take(frame, rows).offsets(crossings), cloud[rows]).min(axis=2)
@@ -143,14 +143,14 @@ def _from_the_edge(
         point=ensemble.orbits.point[owner],
         start=dynamics.position(edge.reshape(-1, n)),
         rtol=RTOL,
-        budget=np.maximum(_SETTLING_STEPS / dynamics.step_cost, _SETTLING_LAPS * ensemble.sections.lap)[owner],
+        budget=np.maximum(_SETTLING_STEPS / dynamics.step_cost, _SETTLING_LAPS * ensemble.sections.lap_steps)[owner],
         traps=own_plane(owner),
     )
     settled = dynamics.follow(settling, trap)
     alive = settled.outcome == RUNNING
     wait = np.where(alive, mean_wait[owner], 0)
 
-    returning = settling._replace(start=settled.position, budget=_SOON * wait, traps=own_trap(owner), waits=True)
+    returning = settling._replace(start=settled.position, budget=_SOON * wait, traps=own_trap(owner), pauses=True)
     end = dynamics.follow(returning, trap)
     late = np.flatnonzero(alive & (end.outcome == RUNNING))
     if len(late):

@@ -77,6 +77,7 @@ def converged_spectra(dynamics: Dynamics, ensemble: Ensemble, precision: float) 
     while undecided.any():
         more = max(_FIRST_LEG, steps // 4)
         steps += more
+        # Costly steps are fewer, but not by their whole cost, since the exponents must still converge.
         run.extend(np.flatnonzero(undecided[owner]), more / np.sqrt(dynamics.step_cost))
         spectra = _spectra(dynamics, orbits, run.total)
         precise = (spectra.error[:, 0] < precision * spectra.mean[:, 0]) | (steps > _FOR_PRECISION / precision**2)
