@@ -49,12 +49,17 @@ def patches(
     laps = np.where(flips, 2, 1)
     linear_map = np.where(flips[:, None, None], cycles.return_map @ cycles.return_map, cycles.return_map)
 
-    # Across the section the ellipsoid is thinner than along any of its own axes.
-    modal = contracting_shape(cycles.return_map)
+    # Within one lap an extinct population may flare up, and move the others by vastly more than its own size. So the
+    # ellipsoid is built in units of that population which move them by no more than 1.
+    effect = np.abs(cycles.return_map * ~frame.extinct[:, :, None]).max(axis=1)
+    weight = np.where(frame.extinct, np.maximum(effect, 1), 1)[:, None, :]
+    modal = contracting_shape(weight.swapaxes(1, 2) * cycles.return_map / weight)
+    # Across the section it is thinner than along any of its own axes.
     thinnest = length(modal).max(axis=1)  # the inverse of that half-axis
     projector = on_section(cycles.normal)
     shape = combined(modal @ projector, 2 * thinnest[:, None, None] * outer(cycles.normal, cycles.normal))
-    edge = frame.on_surface(shape, _directions_in_section(dynamics, shape, projector), absent)
+    edge = frame.on_surface(shape, _directions_in_section(dynamics, shape, projector), absent) / weight
+    shape = shape * weight
     rtol_per_radius = _ERROR * (1 - multiplier) / thinnest
     window = time_window(dynamics, orbits, cycles.period)
 
