@@ -8,6 +8,9 @@ A start beside a basin's boundary can land on the wrong side, and no error estim
 3. Where too many are spoilt, the point's tolerance is tightened, and its starts go back to step 1. That is done a few
    times at most, and only while it helps: after a chaotic transient no tolerance settles a label.
 
+A small batch can afford more. All its starts are in the sample, and one that the tighter tolerance does not soon bring
+to a known attractor is labelled anew at that tolerance, as it may be on its way to an unknown one.
+
 The sample leaves out the members of families, and the few starts that took very long.
 """
 
@@ -37,6 +40,7 @@ _IMPROVED = 0.7  # what the last tightening must have left of that share at most
 
 # The sample.
 _ONE_IN = 64  # starts; that adds about 3% to a sweep
+_SMALL = 256  # starts of a batch, up to which all are checked
 _TO_CHOOSE = 2048  # starts of a batch, where they choose its tolerances
 _CHEAP = 2**21  # but only so many as took this number of steps together
 _AGAIN = 16  # the least of a point, after it was tightened
@@ -58,9 +62,11 @@ class CheckedLabels(NamedTuple):
 
 
 class _Check(NamedTuple):
-    label: Integers  # the best for each start of the sample
+    # For each start of the sample.
+    label: Integers  # the best
+    reason: Integers
     # For each point, numbers of starts.
-    settled: Integers  # at the tighter tolerance
+    settled: Integers  # that the tighter tolerance gave a verdict on
     differed: Integers  # from their first label
     spoilt: Integers  # at the labels' tolerance or at the looser one
 
@@ -78,6 +84,7 @@ def checked_labels(register: Register, settings: Settings, starts: InitialStates
     )
     np.minimum.at(result.accuracy, register.table.point, register.table.accuracy)
 
+    small = count <= _SMALL and not surveyed
     rows = np.arange(count)
     share_before = np.full(points, np.inf)
     for tightenings in range(_MOST_TIGHTENINGS + 1):
@@ -91,9 +98,11 @@ def checked_labels(register: Register, settings: Settings, starts: InitialStates
         # Where there is but one outcome, no tolerance could change a label.
         several_outcomes = register.count().max() > 1 or Code.DIVERGED in rounds.label
         choosing = several_outcomes and not surveyed
-        sample = _sample(rounds, part.point, _TO_CHOOSE // points if choosing else 0, tightenings)
-        check = _check(rounds, take(part, sample), sample, accuracy[sample], also_looser=choosing)
+        wanted = _TO_CHOOSE // points if choosing else 0
+        sample = _sample(rounds, part.point, count if small else wanted, tightenings)
+        check = _check(rounds, take(part, sample), sample, accuracy[sample], also_looser=choosing, to_the_end=small)
         result.label[rows[sample]] = check.label
+        result.reason[rows[sample]] = check.reason
         result.checked[part.point] = check.settled[part.point]
         result.differed[part.point] = check.differed[part.point]
 
@@ -131,7 +140,9 @@ def _sample(rounds: Rounds, point: Integers, wanted: int, tightenings: int) -> I
     return np.sort(np.random.default_rng(tightenings).permutation(rows)[:size])
 
 
-def _check(rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbers, *, also_looser: bool) -> _Check:
+def _check(
+    rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbers, *, also_looser: bool, to_the_end: bool
+) -> _Check:
     """Follow the `sample` again, which are these `rows` of the starts that `rounds` has labelled."""
     settings = rounds.settings
     factors = np.array([1 / _STRICTER, _STEP] if also_looser else [1 / _STRICTER])
@@ -143,17 +154,26 @@ def _check(rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbe
 
     first = rounds.label[rows]
     repeats = again.label.reshape(-1, len(factors))
-    tighter = repeats[:, 0]
+    tighter = repeats[:, 0].copy()
+    reason = np.zeros(len(rows), np.int8)
+    has_verdict = _is_settled(tighter)
+    if to_the_end and not has_verdict.all():
+        anew = Rounds(rounds.register, settings, take(sample, ~has_verdict), rtol[~has_verdict, 0] / settings.rtol)
+        anew.run()
+        tighter[~has_verdict] = anew.label
+        reason[~has_verdict] = anew.reason
+        has_verdict[:] = True
 
     def contradicted(label: Integers) -> Mask:
-        return _is_settled(label) & _is_settled(tighter) & (label != tighter)
+        return _is_settled(label) & has_verdict & (label != tighter)
 
     def per_point(chosen: Mask) -> Integers:
         return np.bincount(sample.point[chosen], minlength=rounds.dynamics.points)
 
     return _Check(
         label=np.where(contradicted(first), tighter, first),
-        settled=per_point(_is_settled(tighter)),
+        reason=reason,
+        settled=per_point(has_verdict),
         differed=per_point(contradicted(first)),
         spoilt=per_point(contradicted(first) | contradicted(repeats[:, -1])),
     )
