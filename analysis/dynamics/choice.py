@@ -13,8 +13,8 @@ from basinscope.analysis.dynamics.forced import ForcedFlow
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.widths import capacity_for
-from basinscope.analysis.structure.forcing import forcing_periods
-from basinscope.analysis.structure.sliding import with_sliding
+from basinscope.analysis.rows import take
+from basinscope.analysis.structure.forcing import forcing_of
 from basinscope.models.system import System
 
 
@@ -29,9 +29,9 @@ def dynamics_of(
     system: System, thetas: Thetas, *, solver: str, device: jax.Device, stop: threading.Event | None = None
 ) -> list[Chosen]:
     """Every point stands in one entry. A forced model is a plain flow wherever its forcing vanishes."""
-    periods = forcing_periods(with_sliding(system), thetas)
-    forced = np.flatnonzero(np.isfinite(periods))
-    unforced = np.flatnonzero(np.isinf(periods))
+    forcing = forcing_of(system, thetas)
+    forced = np.flatnonzero(np.isfinite(forcing.periods))
+    unforced = np.flatnonzero(np.isinf(forcing.periods))
 
     def flow_at(points: Indices, *, strobed: bool) -> Flow:
         runner = Runner(device, points=len(points), stop=stop)
@@ -41,7 +41,8 @@ def dynamics_of(
     if len(unforced):
         chosen.append(Chosen(dynamics=flow_at(unforced, strobed=False), points=unforced))
     if len(forced):
-        chosen.append(Chosen(dynamics=ForcedFlow(flow_at(forced, strobed=True), periods[forced]), points=forced))
+        forced_flow = ForcedFlow(flow_at(forced, strobed=True), take(forcing, forced))
+        chosen.append(Chosen(dynamics=forced_flow, points=forced))
     return chosen
 
 

@@ -1,8 +1,8 @@
 """Periodically forced flows, as a wrapper that turns a flow into its stroboscopic map.
 
 The wrapper lands a step on each whole period, reports that as a crossing of the section, and sets the phase back to 0.
-Everything else is the flow's. A step is never longer than a sixth of the period, but the forcing is seen only through
-the solver's error estimate, so a much shorter pulse can be missed.
+It also ends a step on each of the forcing's stops, so that none leaps over a switch or a narrow pulse, and keeps every
+step below a sixth of the period. Everything else is the flow's.
 """
 
 import functools
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, PyTree
 
 from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
@@ -22,6 +23,7 @@ from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.legs import LegEnd, Position, TangentLeg
 from basinscope.analysis.integration.steppers import Constants, Plane, Step, TangentLane, TangentStep, Tolerance
 from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector
+from basinscope.analysis.structure.forcing import STOP_MARGIN, Forcing
 
 STEPS_PER_PERIOD = 6  # at least
 _STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leave one of length 0, which crosses nothing
@@ -30,6 +32,15 @@ _STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leav
 class ForcedConstants(NamedTuple):
     flow: Constants
     period: Float[Data, "*points"]
+    stops: Float[Data, "*points stops"]
+
+    def next_stop(self, phase: Scalar) -> Scalar:
+        """The first one after a phase, or else the period's end. One that rounding fell just short of is behind."""
+        reached = phase + STOP_MARGIN / 4 * self.period
+        earliest = self.period
+        for stop in self.stops:  # written out, as the CPU's kernel can hold no reduction
+            earliest = jnp.minimum(earliest, jnp.where(stop > reached, stop, jnp.inf))
+        return earliest
 
 
 @dataclass(frozen=True)
@@ -54,9 +65,10 @@ class _Wrapper:
 @dataclass(frozen=True)
 class ForcedStepper(_Wrapper):
     flow: FlowStepper
+    stops: int  # in a row of its constants
 
     def blank_constants(self) -> ForcedConstants:
-        return ForcedConstants(flow=self.flow.blank_constants(), period=0.0)
+        return ForcedConstants(flow=self.flow.blank_constants(), period=0.0, stops=np.zeros(self.stops))
 
     def blank_memory(self) -> PyTree:
         return self.flow.blank_memory()
@@ -70,20 +82,21 @@ class ForcedStepper(_Wrapper):
     def step(
         self, motion: FlowMotion, constants: ForcedConstants, tolerance: Tolerance, plane: Plane, active: Flag
     ) -> Step:
-        period = constants.period
-        duration = jnp.minimum(self.flow.next_duration(motion), period / STEPS_PER_PERIOD)
-        lands = motion.phase + _STRETCHED * duration >= period
-        duration = jnp.where(lands, period - motion.phase, duration)
+        stop = constants.next_stop(motion.phase)
+        duration = jnp.minimum(self.flow.next_duration(motion), constants.period / STEPS_PER_PERIOD)
+        lands = motion.phase + _STRETCHED * duration >= stop
+        ends_period = lands & (stop == constants.period) if self.stops else lands
+        duration = jnp.where(lands, stop - motion.phase, duration)
         step = self.flow.step_of(duration, motion, constants.flow, tolerance, plane, active)
 
-        phase = jnp.where(lands, 0.0, motion.phase + duration)
+        phase = jnp.where(ends_period, 0.0, motion.phase + duration)
         # A step that was cut short to land says nothing against the longer one that was meant.
         meant = jnp.maximum(step.motion.step_size, motion.step_size)
         after = step.motion._replace(
             phase=jnp.where(step.accepted, phase, motion.phase),
             step_size=jnp.where(step.accepted & lands, meant, step.motion.step_size),
         )
-        return step._replace(motion=after, beyond=jnp.where(lands, 0.0, -1.0), span=step.span.u1)
+        return step._replace(motion=after, beyond=jnp.where(ends_period, 0.0, -1.0), span=step.span.u1)
 
     def locate(self, span: Vector, plane: Plane) -> tuple[Vector, Scalar]:
         return span, jnp.ones(())
@@ -97,7 +110,7 @@ class ForcedStepper(_Wrapper):
 
 @dataclass(frozen=True)
 class ForcedTangents(_Wrapper):
-    """Tangent legs are given their duration, so only the bound on a step is added."""
+    """Tangent legs are given their duration, so only the stops and the bound on a step are added."""
 
     flow: FlowTangents
 
@@ -105,21 +118,31 @@ class ForcedTangents(_Wrapper):
         return self.flow.init(leg, constants.flow)
 
     def attempt(self, lane: TangentLane, longest: Scalar) -> PyTree:
-        return self.flow.attempt(_unwrapped(lane), _bounded(lane, longest))
+        return self.flow.attempt(_unwrapped(lane), _until_a_stop(lane, longest))
 
     def attempt_all(self, lanes: TangentLane, longest: Scalar) -> PyTree:
-        return self.flow.attempt_all(_unwrapped(lanes), _bounded(lanes, longest))
+        return self.flow.attempt_all(_unwrapped(lanes), _until_a_stop(lanes, longest))
 
     def conclude(self, lane: TangentLane, attempt: PyTree, active: Flag) -> TangentStep:
         return self.flow.conclude(_unwrapped(lane), attempt, active)
 
 
 def _unwrapped(lane: TangentLane) -> TangentLane:
-    return lane._replace(constants=lane.constants.flow)
+    """The lane as the flow's stepper takes it, meaning to take no step longer than the bound."""
+    memory = lane.now.memory
+    step_size = jnp.minimum(memory.step_size, lane.constants.period / STEPS_PER_PERIOD)
+    now = lane.now._replace(memory=memory._replace(step_size=step_size))
+    return lane._replace(constants=lane.constants.flow, now=now)
 
 
-def _bounded(lane: TangentLane, longest: Scalar) -> Scalar:
-    return jnp.minimum(longest, lane.constants.period / STEPS_PER_PERIOD)
+def _until_a_stop(lane: TangentLane, longest: Scalar) -> Scalar:
+    constants = lane.constants
+    if not len(constants.stops):
+        return longest
+    # A tangent leg's time runs on through the periods. One that rounding fell just short of counts as over.
+    time = lane.leg.phase + lane.now.elapsed
+    phase = time - constants.period * jnp.floor(time / constants.period + STOP_MARGIN / 4)
+    return jnp.minimum(longest, constants.next_stop(phase) - phase)
 
 
 class ForcedFlow(Dynamics):
@@ -127,22 +150,23 @@ class ForcedFlow(Dynamics):
 
     periods: Numbers
 
-    def __init__(self, flow: Flow, periods: Numbers) -> None:
+    def __init__(self, flow: Flow, forcing: Forcing) -> None:
         self.flow = flow
-        self.periods = periods
+        self.forcing = forcing
+        self.periods = forcing.periods
         self.chart = flow.chart
         self.thetas = flow.thetas
         self.runner = flow.runner
-        self.stepper = ForcedStepper(flow.stepper)
-        self.constants = ForcedConstants(flow=flow.constants, period=periods)
+        self.stepper = ForcedStepper(flow=flow.stepper, stops=forcing.stops.shape[1])
+        self.constants = ForcedConstants(flow=flow.constants, period=forcing.periods, stops=forcing.stops)
         self.tangent_stepper = ForcedTangents(flow.tangent_stepper)
-        self.tangent_constants = ForcedConstants(flow=flow.tangent_constants, period=periods)
+        self.tangent_constants = self.constants._replace(flow=flow.tangent_constants)
         self.tangent_rtol = flow.tangent_rtol
         self.settling_rtol = flow.settling_rtol
 
     @functools.cached_property
     def for_stiff_orbits(self) -> "ForcedFlow":
-        return self if self.flow.for_stiff_orbits is self.flow else ForcedFlow(self.flow.for_stiff_orbits, self.periods)
+        return self if self.flow.for_stiff_orbits is self.flow else ForcedFlow(self.flow.for_stiff_orbits, self.forcing)
 
     def position(self, state: States, phase: Numbers | float = 0.0) -> Position:
         return self.flow.position(state, phase)

@@ -20,14 +20,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, StateMasks, States, Thetas
+from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, StateMasks, States, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, Origin, Trial
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.steppers import Tolerance
-from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector, choose
+from basinscope.analysis.integration.traced import Counter, Data, Flag, Scalar, Vector, choose
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.rows import padded, take
+from basinscope.analysis.structure.poles import poles_of
 from basinscope.models.system import System
 
 ROWS = 256  # that one call adds to a record
@@ -97,7 +98,7 @@ class Recorder:
     ) -> None:
         self.chart = chart_of(system)
         self.logged: StateMasks = self.chart.logged & (starts > 0)
-        self._solver = AdaptiveSolver(chart=self.chart, name=solver)
+        self._solver = AdaptiveSolver(chart=self.chart, name=solver, poles=poles_of(system))
         self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
         self._count = len(starts)
         self._width = lanes
@@ -126,17 +127,19 @@ class Recorder:
     def status(self) -> Integers:
         return np.asarray(self._lanes.status)[: self._count].astype(int)
 
-    def at_times(self, times: Numbers) -> Float[np.ndarray, "orbits times n"]:
-        """The states at up to `ROWS` further times; NaN at those that an orbit does not reach."""
-        stops = np.broadcast_to(padded(times, ROWS), (self._count, ROWS))
-        recording = self._record(stops, every_step=False)
-        rows = slice(1, 1 + len(times))
+    def at_times(self, times: SampleNumbers) -> Samples:
+        """Each orbit's states at up to `ROWS` further times of its own; NaN at those that it does not reach."""
+        recording = self._record(padded(times.T, ROWS).T, every_step=False)
+        rows = slice(1, 1 + times.shape[1])
         states = self.chart.decode(recording.u[:, rows], self.logged[:, None])
         return np.where((recording.t[:, rows] >= times)[:, :, None], states, np.nan)
 
-    def step_by_step(self, until: Numbers) -> Recording:
-        """`ROWS` further attempts, each towards its own last time. One that does not advance repeats its row."""
-        return self._record(np.broadcast_to(until[:, None], (self._count, ROWS)), every_step=True)
+    def step_by_step(self, stops: SampleNumbers) -> Recording:
+        """`ROWS` further attempts, which land on each orbit's `stops` in turn, and end at its last.
+
+        An attempt that does not advance repeats the row before it.
+        """
+        return self._record(padded(stops.T, ROWS).T, every_step=True)
 
     def _record(self, stops: SampleNumbers, *, every_step: bool) -> Recording:
         kernel = _kernel(self._solver, every_step)
@@ -146,22 +149,25 @@ class Recorder:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
-    """The compiled function from (lanes, each row's time, limits) to (the lanes afterwards, their recording)."""
+    """The compiled function from (lanes, their stops, limits) to (the lanes afterwards, their recording)."""
 
     def record(lane: _RecorderLane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_RecorderLane, Recording]:
         def row_of(lane: _RecorderLane) -> Recording:
             return Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
 
-        def add_row(lane: _RecorderLane, until: Scalar) -> tuple[_RecorderLane, Recording]:
-            def under_way(lane: _RecorderLane) -> Flag:
-                return (lane.t < until) & (lane.status == Status.COMPLETE.value)
+        def under_way(until: Scalar, lane: _RecorderLane) -> Flag:
+            return (lane.t < until) & (lane.status == Status.COMPLETE.value)
 
+        def add_time(lane: _RecorderLane, until: Scalar) -> tuple[_RecorderLane, Recording]:
             step = functools.partial(_step, solver, limits, until)
-            if every_step:
-                lane = choose(under_way(lane), step(lane), lane)
-            else:
-                lane = jax.lax.while_loop(under_way, step, lane)
+            lane = jax.lax.while_loop(functools.partial(under_way, until), step, lane)
             return lane, row_of(lane)
+
+        def add_step(carry: tuple[_RecorderLane, Counter], _: None) -> tuple[tuple[_RecorderLane, Counter], Recording]:
+            lane, next_stop = carry
+            until = stops[next_stop]
+            lane = choose(under_way(until, lane), _step(solver, limits, until, lane), lane)
+            return (lane, next_stop + (lane.t >= until)), row_of(lane)
 
         rate = solver.chart.rates(lane.t, lane.u, lane.theta, lane.logged)
         begun = lane.step_size > 0
@@ -170,7 +176,10 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
             step_size=jnp.where(begun, lane.step_size, solver.first_step(rate, lane.logged)),
             log_error=jnp.where(begun, lane.log_error, solver.first_error()),
         )
-        last, rows = jax.lax.scan(add_row, lane, stops)
+        if every_step:
+            (last, _), rows = jax.lax.scan(add_step, (lane, jnp.int32(0)), length=ROWS)
+        else:
+            last, rows = jax.lax.scan(add_time, lane, stops)
         return last, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), row_of(lane), rows)
 
     return Kernel(lambda *arguments: jax.vmap(record, in_axes=(0, 0, None))(*arguments))

@@ -11,10 +11,22 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.interpolate import CubicHermiteSpline
 
-from basinscope.analysis.arrays import Floats, Mask, Numbers, State, StateMask, States, Theta, Thetas, Vectors
+from basinscope.analysis.arrays import (
+    Floats,
+    Mask,
+    Numbers,
+    SampleNumbers,
+    State,
+    StateMask,
+    States,
+    Theta,
+    Thetas,
+    Vectors,
+)
 from basinscope.analysis.integration.steppers import NEGLIGIBLE
 from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Recording, Status
 from basinscope.analysis.rows import concatenate, take
+from basinscope.analysis.structure.forcing import Forcing, forcing_of
 from basinscope.models.system import System
 
 RTOL = 1e-9  # as tight as the check that a cycle closes
@@ -54,6 +66,18 @@ class _Requests(NamedTuple):
     start: States
     since: Numbers
     until: Numbers
+    forcing: Forcing
+
+    def stops_after(self, time: Numbers) -> SampleNumbers:
+        """The next `ROWS` times on which each orbit must end a step. None is later than its last."""
+        periods, stops = self.forcing
+        upcoming = np.repeat(self.until[:, None], ROWS, axis=1)
+        for row in np.flatnonzero(np.isfinite(stops).any(axis=1)):
+            own = stops[row, np.isfinite(stops[row])]
+            laps = np.floor(time[row] / periods[row]) + np.arange(ROWS // len(own) + 2)
+            times = (periods[row] * laps[:, None] + own).ravel()
+            upcoming[row] = np.minimum(times[times > time[row]][:ROWS], self.until[row])
+        return upcoming
 
 
 def decode(u: Floats, logged: Bool[np.ndarray, "..."]) -> Floats:
@@ -73,14 +97,17 @@ def trace(
 ) -> Iterator[Trajectory]:
     """Yield each start's orbit from the time `since` to `until`, or until it is long `enough`.
 
-    An orbit that runs away, or that no solver can follow, ends early.
+    Any forcing must be periodic. An orbit that runs away, or that no solver can follow, ends early.
     """
     count = len(starts)
+    thetas = np.broadcast_to(thetas, (count, len(system.theta)))
+    points, point = np.unique(thetas, axis=0, return_inverse=True)
     requests = _Requests(
-        theta=np.broadcast_to(thetas, (count, len(system.theta))),
+        theta=thetas,
         start=starts,
         since=np.broadcast_to(since, count),
         until=np.broadcast_to(until, count).astype(float),
+        forcing=take(forcing_of(system, points), point.ravel()),
     )
 
     def follow(solver: str, part: _Requests) -> tuple[list[Trajectory], Mask]:
@@ -143,7 +170,7 @@ def _follow(
     going = wanted
     next_look = float(ROWS)
     for steps in range(ROWS, limits.max_steps + 1, ROWS):
-        recording = recorder.step_by_step(requests.until)
+        recording = recorder.step_by_step(requests.stops_after(recorder.time))
         is_new = np.diff(recording.t, axis=1, prepend=-np.inf) > 0
         is_new[:, 0] = steps == ROWS  # each recording begins with the last row of the one before
         for row in np.flatnonzero(going).tolist():

@@ -1,15 +1,29 @@
-"""Whether a field that mentions time really changes with it, and whether it repeats as its model says.
+"""How a field that mentions time is forced: whether at all, with what period, and where in it a step must end.
 
 That can differ from point to point, as where an amplitude is 0. The field is compared at generic states, at times
-spread over one period. Forcing that acts only between those times, or only elsewhere in the box, goes unnoticed.
+spread over one period and at its `landmarks`. Forcing that acts only elsewhere in the box goes unnoticed.
+
+A landmark becomes a *stop* if the field there is not what it would be if it were smooth on the scale of a step: at a
+jump, a corner or a narrow pulse. A jump gets a stop just before it and one just after. The step between them is too
+short to matter, and every other step sees one side only. Plain sines get no stops.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from basinscope.analysis.arrays import Mask, Numbers, Samples, Thetas
+import numpy as np
+from jaxtyping import Float
+
+from basinscope.analysis.arrays import Integers, Mask, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.integration.field import box_points, declared_periods, rates_at
+from basinscope.analysis.linalg import NONZERO, finite_part
+from basinscope.analysis.rows import rank_in_group
+from basinscope.analysis.structure.landmarks import Landmarks, landmarks
 from basinscope.models.errors import InputError
 from basinscope.models.system import System
+
+# Of a period: how far a stop lies from its landmark. That is more than a time is rounded by after 10,000 periods.
+STOP_MARGIN = 2.0**-36
+_MOST_STOPS = 256  # in a period, since every step looks at all. Beyond, the least sharp landmarks get none
 
 _PROBES = 128
 _WITHOUT_A_PERIOD = 100.0  # the span of time that is probed then
@@ -17,21 +31,41 @@ _WITHOUT_A_PERIOD = 100.0  # the span of time that is probed then
 _CHANGES = 1e-13  # more than rounding
 _REPEATS = 1e-3  # lets a period pass that was typed with a few digits
 
+# At a landmark, the field is compared with the cubic through its values at four times around it.
+_STATES_AT_A_LANDMARK = 4
+_AROUND = np.array([-2, -1, 1, 2]) / 48  # of a period: about as far apart as the stages of the longest step
+_CUBIC = np.array([-1, 4, 4, -1]) / 6
+_SHARP = 1e-3  # of a rate's whole variation with time: twenty times what a sine misses the cubic by
+_BEYOND = 1 + 2.0**-10  # of a period, so that a landmark at its very end is found
+
+Stops = Float[np.ndarray, "points stops"]  # ascending, and then infinite
+
+
+class Forcing(NamedTuple):
+    periods: Numbers  # infinite where the field does not change with time
+    stops: Stops  # within the period
+
 
 def forcing_periods(system: System, thetas: Thetas) -> Numbers:
-    """The forcing period at each parameter point; infinite where the field does not change with time."""
-    if not system.uses_time:
-        return np.full(len(thetas), np.inf)
+    return forcing_of(system, thetas).periods
+
+
+def forcing_of(system: System, thetas: Thetas) -> Forcing:
+    count = len(thetas)
+    if not system.uses_time or not count:
+        return Forcing(periods=np.full(count, np.inf), stops=np.zeros((count, 0)))
     periods = declared_periods(system, thetas)
     valid = np.isfinite(periods) & (periods > 0)
+    span = np.where(valid, periods, _WITHOUT_A_PERIOD)
     phases = (np.arange(_PROBES) + np.random.default_rng(0).random(_PROBES)) / _PROBES
-    times = np.where(valid, periods, _WITHOUT_A_PERIOD)[:, None] * phases
-    y = np.broadcast_to(box_points(system, _PROBES), (len(thetas), _PROBES, system.n))
+    times = span[:, None] * phases
+    y = np.broadcast_to(box_points(system, _PROBES), (count, _PROBES, system.n))
     rates = rates_at(system, thetas, y, times)
     at_zero = rates_at(system, thetas, y)
     a_period_later = rates_at(system, thetas, y, times + np.where(valid, periods, 0.0)[:, None])
+    stops = _stops(system, thetas, span, variation=np.abs(finite_part(rates - at_zero)).max(axis=1))
 
-    forced = _differ(rates, at_zero, _CHANGES)
+    forced = _differ(rates, at_zero, _CHANGES) | np.isfinite(stops).any(axis=1)
     if (forced & ~valid).any():
         raise InputError(
             "The equations depend on t, but the model has no positive forcing period. Attractors are defined only "
@@ -43,10 +77,66 @@ def forcing_periods(system: System, thetas: Thetas) -> Numbers:
             f"The equations do not repeat after the forcing period {periods[misdeclared][0]:g}. "
             "Set forcing_period to their true period in t."
         )
-    return np.where(forced, periods, np.inf)
+    return Forcing(periods=np.where(forced, periods, np.inf), stops=stops)
+
+
+def stops_up_to(system: System, thetas: Thetas, last: float) -> Stops:
+    """Stops at every landmark from time 0 to the `last`, for a field that need not repeat and steps of any length."""
+    if not system.uses_time or not last > 0:
+        return np.zeros((len(thetas), 0))
+    span = np.full(len(thetas), last)
+    resolution = 64 * np.finfo(float).eps
+    marks = landmarks(system, thetas, span, resolution=resolution)
+    point, time = _on_both_sides(marks, resolution * span)
+    inside = (time > 0) & (time < last)
+    return _by_point(len(thetas), point[inside], time[inside])
 
 
 def _differ(rates: Samples, others: Samples, share: float) -> Mask:
     with np.errstate(invalid="ignore"):
         size = np.nanmax(np.abs(rates), axis=1, keepdims=True, initial=0.0)
         return (np.abs(rates - others) > share * size).any(axis=(1, 2))
+
+
+def _stops(system: System, thetas: Thetas, period: Numbers, *, variation: States) -> Stops:
+    """Their number is a power of two, or 0, since each number is a compilation of its own."""
+    marks = landmarks(system, thetas, _BEYOND * period, resolution=STOP_MARGIN)
+    sharpness = _sharpness(system, thetas, period, marks, variation)
+    sharpest_first = np.lexsort((-sharpness, marks.point))
+    chosen = (sharpness[sharpest_first] > _SHARP) & (rank_in_group(marks.point) < _MOST_STOPS // 2)
+    rows = sharpest_first[chosen]
+    sharp = Landmarks(point=marks.point[rows], before=marks.before[rows], after=marks.after[rows])
+
+    point, time = _on_both_sides(sharp, STOP_MARGIN * period)
+    stops = _by_point(len(thetas), point, time % period[point])
+    width = stops.shape[1] and 2 ** int(np.ceil(np.log2(stops.shape[1])))
+    return np.pad(stops, ((0, 0), (0, width - stops.shape[1])), constant_values=np.inf)
+
+
+def _sharpness(system: System, thetas: Thetas, period: Numbers, marks: Landmarks, variation: States) -> Numbers:
+    """By how much the field misses a smooth curve, on either side of each landmark."""
+    if not len(marks.point):
+        return np.zeros(0)
+    own_period = period[marks.point, None]
+    times: SampleNumbers = np.column_stack([marks.before, marks.after, marks.before[:, None] + own_period * _AROUND])
+    states = box_points(system, _STATES_AT_A_LANDMARK)
+    y = np.broadcast_to(states, (*times.shape, *states.shape))
+    rates = finite_part(rates_at(system, thetas[marks.point], y, (times % own_period)[:, :, None]))
+    smooth = np.einsum("t,rtsn->rsn", _CUBIC, rates[:, 2:])
+    miss = np.abs(rates[:, :2] - smooth[:, None]).max(axis=(1, 2))
+    beyond_rounding = miss > _CHANGES * np.abs(rates).max(axis=(1, 2))
+    return (beyond_rounding * miss / np.maximum(np.maximum(variation[marks.point], miss), NONZERO)).max(axis=1)
+
+
+def _on_both_sides(marks: Landmarks, margin: Numbers) -> tuple[Integers, Numbers]:
+    """The point and the time of two stops for each landmark."""
+    own = margin[marks.point]
+    return np.tile(marks.point, 2), np.concatenate([marks.before - own, marks.after + own])
+
+
+def _by_point(points: int, point: Integers, time: Numbers) -> Stops:
+    order = np.lexsort((time, point))
+    rank = rank_in_group(point[order])
+    stops = np.full((points, rank.max(initial=-1) + 1), np.inf)
+    stops[point[order], rank] = time[order]
+    return stops

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
 from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
 from basinscope.analysis.rows import put, take
+from basinscope.analysis.structure.forcing import stops_up_to
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
@@ -151,9 +152,21 @@ def _follow(system: System, solver: str, settings: Settings, thetas: Thetas, sta
     for first in range(0, count, lanes):
         part = slice(first, first + lanes)
         recorder = Recorder(system, thetas[part], starts[part], solver=solver, lanes=lanes, limits=limits)
-        for begin in range(0, len(times), ROWS):
-            runs.states[part, begin : begin + ROWS] = recorder.at_times(times[begin : begin + ROWS])
+        points, point = np.unique(thetas[part], axis=0, return_inverse=True)
+        stops = stops_up_to(system, points, times[-1])[point.ravel()]
+        _record(recorder, times, np.minimum(stops, times[-1]), out=runs.states[part])
         runs.status[part] = recorder.status
         runs.reached[part] = recorder.time
     runs.states[:, times == 0] = starts[:, None]  # exactly, and not through their logarithms
     return runs
+
+
+def _record(recorder: Recorder, times: Numbers, stops: SampleNumbers, *, out: Samples) -> None:
+    """Write the states at the `times` into `out`. Each orbit also lands on its `stops`, lest it leap over a pulse."""
+    both = np.hstack([np.broadcast_to(times, (len(stops), len(times))), stops])
+    order = np.argsort(both, axis=1, kind="stable")
+    for begin in range(0, both.shape[1], ROWS):
+        columns = order[:, begin : begin + ROWS]
+        states = recorder.at_times(np.take_along_axis(both, columns, axis=1))
+        orbit, row = np.nonzero(columns < len(times))
+        out[orbit, columns[orbit, row]] = states[orbit, row]

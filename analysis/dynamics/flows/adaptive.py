@@ -5,7 +5,8 @@ the mean square of those ratios is at most 1, and the next length follows from t
 (Solving Ordinary Differential Equations, II.4 and IV.2). diffrax's own controller is not used, as populations need a
 purely relative tolerance, and its powers would cost a CPU as much as a small model's field.
 
-The estimate sees the field only at the stages. Whatever lies between two of them, such as a narrow pulse, is missed.
+The estimate sees the field only at the stages. Whatever lies between two of them, such as a narrow pulse, is missed
+unless the caller ends a step on it. A step across one of the field's poles is refused, whatever its estimate says.
 """
 
 from dataclasses import dataclass
@@ -20,12 +21,14 @@ from basinscope.analysis.dynamics.flows.solvers import IMPLICIT, make_solver, od
 from basinscope.analysis.integration.chart import TINY, Chart
 from basinscope.analysis.integration.steppers import NEGLIGIBLE, Tolerance
 from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select, total
+from basinscope.analysis.structure.poles import Poles
 
 LONGEST_STEP = 1e30
 _LONGEST_TURN = 2.0  # radians in one step, so that none leaps over a turn of an angle
 _FIRST_MOVE = 0.2  # box sides or e-folds that the first step may cover
 _LONGEST_FIRST_STEP = 0.1
-_WORST_IMPLICIT = 1e3  # times the allowed error: what a failed Newton iteration counts as
+_WORST_ERROR = 1e3  # times the allowed one: what a failed Newton iteration, or a leap over a pole, counts as
+_ACROSS_NO_POLE = 1e-12  # box sides
 _FINEST_SCALE = 1e-10  # of a step's change: Newton's method cannot resolve less
 
 # The controller works with base-2 logarithms of the mean squared error, and of the factor on the step.
@@ -75,6 +78,7 @@ class AdaptiveSolver:
 
     chart: Chart
     name: str
+    poles: Poles | None = None
 
     @property
     def implicit(self) -> bool:
@@ -102,20 +106,27 @@ class AdaptiveSolver:
 
     def attempt(self, origin: Origin, duration: Scalar, allowed: Vector) -> Trial:
         """Try a step. An implicit one solves its equations to within the `allowed` error."""
-        if self.implicit:
-            return self._implicit_attempt(origin, duration, allowed)
-        term = ode_term(lambda time, u, _: self.chart.rates(origin.t + time, u, origin.theta, origin.logged))
-        u, estimate, _, (_, rate), _ = make_solver(self.name).step(
-            term, t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
+        trial = (
+            self._implicit_attempt(origin, duration, allowed)
+            if self.implicit
+            else self._explicit_attempt(origin, duration)
         )
-        return Trial(u=u, rate=rate, estimate=estimate)
+        if self.poles is None:
+            return trial
+        y0 = self.chart.state(origin.u, origin.logged)
+        y1 = self.chart.state(trial.u, origin.logged)
+        # At some parameter values a pole may be gone. An orbit then gets across in the end, by a step too short to
+        # have come near a true one.
+        moved = total(jnp.abs(y1 - y0) / self.chart.system.width)
+        leaps = self.poles.lie_between(origin.t, y0, y1, origin.theta) & (moved > _ACROSS_NO_POLE)
+        return trial._replace(estimate=jnp.where(leaps, _WORST_ERROR * allowed, trial.estimate))
 
     def judge(self, before: Vector, trial: Trial, tolerance: Tolerance, logged: Selection) -> Judgement:
         u = trial.u
         allowed = self.allowed_error(jnp.maximum(jnp.abs(before), jnp.abs(u)), tolerance, logged)
         ratio = trial.estimate / allowed
         if self.implicit:  # a failed Newton iteration's infinite error calls for a shorter step; the field is sound
-            ratio = jnp.clip(ratio, -_WORST_IMPLICIT, _WORST_IMPLICIT)
+            ratio = jnp.clip(ratio, -_WORST_ERROR, _WORST_ERROR)
         fed = self.chart.fed
         if fed.any():
             ratio = jnp.where(fed & (u < -allowed), jnp.nan, ratio)
@@ -131,6 +142,13 @@ class AdaptiveSolver:
         factor = _rough_exp2(jnp.clip(power, -_MOST_CHANGE, _MOST_CHANGE))
         factor = jnp.where(error <= 1, factor, jnp.minimum(factor, _AFTER_REFUSAL))
         return Control(factor=factor.astype(float), log_error=jnp.clip(present, _LEAST_ERROR, 0))
+
+    def _explicit_attempt(self, origin: Origin, duration: Scalar) -> Trial:
+        term = ode_term(lambda time, u, _: self.chart.rates(origin.t + time, u, origin.theta, origin.logged))
+        u, estimate, _, (_, rate), _ = make_solver(self.name).step(
+            term, t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
+        )
+        return Trial(u=u, rate=rate, estimate=estimate)
 
     def _implicit_attempt(self, origin: Origin, duration: Scalar, allowed: Vector) -> Trial:
         """The step is taken in units of its duration and of the allowed error, so one tolerance suits all lanes."""

@@ -19,6 +19,7 @@ from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.linalg import inverse, length, times, without
 from basinscope.analysis.rows import repeated, take
 from basinscope.analysis.structure.invariants import walls_of
+from basinscope.analysis.structure.poles import poles_of
 from basinscope.analysis.structure.sliding import LAYER, with_sliding
 from basinscope.analysis.structure.walls import DEEPEST, PINNED, ZOOM, WallNumbers
 from basinscope.models.system import System
@@ -53,6 +54,7 @@ class Flow(Dynamics):
         self.thetas = thetas
         self.runner = runner
         self.walls, self.levels = walls_of(continuous, thetas)
+        self.poles = poles_of(system)
         self.constants = FlowConstants(theta=thetas, levels=self.levels)
         self.tangent_constants = thetas
         if jumps:
@@ -65,7 +67,7 @@ class Flow(Dynamics):
         self._stiff_solver = "kvaerno5" if solver == "auto" else solver
 
     def _use(self, name: str) -> None:
-        solver = AdaptiveSolver(chart=self.chart, name=name)
+        solver = AdaptiveSolver(chart=self.chart, name=name, poles=self.poles)
         platform = self.runner.device.platform
         self.stepper = FlowStepper(solver=solver, platform=platform, walls=self.walls)
         self.tangent_stepper = FlowTangents(solver=solver, platform=platform)

@@ -53,11 +53,13 @@ class TangentMemory(NamedTuple):
 class _Outset(NamedTuple):
     t: Scalar
     duration: Scalar
+    longest: Scalar  # that it was allowed
     bundle: Bundle
 
 
 class _Attempt(NamedTuple):
     duration: Scalar
+    longest: Scalar
     bundle: Bundle
     estimate: Bundle  # of its error. An implicit step has only the orbit's row
     rate: Vector  # the orbit's, at the end
@@ -122,8 +124,8 @@ class FlowTangents:
 
         control = self.solver.control(error, now.memory.log_error)
         accepted = jnp.where(active, error, jnp.inf) <= 1
-        # A step that was cut short to end a segment says nothing against the longer one that was meant.
-        cut_short = accepted & (duration >= lane.segment_end - now.elapsed)
+        # A step that was cut short says nothing against the longer one that was meant.
+        cut_short = accepted & (duration >= attempt.longest)
         return TangentStep(
             accepted=accepted,
             duration=duration,
@@ -145,6 +147,7 @@ class FlowTangents:
         return _Outset(
             t=lane.leg.phase + now.elapsed,
             duration=jnp.minimum(meant, longest),
+            longest=longest,
             bundle=jnp.concatenate([now.u[None], now.basis.T * lane.leg.unit[None]]),
         )
 
@@ -162,7 +165,9 @@ class FlowTangents:
             solver_state=(False, rates(0.0, outset.bundle, None)),
             made_jump=False,
         )
-        return _Attempt(duration=outset.duration, bundle=bundle, estimate=estimate, rate=last_rates[0])
+        return _Attempt(
+            duration=outset.duration, longest=outset.longest, bundle=bundle, estimate=estimate, rate=last_rates[0]
+        )
 
     def _looped_step(self, outsets: _Outset, lanes: TangentLane) -> _Attempt:
         """For all lanes, which run along the last axis of every array.
@@ -189,6 +194,7 @@ class FlowTangents:
         stages = repeat(stage_count, add_stage, only_time_moves)[:, first_of_bundle:]
         return _Attempt(
             duration=outsets.duration,
+            longest=outsets.longest,
             bundle=outsets.bundle + change(tableau.b_sol, stages).reshape(outsets.bundle.shape),
             estimate=change(tableau.b_error, stages).reshape(outsets.bundle.shape),
             rate=stages[-1, : self.chart.system.n],  # the last stage is taken at the solution
@@ -225,6 +231,7 @@ class FlowTangents:
         solved, _ = jax.lax.fori_loop(1, len(own_weight), solve_stage, (tangents, changes))
         return _Attempt(
             duration=outset.duration,
+            longest=outset.longest,
             bundle=jnp.concatenate([trial.u[None], solved.T]),
             estimate=trial.estimate[None],
             rate=trial.rate,
