@@ -18,9 +18,10 @@ class Fate:
     bulk_low: Vector = field(default_factory=list)  # the range without its rare excursions
     bulk_high: Vector = field(default_factory=list)
     gone: list[bool] = field(default_factory=list)  # states that have fallen to nothing
+    extinct: list[bool] = field(default_factory=list)  # of a community only: the populations that die out
     pace: float = nan  # radians per unit of time, were the fastest state a sine wave
     period: float = nan
-    exponent: float = nan  # the largest; not measured on periodic or heteroclinic orbits
+    exponent: float = nan  # the largest; not measured on periodic or heteroclinic orbits, nor without a Jacobian
     exponent_error: float = nan
     spirals: bool | None = None  # at rest: whether an eigenvalue is complex; None if that is unclear
     isolated: bool | None = None  # at rest: whether no eigenvalue is zero; None if that is unclear

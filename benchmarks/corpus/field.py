@@ -12,6 +12,8 @@ import numpy as np
 from benchmarks.corpus.formulas import ON_ARRAYS, divided, function_of, parse, rates_of
 from benchmarks.corpus.systems import System
 
+# A loss per head at this rate, under a power below 1, takes a population to zero before anything else can change.
+COLLAPSE = 1e6
 _TRACE = 1e-250  # a fed population stops falling about here, short of underflow
 _COMPLEX_STEP = 1e-30  # no difference is taken, so any tiny step gives the derivative to rounding
 
@@ -29,6 +31,7 @@ class Field:
             size = ast.BinOp(ast.Name(system.states[i]), ast.Add(), ast.Constant(_TRACE))
             growths[i] = growths[i] or ast.BinOp(rates[i], ast.Div(), size)
         self.logs = np.array([growth is not None for growth in growths])
+        self.mortal = np.zeros(len(rates), bool)  # the states at whose collapse a solver stops
         self._charted = [growth or rate for growth, rate in zip(growths, rates)]
         self.forcing_period = None
         if "forcing_period" in system.file:

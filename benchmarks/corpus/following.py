@@ -33,18 +33,18 @@ def follow(field: Field, solver: Solver, start: np.ndarray, patience: int = 0) -
         count = FIRST_STEPS * 3**index
         steps += count
         times, states = solver.record(t, u, signs, max(HORIZON, 100 * t), count)
-        stretches.append(stretch := _tidied(field, times, states, signs))
+        stretches.append(stretch := tidied(field, times, states, signs))
         broken = len(stretch.t) < 2 or not np.isfinite(stretch.x[-1]).all() or times[-1] - times[-2] < 1e-15 * times[-1]
-        if fate := _heteroclinic(stretches) or _ended(stretches, states, broken, index - patience, solver):
+        if fate := heteroclinic(stretches) or _ended(stretches, states, broken, index - patience, solver):
             break
         t, u = stretch.t[-1], np.where(field.system.angles, stretch.u[-1] % (2 * np.pi), stretch.u[-1])
     else:
-        fate = _measured("unsettled", stretch)
+        fate = measured("unsettled", stretch)
     fate.steps = steps
     return fate
 
 
-def _tidied(field: Field, times: np.ndarray, states: np.ndarray, signs: np.ndarray) -> Stretch:
+def tidied(field: Field, times: np.ndarray, states: np.ndarray, signs: np.ndarray) -> Stretch:
     """Without the slivers of steps that events leave, which would upset interpolation."""
     gaps = np.diff(times)
     around = np.maximum(np.append(gaps[4:], np.zeros(4))[: len(gaps)], np.append(np.zeros(4), gaps)[: len(gaps)])
@@ -62,14 +62,14 @@ def _ended(stretches: list[Stretch], states: np.ndarray, broken: bool, stage: in
         return Fate("unsettled")
     if stage >= GROWTH_FROM and _growing(stretches):
         return Fate("escaped")
-    if fate := _rest(stretch):
+    if fate := rest(stretch):
         return fate
-    if (fate := _periodic(stretch, stage)) and len(stretches) > CHAOS_FROM and _parts(stretch.last(0.5), solver):
+    if (fate := _periodic(stretch, stage)) and len(stretches) > CHAOS_FROM and twin_parts(stretch.last(0.5), solver):
         fate = None  # chaos in narrow bands comes back closely too
-    return fate or _irregular(stretch, stage, solver)
+    return fate or irregular(stretch, stage, solver)
 
 
-def _parts(stretch: Stretch, solver: Solver) -> bool:
+def twin_parts(stretch: Stretch, solver: Solver) -> bool:
     exponent, error = stretch.exponent(solver)
     return exponent * (stretch.t[-1] - stretch.t[0]) > REGULAR and exponent > 3 * error
 
@@ -81,7 +81,7 @@ def _growing(stretches: list[Stretch]) -> bool:
     return bool(sizes[-1] > 1 and (sizes[1:] > GROWTH * sizes[:-1]).all() and (np.diff(parts) > 0).all())
 
 
-def _depths(stretch: Stretch) -> np.ndarray:
+def depths_of(stretch: Stretch) -> np.ndarray:
     """The logarithms of the states that have one, as shares of the box."""
     logs = stretch.field.logs
     return stretch.u[:, logs] - np.log(stretch.field.system.width[logs])
@@ -89,34 +89,34 @@ def _depths(stretch: Stretch) -> np.ndarray:
 
 def _invaded(stretch: Stretch) -> bool:
     """Whether a state that is too small to show is on its way back."""
-    depths = _depths(stretch)
+    depths = depths_of(stretch)
     return bool(((depths.max(axis=0) < SMALL) & (depths[-1] > depths[0] + 1e-3)).any())
 
 
-def _heteroclinic(stretches: list[Stretch]) -> Fate | None:
+def heteroclinic(stretches: list[Stretch]) -> Fate | None:
     """A state comes back from three troughs running, each deeper than the last, and the last very deep."""
     field = stretches[0].field
     if not field.logs.any():
         return None
     t, u = np.concatenate([s.t for s in stretches]), np.concatenate([s.u for s in stretches])
-    for depth in _depths(Stretch(field, t, u, stretches[0].signs)).T:
+    for depth in depths_of(Stretch(field, t, u, stretches[0].signs)).T:
         backs = np.flatnonzero((depth[:-1] < SMALL) & (depth[1:] >= SMALL)) + 1
         troughs = np.array([part.min() for part in np.split(depth, backs)[:-1]])
         for i in np.flatnonzero(troughs[2:] < DEEP)[:1] + 2:
             if troughs[i] < 1.01 * troughs[i - 1] < 1.01**2 * troughs[i - 2]:
                 lap = slice(backs[i - 1], backs[i])
-                return _measured("heteroclinic", Stretch(field, t[lap], u[lap], stretches[0].signs))
+                return measured("heteroclinic", Stretch(field, t[lap], u[lap], stretches[0].signs))
     return None
 
 
-def _rest(stretch: Stretch) -> Fate | None:
+def rest(stretch: Stretch) -> Fate | None:
     field, late = stretch.field, stretch.last(0.5)
     width, x = field.system.width, late.x[-1]
     if (np.ptp(late.x, axis=0) > STILL * width).any():
         return None
     if late.t[-1] - late.t[0] < (field.forcing_period or 0):
         return None
-    fate = _measured("rest", late)
+    fate = measured("rest", late)
     fate.low = fate.high = fate.mean = x.tolist()
     jacobian = field.jacobian(late.t[-1], x) * width / width[:, None]
     beside = [field.jacobian(late.t[-1], x + side * 100 * STILL * width) * width / width[:, None] for side in (-1, 1)]
@@ -141,13 +141,17 @@ def _periodic(stretch: Stretch, stage: int) -> Fate | None:
     period = stretch.period() if stage >= CYCLE_FROM and len(stretch.t) > 100 else None
     if period is None or _invaded(lap := stretch.last_lap(period)):
         return None
-    fate = _measured("periodic", lap)
+    return cycle(lap, period)
+
+
+def cycle(lap: Stretch, period: float) -> Fate:
+    fate = measured("periodic", lap)
     share, size = lap.divergence()
     fate.period, fate.attracts = period, _told(size > ZERO and share < -1e-2, size <= ZERO or abs(share) < 1e-4)
     return fate
 
 
-def _irregular(stretch: Stretch, stage: int, solver: Solver) -> Fate | None:
+def irregular(stretch: Stretch, stage: int, solver: Solver) -> Fate | None:
     """Chaos or a torus, if the two halves of the stretch fill much the same range."""
     if stage < CHAOS_FROM or len(stretch.t) < 100 or _invaded(stretch):
         return None
@@ -162,7 +166,7 @@ def _irregular(stretch: Stretch, stage: int, solver: Solver) -> Fate | None:
     chaotic = folds > CHAOTIC and exponent > 3 * error
     if not chaotic and not (stage >= TORUS_FROM and abs(folds) < REGULAR and drift < 0.05):
         return None
-    fate = _measured("chaotic" if chaotic else "quasiperiodic", stretch)
+    fate = measured("chaotic" if chaotic else "quasiperiodic", stretch)
     share, size = stretch.divergence()
     fate.attracts = _told(size > ZERO and share < -0.1, size <= ZERO)
     fate.exponent, fate.exponent_error = exponent, float(np.hypot(error, REGULAR / 2 / (stretch.t[-1] - stretch.t[0])))
@@ -173,9 +177,9 @@ def _told(yes: bool, no: bool) -> bool | None:
     return True if yes else False if no else None
 
 
-def _measured(kind: str, stretch: Stretch) -> Fate:
+def measured(kind: str, stretch: Stretch) -> Fate:
     gone = stretch.field.logs.copy()
-    gone[stretch.field.logs] = _depths(stretch).max(axis=0) < GONE
+    gone[stretch.field.logs] = depths_of(stretch).max(axis=0) < GONE
     bulk = np.quantile(stretch.x[:: 1 + len(stretch.t) // 4000], [0.02, 0.98], axis=0)
     rows = [stretch.x.min(axis=0), stretch.x.max(axis=0), *stretch.means(), *bulk, gone]
     return Fate(kind, *(row.tolist() for row in rows), pace=stretch.pace())

@@ -7,6 +7,7 @@ import ast
 import functools
 import math
 import operator
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +25,8 @@ def parse(text: str, system: System) -> ast.expr:
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return parse(str(known[node.id]), system) if node.id in known else node
 
-    return Inline().visit(ast.parse(text.replace("^", "**"), mode="eval").body)
+    python = re.sub(r"\bif\(", "where(", text.replace("^", "**"))
+    return Inline().visit(ast.parse(python, mode="eval").body)
 
 
 def rates_of(system: System) -> list[ast.expr]:
@@ -75,6 +77,7 @@ def switches(step: Callable, jump: Callable | None = None) -> dict[str, Callable
 
 # These take complex arguments too, for derivatives by the complex step.
 ON_ARRAYS = {name: getattr(np, name) for name in ELEMENTARY} | switches(lambda a: 1.0 * (np.real(a) > 0))
+ON_ARRAYS |= {"mod": np.mod, "holds": ON_ARRAYS["heav"]}
 
 
 def _power(base, exponent):
@@ -97,6 +100,12 @@ def _source(node: ast.expr) -> str:
         case ast.BinOp(left, op, right):
             sign = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}[type(op)]
             return f"({_source(left)} {sign} {_source(right)})"
+        case ast.Compare(left, [ast.Gt() | ast.GtE()], [right]):
+            return f"holds({_source(left)} - {_source(right)})"
+        case ast.Compare(left, [ast.Lt() | ast.LtE()], [right]):
+            return f"holds({_source(right)} - {_source(left)})"
+        case ast.Call(ast.Name(id="where"), [test, yes, no]):
+            return f"({_source(test)} * {_source(yes)} + (1.0 - {_source(test)}) * {_source(no)})"
         case ast.Call(ast.Name(id=name), arguments):
             return f"{name}({', '.join(map(_source, arguments))})"
     raise ValueError(f"The corpus cannot read {ast.unparse(node)!r}.")

@@ -63,6 +63,8 @@ class Judge:
 
     def objection(self, label: Label, fate: Fate) -> str:
         """What is wrong with the label, if this is its start's fate; empty if nothing is."""
+        if _other_survivors(label, fate):
+            return "survivors"
         if self.forced and label.kind == "cycle" and fate.kind == "rest":  # a cycle without extent
             return self._of_rest(label, fate)
         if fate.kind not in FATES[label.kind]:
@@ -84,6 +86,8 @@ class Judge:
             return "place"
         if fate.spirals is not None and fate.spirals != (label.kind == "spiral"):
             return "kind"
+        if np.isnan(fate.exponent):  # the field has no Jacobian here
+            return ""
         return "exponent" if fate.isolated and _exponents_differ(label, fate.exponent, fate.exponent_error) else ""
 
     def _of_motion(self, label: Label, fate: Fate) -> str:
@@ -164,6 +168,16 @@ class Judge:
     def _apart(self, a: list[float], b: list[float]) -> bool:
         gap = np.subtract(a, b)
         return not (np.abs(np.where(self.angles, (gap + np.pi) % (2 * np.pi) - np.pi, gap)) <= PLACE * self.width).all()
+
+
+def _other_survivors(label: Label, fate: Fate) -> bool:
+    """Where the reference says who dies out. In irregular motion it may not yet have seen the last of them go."""
+    if not fate.extinct or not label.survives:
+        return False
+    contradicted = np.equal(label.survives, fate.extinct)
+    if fate.kind not in ("rest", "periodic"):
+        contradicted &= fate.extinct
+    return bool(contradicted.any())
 
 
 def _ranges_part(a: Label, b: Label, own: dict[int, Fate]) -> bool:

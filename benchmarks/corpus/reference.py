@@ -2,17 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.corpus.community_following import CommunityFollower
 from benchmarks.corpus.fates import Fate
 from benchmarks.corpus.field import Field
 from benchmarks.corpus.following import follow
-from benchmarks.corpus.solvers import Solver, solver_for
+from benchmarks.corpus.solvers import solver_for
 from benchmarks.corpus.systems import System
 
 VERSION = 1  # raise it when a change to the method outdates the saved runs
@@ -26,7 +27,8 @@ LONG_COPIES, LONG_PATIENCE = 8, 4  # then a few go on nine times as long again, 
 
 class Reference:
     def __init__(self, system: System, starts: np.ndarray, folder: Path) -> None:
-        self.system, self.starts, self._field = system, starts, Field(system)
+        self.system = system
+        self.starts = starts
         self._path = system.path(folder / "references", ".json")
         self._key = hashlib.sha256(f"{VERSION} {system.text}".encode()).hexdigest()
         saved = json.loads(self._path.read_text()) if self._path.exists() else {}
@@ -56,15 +58,18 @@ class Reference:
         write_json(self._path, {"key": self._key, "runs": self._runs})
 
     @cached_property
-    def _solver(self) -> Solver:
-        return solver_for(self._field)
+    def _follow(self) -> Callable[[np.ndarray, int], Fate]:
+        if self.system.generated:
+            return CommunityFollower(self.system, solver_for).follow
+        field = Field(self.system)
+        return partial(follow, field, solver_for(field))
 
     def _run(self, start: np.ndarray, copy: int, patience: int) -> Fate:
         name = f"{start.tolist()} {copy} {patience}"
         if name not in self._runs:
             nudge = NUDGE * np.random.default_rng(copy).standard_normal(len(start)) if copy else 0.0
             with np.errstate(all="ignore"):
-                self._runs[name] = asdict(follow(self._field, self._solver, start * (1 + nudge), patience))
+                self._runs[name] = asdict(self._follow(start * (1 + nudge), patience))
         return Fate(**self._runs[name])
 
 

@@ -8,12 +8,17 @@ from pathlib import Path
 import numpy as np
 
 MODELS = Path(__file__).with_name("models")
+GENERATED = "generated"  # the group of the models that are drawn at random
 
 
 @dataclass(frozen=True)
 class System:
     name: str  # such as "ecology/tilman" or "dysts/Chua"
     text: str  # a TOML model file
+
+    @property
+    def generated(self) -> bool:
+        return self.name.startswith(f"{GENERATED}/")
 
     @cached_property
     def file(self) -> dict:
