@@ -26,9 +26,10 @@ bench: .venv-bench/.installed
 		"git+file://$(CURDIR)@$(RELEASE)"
 	touch $@
 
-# Labels on published systems, judged against an independent solver. See docs/corpus.md.
+# Labels on published systems and then on generated ones, judged against an independent solver. See docs/corpus.md.
 corpus: .venv-corpus/.installed
-	.venv-corpus/bin/python -m benchmarks.corpus $(ARGS)
+	.venv-corpus/bin/python -m benchmarks.corpus $(ARGS); status=$$?; \
+	$(if $(ARGS),,echo; .venv-corpus/bin/python -m benchmarks.corpus --generated 300 &&) exit $$status
 
 .venv-corpus/.installed: pyproject.toml constraints.txt benchmarks/corpus/requirements.txt
 	$(PYTHON) -m venv .venv-corpus

@@ -1,4 +1,4 @@
-"""Judge basinscope's labels on published systems against an independent solver. See docs/corpus.md."""
+"""Judge basinscope's labels on published or generated systems against an independent solver. See docs/corpus.md."""
 
 import argparse
 import fnmatch
@@ -7,20 +7,30 @@ from pathlib import Path
 
 from benchmarks.corpus import report
 from benchmarks.corpus.from_dysts import dysts_systems
+from benchmarks.corpus.generator import generated_systems
 from benchmarks.corpus.systems import System, written_systems
 from benchmarks.corpus.trial import Result, Trial
 from benchmarks.corpus.workers import results_of
+
+PUBLISHED_STARTS = 32
+GENERATED_STARTS = 16  # further models find more faults than further starts do
 
 
 def main() -> int:
     parser = _parser()
     options = parser.parse_args()
-    systems = written_systems() + dysts_systems()
+    if options.generated:
+        systems = generated_systems(options.generated, options.model_seed or 0)
+    elif options.model_seed is not None:
+        parser.error("--model-seed needs --generated.")
+    else:
+        systems = written_systems() + dysts_systems()
+    starts = options.starts or (GENERATED_STARTS if options.generated else PUBLISHED_STARTS)
     for pattern in options.names:
         if not any(_matches(system, pattern) for system in systems):
             parser.error(f"No system matches {pattern!r}. --list shows them.")
     chosen = [system for system in systems if any(_matches(system, pattern) for pattern in options.names or ["*"])]
-    trials = [Trial(system, options.starts, options.seed, options.out) for system in chosen]
+    trials = [Trial(system, starts, options.seed, options.out) for system in chosen]
     if options.list or options.write:
         print(*(trial.write() if options.write else trial.system.name for trial in trials), sep="\n")
         return 0
@@ -48,7 +58,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.corpus", description=__doc__)
     add = parser.add_argument
     add("names", nargs="*", help="systems or patterns, such as Chua, 'Sprott*' or 'ecology/*'; all by default")
-    add("--starts", type=_positive, default=32, help="starts for each system (%(default)s)")
+    add("--generated", type=_positive, metavar="COUNT", help="so many generated models, and no published system")
+    add("--model-seed", type=int, metavar="N", help="chooses the generated models (0)")
+    add("--starts", type=_positive, help=f"starts for each system ({PUBLISHED_STARTS}; generated, {GENERATED_STARTS})")
     add("--seed", type=int, default=0, help="chooses the starts (%(default)s)")
     add("--jobs", type=_positive, default=1, help="systems at a time (%(default)s)")
     add("--limit", type=_positive, default=300, help="seconds that basinscope has for a system (%(default)s)")

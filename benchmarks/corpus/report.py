@@ -5,6 +5,7 @@ from collections import Counter
 from benchmarks.corpus.trial import Result
 
 MOST_UNRESOLVED = 0.02  # the share of its starts above which a system falls short
+MOST_CPU_SECONDS = 60  # what a user will wait for a few starts of a small model
 _KINDS_SHOWN = 6
 
 
@@ -33,6 +34,9 @@ def counts(results: list[Result]) -> str:
         return ", ".join(f"{result.name} ({n})" for result in among if (n := result.verdicts.get(verdict)))
 
     faulty = [result.name for result in results if result.faults]
+    raised = [result.name for result in results if result.error]
+    slow = [f"{one.name} ({one.cpu_seconds:.0f} s)" for one in results if one.cpu_seconds > MOST_CPU_SECONDS]
+    slowest = max(results, key=lambda result: result.cpu_seconds)
     rows = [
         ("systems", len(results), ""),
         ("starts", sum(result.starts for result in results), ""),
@@ -42,6 +46,9 @@ def counts(results: list[Result]) -> str:
         (f"systems with over {MOST_UNRESOLVED:.0%} unresolved", len(short), named("unresolved", short)),
         ("systems within that", f"{1 - len(short) / len(results):.1%}", ""),
         ("systems with a fault in their list of attractors", len(faulty), ", ".join(faulty)),
+        ("systems with an exception", len(raised), ", ".join(raised)),
+        (f"systems over {MOST_CPU_SECONDS} CPU s", len(slow), ", ".join(slow)),
+        ("most CPU time for one system", f"{slowest.cpu_seconds:.0f} s", slowest.name),
         ("basinscope's time, with compilation", f"{sum(result.seconds for result in results):.0f} s", ""),
     ]
     return "\n".join(["| what | count | where |", "|---|---|---|", *(f"| {a} | {b} | {c} |" for a, b, c in rows)])

@@ -13,6 +13,8 @@ from benchmarks.corpus.judge import Judge
 from benchmarks.corpus.reference import Reference, write_json
 from benchmarks.corpus.systems import System
 
+TIME_LIMIT = "time limit"  # the one reason for stopping a trial that is no error
+
 
 @dataclass
 class Result:
@@ -24,6 +26,8 @@ class Result:
     reasons: dict[str, int] = field(default_factory=dict)  # of the unresolved starts
     remarks: list[tuple[int, str, str]] = field(default_factory=list)  # start, verdict, and what the reference saw
     faults: list[str] = field(default_factory=list)  # of the list of attractors
+    cpu_seconds: float = 0.0  # basinscope's, in all its threads; the time that passed, if its process was stopped
+    error: str = ""  # the exception that basinscope raised, or the death of its process
 
 
 @dataclass(frozen=True)
@@ -38,11 +42,14 @@ class Trial:
         from benchmarks.corpus.labelling import label_starts  # only a worker pays for importing JAX
 
         began = time.perf_counter()
+        cpu_began = time.process_time()
         try:
             labels, listed, reasons = label_starts(self.write(), self.system.starts(self.starts, self.seed))
         except Exception as error:  # any failure of the engine is a finding, and the run goes on
-            return self.stopped(f"{type(error).__name__}: {error}", time.perf_counter() - began)
+            why = f"{type(error).__name__}: {error}"
+            return self.stopped(why, time.perf_counter() - began, cpu_seconds=time.process_time() - cpu_began)
         result = Result(self.system.name, self.starts, time.perf_counter() - began, reasons=reasons)
+        result.cpu_seconds = time.process_time() - cpu_began
         labelled()
         self._judge(labels, listed, result)
         return self._kept(result)
@@ -56,9 +63,17 @@ class Trial:
         kinds = Counter("/".join(sorted({fate.kind for fate in fates})) for fates in opinions)
         return Result(self.system.name, self.starts, time.perf_counter() - began, dict(kinds))
 
-    def stopped(self, why: str, seconds: float) -> Result:
-        every = self.starts
-        return self._kept(Result(self.system.name, every, seconds, {}, {"unresolved": every}, {why: every}))
+    def stopped(self, why: str, seconds: float, cpu_seconds: float | None = None) -> Result:
+        result = Result(
+            name=self.system.name,
+            starts=self.starts,
+            seconds=seconds,
+            verdicts={"unresolved": self.starts},
+            reasons={why: self.starts},
+            cpu_seconds=seconds if cpu_seconds is None else cpu_seconds,
+            error="" if why == TIME_LIMIT else why,
+        )
+        return self._kept(result)
 
     def saved(self) -> Result | None:
         saved = json.loads(self._path.read_text()) if self._path.exists() else {}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from multiprocessing.connection import Connection
 
-from benchmarks.corpus.trial import Result, Trial
+from benchmarks.corpus.trial import TIME_LIMIT, Result, Trial
 
 TRIALS_PER_PROCESS = 20  # compiled kernels are never freed, so a process does not live for ever
 
@@ -55,7 +55,7 @@ class _Worker:
             self._pipe.send((task, trial))
             if not self._pipe.poll(limit):
                 self.stop()
-                return trial.stopped("time limit", limit)
+                return trial.stopped(TIME_LIMIT, limit)
             while (result := self._pipe.recv()) is None:
                 labelled = True
         except (EOFError, OSError) as error:
