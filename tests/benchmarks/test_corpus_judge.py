@@ -108,3 +108,31 @@ def test_many_runs_judge_an_exponent_more_finely_than_one():
     label = replace(CHAOS, exponent=0.12)
     assert JUDGE.objection(label, CHAOTIC) == ""
     assert len(JUDGE.faults([label], {0: [CHAOTIC] * 64})) == 1
+
+
+FACE = {"low": [0.0, 2.0], "high": [0.0, 2.0], "mean": [0.0, 2.0]}
+SINGULAR = Fate("rest", **FACE, **SEEN, extinct=[True, False], isolated=True)
+EXTINCTION = Label("node", 0, **FACE, survives=[False, True], exponent=-np.inf)
+
+
+@pytest.mark.parametrize(
+    ("label", "fate", "objection"),
+    [
+        (EXTINCTION, SINGULAR, ""),
+        (replace(EXTINCTION, kind="spiral", exponent=np.nan), SINGULAR, ""),
+        (replace(EXTINCTION, kind="equilibrium_line"), SINGULAR, "kind"),
+        (replace(EXTINCTION, survives=[True, True]), SINGULAR, "survivors"),
+        (EXTINCTION, replace(SINGULAR, extinct=[False, False]), "survivors"),
+        (moved(EXTINCTION, 0.01), SINGULAR, "place"),
+        (EXTINCTION, replace(SINGULAR, exponent=-0.5, exponent_error=1e-5), "exponent"),
+        (DIVERGED, SINGULAR, "kind"),
+    ],
+)
+def test_without_a_jacobian_all_but_the_exponent_is_judged(label, fate, objection):
+    assert JUDGE.objection(label, fate) == objection
+
+
+def test_the_survivors_of_a_forced_rest_are_judged():
+    judge = replace(JUDGE, forced=True)
+    assert judge.objection(replace(EXTINCTION, kind="cycle"), SINGULAR) == ""
+    assert judge.objection(replace(EXTINCTION, kind="cycle", survives=[True, True]), SINGULAR) == "survivors"
