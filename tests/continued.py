@@ -18,6 +18,11 @@ def named(name):
     return bs.load_model(path if path.exists() else name)
 
 
+def hard_case(name, **options):
+    """A model of data/branches, whose header says what is known about it."""
+    return bs.load_model(Path(__file__).parent / "data" / "branches" / f"{name}.toml", **options)
+
+
 def written(equations, box=(-2, 2), populations="", angles="", **params):
     """A model from text such as "x = a - x^2; y = -y". The box is one range for all states, or a list."""
     rates = dict(map(str.strip, line.split("=", 1)) for line in equations.split(";"))

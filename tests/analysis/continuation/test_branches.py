@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from continued import listed, near, words, written
+from continued import digits, hard_case, listed, near, words, written
 
 import basinscope as bs
 
@@ -156,6 +156,12 @@ def test_a_pitchfork_is_one_point_wherever_the_steps_fall(hill, place):
     model = written(f"x = a/(1 + y^{hill}) - x; y = a/(1 + x^{hill}) - y", (0, 5), "x y", a=1)
     for top in np.random.default_rng(0).uniform(3, 7, 12):
         assert listed(bs.bifurcations(model, "a", (0, top))) == near(("branch", place))
+
+
+def test_each_pitchfork_of_a_closed_loop_is_one_point():
+    found = listed(bs.bifurcations(hard_case("double_pitchfork"), "S", (0.1, 2.5)))
+    assert [kind for kind, _ in found] == ["fold", "fold", "branch", "branch", "fold", "fold"]
+    assert [value for _, value in found[2:4]] == [digits("0.85883783"), digits("1.00616439")]
 
 
 def test_a_fold_right_beside_a_branch_point_is_still_found():
