@@ -5,7 +5,8 @@ where an attractor has no clear match. Only parameter values in between can tell
 vanishes as another appears. So `bridge` looks there:
 
 1. Cut each doubtful step into parts, and find the attractors at the cuts from seeds on both sides.
-2. Match along the parts. Clear matches make *chains* of attractors.
+2. Match along the parts. Clear matches make *chains* of attractors. The search can miss an attractor at one cut, so a
+   chain that breaks off there goes on if it clearly matches one that begins just beyond.
 3. Cut again the parts that are still in doubt, unless their chain is broken elsewhere anyway.
 4. Two attractors at the ends of a step are one if a chain connects them.
 
@@ -20,6 +21,7 @@ import numpy as np
 from basinscope.analysis.arrays import Indices, Integers, Mask, Thetas
 from basinscope.analysis.attractors.kinds.catalogue import IRREGULAR
 from basinscope.analysis.attractors.matching import Features, Matches, match
+from basinscope.analysis.categories import Code
 from basinscope.analysis.rows import concatenate, distinct, first_of_each, pairs, take
 from basinscope.models.errors import InputError
 from basinscope.sweeps.running import record_names
@@ -160,6 +162,7 @@ def _chains(context: Context, thetas: Thetas, features: Features) -> Integers:
     for depth in range(_DEPTH + 1):
         found = match(context.engine.system, features, here, there)
         clear.append(take(found, found.clear))
+        clear.append(_over_one_cut(context, features, found, here=here, there=there))
         if depth == _DEPTH:
             break
         doubts = _open_doubts(features, found, depth)
@@ -185,6 +188,18 @@ def _chains(context: Context, thetas: Thetas, features: Features) -> Integers:
     count = len(features.point)
     chain = join(count, a=edges.a, b=edges.b, distance=edges.distance, site=features.point, member=np.arange(count))
     return chain[: len(end)]
+
+
+def _over_one_cut(context: Context, features: Features, found: Matches, here: Integers, there: Integers) -> Matches:
+    """The clear matches across two parts in a row, between chains that break off because the cut lacks their attractor.
+
+    `found` has the matches along the parts. An attractor that only moves fast has a doubtful one on either side.
+    """
+    first_part, second_part = pairs(there, here)
+    leaps = match(context.engine.system, features, here[first_part], there[second_part])
+    breaks_off = ~np.isin(leaps.a, found.a[found.clear]) & ~np.isin(leaps.b, found.b[found.clear])
+    lacking = ~np.isin(leaps.a, found.a) | ~np.isin(leaps.b, found.b)
+    return take(leaps, leaps.clear & breaks_off & lacking)
 
 
 def _open_doubts(features: Features, found: Matches, depth: int) -> Matches:
@@ -213,10 +228,17 @@ def _found_at_cuts(
     sources = np.repeat(np.column_stack([here, there]), _PARTS - 1, axis=0)  # for each cut, the two ends of its step
     source, row = pairs(sources.ravel(), features.point)
     cut = source // 2
+    seeds = features.seed[row]
     try:
-        table = context.seed_engine.label(between, cut, features.seed[row]).attractors
+        labels = context.seed_engine.label(between, cut, seeds)
     except InputError:
         return None
+    table = labels.attractors
+    # A costly attractor at a cut can take all the examinations there. Once it is known, the other seeds get their turn.
+    passed_over = (labels.basin == Code.UNRESOLVED) & np.isin(cut, table.point)
+    again = passed_over & ~np.isin(features.kind[row], IRREGULAR)
+    if again.any():
+        table = context.seed_engine.label(between, cut[again], seeds[again], known=table).attractors
     return context.features(table, cuts)
 
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from continued import hard_case
 from solvable import ATLAS, RING, WELLS
 
 import basinscope as bs
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.rows import distinct
+from basinscope.analysis.rows import distinct, take
 from basinscope.sweeps.layout import legend
 from basinscope.sweeps.running import tracking
 from basinscope.sweeps.running.graph import join
@@ -104,3 +105,25 @@ def test_a_step_is_cut_no_further_once_it_is_broken_anywhere(monkeypatch, gap, i
     ds = bs.sweep(bs.Model(field, ["x"], {"k": 0}, {"x": (0, 25)}), {"k": [0.0, 1.0]}, {"x": [0.5]})
     assert ds["identity"].values.ravel().tolist() == identities
     assert (len(cuts) == 1) == (gap > 0)
+
+
+@pytest.mark.parametrize("missed", [0, 1, 2])
+def test_an_attractor_that_the_search_misses_at_one_cut_keeps_its_identity(monkeypatch, missed):
+    """x = 1.2^k changes by too much for one step, and by little enough for half of it."""
+    found_at_cuts = tracking._found_at_cuts
+
+    def with_one_missed(*arguments, cuts, **others):
+        features = found_at_cuts(*arguments, cuts=cuts, **others)
+        return take(features, features.point != cuts[missed])
+
+    monkeypatch.setattr(tracking, "_found_at_cuts", with_one_missed)
+    model = bs.Model(lambda t, y, p: 1.2 ** p["k"] - y, ["x"], {"k": 0}, {"x": (0, 2)})
+    assert bs.sweep(model, {"k": [0.0, 1.0]}, {"x": [0.5]})["identity"].values.ravel().tolist() == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_cycle_beside_chaos_keeps_its_identity(seed):
+    ds = bs.sweep(hard_case("split_identity"), {"A": [0.75, 0.8, 0.85]}, samples=8, seed=seed)
+    first, *others = ds["identity"].values[np.isclose(ds["period"], 4 * np.pi)]
+    assert others == [first, first]
