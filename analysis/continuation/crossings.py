@@ -25,6 +25,7 @@ from basinscope.analysis.arrays import Eigenvalues, Indices
 from basinscope.analysis.continuation.arclength import Sample, SampledPath
 from basinscope.analysis.continuation.faces import Face
 from basinscope.analysis.continuation.zeros import Test, Zero, changes_sign, zeros
+from basinscope.analysis.equilibria.scales import scaled_spectra
 from basinscope.analysis.equilibria.stability import ROUNDING, spectrum
 
 SAME_POINT = 1e-6  # in the unknowns of continuation
@@ -175,10 +176,10 @@ def _eigenvalue_crossings(face: Face, path: SampledPath, block: Indices) -> Iter
 def _block_eigenvalues(samples: list[Sample], block: Indices) -> Eigenvalues:
     """The block's eigenvalues. A real part that is mere rounding, beside the face's own rates, is set to zero."""
     derivatives = np.array([sample.at.derivatives for sample in samples])
-    values = spectrum(derivatives[:, block][..., block])
+    values, scales = scaled_spectra(derivatives[:, block][..., block])
     row_sizes = np.abs([sample.at.matrix for sample in samples]).max(axis=2, initial=0)
     slowest_own = np.nan_to_num(row_sizes.min(axis=1, initial=np.inf), posinf=0)
-    rounding = ROUNDING * np.maximum(np.abs(values).max(axis=1), slowest_own)[:, None]
+    rounding = ROUNDING * np.maximum(scales, slowest_own[:, None])
     return np.where(np.abs(values.real) <= rounding, 1j * values.imag, values)
 
 

@@ -2,11 +2,12 @@
 
 The type follows from the signs of the eigenvalues' real parts, and from whether any are complex. A real part counts as
 zero if either of two errors could flip it:
-- Rounding, as a share of the fastest rate. At a multiple root all rates may vanish, so those nearby count too.
+- Rounding, as a share of the fastest rate. At a multiple root all rates may vanish, so those nearby count too. In a
+  stiff model, a slow eigenvalue feels only the rates that `scales` finds it to be made of.
 - The root's own error. One more Newton step estimates it, and the eigenvalues are taken again on both sides.
 
 Such an equilibrium is non-hyperbolic, and its Jacobian cannot tell whether it is stable. So a stable equilibrium whose
-slowest rate is lost in the rounding of its fastest is not called stable.
+slowest rate is lost in the rounding of faster ones is not called stable.
 """
 
 from enum import IntEnum
@@ -16,12 +17,14 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Eigenvalues, Integers, Mask, Matrices, States, Thetas
+from basinscope.analysis.equilibria.scales import scaled_spectra
 from basinscope.analysis.integration.field import linearise
 from basinscope.analysis.linalg import NONZERO, finite_part, has_complex_pair
 from basinscope.models.system import System
 
 ROUNDING = 1e-12  # a real part below this share of the fastest rate cannot be told from zero
 _NEARBY = 0.01  # how far from a root the rates nearby are taken: this share of the box, or of |y| + 1 if that is less
+_NUDGE = 1e-4  # of a state or a parameter: far above rounding, and small enough to change an entry in proportion
 
 # The estimate of a root's error.
 _LEAST_SIZE = 1e-3  # box sides, added to the size of a state that is no population
@@ -63,13 +66,19 @@ class HurwitzTest(NamedTuple):
 def stability(system: System, thetas: Thetas, states: States) -> Stability:
     """Classify each equilibrium."""
     rates, jacobian = linearise(system, thetas, states)
-    eigenvalues = _own_spectrum(system, jacobian)
     with np.errstate(all="ignore"):
+        whole = scaled_spectra(jacobian, _terms(system, thetas, states, jacobian))
+        eigenvalues = system.own_exponents(whole.values)
+        # The scales in the order of those: each is that of the first equal eigenvalue.
+        place = (eigenvalues[:, :, None] == whole.values[:, None]).argmax(axis=2)
+        scales = np.take_along_axis(whole.scales, place, axis=1)
+        is_slow = scales < whole.scales.max(axis=1, keepdims=True)
+
         nearby_states = states + _NEARBY * np.minimum(system.width, np.abs(states) + 1)
         _, nearby_jacobian = linearise(system, thetas, nearby_states)
         nearby_eigenvalues = _own_spectrum(system, nearby_jacobian)
         fastest = np.fmax(np.abs(eigenvalues), np.abs(nearby_eigenvalues)).max(axis=1, keepdims=True)
-        doubt = ROUNDING * fastest
+        doubt = ROUNDING * np.where(is_slow, np.fmin(scales, fastest), fastest)
 
         error = _root_error(system, states, rates, jacobian=jacobian, nearby_jacobian=nearby_jacobian)
         for side in (states + error, states - error):
@@ -81,10 +90,7 @@ def stability(system: System, thetas: Thetas, states: States) -> Stability:
 
 def spectrum(matrices: Matrices) -> Eigenvalues:
     """The eigenvalues of each matrix, largest real part first; NaN where it is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    values = np.full(matrices.shape[:2], np.nan, complex)
-    values[finite] = np.sort_complex(np.linalg.eigvals(matrices[finite]))[:, ::-1]
-    return values
+    return scaled_spectra(matrices).values
 
 
 def characteristic_polynomial(eigenvalues: Eigenvalues) -> Coefficients:
@@ -114,6 +120,18 @@ def hurwitz_minors(coefficients: Coefficients) -> HurwitzTest:
 
 def _own_spectrum(system: System, jacobian: Matrices) -> Eigenvalues:
     return system.own_exponents(spectrum(jacobian))
+
+
+def _terms(system: System, thetas: Thetas, states: States, jacobian: Matrices) -> Matrices:
+    """The size of what cancels in each entry of the Jacobian: how it changes with the states and the parameters."""
+    sizes = np.abs(states) + np.where(system.population, 0, _LEAST_SIZE * system.width)
+    uneven = np.random.default_rng(0).uniform(-1, 1, (2, system.n + thetas.shape[1]))  # so that no changes cancel
+    terms = np.abs(jacobian)
+    for nudges in _NUDGE * uneven:
+        of_states, of_thetas = np.split(nudges, [system.n])
+        _, nudged = linearise(system, thetas * (1 + of_thetas), states + sizes * of_states)
+        terms += np.abs(nudged - jacobian) / _NUDGE
+    return terms
 
 
 def _types(eigenvalues: Eigenvalues, doubt: Float[np.ndarray, "rows n"]) -> Integers:
