@@ -29,7 +29,7 @@ from basinscope.analysis.continuation.crossings import Bifurcation, Crossing, cr
 from basinscope.analysis.continuation.derivatives import Family, Point, Points
 from basinscope.analysis.continuation.faces import VANISHING, Face, face_of
 from basinscope.analysis.continuation.walker import Ending
-from basinscope.analysis.equilibria.roots import find_roots
+from basinscope.analysis.equilibria.census import counted_roots
 from basinscope.analysis.equilibria.stability import stability
 from basinscope.models.system import System
 
@@ -58,8 +58,11 @@ class _BranchSeed(NamedTuple):
 
 
 def follows_every_branch(system: System, effort: int) -> bool:
-    """With many populations there are too many faces, and only the branches that are somewhere stable are sought."""
-    return 2 ** int(system.population.sum()) <= _FACES_PER_EFFORT * effort
+    """Whether there are few enough branches. If not, only those that are somewhere stable are sought.
+
+    Each population doubles their number, by being absent, and so does each angle, by standing opposite.
+    """
+    return 2 ** int(system.population.sum() + system.angle.sum()) <= _FACES_PER_EFFORT * effort
 
 
 def grid(count: int) -> Numbers:
@@ -102,7 +105,7 @@ def _roots(family: Family, effort: int, count: int) -> Points:
         geometric = low * (high / low) ** grid(count // 4 + 2)[:-1]
         values = np.r_[values, geometric]
     thetas = family.thetas(np.column_stack([np.zeros((len(values), system.n)), values]))
-    which, states = find_roots(system, thetas, effort=max(1, effort // 2))
+    which, states = counted_roots(system, thetas, effort=max(1, effort // 2))
     roots = np.column_stack([states, values[which]])
     if not follows_every_branch(system, effort):
         roots = roots[stability(system, thetas[which], states).stable]

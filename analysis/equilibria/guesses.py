@@ -5,6 +5,9 @@ each further population that is present on it. Otherwise a sample is searched: t
 some random faces, and the interior.
 
 On each face the guesses form a Latin hypercube, so that they spread evenly along every state.
+
+A further search, at a point that is known to lack a root, has new guesses of that sort, and as many again that are
+placed by the roots known there.
 """
 
 import functools
@@ -14,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from basinscope.analysis.arrays import Integers, Mask, States
+from basinscope.analysis.arrays import Integers, Mask, Numbers, States
 from basinscope.analysis.rows import concatenate
 from basinscope.models.system import System
 
@@ -36,10 +39,37 @@ _DECADES_BELOW = 3.5  # the top of the box
 # Most guesses are deflated, so that they stay on their face. The second of every four is free to leave it.
 _UNDEFLATED_EVERY = 4
 
+# A guess that is placed by two roots lies at a share of the way from one to the other, in each state.
+_OVERSHOOT = 0.25  # the shares run this far beyond both
+_SCATTER = 1.0  # the most that those of one guess differ by. Half the guesses stay on the line
+
 
 class RootGuesses(NamedTuple):
     state: States
     deflate: Mask  # solve for the per-capita rates
+
+
+class FurtherGuesses(NamedTuple):
+    """What a further search begins from. It is the same at every parameter point, but for the roots known there."""
+
+    fresh: RootGuesses
+    first: Numbers  # which two of a point's roots place each guess, as shares of their number
+    second: Numbers
+    shares: States
+
+    def at(self, system: System, roots: States) -> RootGuesses:
+        """The guesses at a point that has these roots. A population that both have is placed by its logarithm."""
+        if len(roots) < 2:
+            return self.fresh
+        first = (self.first * len(roots)).astype(int)
+        second = (first + 1 + (self.second * (len(roots) - 1)).astype(int)) % len(roots)
+        a = roots[first]
+        b = roots[second]
+        with np.errstate(all="ignore"):
+            by_factors = a * (b / a) ** self.shares
+        by_differences = a + self.shares * system.difference(b, a)
+        state = np.where(system.population, np.where(a * b > 0, by_factors, np.abs(by_differences)), by_differences)
+        return concatenate([self.fresh, RootGuesses(state=state, deflate=np.ones(len(state), bool))])
 
 
 class _Faces(NamedTuple):
@@ -60,7 +90,21 @@ def most_crowded_guesses(system: System, effort: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def first_guesses(system: System, effort: int) -> RootGuesses:
-    rng = np.random.default_rng(0)
+    return _over_faces(system, effort, np.random.default_rng(0))
+
+
+@functools.lru_cache(maxsize=64)
+def further_guesses(system: System, effort: int, attempt: int) -> FurtherGuesses:
+    rng = np.random.default_rng(1 + attempt)
+    fresh = _over_faces(system, max(1, effort // 2), rng)
+    count = len(fresh.state)
+    first, second, along = _latin_hypercube(count, 3, rng).T
+    scatter = _SCATTER * (_latin_hypercube(count, system.n, rng) - 0.5) * (np.arange(count) % 2)[:, None]
+    shares = (1 + 2 * _OVERSHOOT) * along[:, None] - _OVERSHOOT + scatter
+    return FurtherGuesses(fresh=fresh, first=first, second=second, shares=shares)
+
+
+def _over_faces(system: System, effort: int, rng: np.random.Generator) -> RootGuesses:
     faces = (
         _every_face(system, effort) if searches_every_face(system, effort) else _sample_of_faces(system, effort, rng)
     )

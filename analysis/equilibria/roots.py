@@ -19,6 +19,7 @@ from jaxtyping import Bool
 from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, StateMasks, States, Thetas, Vectors
 from basinscope.analysis.equilibria import newton
 from basinscope.analysis.equilibria.guesses import (
+    FurtherGuesses,
     RootGuesses,
     first_guesses,
     most_crowded_guesses,
@@ -96,8 +97,7 @@ def find_roots(system: System, thetas: Thetas, *, effort: int = 1) -> Roots:
     """
     thetas = np.asarray(thetas, float)
     guesses = first_guesses(system, effort)
-    lanes_at_once = min(_LANES_AT_ONCE, _STATES_AT_ONCE // system.n)
-    points_at_once = max(1, lanes_at_once // len(guesses.state))
+    points_at_once = _points_at_once(system, guesses_at_each=len(guesses.state))
 
     batches = [Roots(point=np.empty(0, int), state=np.empty((0, system.n)))]
     for first in range(0, len(thetas), points_at_once):
@@ -111,6 +111,28 @@ def find_roots(system: System, thetas: Thetas, *, effort: int = 1) -> Roots:
         if not searches_every_face(system, effort):
             found = _with_invasions(system, thetas, found, effort)
         batches.append(Roots(point=found.point, state=found.state))
+    return _in_order(system, concatenate(batches))
+
+
+def with_further_roots(
+    system: System, thetas: Thetas, roots: Roots, *, points: Indices, guesses: FurtherGuesses
+) -> Roots:
+    """The roots, with those that a further search finds at some of their parameter points."""
+    points_at_once = _points_at_once(system, guesses_at_each=2 * len(guesses.shares))
+    begins = np.searchsorted(roots.point, np.arange(len(thetas) + 1))
+    batches = [take(roots, ~np.isin(roots.point, points))]
+    for first in range(0, len(points), points_at_once):
+        batch = points[first : first + points_at_once]
+        known = take(roots, np.isin(roots.point, batch))
+        placed = [guesses.at(system, roots.state[begins[point] : begins[point + 1]]) for point in batch]
+        point = np.repeat(batch, [len(own.state) for own in placed])
+        # The known roots are solved for again, which gives the pivots that tell how loosely to compare them.
+        again = _reach(system, thetas, known.point, RootGuesses(known.state, deflate=np.zeros(len(known.point), bool)))
+        found = _each_once(system, concatenate([again, _reach(system, thetas, point, concatenate(placed))]))
+
+        gained = np.bincount(found.point, minlength=len(thetas)) > np.diff(begins)
+        batches.append(take(known, ~gained[known.point]))
+        batches.append(take(Roots(point=found.point, state=found.state), gained[found.point]))
     return _in_order(system, concatenate(batches))
 
 
@@ -163,6 +185,11 @@ def _invaders_among_many(system: System, thetas: Thetas, states: States, absent:
             possible=absent & (fed | (growth > 0)),
             certain=absent & ~fed & (growth > _CLEAR_GROWTH * fastest),
         )
+
+
+def _points_at_once(system: System, guesses_at_each: int) -> int:
+    lanes_at_once = min(_LANES_AT_ONCE, _STATES_AT_ONCE // system.n)
+    return max(1, lanes_at_once // guesses_at_each)
 
 
 def _reach(system: System, thetas: Thetas, point: Integers, guesses: RootGuesses) -> _Reached:

@@ -65,6 +65,12 @@ def shifts_at(system: System, thetas: Thetas) -> list[Shifts]:
     return [shifts if len(shifts) < system.n else () for shifts in found]
 
 
+def common_shifts(system: System, thetas: Thetas) -> Shifts:
+    """The shifts that hold at all of these points. They are among those of the point that has the fewest."""
+    candidates = min(shifts_at(system, thetas), key=len, default=())
+    return tuple(shift for shift in candidates if _holds(system, thetas, shift).all())
+
+
 def typical_rates(system: System, thetas: Thetas) -> Float[np.ndarray, "rows n"]:
     """The size of each rate at each parameter point: its largest at a few probes."""
     return size_of(_rates_at_probes(system, thetas, probes(system, _SLOPE_PROBES)))[:, 0]

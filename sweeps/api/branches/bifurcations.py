@@ -1,5 +1,6 @@
 """The branches of equilibria along one parameter, with their bifurcations, as a dataset."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.continuation.hopf import Criticality, criticality, first_lyapunov
 from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.equilibria.stability import Type, spectrum, stability
+from basinscope.analysis.reduction.holding import held_system
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
@@ -91,8 +93,9 @@ def checked_family(
     thetas = family.thetas(np.column_stack([np.zeros((3, system.n)), values]))
     check_totals(model, grid, thetas)
     check_search(system, thetas if steady else thetas[:0], effort)
+    family = dataclasses.replace(family, system=held_system(model, thetas))
     attrs = attributes(model, {name: value for name, value in grid.fixed.items() if name not in ranges})
-    return family, attrs | {"branches_followed": "all" if follows_every_branch(system, effort) else "stable"}
+    return family, attrs | {"branches_followed": "all" if follows_every_branch(family.system, effort) else "stable"}
 
 
 def end_variables(what: str, ends: Sequence[Sequence[int]], names: type[IntEnum] = EquilibriumEnding) -> dict[str, Any]:

@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
-from basinscope.analysis.equilibria.roots import find_roots, searches_every_face
+from basinscope.analysis.equilibria.census import counted_roots
+from basinscope.analysis.equilibria.roots import searches_every_face
 from basinscope.analysis.equilibria.stability import Type, characteristic_polynomial, hurwitz_minors, stability
 from basinscope.analysis.integration.field import linearise
+from basinscope.analysis.reduction.holding import held_system
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
@@ -44,7 +46,8 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     """Every feasible equilibrium, stable or not, with its Jacobian, eigenvalues, type and Routh-Hurwitz test.
 
     Newton's method runs from many starts on each extinction face, in and around the model's box. It can miss an
-    equilibrium far outside the box, or one among dozens. Each total that is held takes one eigenvalue away.
+    equilibrium far outside the box, or one among dozens. Each total that is held takes one eigenvalue away, and so
+    does each common phase: a locked state is given with its last angle at 0.
 
     Args:
         model: The model.
@@ -67,7 +70,8 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     thetas = grid.thetas()
     check_search(system, thetas, effort)
     check_totals(model, grid, some_points(grid))
-    point, states = find_roots(system, thetas, effort=effort)
+    system = held_system(model, thetas)
+    point, states = counted_roots(system, thetas, effort=effort)
     slot, absent = assign_slots(system, grid, point, states)
     linear = stability(system, thetas[point], states)
     polynomial = characteristic_polynomial(linear.eigenvalues)
