@@ -26,6 +26,7 @@ from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, number
 
 _DOUBLINGS = 4  # in a row, at which the doubled branch is followed. Each costs twice the last
 _PHASES = 128, 512  # the fewest and the most states that are kept of each orbit
+_PHASES_PER_INTERVAL = 8  # of its mesh, so that they come within 2% of a sharp extreme
 _AT_FOLD = 1e-5  # of the range: an infinite period this close to a fold of equilibria is at that fold
 
 
@@ -125,7 +126,9 @@ def _value(diagram: Diagram, row: _Row) -> float:
 
 def _branch_variables(model: Model, diagram: Diagram, rows: list[_Row]) -> dict[str, Any]:
     system = diagram.family.system
-    phases = int(np.clip(4 * max((row.cycle.orbit.intervals for row in rows), default=0), *_PHASES)) + 1
+    phases = (
+        int(np.clip(_PHASES_PER_INTERVAL * max((row.cycle.orbit.intervals for row in rows), default=0), *_PHASES)) + 1
+    )
     extents = np.reshape([portrait.extent(row.field, row.cycle.orbit) for row in rows], (-1, 3, system.n))
     courses = [portrait.course(row.field, row.cycle.orbit, phases, row.laps) for row in rows]
     multipliers = np.array([portrait.multipliers(row.field, row.cycle, row.laps) for row in rows], complex)
