@@ -1,8 +1,9 @@
 """The curves of the bifurcations of cycles in two parameters.
 
 With two parameters free the cycles form a surface, and a curve is where one test of their multipliers is zero on it.
-Each bifurcation that was found along a line, and that is on no known curve, is the seed of a new one. A guess is
-corrected by two moves in turn:
+Each bifurcation that was found along a line, and that is on no known curve, is the seed of a new one. So is a small
+cycle beside each generalised Hopf point, since the folds that leave it may cross no line. A guess is corrected by two
+moves in turn:
 
 1. Collocation takes it to the surface, and gives two directions there: along the curve, and across it.
 2. A Newton step on the test moves it across. The test's slopes come from differences, so no second derivative of the
@@ -14,11 +15,14 @@ the errors of the multipliers.
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from basinscope.analysis.continuation.arclength import Sample
+from basinscope.analysis.continuation.curves import Curve
+from basinscope.analysis.continuation.defining import Hopf, Special
 from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.continuation.walker import Ending, Path
 from basinscope.analysis.periodic.branches import CycleBranch, Diagram
@@ -28,6 +32,7 @@ from basinscope.analysis.periodic.field import CycleField
 from basinscope.analysis.periodic.kinds import CycleBifurcation
 from basinscope.analysis.periodic.orbit import Metric, Orbit
 from basinscope.analysis.periodic.route import CyclePath, follow
+from basinscope.analysis.periodic.seeds import hopf_cycle
 from basinscope.analysis.periodic.shapes import Change, Directions, Shares
 
 # Lengths in units.
@@ -36,6 +41,9 @@ _NUDGE = 1e-6  # for differences
 _ON_SURFACE = 1e-4  # a last Newton step. It leaves an error of about its square
 _LONGEST_SHIFT = 0.3  # across the curve: a longer one has left it
 _ITERATIONS = 8
+# Beside a generalised Hopf point, the sizes that are tried in turn. A larger cycle is guessed less well, and the test
+# of a smaller one is nearer to rounding.
+_SIZES = (0.1, 0.3, 0.03, 0.01)
 
 _ASIDE = 1e-4  # where branches cross the equations are singular, so the multiplier 1 + this is followed, and corrected
 _CRITICAL_MULTIPLIER = {
@@ -156,28 +164,30 @@ class CycleCurve(NamedTuple):
 
 
 class _CurveSource(NamedTuple):
-    """A bifurcation on a line."""
+    """A place that a curve is known to pass, or to end at."""
 
-    line: CycleField
-    event: Event
+    critical: Critical
+    place: Cycle
+    guesses: list[Cycle]  # tried in turn; their directions lead along the curve and across it
 
 
-def find_cycle_curves(family: Family, diagrams: Iterable[Diagram]) -> list[CycleCurve]:
-    """The curves through the bifurcations of diagrams along lines. One that cannot be followed has a single point."""
-    sources = [source for diagram in diagrams for branch in diagram.branches for source in _sources(branch)]
-    # The longest period is tried first, as it comes closest to a homoclinic orbit.
-    sources.sort(key=lambda source: -source.event.cycle.orbit.period)
+def find_cycle_curves(family: Family, diagrams: Iterable[Diagram], steady: Iterable[Curve]) -> list[CycleCurve]:
+    """The curves through the bifurcations of diagrams along lines, and those that leave the `steady` curves.
+
+    One that cannot be followed has a single point.
+    """
+    branches = [branch for diagram in diagrams for branch in diagram.branches]
     curves: list[CycleCurve] = []
     lost: list[CycleCurve] = []
     with np.errstate(all="ignore"):
-        for line, event in sources:
-            critical = Critical(CycleField(family, line.forced, line.present), event)
-            only = _in_plane(critical.field, line, event.cycle)
+        on_lines = [source for branch in branches for source in _sources_on(family, branch)]
+        # The longest period is tried first, as it comes closest to a homoclinic orbit.
+        on_lines.sort(key=lambda source: -source.place.orbit.period)
+        for critical, only, guesses in [*on_lines, *_generalised_hopf_points(family, steady)]:
             if any(curve.holds(critical, only.orbit) for curve in curves):
                 continue
-            regular = _in_plane(critical.field, line, event.beside or event.cycle)
-            seed = critical.adapt(critical.correct(regular.orbit, regular.directions))
-            if seed and seed.inside and not critical.has_left(seed):
+            seed = _seed(critical, guesses)
+            if seed is not None:
                 curves = _with_curve(curves, CycleCurve(critical, follow(critical, seed, _FIRST_STEP)))
             else:
                 lost.append(CycleCurve(critical, Path(first=only, arcs=[], ends=(Ending.STALLED, Ending.STALLED))))
@@ -185,7 +195,15 @@ def find_cycle_curves(family: Family, diagrams: Iterable[Diagram]) -> list[Cycle
     return sorted(curves, key=lambda curve: (curve.critical.kind, *curve.critical.field.present[::-1]))
 
 
-def _sources(branch: CycleBranch) -> list[_CurveSource]:
+def _seed(critical: Critical, guesses: list[Cycle]) -> Cycle | None:
+    for guess in guesses:
+        seed = critical.adapt(critical.correct(guess.orbit, guess.directions))
+        if seed and seed.inside and not critical.has_left(seed):
+            return seed
+    return None
+
+
+def _sources_on(family: Family, branch: CycleBranch) -> Iterator[_CurveSource]:
     """A branch's bifurcations. A branch point is taken from the branch on which its multiplier crosses 1."""
     found = [
         event
@@ -195,7 +213,41 @@ def _sources(branch: CycleBranch) -> list[_CurveSource]:
     for side, ending in enumerate(branch.path.ends):
         if ending == Ending.INFINITE_PERIOD:
             found.append(Event(kind=CycleBifurcation.INFINITE_PERIOD, position=0, cycle=branch.outer(side)))
-    return [_CurveSource(line=branch.field, event=event) for event in found]
+    line = branch.field
+    plane = CycleField(family, line.forced, line.present)
+    for event in found:
+        regular = _in_plane(plane, line, event.beside or event.cycle)
+        yield _CurveSource(
+            critical=Critical(plane, event), place=_in_plane(plane, line, event.cycle), guesses=[regular]
+        )
+
+
+def _generalised_hopf_points(family: Family, steady: Iterable[Curve]) -> Iterator[_CurveSource]:
+    """An oscillation among absent populations is no cycle of the face."""
+    for hopf, _, special in steady:
+        for kind, zero in special:
+            if kind == Special.GENERALISED_HOPF and isinstance(hopf, Hopf) and hopf.present[hopf.block].all():
+                yield _folds_from(CycleField(family, forced=False, present=hopf.present), hopf, zero.sample)
+
+
+def _folds_from(plane: CycleField, hopf: Hopf, sample: Sample) -> _CurveSource:
+    """Near the Hopf curve, a cycle is told by its size and its place along that. The folds leave by growing."""
+
+    def at_rest(step: float) -> Cycle:
+        state, values = np.split(hopf.decode(sample.u + step * sample.tangent), [plane.family.system.n])
+        return hopf_cycle(plane, state, plane.shares(values), frequency=np.sqrt(hopf.squared_frequency(sample)))
+
+    point = at_rest(0.0)
+    along_hopf = at_rest(_NUDGE).orbit.unknowns - point.orbit.unknowns
+    directions = np.array([point.tangent, along_hopf / point.metric.length(along_hopf)])
+    return _CurveSource(
+        critical=Critical(plane, Event(kind=CycleBifurcation.CYCLE_FOLD, position=0, cycle=point)),
+        place=point,
+        guesses=[
+            dataclasses.replace(point, orbit=point.orbit.moved(size * point.tangent), directions=directions)
+            for size in _SIZES
+        ],
+    )
 
 
 def _in_plane(plane: CycleField, line: CycleField, cycle: Cycle) -> Cycle:

@@ -1,8 +1,9 @@
 """The route of `continuation.walker` along a branch of cycles, or along a curve of their bifurcations.
 
 A step predicts along a parabola, from the last two tangents, and is corrected on the mesh that it started on. It is
-strained if the tangent turns much, if the correction is large, if a multiplier moves far, or if the mesh no longer
-fits. After each step, `ends` says whether the branch has ended of itself. If not, the mesh is adapted.
+strained if the tangent turns much, if the correction is large, if a multiplier moves far, if the mesh no longer
+fits, or if a curve bends visibly in the plane of its parameters. After each step, `ends` says whether the branch has
+ended of itself. If not, the mesh is adapted.
 
 The walk stalls where the field has no value, and where a cycle needs more intervals than `mesh` allows.
 """
@@ -21,6 +22,7 @@ from basinscope.analysis.continuation.walker import (
     Walk,
     whole_path,
 )
+from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.periodic import ends
 from basinscope.analysis.periodic.correction import Corrector, Cycle, CycleArc, arc_length, chord
 from basinscope.analysis.periodic.matching import meeting, sampled
@@ -43,7 +45,8 @@ _MOST_TURN = 0.5  # radians between the tangents
 _MOST_SKEW = 0.1  # radians between their mean and the chord
 _MOST_LOAD = 1.8  # of an interval after a step. Its error is then 30 times the tolerance
 _MOST_SWING = 0.35  # in a multiplier m, measured by m / (1 + |m|), so that a step seldom holds two bifurcations
-_SHORT = 0.005  # a step is not cut below this for the last two, since a kink or a canard makes them jump
+_MOST_SAG = 5e-4  # of the ranges, between a curve and its chord: under a pixel of a figure
+_SHORT = 0.005  # a step is not cut below this for the last three, since a kink or a canard makes them jump
 
 CyclePath = Path[Cycle]
 
@@ -96,7 +99,7 @@ class CycleRoute(Route[Cycle]):
         if length >= _SHORT:
             swing = np.abs(_squashed(arc.end) - _squashed(arc.start)).max(initial=0)
             overload = arc.end.demand.load.max() - 1
-            strain = max(strain, swing / _MOST_SWING, overload / (_MOST_LOAD - 1))
+            strain = max(strain, swing / _MOST_SWING, overload / (_MOST_LOAD - 1), np.sqrt(_sag(arc) / _MOST_SAG))
         if strain < 1 and any(fading.overshot for fading in ends.fadings(arc)):
             return np.inf
         return float(strain)
@@ -160,6 +163,15 @@ def _bending(arc: CycleArc) -> float:
     # On one smooth arc the chord is the mean of the tangents. A step that lands on a parallel branch breaks that.
     skew = np.linalg.norm(straight - (early + late) / 2)
     return float(max(turn / _MOST_TURN, np.sqrt(skew / _MOST_SKEW)))
+
+
+def _sag(arc: CycleArc) -> float:
+    """How far the middle of an arc lies beside its chord, in the plane of two parameters."""
+    if len(arc.start.heading) < 2:
+        return 0.0
+    along = arc.end.orbit.shares - arc.start.orbit.shares
+    offset = (arc.start.heading - arc.end.heading) * arc_length(arc) / 8
+    return float(abs(np.linalg.det([along, offset])) / (np.linalg.norm(along) + NONZERO))
 
 
 def _squashed(cycle: Cycle) -> Float[np.ndarray, "2 multipliers"]:

@@ -69,7 +69,7 @@ def bifurcation_curves(
     if cycles:
         along = diagrams(model, lines, steady, forced=forced, effort=max(1, effort // 2), doublings=_DOUBLINGS)
         with np.errstate(all="ignore"):
-            variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along))
+            variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along, curves))
     found = xr.Dataset(variables, coords={"state": list(model.states), "parameter": list(ranges)})
     sides = {name: [float(low), float(high)] for name, low, high in zip(ranges, family.low, family.high)}
     return found.assign_attrs(attrs, ranges=sides)

@@ -1,5 +1,7 @@
 """Each kind of point and end, in models whose cycles are known exactly or are checked by SciPy."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from continued import listed, named, near, words, written
@@ -203,3 +205,15 @@ def test_a_total_that_is_held_adds_no_multiplier(tmp_path):
     found = from_hopf(bs.load_model(tmp_path / "model.toml", totals=True), "m", (-0.2, 0.3))
     assert listed(found) == near(("hopf", 0)) and found.branch_finished.all()
     assert found.multipliers.values[-1] == pytest.approx(np.exp(-4 * np.pi * np.array([0, 0.1, 0.3])), rel=1e-5)
+
+
+def test_the_folds_from_a_generalised_hopf_point_are_found_though_they_cross_no_line():
+    """Bautin's normal form has them on a = -b^2/4. The lines are not searched here, as if they had missed them."""
+    growth = f"(a + b*{R2} - {R2}^2)"
+    model = written(f"x = x*{growth} - y; y = y*{growth} + x", a=0.1, b=0.1)
+    with mock.patch("basinscope.sweeps.api.branches.curves.diagrams", return_value=[]):
+        found = bs.bifurcation_curves(model, {"a": (-1, 1), "b": (-1, 0.5)}, effort=2, cycles=True)
+    assert ends(found, "curve") == [["range", "range"], ["hopf", "range"]]
+    a, b = found.value.values[found.curve == 1].T
+    assert a == pytest.approx(-(b**2) / 4, abs=1e-7)
+    assert [b.min(), b.max()] == pytest.approx([0, 0.5], abs=0.01)

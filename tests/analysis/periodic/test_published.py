@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from continued import digits, listed, named, near, words, written
+from continued import digits, hard_case, listed, named, near, words, written
 from cycling import ends, from_hopf, lap, monodromy, no_sweep
 from independent import kleptoparasitism
 
@@ -112,3 +112,12 @@ def test_a_curve_of_folds_that_is_lost_in_its_errors_ends_at_the_generalised_hop
     )
     assert curves.curve_finished.all()
     assert curves.value.values[curves.curve == 1][-1] == pytest.approx(curves.special_value.values[0], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_folds_of_bazykins_cycles_leave_its_generalised_hopf_point():
+    found = bs.bifurcation_curves(hard_case("bautin"), {"alpha": (0.01, 1.0), "delta": (0.002, 0.35)}, cycles=True)
+    folds = found.value.values[np.array(words(found.kind)) == "cycle_fold"]
+    alpha, delta = folds[np.argsort(folds[:, 1])].T
+    assert [alpha[0], delta[0]] == [digits("0.9333"), digits("0.00282")]
+    assert np.interp(0.008, delta, alpha) == pytest.approx(0.872324, abs=2e-4)
