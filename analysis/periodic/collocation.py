@@ -8,7 +8,8 @@ has one takes Gauss points.
    condensation of parameters that AUTO uses.
 2. `solve` joins the intervals into a ring. In place of one phase condition there is one for each point of the mesh: no
    part of a change may be a mere slide of that point along the orbit. Each free parameter adds one equation, which
-   keeps the change at right angles to a given normal.
+   keeps the change at right angles to a given normal. A point that is pinned to a corner of the field must lie on that
+   instead.
 3. The ring's solution gives the changes of all the nodes.
 
 The ring is singular where two branches cross, and on a continuum of cycles.
@@ -19,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from basinscope.analysis.linalg import times
 from basinscope.analysis.periodic.banded import solve_ring
-from basinscope.analysis.periodic.field import CycleField, Rates
+from basinscope.analysis.periodic.field import CycleField, Levels, Rates
 from basinscope.analysis.periodic.orbit import (
     DEGREE,
     GAUSS,
@@ -31,7 +33,11 @@ from basinscope.analysis.periodic.orbit import (
     slope_weights,
     value_weights,
 )
-from basinscope.analysis.periodic.shapes import Change, Directions, IntervalMatrices, NodeMatrices, PerNode
+from basinscope.analysis.periodic.shapes import Change, Directions, IntervalMatrices, NodeMatrices, Nodes, PerNode
+
+# The field's derivative at a corner is taken this far before it, in shares of the interval.
+_JUST_BEFORE = 1e-7  # far above rounding, and far below the error of a multiplier
+_FURTHEST_BEFORE = 0.1  # an iterate that has overshot the corner needs more, but the next node lies here
 
 # Each is indexed by an interval's scheme: 0 for Radau points, and 1 for Gauss points.
 _VALUES = np.array([value_weights(points) for points in (RADAU, GAUSS)])
@@ -62,6 +68,7 @@ class Condensed(NamedTuple):
     field: Rates  # at the collocation points, with the leading axes (intervals, degree)
     response: Response
     causes: Causes
+    pins: Levels | None = None  # each pinned point's own level
 
     @property
     def at_ends(self) -> Float[np.ndarray, "intervals n causes"]:
@@ -85,7 +92,8 @@ def linearise(field: CycleField, orbit: Orbit) -> Condensed:
     durations = orbit.durations[:, None, None]
     points = orbit.pieces[:, :1] + _VALUES[scheme] @ orbit.rises
     slopes = _SLOPES[scheme] @ orbit.rises
-    at = field.at(points, orbit.shares)
+    pins = _own_levels(field, orbit) if len(orbit.pinned) else None
+    at = field.at(points, orbit.shares) if pins is None else _field_before_corners(field, orbit, points, pins)
 
     # The column of the duration is that of slope / duration = rate. Off a slow manifold the rate itself is wild.
     by_log_duration = slopes[..., None]
@@ -97,7 +105,31 @@ def linearise(field: CycleField, orbit: Orbit) -> Condensed:
         field=at,
         response=respond(orbit, at.jacobian, drives),
         causes=Causes.of(field.n, len(orbit.shares)),
+        pins=pins,
     )
+
+
+def _own_levels(field: CycleField, orbit: Orbit) -> Levels:
+    pinned = orbit.pinned
+    every = field.levels_at(orbit.mesh_points[pinned], orbit.shares)
+    own = (np.arange(len(pinned)), orbit.pins[pinned])
+    return Levels(values=every.values[own], gradients=every.gradients[own], by_shares=every.by_shares[own])
+
+
+def _field_before_corners(field: CycleField, orbit: Orbit, points: Nodes, pins: Levels) -> Rates:
+    """A pinned interval's last point lies on a corner. It gets the field of the side that it comes from, continued."""
+    pinned = orbit.pinned
+    slopes = orbit.velocity[pinned] * orbit.durations[pinned, None]
+    overshoot = pins.values / (pins.gradients * slopes).sum(axis=1)
+    back = np.clip(2 * overshoot, 0, _FURTHEST_BEFORE) + _JUST_BEFORE
+    offsets = back[:, None] * slopes
+
+    before = points.copy()
+    before[pinned, -1] -= offsets
+    at = field.at(before, orbit.shares)
+    rates = at.rates.copy()
+    rates[pinned, -1] += times(at.jacobian[pinned, -1], offsets)
+    return at._replace(rates=rates)
 
 
 def respond(
@@ -184,6 +216,17 @@ def _solve_mesh_points(
     slide /= np.abs(slide).max(axis=1, keepdims=True)
     before[:, n] = slide[:, :-1]
     own[:, n, n] = slide[:, -1]
+
+    # Or else, if the start is pinned, it moves on to its level.
+    if system.pins is not None:
+        after = (orbit.pinned + 1) % count
+        gradients = system.pins.gradients * unit[orbit.pinned]
+        steepness = np.abs(gradients).max(axis=1, keepdims=True)
+        before[after, n, :n] = gradients / steepness
+        before[after, n, n] = 0
+        own[after, n, n] = 0
+        columns[after, n] = system.pins.by_shares / steepness
+        right[after, n, 0] = -system.pins.values / steepness[:, 0]
 
     # The border: the metric's inner product with each normal.
     in_blocks = count * (n + 1)

@@ -17,6 +17,7 @@ from jaxtyping import Complex, Float
 from basinscope.analysis.continuation.walker import Arc, within_ranges
 from basinscope.analysis.periodic import mesh
 from basinscope.analysis.periodic.collocation import Condensed, linearise, solve
+from basinscope.analysis.periodic.corners import corners_of
 from basinscope.analysis.periodic.field import CycleField
 from basinscope.analysis.periodic.floquet import Spectrum, spectrum
 from basinscope.analysis.periodic.orbit import DEGREE, Metric, Orbit
@@ -195,11 +196,12 @@ class Corrector:
             demand = cycle.demand
             if length < _DELICATE_LENGTH and cycle.distance(1) < _DELICATE_DISTANCE:
                 demand = demand._replace(load=demand.load * _FINER)
-            if mesh.suits(cycle.orbit, demand):
+            corners = corners_of(self.field, cycle.orbit, cycle.metric)
+            if mesh.suits(cycle.orbit, demand, corners):
                 break
             if not demand.load.sum() < mesh.MOST:
                 return None
-            guess, directions = mesh.remeshed(cycle.orbit, demand, cycle.directions)
+            guess, directions = mesh.remeshed(cycle.orbit, demand, corners, cycle.directions)
             cycle = self.correct(guess, directions)
         return cycle
 

@@ -2,11 +2,13 @@
 
 A population that is present is the logarithm of its share of the box, an angle is in turns, and any other state is in
 boxes. Under forcing, time in forcing periods is one more angle, the *clock*, which comes last. One small kernel is
-compiled for each model. On a face that is not invariant the rates are NaN, so no cycle is found there.
+compiled for each model, and a second if it has `levels`. On a face that is not invariant the rates are NaN, so no
+cycle is found there.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,11 +17,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from basinscope.analysis.arrays import Indices, State, StateMask, Vectors
+from basinscope.analysis.arrays import Floats, Indices, State, StateMask, Vectors
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.continuation.derivatives import LIFT, MOST_FREE, TRACE, Family, PerParameter, theta_from
 from basinscope.analysis.integration.chart import DEEP, chart_of
 from basinscope.analysis.integration.field import box_points
+from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
+from basinscope.analysis.linalg import finite_part
+from basinscope.analysis.periodic.levels import has_levels, levels
 from basinscope.analysis.periodic.shapes import Coordinates, Shares
 from basinscope.models.system import System
 
@@ -39,6 +44,14 @@ class Rates(NamedTuple):
     invasion: Float[np.ndarray, "... absent absent"]  # the Jacobian of the absent populations
 
 
+class Levels(NamedTuple):
+    """The levels of the field's corners, likewise."""
+
+    values: Float[np.ndarray, "... levels"]
+    gradients: Float[np.ndarray, "... levels n"]
+    by_shares: Float[np.ndarray, "... levels free"]
+
+
 class _KernelOutput(NamedTuple):
     """The field in all of the model's states and the clock, absent populations included."""
 
@@ -56,6 +69,7 @@ class CycleField:
         self.family = family
         self.forced = forced
         self.present = present
+        self.has_levels = has_levels(system)
         self._own = np.flatnonzero(np.r_[present, clock])
         self._absent = np.flatnonzero(~present)
         self._scale = _scale(system)[present]
@@ -67,7 +81,7 @@ class CycleField:
 
         chart = chart_of(system)
         floor = np.where(chart.logged, chart.floor, DEEP) - np.log(system.width)
-        self._constants = np.concatenate([system.population & present, floor, family.theta_terms])  # see `_kernel`
+        self._constants = np.concatenate([system.population & present, floor, family.theta_terms])
 
     def on_face(self, present: StateMask) -> "CycleField":
         return CycleField(self.family, self.forced, present)
@@ -122,6 +136,13 @@ class CycleField:
             invasion=jacobian[..., absent, :][..., absent],
         )
 
+    def levels_at(self, u: Coordinates, shares: Shares) -> Levels:
+        table = self._tables(_level_kernel(self.family.system, self.forced), u, shares)
+        size = len(self.present) + self.forced
+        # A parameter without a derivative spoils these too. Newton's method does without them, more slowly.
+        by_values = finite_part(table[..., size + 1 : size + 1 + len(shares)])
+        return Levels(values=table[..., size], gradients=table[..., self._own], by_shares=by_values * self.family.span)
+
     @functools.cached_property
     def feeds(self) -> Bool[np.ndarray, "absent absent"]:
         """Whether an absent population, by row, is fed by another, by column."""
@@ -148,57 +169,89 @@ class CycleField:
         return np.stack(columns, axis=-1)
 
     def _evaluate(self, u: Coordinates, shares: Shares) -> _KernelOutput:
-        kernel = _kernel(self.family.system, self.forced)
-        constants = np.concatenate([self.values(shares), self.family.spare, self._constants])
+        table = self._tables(_rate_kernel(self.family.system, self.forced), u, shares)
         size = len(self.present) + self.forced
-        flat = u.reshape(-1, self.n)
-        padded = np.full((math.ceil(len(flat) / _BATCH) * _BATCH, size), LIFT)
-        padded[: len(flat), self._own] = flat
-
-        tables = [np.asarray(kernel(batch, constants)) for batch in padded.reshape(-1, _BATCH, size)]
-        table = np.concatenate(tables)[: len(flat)].reshape(*u.shape[:-1], size, size + 1 + MOST_FREE)
         return _KernelOutput(
             jacobian=table[..., :size],
             rates=table[..., size],
             by_values=table[..., size + 1 : size + 1 + len(shares)],
         )
 
+    def _tables(self, kernel: Kernel, u: Coordinates, shares: Shares) -> Floats:
+        constants = np.concatenate([self.values(shares), self.family.spare, self._constants])
+        size = len(self.present) + self.forced
+        flat = u.reshape(-1, self.n)
+        padded = np.full((math.ceil(len(flat) / _BATCH) * _BATCH, size), LIFT)
+        padded[: len(flat), self._own] = flat
+
+        tables = np.concatenate([np.asarray(kernel(batch, constants)) for batch in padded.reshape(-1, _BATCH, size)])
+        return tables[: len(flat)].reshape(*u.shape[:-1], *tables.shape[1:])
+
 
 def _scale(system: System) -> State:
     return np.where(system.angle, 2 * np.pi, system.width)
 
 
-@functools.lru_cache(maxsize=64)
-def _kernel(system: System, forced: bool) -> Kernel:
-    """From a batch of coordinates to a table for each, whose columns are the fields of `_KernelOutput` in turn.
+# The kernels. Their constants are the padded free parameters, the mask of logarithms, their floors, and the family's
+# `theta_terms`. The face is thus data, so that all branches and curves share them.
 
-    The constants are the padded free parameters, the mask of logarithms, their floors, and the family's `theta_terms`.
-    The face is thus data, so that all branches and curves share one kernel.
-    """
+_Point = Float[Array, " all"]
+_Constants = Float[Array, " constants"]
+
+
+class _Arguments(NamedTuple):
+    """What the model's field is given."""
+
+    t: Scalar
+    y: Vector
+    theta: Parameters
+    slope: Vector  # of each state by its coordinate
+
+
+def _arguments(system: System, forced: bool, u: _Point, constants: _Constants) -> _Arguments:
     n = system.n
-    scale = _scale(system)
+    free, logged, floor, terms = jnp.split(constants, [MOST_FREE, MOST_FREE + n, MOST_FREE + 2 * n])
+    theta = theta_from(free, terms)
+    in_boxes = u[:n]
+    size = jnp.ones(n)
+    if system.population.any():
+        size = jnp.exp(jnp.where(logged > 0, jnp.maximum(in_boxes, floor), 0.0))
+        in_boxes = jnp.where(logged > 0, size, in_boxes)
+    t = u[n] * system.period(theta) if forced else jnp.zeros(())
+    return _Arguments(t=t, y=in_boxes * _scale(system), theta=theta, slope=size * _scale(system))
 
-    def table(u: Float[Array, " all"], constants: Float[Array, " constants"]) -> Float[Array, "all all+3"]:
-        free, logged, floor, terms = jnp.split(constants, [MOST_FREE, MOST_FREE + n, MOST_FREE + 2 * n])
 
-        def rates(u: Float[Array, " all"], free: Float[Array, " 2"]) -> Float[Array, " all"]:
-            theta = theta_from(free, terms)
-            in_boxes = u[:n]
-            size = jnp.ones(n)
-            if system.population.any():
-                size = jnp.exp(jnp.where(logged > 0, jnp.maximum(in_boxes, floor), 0.0))
-                in_boxes = jnp.where(logged > 0, size, in_boxes)
-            if not forced:
-                return system.rhs(np.zeros(()), in_boxes * scale, theta) / (size * scale)
-            period = system.period(theta)
-            of_states = system.rhs(u[n] * period, in_boxes * scale, theta) / (size * scale)
-            return jnp.append(of_states, 1 / period)
+@functools.lru_cache(maxsize=64)
+def _rate_kernel(system: System, forced: bool) -> Kernel:
+    def rates(u: _Point, constants: _Constants) -> _Point:
+        t, y, theta, slope = _arguments(system, forced, u, constants)
+        of_states = system.rhs(t, y, theta) / slope
+        return jnp.append(of_states, 1 / system.period(theta)) if forced else of_states
 
-        return jnp.column_stack([jax.jacfwd(rates, 0)(u, free), rates(u, free), jax.jacfwd(rates, 1)(u, free)])
+    return _tabulated(rates)
 
-    def tables(
-        batch: Float[Array, "batch all"], constants: Float[Array, " constants"]
-    ) -> Float[Array, "batch all all+3"]:
+
+@functools.lru_cache(maxsize=64)
+def _level_kernel(system: System, forced: bool) -> Kernel:
+    def values(u: _Point, constants: _Constants) -> Float[Array, " levels"]:
+        t, y, theta, _ = _arguments(system, forced, u, constants)
+        return levels(system, t, y, theta)
+
+    return _tabulated(values)
+
+
+def _tabulated(function: Callable[[_Point, _Constants], Float[Array, " values"]]) -> Kernel:
+    """From a batch of coordinates to a table for each, whose columns are as the fields of `_KernelOutput` in turn."""
+
+    def table(u: _Point, constants: _Constants) -> Float[Array, "values all+3"]:
+        free, fixed = jnp.split(constants, [MOST_FREE])
+
+        def values(u: _Point, free: Float[Array, " 2"]) -> Float[Array, " values"]:
+            return function(u, jnp.concatenate([free, fixed]))
+
+        return jnp.column_stack([jax.jacfwd(values, 0)(u, free), values(u, free), jax.jacfwd(values, 1)(u, free)])
+
+    def tables(batch: Float[Array, "batch all"], constants: _Constants) -> Float[Array, "batch values all+3"]:
         return jax.vmap(table, in_axes=(0, None))(batch, constants)
 
     return Kernel(tables)

@@ -6,8 +6,9 @@ An interval's *load* is the number of intervals that it should be cut into. It i
 2. Each mode of the linearised flow that lasts long enough to show in a multiplier.
 3. Its neighbours, which should not be far shorter.
 
-A new mesh shares the load equally. On a canard of a very stiff model, the modes would take too many intervals. Only
-the onset of growth is then resolved, and the multipliers are estimates.
+A new mesh has a point at each of the orbit's `corners`, and shares the load equally between them. On a canard of a
+very stiff model, the modes would take too many intervals. Only the onset of growth is then resolved, and the
+multipliers are estimates.
 """
 
 import dataclasses
@@ -16,17 +17,28 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
+from basinscope.analysis.arrays import Floats
 from basinscope.analysis.linalg import NONZERO
+from basinscope.analysis.periodic.corners import Corners
 from basinscope.analysis.periodic.orbit import (
     COEFFICIENTS,
     DEGREE,
+    UNPINNED,
     Metric,
     Orbit,
     OrbitParts,
     node_times,
     with_starts,
 )
-from basinscope.analysis.periodic.shapes import Change, Directions, IntervalMask, IntervalMatrices, Mesh, PerInterval
+from basinscope.analysis.periodic.shapes import (
+    Change,
+    Directions,
+    IntervalMask,
+    IntervalMatrices,
+    Mesh,
+    PerInterval,
+    Pins,
+)
 
 FEWEST = 8  # intervals
 MOST = 3000
@@ -69,33 +81,65 @@ def demand_of(orbit: Orbit, metric: Metric, jacobian: IntervalMatrices) -> Deman
     return Demand(load=np.maximum(load, of_grading), growth=growth, blurred=blurred)
 
 
-def suits(orbit: Orbit, demand: Demand) -> bool:
+def suits(orbit: Orbit, demand: Demand, corners: Corners) -> bool:
     """Whether the mesh can stay as it is."""
     overfull = demand.load.max() > _OVERFULL
-    wasteful = demand.load.mean() < _WASTEFUL and orbit.intervals > FEWEST
+    needed = demand.load.sum() + len(corners.time)  # each corner may leave an interval all but empty
+    wasteful = needed < _WASTEFUL * orbit.intervals and orbit.intervals > FEWEST
     damps_growth = ~orbit.gauss & (demand.growth * orbit.durations > _OVERFULL * _LONGEST)
-    return not (overfull or wasteful or damps_growth.any())
+    # Of two corners that coincide, either may have the pin.
+    pinned = len(orbit.pinned) == len(corners.time) and _are_near(orbit, corners)
+    return pinned and not (overfull or wasteful or damps_growth.any())
 
 
-def remeshed(orbit: Orbit, demand: Demand, changes: Directions) -> tuple[Orbit, Directions]:
+def remeshed(orbit: Orbit, demand: Demand, corners: Corners, changes: Directions) -> tuple[Orbit, Directions]:
     """The orbit on a mesh that shares the load equally, and the same changes of it there."""
     load_so_far = np.concatenate([[0], np.cumsum(demand.load)])
-    total = load_so_far[-1]
-    count = max(FEWEST, int(np.ceil(total / _AIM)))
-    mesh = np.interp(np.linspace(0, total, count + 1), load_so_far, orbit.mesh)
-    gauss = np.zeros(count, bool)
+    mesh, pins = _divided(orbit, load_so_far, corners)
+    gauss = np.zeros(len(pins), bool)
     if demand.blurred:
         middles = orbit.mesh[1:] - orbit.durations / 2
-        growth = np.interp(node_times(mesh), middles, demand.growth)
+        growth = np.interp(_within_lap(orbit, node_times(mesh)), middles, demand.growth)
         gauss = growth.max(axis=1) * np.diff(mesh) > _LONGEST / 2
-    return _transferred(orbit, changes, mesh, gauss)
+    return _transferred(orbit, changes, mesh, gauss=gauss, pins=pins)
 
 
 def halved(orbit: Orbit, changes: Directions) -> tuple[Orbit, Directions]:
     """The orbit with each interval cut in two, and the same changes of it there."""
     count = orbit.intervals
     mesh = np.interp(np.arange(2 * count + 1) / 2, np.arange(count + 1), orbit.mesh)
-    return _transferred(orbit, changes, mesh, gauss=np.repeat(orbit.gauss, 2))
+    pins = np.full(2 * count, UNPINNED)
+    pins[1::2] = orbit.pins
+    return _transferred(orbit, changes, mesh, gauss=np.repeat(orbit.gauss, 2), pins=pins)
+
+
+def _are_near(orbit: Orbit, corners: Corners) -> bool:
+    """Whether the point of the mesh that is nearest to each corner is pinned."""
+    nearest = np.round(np.interp(corners.time, orbit.mesh, np.arange(orbit.intervals + 1))).astype(int)
+    return bool((orbit.pins[nearest - 1] != UNPINNED).all())
+
+
+def _divided(orbit: Orbit, load_so_far: Mesh, corners: Corners) -> tuple[Mesh, Pins]:
+    """A new mesh, in the times of the old one. It begins at the first corner, if any, and so runs into the next lap."""
+    total = load_so_far[-1]
+    if not len(corners.time):
+        count = max(FEWEST, int(np.ceil(total / _AIM)))
+        return np.interp(np.linspace(0, total, count + 1), load_so_far, orbit.mesh), np.full(count, UNPINNED)
+
+    at_corners = np.interp(corners.time, orbit.mesh, load_so_far)
+    bounds = np.append(at_corners, at_corners[0] + total)
+    counts = np.ceil(np.diff(bounds) / min(_AIM, total / FEWEST)).astype(int)
+    ends = np.cumsum(counts)
+    loads = np.interp(np.arange(ends[-1] + 1), np.append(0, ends), bounds)
+    laps, within = np.divmod(loads, total)
+    pins = np.full(ends[-1], UNPINNED)
+    pins[ends - 1] = np.roll(corners.level, -1)
+    return np.interp(within, load_so_far, orbit.mesh) + laps * orbit.period, pins
+
+
+def _within_lap(orbit: Orbit, times: Floats) -> Floats:
+    """Times of this lap or the next, as times of this one. Its very end stays where it is."""
+    return np.where(times > orbit.period, times - orbit.period, times)
 
 
 def _load_of_shape(orbit: Orbit, metric: Metric) -> PerInterval:
@@ -127,17 +171,17 @@ def _lesser_neighbour(values: PerInterval) -> PerInterval:
     return np.minimum(values[index - 1], values[(index + 1) % len(values)])
 
 
-def _transferred(orbit: Orbit, changes: Directions, mesh: Mesh, gauss: IntervalMask) -> tuple[Orbit, Directions]:
-    new = Orbit.through(
-        lambda times: orbit.interpolate(orbit.pieces, times), mesh=mesh, shares=orbit.shares, turns=orbit.turns
-    )
+def _transferred(
+    orbit: Orbit, changes: Directions, mesh: Mesh, *, gauss: IntervalMask, pins: Pins
+) -> tuple[Orbit, Directions]:
+    new = Orbit.through(orbit.at, mesh=mesh, shares=orbit.shares, turns=orbit.turns)
     moved = [_transferred_change(orbit, change, mesh) for change in changes]
-    return dataclasses.replace(new, gauss=gauss), np.array(moved)
+    return dataclasses.replace(new, gauss=gauss, pins=pins), np.array(moved)
 
 
 def _transferred_change(orbit: Orbit, change: Change, mesh: Mesh) -> Change:
     old = orbit.parts(change)
     old_delays = np.concatenate([[0], np.cumsum(old.log_durations * orbit.durations)])
-    delays = np.interp(mesh, orbit.mesh, old_delays)
-    nodes = orbit.interpolate(with_starts(old.nodes), node_times(mesh).ravel())
+    delays = np.interp(_within_lap(orbit, mesh), orbit.mesh, old_delays) + (mesh > orbit.period) * old_delays[-1]
+    nodes = orbit.interpolate(with_starts(old.nodes), _within_lap(orbit, node_times(mesh)).ravel())
     return OrbitParts(nodes=nodes, log_durations=np.diff(delays) / np.diff(mesh), shares=old.shares).joined()

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from basinscope.analysis.arrays import Indices
 from basinscope.analysis.periodic.field import CycleField
 from basinscope.analysis.periodic.shapes import (
     Change,
@@ -28,6 +29,7 @@ from basinscope.analysis.periodic.shapes import (
     PerInterval,
     PerNode,
     Pieces,
+    Pins,
     Shares,
     Times,
     Turns,
@@ -35,6 +37,8 @@ from basinscope.analysis.periodic.shapes import (
 
 DEGREE = 7  # odd, so that a decay that is too fast for the mesh does not change the sign of a multiplier
 OUTLINE_POINTS = 28  # in an interval: chords this short stay within 1e-4 of the orbit's size from it
+
+UNPINNED = -1
 
 STRETCH = 0.3  # a factor e in an interval's duration counts as this many units of a state
 _LEAST_UNIT = 0.02  # in boxes: the unit of a state that hardly moves
@@ -96,11 +100,13 @@ class Orbit:
     unknowns: Change
     turns: Turns
     gauss: IntervalMask  # the intervals that are collocated at Gauss points; the others are at Radau points
+    pins: Pins
 
     @staticmethod
-    def of(*, nodes: Nodes, durations: PerInterval, shares: Shares, turns: Turns) -> "Orbit":
+    def of(*, nodes: Nodes, durations: PerInterval, shares: Shares, turns: Turns, pins: Pins | None = None) -> "Orbit":
+        pins = np.full(len(nodes), UNPINNED) if pins is None else pins
         parts = OrbitParts(nodes=nodes, log_durations=np.log(durations), shares=shares)
-        return Orbit(unknowns=parts.joined(), turns=turns, gauss=np.zeros(len(nodes), bool))
+        return Orbit(unknowns=parts.joined(), turns=turns, gauss=np.zeros(len(nodes), bool), pins=pins)
 
     @staticmethod
     def through(path: Callable[[Times], Coordinates], *, mesh: Mesh, shares: Shares, turns: Turns) -> "Orbit":
@@ -111,6 +117,11 @@ class Orbit:
     @property
     def intervals(self) -> int:
         return len(self.gauss)
+
+    @cached_property
+    def pinned(self) -> Indices:
+        """The intervals that end on a corner of the field."""
+        return np.flatnonzero(self.pins != UNPINNED)
 
     def parts(self, change: Change) -> OrbitParts:
         """Views of a vector that is laid out like `unknowns`."""
@@ -123,7 +134,7 @@ class Orbit:
         )
 
     def moved(self, change: Change) -> "Orbit":
-        return Orbit(unknowns=self.unknowns + change, turns=self.turns, gauss=self.gauss)
+        return Orbit(unknowns=self.unknowns + change, turns=self.turns, gauss=self.gauss, pins=self.pins)
 
     def with_shares(self, shares: Shares) -> "Orbit":
         """The same curve at other parameters, of which there may be another number."""

@@ -106,6 +106,7 @@ def from_doubling(field: CycleField, cycle: Cycle) -> Seed | None:
         durations=np.tile(orbit.durations, 2),
         shares=orbit.shares,
         turns=2 * orbit.turns,
+        pins=np.tile(orbit.pins, 2),
     )
     once = orbit.parts(cycle.tangent)
     tangent = OrbitParts(
@@ -141,7 +142,7 @@ def from_invasion(field: CycleField, cycle: Cycle, group: int) -> Seed | None:
 
     for rarity in _RARITIES:
         nodes[..., new] = logs - logs.max() + np.log(rarity)
-        guess = Orbit.of(nodes=nodes, durations=orbit.durations, shares=orbit.shares, turns=turns)
+        guess = Orbit.of(nodes=nodes, durations=orbit.durations, shares=orbit.shares, turns=turns, pins=orbit.pins)
         growing = np.zeros(len(guess.unknowns))
         guess.parts(growing).nodes[..., new] = 1
         found = corrector.adapt(corrector.correct(guess, growing[None]))

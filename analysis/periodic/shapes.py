@@ -5,7 +5,7 @@ counts the nodes of one interval, and `free` the parameters that vary.
 """
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 Coordinates = Float[np.ndarray, "... n"]
 CoordinateMask = Bool[np.ndarray, " n"]
@@ -16,6 +16,7 @@ Times = Float[np.ndarray, " times"]
 Mesh = Float[np.ndarray, " intervals+1"]  # the times at which the intervals meet, from 0 to the period
 PerInterval = Float[np.ndarray, " intervals"]
 IntervalMask = Bool[np.ndarray, " intervals"]
+Pins = Int[np.ndarray, " intervals"]  # the level that each interval ends on, if it is pinned to one: see `corners`
 IntervalVectors = Float[np.ndarray, "intervals n"]
 IntervalMatrices = Float[np.ndarray, "intervals n n"]
 
