@@ -23,7 +23,7 @@ from basinscope.analysis.rows import take
 
 _PARTS = 16
 _NARROWINGS = 3
-_CONTINUOUS = 0.05  # the most that is left of the rates' change across a step. A smooth one leaves 1/4096
+_CONTINUOUS = 0.01  # of the rates' change in a step on either side: across a corner, they change by under 0.001 of it
 _ROUNDING = 1e-9  # of the rates: a smaller change is none
 
 # Distances along the orbit, in units.
@@ -86,13 +86,13 @@ def _narrowed(field: CycleField, orbit: Orbit, passages: _Passages) -> _Passages
 
 
 def _is_continuous(field: CycleField, orbit: Orbit, *, wide: _Passages, narrow: _Passages) -> Mask:
-    """The narrow span is widened a little, since its very end may lie on the level."""
+    """Both sides count, since on a slow manifold the rates hardly change. The narrow span may end on the level."""
+    step = wide.stop - wide.start
     margin = narrow.stop - narrow.start
-    times = np.concatenate([wide.start - margin, wide.stop + margin, narrow.start - margin, narrow.stop + margin])
+    times = np.concatenate([narrow.start - step, narrow.start - margin, narrow.stop + margin, narrow.stop + step])
     rates = field.at(orbit.at(times), orbit.shares).rates.reshape(4, len(margin), field.n)
-    across_wide = np.abs(rates[1] - rates[0]).max(axis=1)
-    across_narrow = np.abs(rates[3] - rates[2]).max(axis=1)
-    return np.asarray(across_narrow <= _CONTINUOUS * across_wide + _ROUNDING * np.abs(rates).max(axis=(0, 2)))
+    before, across, after = np.abs(np.diff(rates, axis=0)).max(axis=2)
+    return np.asarray(across <= _CONTINUOUS * (before + after) + _ROUNDING * np.abs(rates).max(axis=(0, 2)))
 
 
 def _travelled(orbit: Orbit, metric: Metric) -> Numbers:

@@ -55,6 +55,7 @@ _AIM = 0.8  # of each interval of a new mesh
 _OVERFULL = 1.25  # a mesh is replaced if any interval has more,
 _WASTEFUL = 0.55  # or if their mean is less
 _LEAST_LOAD = 0.3  # so that a mesh is coarsened by steps, in which a feature cannot be overlooked
+_AT_START = 0.01  # a corner this near to the start of a lap becomes the start, so that no sliver lies between
 _MOST_ONSET_LOAD = 1.7  # so that it is refined by steps towards the onset of growth
 
 
@@ -120,20 +121,29 @@ def _are_near(orbit: Orbit, corners: Corners) -> bool:
 
 
 def _divided(orbit: Orbit, load_so_far: Mesh, corners: Corners) -> tuple[Mesh, Pins]:
-    """A new mesh, in the times of the old one. It begins at the first corner, if any, and so runs into the next lap."""
+    """A new mesh, in the times of the old one. It begins where that does, or at a corner close by, and spans a lap."""
     total = load_so_far[-1]
     if not len(corners.time):
         count = max(FEWEST, int(np.ceil(total / _AIM)))
         return np.interp(np.linspace(0, total, count + 1), load_so_far, orbit.mesh), np.full(count, UNPINNED)
 
-    at_corners = np.interp(corners.time, orbit.mesh, load_so_far)
-    bounds = np.append(at_corners, at_corners[0] + total)
+    # The points that it must have, by the load up to them.
+    fixed = np.interp(corners.time, orbit.mesh, load_so_far)
+    levels = corners.level
+    if total - fixed[-1] < _AT_START:
+        fixed = np.append(fixed[-1], fixed[:-1] + total)
+        levels = np.roll(levels, 1)
+    elif fixed[0] > _AT_START:
+        fixed = np.append(0, fixed)
+        levels = np.append(UNPINNED, levels)
+
+    bounds = np.append(fixed, fixed[0] + total)
     counts = np.ceil(np.diff(bounds) / min(_AIM, total / FEWEST)).astype(int)
     ends = np.cumsum(counts)
     loads = np.interp(np.arange(ends[-1] + 1), np.append(0, ends), bounds)
     laps, within = np.divmod(loads, total)
     pins = np.full(ends[-1], UNPINNED)
-    pins[ends - 1] = np.roll(corners.level, -1)
+    pins[ends - 1] = np.roll(levels, -1)
     return np.interp(within, load_so_far, orbit.mesh) + laps * orbit.period, pins
 
 

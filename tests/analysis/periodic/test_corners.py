@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from continued import hard_case, words
+from continued import hard_case, words, written
 from cycling import ends, forced
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -12,6 +12,8 @@ from scipy.linalg import expm
 import basinscope as bs
 from basinscope.analysis.periodic.branches import SweptCycle
 from basinscope.analysis.periodic.matching import SampledCycle
+from basinscope.analysis.resilience.closing import close
+from basinscope.models.system import system_of
 
 
 def swept(rates, start, period, share):
@@ -65,3 +67,29 @@ def test_a_doubled_cycle_leaves_each_doubling_of_a_flow_with_a_corner():
         assert pytest.approx(period, abs=1e-3) in [np.interp(a, branch.value, branch.period) for branch in stable]
     tops = [(float(branch.value[-1]), float(branch.period[-1])) for branch in branches]
     assert (pytest.approx(5.49673, abs=1e-4), pytest.approx(17.47, abs=5e-3)) in tops
+
+
+@pytest.mark.parametrize("phase", [-1e-3, 1e-3, 0.7])
+def test_a_cycle_keeps_its_phase_when_its_mesh_is_pinned(phase):
+    """The unit circle is run at speed 1. It repels at the rate |y|, whose integral over a lap is 4."""
+    growth = "abs(y)*(x^2 + y^2 - 1)/2"
+    system = system_of(written(f"x = {growth}*x - y; y = {growth}*y + x"))
+    times = np.linspace(0, 2 * np.pi, 150)
+    circle = np.column_stack([np.cos(times + phase), np.sin(times + phase)])
+    cycle = close(system, system.theta, times=times, states=circle, present=np.ones(2, bool), forcing=np.inf)
+    assert cycle.growth == pytest.approx(4, abs=1e-7)
+    assert cycle.at(times) == pytest.approx(circle, abs=0.01)
+
+
+def test_a_stiff_relaxation_cycle_is_pinned_where_it_leaves_its_slow_manifold():
+    def rates(t, y):
+        return [100 * (y[1] - y[0] + abs(y[0] + 1) - abs(y[0] - 1)), -y[0]]
+
+    passages = solve_ivp(rates, (0, 6), [2, 0], "LSODA", events=lambda t, y: y[0], rtol=1e-11, atol=1e-11).t_events[0]
+    period = passages[-1] - passages[-3]
+    model = written("x = 100*(y - x + abs(x + 1) - abs(x - 1)); y = a - x", (-4, 4), a=0)
+    with swept(rates, [2, 0], period=period, share=0.5):
+        found = bs.cycles(model, "a", (-0.8, 0.8))
+    assert ends(found) == [["range", "range"]]
+    assert found.period.values[found.value == 0] == pytest.approx([period], rel=1e-7)
+    assert found.period.values[0] == pytest.approx(found.period.values[-1], rel=1e-7)  # mirror images
