@@ -17,6 +17,9 @@ from basinscope.models.program import Program
 _HORIZON = 1e5  # a day in seconds, SBML's default unit; an orbit that has settled gets there in few steps
 _ATOL = 1e-9  # as a share of the smallest start
 _RUNGS = 256  # values of a state at which poles are looked for
+_BISECTIONS = 44
+_BESIDE = 1e-6  # of a side: how far from a pole the box ends
+_BLOWN_UP = 1e3  # times the rates there, at the zero itself; less shows a numerator that cancels it
 _ROUNDING = 1e-12  # a sum of rates this small, beside the rates themselves, is 0
 
 
@@ -37,9 +40,9 @@ def network_sides(
         end = np.fmin(np.abs(orbit[-1]), largest_sizes(times, orbit))
         if times[-1] == _HORIZON and (end > highs).any():
             highs = _short_of_poles(program, params, first, np.where(end > highs, end, sizes))
-    return [
-        Side(rounded(bound) if bound else float(high), went) for bound, high, went in zip(most, highs, went_negative)
-    ]
+    highs = np.array([rounded(bound) if bound else high for bound, high in zip(most, highs)])
+    highs = _with_clear_corners(program, params, first, highs, from_zero=~went_negative)
+    return [Side(high=float(high), went_negative=went) for high, went in zip(highs, went_negative)]
 
 
 def _most_allowed(
@@ -65,13 +68,17 @@ def _most_allowed(
     return most
 
 
-def _short_of_poles(program: Program, params: Mapping[str, float], first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """About twice `sizes`, or less where a denominator changes sign on the way there."""
-    highs = np.array([rounded(2 * size) for size in sizes])
+def _denominators(program: Program) -> Program:
     steps = [program.steps[index] for index in program.needed]
     below = [args[1] for name, args in steps if name == "/"]
     below += [args[0] for name, args in steps if name == "^" and isinstance(args[1], float) and args[1] < 0]
-    denominators = dataclasses.replace(program, outputs=tuple(below))
+    return dataclasses.replace(program, outputs=tuple(below))
+
+
+def _short_of_poles(program: Program, params: Mapping[str, float], first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """About twice `sizes`, or less where a denominator changes sign on the way there."""
+    highs = np.array([rounded(2 * size) for size in sizes])
+    denominators = _denominators(program)
     for i in range(len(first)) if denominators.reads("state") else ():
         y = np.repeat(first[:, None], _RUNGS, axis=1)
         y[i] = np.linspace(sizes[i], highs[i], _RUNGS)
@@ -82,3 +89,51 @@ def _short_of_poles(program: Program, params: Mapping[str, float], first: np.nda
             is_clear = (np.sign(rates_at(denominators, np.float64(0), y, as_numpy(params))) == signs[:, :1]).all()
             highs[i] = y[i, 0] if is_clear else last
     return highs
+
+
+def _with_clear_corners(
+    program: Program, params: Mapping[str, float], first: np.ndarray, highs: np.ndarray, *, from_zero: np.ndarray
+) -> np.ndarray:
+    """`highs`, lowered until no corner of the box lies across a pole from the start.
+
+    A total may allow more than a rate law does, a trial orbit may have leapt over a pole, and a denominator such as
+    K + 1 - x - y vanishes only where several states are large.
+    """
+    denominators = _denominators(program)
+    if not denominators.reads("state"):
+        return highs
+    p = as_numpy(params)
+    at_the_start = rates_at(denominators, np.float64(0), first[:, None], p)
+    each_raised = first[:, None] + np.diag(np.where(from_zero, _BESIDE * highs, 0.0))
+    approaches = (rates_at(denominators, np.float64(0), each_raised, p) - at_the_start) * at_the_start < 0
+
+    highs = highs.copy()
+    for number in np.flatnonzero(approaches.any(axis=1)):
+        own = dataclasses.replace(denominators, outputs=denominators.outputs[number : number + 1])
+        raised = approaches[number]
+        share = _clear_share(program, own, p, first, corner=np.where(raised, highs, np.nan))
+        highs[raised] *= share
+    return highs
+
+
+def _clear_share(
+    program: Program, denominator: Program, p: Mapping[str, np.float64], first: np.ndarray, *, corner: np.ndarray
+) -> float:
+    """The share of the way to a `corner` that is clear of a denominator's pole. It is NaN in the states that stay."""
+
+    def at(share: float) -> np.ndarray:
+        return np.where(np.isnan(corner), first, share * corner)[:, None]
+
+    def is_across(share: float) -> bool:
+        here, at_the_start = rates_at(denominator, np.float64(0), np.column_stack([at(share), first]), p)[0]
+        return bool(here * at_the_start < 0)
+
+    if is_across(0.0) or not is_across(1.0):
+        return 1.0
+    clear = 0.0
+    for halving in range(1, _BISECTIONS):
+        if not is_across(clear + 0.5**halving):
+            clear += 0.5**halving
+    beside = clear * (1 - _BESIDE)
+    at_the_zero, near_it = np.abs(rates_at(program, np.float64(0), np.hstack([at(clear), at(beside)]), p)).T
+    return 1.0 if (at_the_zero <= _BLOWN_UP * near_it).all() else beside

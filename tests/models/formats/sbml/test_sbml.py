@@ -165,6 +165,18 @@ def test_the_box_holds_a_total_and_the_upper_state_and_stops_at_a_pole(tmp_path)
     assert model.populations == model.states and "X [0, 20]" in model.notes
 
 
+def test_the_box_stops_at_a_pole_that_a_total_or_a_corner_would_pass(tmp_path):
+    parts = [compartment("cell", 1), species("A", 0.1), species("B", 2.9), species("x", 0.1), species("y", 0.1)]
+    parts += [
+        reaction("swap", {"B": 1}, {"A": 1}, "B*(1 - A)/(1.001 - A) - A"),
+        reaction("x_on", {}, {"x": 1}, "(1 - x - y)/(1.001 - x - y) - 2.2*x"),
+        reaction("y_on", {}, {"y": 1}, "(1 - x - y)/(1.001 - x - y) - 2.2*y"),
+    ]
+    highs = {state: high for state, (_, high) in loaded(tmp_path, document(*parts)).box.items()}
+    assert 1 <= highs["A"] < 1.001 and highs["B"] >= 3
+    assert 1 <= highs["x"] + highs["y"] < 1.001
+
+
 def test_totals_are_held_by_default(tmp_path):
     text = document(*DECAY[:3], species("B", 1), reaction("J", {"A": 1}, {"B": 1}, "k*A - B"))
     model = bs.load_model(written(tmp_path, "m.xml", text))
