@@ -14,6 +14,8 @@ from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.totals.holding import Totals
 
+Face = tuple[int, ...]  # the populations that are zero on it
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -33,6 +35,7 @@ class System:
     population: np.ndarray  # masks over the states
     angle: np.ndarray
     totals: Totals | None = None  # the conserved totals that `rhs` holds at their values
+    singular_faces: tuple[Face, ...] = ()  # on which the model's field has no derivative, and `rhs` is frozen
 
     @property
     def n(self) -> int:
@@ -73,6 +76,13 @@ class System:
     def has_totals(self, thetas: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Whether each state has the totals of its point. A root on too low a face does not."""
         return np.asarray(self.totals.met(thetas, y).all(axis=1)) if self.totals else np.ones(len(y), bool)
+
+    def vanished(self, y: np.ndarray) -> np.ndarray:
+        """For states (..., n), the populations that are zero together with all others of a singular face."""
+        vanished = np.zeros(y.shape, bool)
+        for face in map(list, self.singular_faces):
+            vanished[..., face] |= (y[..., face] == 0).all(axis=-1, keepdims=True)
+        return vanished
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """`a - b` along the last axis, with angles taken the short way round."""

@@ -51,8 +51,9 @@ def examine(dynamics: Dynamics, register: Register, orbits: FreeOrbits) -> Exami
         shown = np.flatnonzero(eligible)
         if kind.find is None or not len(shown):
             continue
-        found = kind.find(dynamics, take(orbits, shown), register)
-        rows = register.add(found.attractors)
+        with dynamics.runner.oversight.while_checking(kind.words):
+            found = kind.find(dynamics, take(orbits, shown), register)
+            rows = register.add(found.attractors)
         members = register.is_family(found.attractors)
         family[shown[found.source[members]]] = rows[members]
         explained[shown[found.explained]] = True
@@ -72,12 +73,16 @@ def free_orbits(
     peak = dynamics.states(end.peak) / system.width
     earlier = dynamics.states(earlier_peak) / system.width
     shrinking = (peak < _SMALL) & (peak < (_HALVED if age < LONGEST_ROUND else _SHRINKING) * earlier)
+    fading = system.population & (shrinking | (peak < _GONE) | (state == 0))
+    # Nothing can be shown of an orbit on its way to a singular face, and the frozen field there would pass for neutral.
+    in_the_limit = np.where(fading | (system.population & (state < _GONE * system.width)), 0.0, state)
+    usable &= ~(system.vanished(in_the_limit) & (state > 0)).any(axis=1)
     orbits = FreeOrbits(
         point=point,
         theta=dynamics.thetas[point],
         state=state,
         position=end.position,
-        fading=system.population & (shrinking | (peak < _GONE) | (state == 0)),
+        fading=fading,
         pace=end.pace,
         steps=np.full(len(point), age // dynamics.step_cost),
         thorough=thorough,

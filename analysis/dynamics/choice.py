@@ -1,6 +1,5 @@
 """Which kind of `Dynamics` a model has at each parameter point. A new kind of system is chosen here."""
 
-import threading
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,12 @@ from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.solvers import IMPLICIT
 from basinscope.analysis.dynamics.forced import ForcedFlow
 from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration.oversight import Oversight
 from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.widths import capacity_for
 from basinscope.analysis.rows import take
 from basinscope.analysis.structure.forcing import forcing_of
+from basinscope.analysis.structure.singular import singular_faces
 from basinscope.models.system import System
 
 
@@ -26,23 +27,20 @@ class Chosen(NamedTuple):
 
 
 def dynamics_of(
-    system: System, thetas: Thetas, *, solver: str, device: jax.Device, stop: threading.Event | None = None
+    system: System, thetas: Thetas, *, solver: str, device: jax.Device, oversight: Oversight | None = None
 ) -> list[Chosen]:
     """Every point stands in one entry. A forced model is a plain flow wherever its forcing vanishes."""
     forcing = forcing_of(system, thetas)
-    forced = np.flatnonzero(np.isfinite(forcing.periods))
-    unforced = np.flatnonzero(np.isinf(forcing.periods))
-
-    def flow_at(points: Indices, *, strobed: bool) -> Flow:
-        runner = Runner(device, points=len(points), stop=stop)
-        return Flow(system, thetas[points], runner, solver=solver, strobed=strobed)
-
     chosen = []
-    if len(unforced):
-        chosen.append(Chosen(dynamics=flow_at(unforced, strobed=False), points=unforced))
-    if len(forced):
-        forced_flow = ForcedFlow(flow_at(forced, strobed=True), take(forcing, forced))
-        chosen.append(Chosen(dynamics=forced_flow, points=forced))
+    for faces, alike in singular_faces(system, thetas):
+        forced = np.isfinite(forcing.periods[alike])
+        for strobed in np.unique(forced).tolist():
+            points = alike[forced == strobed]
+            runner = Runner(device, points=len(points), oversight=oversight)
+            long_steps = strobed and not forcing.stops.size
+            flow = Flow(system, thetas[points], runner, solver=solver, long_steps=long_steps, singular_faces=faces)
+            dynamics = ForcedFlow(flow, take(forcing, points)) if strobed else flow
+            chosen.append(Chosen(dynamics=dynamics, points=points))
     return chosen
 
 

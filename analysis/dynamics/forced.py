@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.dynamics.flows.adaptive import UNCHECKED
 from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.stepper import FlowMotion, FlowStepper
 from basinscope.analysis.dynamics.flows.tangents import FlowTangents
@@ -26,6 +27,7 @@ from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector
 from basinscope.analysis.structure.forcing import STOP_MARGIN, Forcing
 
 STEPS_PER_PERIOD = 6  # at least
+_BRIEF = 4 * STOP_MARGIN  # of a period
 _STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leave one of length 0, which crosses nothing
 
 
@@ -87,6 +89,9 @@ class ForcedStepper(_Wrapper):
         lands = motion.phase + _STRETCHED * duration >= stop
         ends_period = lands & (stop == constants.period) if self.stops else lands
         duration = jnp.where(lands, stop - motion.phase, duration)
+        if self.stops:
+            rtol = _unchecked_if_brief(tolerance.rtol, stop - motion.phase, constants.period)
+            tolerance = tolerance._replace(rtol=rtol)
         step = self.flow.step_of(duration, motion, constants.flow, tolerance, plane, active)
 
         phase = jnp.where(ends_period, 0.0, motion.phase + duration)
@@ -132,13 +137,21 @@ def _unwrapped(lane: TangentLane) -> TangentLane:
     memory = lane.now.memory
     step_size = jnp.minimum(memory.step_size, lane.constants.period / STEPS_PER_PERIOD)
     now = lane.now._replace(memory=memory._replace(step_size=step_size))
-    return lane._replace(constants=lane.constants.flow, now=now)
+    leg = lane.leg
+    if len(lane.constants.stops):
+        leg = leg._replace(rtol=_unchecked_if_brief(leg.rtol, _until_a_stop(lane, jnp.inf), lane.constants.period))
+    return lane._replace(leg=leg, constants=lane.constants.flow, now=now)
 
 
-def _until_a_stop(lane: TangentLane, longest: Scalar) -> Scalar:
+def _unchecked_if_brief(rtol: Scalar, until_a_stop: Scalar, period: Scalar) -> Scalar:
+    """The step between the stops around a jump must pass. Beside a state that is all but zero, no error would."""
+    return jnp.where(until_a_stop < _BRIEF * period, UNCHECKED, rtol)
+
+
+def _until_a_stop(lane: TangentLane, longest: Scalar | float) -> Scalar:
     constants = lane.constants
     if not len(constants.stops):
-        return longest
+        return jnp.asarray(longest)
     # A tangent leg's time runs on through the periods. One that rounding fell just short of counts as over.
     time = lane.leg.phase + lane.now.elapsed
     phase = time - constants.period * jnp.floor(time / constants.period + STOP_MARGIN / 4)
@@ -182,6 +195,9 @@ class ForcedFlow(Dynamics):
 
     def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
         return self.flow.diagnose(point, before, end, steps_left)
+
+    def leap(self, point: Integers, before: Position, now: Position) -> Position:
+        return self.flow.thawed(before, now)
 
     def clearance(self, point: Integers, state: States) -> Numbers:
         return self.flow.clearance(point, state)

@@ -19,6 +19,7 @@ import numpy as np
 
 from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, Samples, StateMasks, States, Thetas, Vectors
 from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.integration.account import Account
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.legs import STRIDE, STUCK, Leg, LegEnd, Position, TangentEnd, TangentLeg
@@ -93,6 +94,10 @@ class Dynamics(ABC):
     @property
     def strobed(self) -> bool:
         return self.periods is not None
+
+    @property
+    def account(self) -> Account:
+        return self.runner.account
 
     # Between states and positions.
 

@@ -5,7 +5,8 @@ as accurate as a peak. Other states stay as they are. Among those are the fed po
 stage feeds, whose per-capita rate has no limit at zero.
 
 Which populations have that form is found by trial: the per-capita rate is evaluated at three ever smaller sizes, for
-generic states and parameters, and must level off. A term that only matters below 1e-9 box sides goes unnoticed.
+generic states and parameters and at telling times,
+and must level off. A term that only matters below 1e-9 box sides goes unnoticed.
 """
 
 import functools
@@ -21,6 +22,7 @@ from jaxtyping import Bool, Float
 from basinscope.analysis.arrays import State, StateMask, Vectors
 from basinscope.analysis.compilation.elementary import exp
 from basinscope.analysis.integration.field import box_points, generic_thetas, rates_at
+from basinscope.analysis.integration.landmarks import telling_times
 from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select
 from basinscope.models.system import System
 
@@ -136,9 +138,10 @@ def _per_capita_rates(system: System, shares: list[float]) -> Float[np.ndarray, 
     """Each state's per-capita rate when it alone is set to these shares of its box."""
     rng = np.random.default_rng(0)
     thetas = generic_thetas(system, rng, _TRIALS, spread=0.3)
-    times = rng.uniform(0, 100, (_TRIALS, 1, 1))
+    times = telling_times(system, thetas)
     sizes = np.array(shares)[:, None] * system.width
     others = box_points(system, _TRIALS)[:, None, None, :]
     y = np.where(np.eye(system.n, dtype=bool), sizes[:, None, :], others)  # (trials, shares, the small state, n)
-    own_rates = np.einsum("abii->abi", rates_at(system, thetas, y, times))
+    at_each_time = (rates_at(system, thetas, y, time[:, None, None]) for time in times.T)
+    own_rates = np.concatenate([np.einsum("abii->abi", rates) for rates in at_each_time])
     return np.moveaxis(own_rates / sizes, 1, 0)

@@ -10,10 +10,9 @@ import numpy as np
 
 from basinscope.analysis.arrays import Matrices, Numbers, Samples, StateMasks, States
 from basinscope.analysis.integration.chart import Chart
-from basinscope.analysis.integration.traps import PackedTraps, Trap
+from basinscope.analysis.integration.traps import FORBIDDING, PackedTraps, Trap
 from basinscope.analysis.linalg import apply, diagonal, inverse, length
 
-_FORBIDDING = 1e120  # a weight that only an exact zero passes
 _FURTHEST = 1e100  # the offset of an absent population from a living one: it can still be squared
 _VANISHED = 1e-6  # the length below which a direction had nothing but absent populations in it
 _TO_ZERO = 0.9  # of the way, as far as an ellipsoid may reach in a fed population
@@ -90,7 +89,7 @@ class Frame(NamedTuple):
     ) -> PackedTraps:
         """Traps from dimensionless shapes and normals. They take only orbits that lack the `absent` populations."""
         unit = self.unit
-        forbidden = diagonal(np.broadcast_to(absent, unit.shape) * _FORBIDDING)
+        forbidden = diagonal(np.broadcast_to(absent, unit.shape) * FORBIDDING)
         trap = Trap(
             patience=np.broadcast_to(patience, len(unit)),
             centre=self.centre,

@@ -9,6 +9,8 @@ from basinscope.analysis.integration.traced import Data
 
 PackedTraps = Float[np.ndarray, "rows trap_width"]
 
+FORBIDDING = 1e120  # a weight in a shape that only an exact zero passes
+
 
 class Trap(NamedTuple):
     """The set |shape (z - centre)| < 1, where z is the state where `linear` and the chart's coordinate elsewhere.
@@ -23,6 +25,11 @@ class Trap(NamedTuple):
     linear: Bool[Data, "*rows n"]
     normal: Float[Data, "*rows n"]
     shape: Float[Data, "*rows n n"]
+
+    @property
+    def forbidden(self) -> Bool[np.ndarray, "*rows n"]:
+        """The populations that an orbit must lack."""
+        return np.diagonal(self.shape, axis1=-2, axis2=-1) > FORBIDDING / 2
 
     def pack(self) -> PackedTraps:
         """One row of numbers for each trap. Unfinished stores hold such rows, so their order must stay."""

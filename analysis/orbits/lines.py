@@ -17,6 +17,7 @@ from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.system import System
 
 _RTOL = 1e-7  # far below a pixel
+_MANIFOLD_RTOL = 1e-10  # between its steps too, a manifold is then right to a millionth of the window
 _MOST_STEPS = 4096  # of a line without an end of its own: about a hundred turns
 _LEAST_EXTENT = 1e-6  # of the box, so that the rounding in a state at rest adds no length to a line
 _NUDGE = 1e-6  # of the box: this near to a saddle, its manifold is its eigenvector to twelve digits
@@ -68,7 +69,7 @@ def stable_manifolds(
     def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or bool(has_strayed(orbit.states)[-1])
 
-    orbits = trace(system, theta, starts[feasible], enough=enough, backward=True)
+    orbits = trace(system, theta, starts[feasible], enough=enough, backward=True, rtol=_MANIFOLD_RTOL)
     manifolds = []
     for saddle, orbit in zip(ends[feasible], orbits):
         line = orbit.smooth()

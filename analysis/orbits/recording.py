@@ -8,7 +8,8 @@ diffrax's `diffeqsolve` does not serve here. It fixes the length of a record bef
 populations alone, and does not tell why an orbit failed.
 
 An orbit that makes no headway for many attempts is given up, with the last obstacle that an attempt met. There are no
-walls and no sliding, so an orbit chatters where the field jumps.
+walls and no sliding, so an orbit chatters where the field jumps. A population that reaches zero in finite time stays
+there (`structure/singular.py`).
 """
 
 import functools
@@ -22,17 +23,19 @@ from jaxtyping import Array, Bool, Float
 
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, StateMasks, States, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, Origin, Trial
+from basinscope.analysis.dynamics.flows.adaptive import UNCHECKED, AdaptiveSolver, Origin, Trial
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.steppers import Tolerance
 from basinscope.analysis.integration.traced import Counter, Data, Flag, Scalar, Vector, choose
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.rows import padded, take
 from basinscope.analysis.structure.poles import poles_of
-from basinscope.models.system import System
+from basinscope.analysis.structure.singular import FROZEN, frozen_on, singular_faces
+from basinscope.models.system import Face, System
 
 ROWS = 256  # that one call adds to a record
 _STEPS_PER_PERIOD = 16  # of the forcing, at least
+_BRIEF = 1e-7  # of the time so far
 _PATIENCE = 2000  # attempts in a row that do not advance the time
 # An orbit that is stuck has diverged if it is this many times further out than the box, or moves outward this fast.
 _FAR = 1e6
@@ -96,7 +99,7 @@ class Recorder:
         limits: Limits,
         since: Numbers | float = 0.0,
     ) -> None:
-        self.chart = chart_of(system)
+        self.chart = chart_of(frozen_on(system, _faces_to_freeze(system, thetas, starts)))
         self.logged: StateMasks = self.chart.logged & (starts > 0)
         self._solver = AdaptiveSolver(chart=self.chart, name=solver, poles=poles_of(system))
         self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
@@ -132,6 +135,8 @@ class Recorder:
         recording = self._record(padded(times.T, ROWS).T, every_step=False)
         rows = slice(1, 1 + times.shape[1])
         states = self.chart.decode(recording.u[:, rows], self.logged[:, None])
+        system = self.chart.system
+        states[system.vanished(np.where(states < FROZEN * system.width, 0.0, states))] = 0
         return np.where((recording.t[:, rows] >= times)[:, :, None], states, np.nan)
 
     def step_by_step(self, stops: SampleNumbers) -> Recording:
@@ -145,6 +150,12 @@ class Recorder:
         kernel = _kernel(self._solver, every_step)
         self._lanes, recording = kernel(self._lanes, padded(stops, self._width), self._limits)
         return take(jax.tree.map(np.asarray, recording), slice(self._count))
+
+
+def _faces_to_freeze(system: System, thetas: Thetas, starts: States) -> tuple[Face, ...]:
+    """The singular faces that an orbit can be in: those of one population, and those in which one starts."""
+    faces = {face for found in singular_faces(system, np.unique(thetas, axis=0)) for face in found.faces}
+    return tuple(sorted(face for face in faces if len(face) == 1 or (starts[:, face] == 0).all(axis=1).any()))
 
 
 @functools.lru_cache(maxsize=64)
@@ -194,7 +205,9 @@ def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _Recorder
     lands = meant >= until - lane.t
     duration = jnp.where(lands, until - lane.t, meant)
 
-    tolerance = Tolerance(rtol=limits.rtol, atol=limits.atol)
+    # The step between the stops around a jump must pass. Beside a state that is all but zero, no error would.
+    is_brief = lands & (duration < _BRIEF * until) & system.uses_time
+    tolerance = Tolerance(rtol=jnp.where(is_brief, UNCHECKED, limits.rtol), atol=limits.atol)
     origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
     trial = solver.attempt(origin, limits.direction * duration, solver.allowed_error(lane.u, tolerance, lane.logged))
     error, u = solver.judge(lane.u, trial, tolerance, lane.logged)

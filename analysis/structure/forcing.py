@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from basinscope.analysis.arrays import Integers, Mask, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.integration.field import box_points, declared_periods, rates_at
+from basinscope.analysis.integration.landmarks import WITHOUT_A_PERIOD, Landmarks, landmarks
 from basinscope.analysis.linalg import NONZERO, finite_part
 from basinscope.analysis.rows import rank_in_group
-from basinscope.analysis.structure.landmarks import Landmarks, landmarks
 from basinscope.models.errors import InputError
 from basinscope.models.system import System
 
@@ -26,7 +26,6 @@ STOP_MARGIN = 2.0**-36
 _MOST_STOPS = 256  # in a period, since every step looks at all. Beyond, the least sharp landmarks get none
 
 _PROBES = 128
-_WITHOUT_A_PERIOD = 100.0  # the span of time that is probed then
 # Shares of a state's largest rate.
 _CHANGES = 1e-13  # more than rounding
 _REPEATS = 1e-3  # lets a period pass that was typed with a few digits
@@ -56,7 +55,7 @@ def forcing_of(system: System, thetas: Thetas) -> Forcing:
         return Forcing(periods=np.full(count, np.inf), stops=np.zeros((count, 0)))
     periods = declared_periods(system, thetas)
     valid = np.isfinite(periods) & (periods > 0)
-    span = np.where(valid, periods, _WITHOUT_A_PERIOD)
+    span = np.where(valid, periods, WITHOUT_A_PERIOD)
     phases = (np.arange(_PROBES) + np.random.default_rng(0).random(_PROBES)) / _PROBES
     times = span[:, None] * phases
     y = np.broadcast_to(box_points(system, _PROBES), (count, _PROBES, system.n))

@@ -22,7 +22,8 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Indices, Mask, Numbers, SampleNumbers, Samples, States, Theta, Thetas
-from basinscope.analysis.integration.field import derivatives_along, rates_at
+from basinscope.analysis.integration.field import box_points, derivatives_along, rates_at
+from basinscope.analysis.integration.landmarks import telling_times
 from basinscope.analysis.linalg import NONZERO, finite_part, inverse, length
 from basinscope.analysis.rows import take
 from basinscope.analysis.structure.walls import Levels, Walls
@@ -87,6 +88,8 @@ def walls_of(system: System, thetas: Thetas) -> tuple[Walls, Levels]:
                 found.append(wall)
                 levels.append(_levels_along(system, thetas, wall, found_at=thetas[point]))
 
+    for wall, own_levels in zip(found, levels):
+        own_levels[_is_pulsed_off(system, thetas, wall, own_levels)] = np.nan
     walls = Walls(
         rows=tuple(row for wall in found for row in wall.rows),
         owner=tuple(number for number, wall in enumerate(found) for _ in wall.rows),
@@ -118,6 +121,22 @@ def _levels_along(system: System, thetas: Thetas, wall: _FoundWall, *, found_at:
     lost = ~_invariant(system, sets._replace(levels=levels))
     levels[lost] = np.nan
     return levels
+
+
+def _is_pulsed_off(system: System, thetas: Thetas, wall: _FoundWall, levels: Levels) -> Mask:
+    """Whether the field crosses a wall at each point, at a time too brief for the probes to have met it."""
+    if not system.uses_time:
+        return np.zeros(len(thetas), bool)
+    shape = np.array(wall.rows)
+    sets = _FlatSets(thetas=thetas, shapes=np.broadcast_to(shape, (len(thetas), *shape.shape)), levels=levels)
+    times = telling_times(system, thetas)
+    states = box_points(system, times.shape[1])
+
+    def speed_across(sets: _FlatSets) -> SampleNumbers:
+        return length(rates_at(system, thetas, _moved_on_to(system, sets, states), times) @ shape.T)
+
+    beside = speed_across(sets._replace(levels=levels + _NUDGE))
+    return (speed_across(sets) > _LEAK * finite_part(beside).max(axis=1, keepdims=True)).any(axis=1)
 
 
 def _guessed_levels(thetas: Thetas, wall: _FoundWall, found_at: Theta) -> Levels:

@@ -48,7 +48,7 @@ _SETTLING_STEPS = 256
 
 
 def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
-    rows = np.flatnonzero(orbits.steps * dynamics.step_cost >= MATURE)
+    rows = np.flatnonzero((orbits.steps * dynamics.step_cost >= MATURE) & (orbits.living > 0))
     if len(rows):
         rows = rows[_preserves_volume(dynamics, take(orbits, rows), known)]
     if not len(rows):

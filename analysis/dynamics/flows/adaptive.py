@@ -22,8 +22,10 @@ from basinscope.analysis.integration.chart import TINY, Chart
 from basinscope.analysis.integration.steppers import NEGLIGIBLE, Tolerance
 from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select, total
 from basinscope.analysis.structure.poles import Poles
+from basinscope.analysis.structure.singular import NEGLIGIBLE_BESIDE_A_FACE
 
 LONGEST_STEP = 1e30
+UNCHECKED = 1e6  # a relative tolerance that any finite step meets
 _LONGEST_TURN = 2.0  # radians in one step, so that none leaps over a turn of an angle
 _FIRST_MOVE = 0.2  # box sides or e-folds that the first step may cover
 _LONGEST_FIRST_STEP = 0.1
@@ -100,7 +102,9 @@ class AdaptiveSolver:
     def allowed_error(self, u: Vector, tolerance: Tolerance, logged: Selection) -> Vector:
         """In each coordinate. For populations it is purely relative: small is not zero."""
         system = self.chart.system
-        absolute = select(system.population, NEGLIGIBLE * system.width, tolerance.atol * system.width)
+        may_freeze = system.vanished(np.zeros(system.n))
+        negligible = np.where(may_freeze, NEGLIGIBLE_BESIDE_A_FACE, NEGLIGIBLE)
+        absolute = select(system.population, negligible * system.width, tolerance.atol * system.width)
         mixed = absolute + tolerance.rtol * jnp.abs(u)
         return select(logged | system.angle, jnp.broadcast_to(tolerance.rtol, u.shape), mixed)
 

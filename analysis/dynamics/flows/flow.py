@@ -7,7 +7,7 @@ import numpy as np
 
 from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
 from basinscope.analysis.categories import Reason
-from basinscope.analysis.dynamics.flows import local, stalls
+from basinscope.analysis.dynamics.flows import local, stalls, vanishing
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
 from basinscope.analysis.dynamics.flows.stepper import FlowConstants, FlowMemory, FlowStepper
 from basinscope.analysis.dynamics.flows.tangents import FlowTangents
@@ -20,9 +20,10 @@ from basinscope.analysis.linalg import inverse, length, times, without
 from basinscope.analysis.rows import repeated, take
 from basinscope.analysis.structure.invariants import walls_of
 from basinscope.analysis.structure.poles import poles_of
+from basinscope.analysis.structure.singular import frozen_on
 from basinscope.analysis.structure.sliding import LAYER, with_sliding
 from basinscope.analysis.structure.walls import DEEPEST, PINNED, ZOOM, WallNumbers
-from basinscope.models.system import System
+from basinscope.models.system import Face, System
 
 # Where the field jumps.
 _STEPS_IN_A_LAYER = 2000  # a tolerance this far below the layer's width makes steps shorter than the layer is thick
@@ -45,15 +46,22 @@ class Flow(Dynamics):
     tangent_stepper: FlowTangents
 
     def __init__(
-        self, system: System, thetas: Thetas, runner: Runner, *, solver: str = "auto", strobed: bool = False
+        self,
+        system: System,
+        thetas: Thetas,
+        runner: Runner,
+        *,
+        solver: str = "auto",
+        long_steps: bool = False,
+        singular_faces: tuple[Face, ...] = (),
     ) -> None:
-        """`strobed` tells that a wrapper will end steps on the sections, so that none needs interpolating."""
+        """`long_steps` tells that a wrapper will end steps on the sections, and seldom anywhere else."""
         continuous = with_sliding(system)
         jumps = continuous is not system
-        self.chart = chart_of(continuous)
+        self.chart = chart_of(frozen_on(continuous, singular_faces))
         self.thetas = thetas
         self.runner = runner
-        self.walls, self.levels = walls_of(continuous, thetas)
+        self.walls, self.levels = walls_of(self.system, thetas)
         self.poles = poles_of(system)
         self.constants = FlowConstants(theta=thetas, levels=self.levels)
         self.tangent_constants = thetas
@@ -62,7 +70,7 @@ class Flow(Dynamics):
             self.settling_rtol = _AT_REST_IN_A_LAYER * self.tangent_rtol
 
         # A high order takes steps too long to interpolate a crossing in, and gains nothing on a field that jumps.
-        explicit = "dopri8" if strobed and not jumps else "tsit5"
+        explicit = "dopri8" if long_steps and not jumps and not singular_faces else "tsit5"
         self._use(explicit if solver == "auto" else solver)
         self._stiff_solver = "kvaerno5" if solver == "auto" else solver
 
@@ -117,10 +125,21 @@ class Flow(Dynamics):
         return np.select([pinned, too_deep], [Reason.NEAR_SADDLE, Reason.TOO_CLOSE], Reason.NONE)
 
     def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
-        return stalls.diagnose(self.chart, self.thetas[point], before, end, steps_left)
+        diagnosis = stalls.diagnose(self.chart, self.thetas[point], before, end, steps_left)
+        on_its_way = vanishing.is_falling(self.chart, before.u, end.position.u)
+        return diagnosis._replace(reason=np.where(on_its_way, Reason.NONE, diagnosis.reason))
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
+        now = self.thawed(before, now)
         return now._replace(u=stalls.waited_out(self.chart, self.thetas[point], before.u, now.u))
+
+    def thawed(self, before: Position, now: Position) -> Position:
+        """The part of `leap` that holds under forcing too."""
+        if not self.system.singular_faces:
+            return now
+        step_size = np.where(vanishing.is_frozen(self.chart, now.u), 0.0, now.memory.step_size)
+        u = vanishing.thawed(self.chart, before.u, now.u)
+        return now._replace(u=u, memory=now.memory._replace(step_size=step_size))
 
     # What the finders of cycles and chaos ask.
 

@@ -41,6 +41,7 @@ _SAFETY = 100
 
 # Lingering.
 _STILL = 1e-4  # a round's movement, below which an orbit lingers; also the size at which a population has come back
+_CHATTER = 300 * _STILL  # the way that its rates would cover, which mere errors around an equilibrium do not reach
 _AMPLIFIED = 800  # e-folds that take the least float to order 1
 _ENDLESS_STEP = 0.01 * LONGEST_STEP  # only an orbit that sits exactly on an equilibrium takes such steps
 
@@ -151,9 +152,9 @@ def diagnose(chart: Chart, thetas: Thetas, before: Position, end: LegEnd, steps_
     balanced &= ~((depth > 0) & (depth < DEEPEST)).any(axis=1)
     too_deep = (depth == DEEPEST).any(axis=1)
 
-    # It stays put though its rates would have taken it across the box: they change sign from step to step.
-    box_speed = length(smooth_rates * np.where(frame.logged, y / system.width, 1))
-    chatters = resting & (box_speed * end.elapsed > 1) & has_switches(system)
+    # It stays put though its rates would have taken it far: they change sign from step to step.
+    box_speed = length(smooth_rates * np.where(frame.logged, y, frame.unit) / system.width)
+    chatters = resting & (box_speed * end.elapsed > _CHATTER) & has_switches(system)
 
     reason = np.select(
         [chatters, stays & crashed, stays & balanced & too_deep, stays & balanced],

@@ -42,7 +42,7 @@ from basinscope.analysis.integration.traced import (
 _ATOL_SHARE = 0.1  # the absolute tolerance in box sides, over `rtol`
 _TANGENT_SLACK = 100  # times `rtol`: the tangents' errors do not feed back into the orbit
 
-Bundle = Float[Array, "1+n n"]  # row 0 is the orbit's, and the rest are its tangents'
+Bundle = Float[Array, "1+vectors n"]  # row 0 is the orbit's, and the rest are its tangents'
 
 
 class TangentMemory(NamedTuple):
@@ -227,7 +227,7 @@ class FlowTangents:
             return solved, changes.at[stage].set((solved - known) / own_weight[stage])
 
         # The first stage is explicit, and the last is the solution.
-        changes = jnp.zeros(jacobians.shape).at[0].set(jacobians[0] @ tangents)
+        changes = jnp.zeros((len(jacobians), *tangents.shape)).at[0].set(jacobians[0] @ tangents)
         solved, _ = jax.lax.fori_loop(1, len(own_weight), solve_stage, (tangents, changes))
         return _Attempt(
             duration=outset.duration,
@@ -248,7 +248,7 @@ def _rates_of_column(chart: Chart, column: Float[Array, " height"]) -> Array | l
     k = len(chart.system.theta)
     theta = column[1 : 1 + k]
     logged = column[1 + k : 1 + k + n] > 0
-    bundle = column[1 + k + n :].reshape(n + 1, n)
+    bundle = column[1 + k + n :].reshape(-1, n)
     rate, derivative = chart.linearised(column[0], bundle[0], theta, logged)
     if n > SHORT:
         return jnp.concatenate([rate, jax.vmap(derivative)(bundle[1:]).ravel()])

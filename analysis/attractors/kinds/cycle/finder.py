@@ -57,6 +57,9 @@ _NEARER_DESPITE_SUCCESS = 8192
 _FAMILY = 100 * NEUTRAL  # how near to 1 a multiplier lies: a double one has the square root of the error
 _OWN = 1e-3  # how far shooting may have moved a member, which must be the orbit itself
 _SMALL = 1e-2  # the extent of one that cannot found a family
+_TRACE = 1e-5  # box sides
+_RAISED = 1e-3  # at which a growth in proportion to the size, or to its square, shows in one lap
+_UNMOVED = 1e-7  # e-folds in that lap
 
 
 class _Candidates(NamedTuple):
@@ -158,6 +161,7 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
     stable = not_invaded & (largest < 1 - NEUTRAL)
     has_unit_multiplier = (np.abs(multipliers - 1) < _FAMILY).any(axis=1)
     neutral = not_invaded & ~stable & (largest < 1 + _FAMILY) & has_unit_multiplier & (closed.moved < _OWN)
+    neutral[neutral] = _holds_without_traces(dynamics, take(orbits, neutral), take(closed, neutral))
 
     still = closed.extent < STILL
     kind = np.select(
@@ -192,6 +196,25 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
         )
     kept = neutral | is_trap(table.trap)
     return table.take(kept), kept
+
+
+def _holds_without_traces(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> Mask:
+    """Whether neutral orbits still close once any living population that is a mere trace is made a little larger.
+
+    One whose per-capita growth vanishes with its size, as under a weak Allee effect, only seems to stand still.
+    """
+    system = dynamics.system
+    is_trace = system.population & ~orbits.fading & (closed.statistics.max < _TRACE * system.width)
+    holds = ~is_trace.any(axis=1)
+    rows = np.flatnonzero(~holds)
+    if len(rows):
+        raised = np.where(is_trace, _RAISED * system.width, closed.state)
+        frame = dynamics.frame(raised[rows], orbits.fading[rows])
+        budget = 4 * closed.steps[rows] + 256
+        end = next_return(dynamics, take(orbits, rows), frame, radius=_RAISED, rtol=1e-9, budget=budget)
+        growth = frame.offsets(dynamics.states(end.crossing)[:, None])[:, 0] * is_trace[rows]
+        holds[rows] = end.captured & (np.abs(growth).max(axis=1) < _UNMOVED)
+    return holds
 
 
 def _beside_a_hopf_point(dynamics: Dynamics, table: Attractors, known: Known) -> Mask:

@@ -37,7 +37,8 @@ def _find(flow: Flow, orbits: FreeOrbits, known: Known) -> Findings:
         roots[singular], converged[singular] = _limits(flow, take(orbits, singular))
     roots = flow.system.wrap(roots)
     in_its_face = ~(orbits.absent & (roots != 0)).any(axis=1)
-    rows = np.flatnonzero(converged & in_its_face & ~_is_listed(flow, known.table, orbits.point, roots))
+    has_arrived = ~(flow.system.vanished(roots) & ~orbits.absent).any(axis=1)  # if the root is on a singular face
+    rows = np.flatnonzero(converged & in_its_face & has_arrived & ~_is_listed(flow, known.table, orbits.point, roots))
     if not len(rows):
         return Findings.none(flow)
 

@@ -76,9 +76,13 @@ class Equilibria(NamedTuple):
         return OnFace(jacobian=jacobian, values=np.linalg.eigvals(jacobian).astype(complex))
 
     def invaders(self, *, surely: bool) -> StateMasks:
-        """The extinct populations that grow back; unless `surely`, also those whose growth rate is zero."""
+        """The extinct populations that grow back; unless `surely`, also those whose growth rate is zero.
+
+        On a singular face nothing tells that they do not.
+        """
         least = (self.zero if surely else -self.zero)[:, None]
-        return invaders(self.jacobian, self.frame.extinct, grows=lambda values: values.real > least)
+        growing = invaders(self.jacobian, self.frame.extinct, grows=lambda values: values.real > least)
+        return growing | self.frame.chart.system.vanished(self.frame.state)
 
     def in_continuum(self, absent: StateMasks) -> Mask:
         """Whether another equilibrium lies a small step away along a mode that does not decay."""
@@ -94,7 +98,7 @@ class Equilibria(NamedTuple):
 
 def _same_all_around(frame: Frame, thetas: Thetas, jacobian: Matrices) -> Mask:
     """Whether the Jacobian is the same just beside each state, both ways along a generic direction."""
-    direction = np.broadcast_to(np.cos(np.arange(1, frame.state.shape[1] + 1)), frame.state.shape)
+    direction = np.cos(np.arange(1, frame.state.shape[1] + 1)) * ~frame.chart.system.vanished(frame.state)
     same = np.ones(len(thetas), bool)
     for side in (1, -1):
         beside = frame._replace(state=frame.shifted(side * _BESIDE * direction))

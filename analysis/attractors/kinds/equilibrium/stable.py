@@ -83,9 +83,9 @@ class _AllRoots(NamedTuple):
 def stable_equilibria(chart: Chart, thetas: Thetas) -> Attractors:
     """Every stable equilibrium that a search finds at these parameter points, however small its basin."""
     point, states = find_roots(chart.system, thetas)
-    rows = np.arange(len(point))
+    rows = np.flatnonzero(~chart.system.vanished(states).any(axis=1))  # only an orbit can show that those attract
     if chart.system.n > FEW_STATES:  # a spectrum is then costly, and most roots are plainly open to invasion
-        _, invading = invasions(chart.system, thetas[point], states)
+        _, invading = invasions(chart.system, thetas[point[rows]], states[rows])
         rows = rows[~invading.any(axis=1)]
     equilibria = Equilibria.at(chart, thetas[point[rows]], states[rows])
     none_absent = np.zeros(states[rows].shape, bool)

@@ -24,8 +24,9 @@ from jaxtyping import Array, Float, Int
 
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.field import declared_periods
 from basinscope.analysis.integration.traced import Data, Parameters, Scalar
-from basinscope.analysis.rows import padded
+from basinscope.analysis.rows import padded, rank_in_group
 from basinscope.models.primitives import Equation, Form
 from basinscope.models.system import System
 from basinscope.models.walking import bind, walk
@@ -36,6 +37,11 @@ _SPARSE = 1 / 4  # the share of a point's cells that may change the signature, o
 _MOST_TIMES = 2**22  # on the grids of all points, and among the parts of their cells
 _PARTS = 4  # of a cell
 _BATCH = 4096
+
+# For the tests of a field's structure.
+WITHOUT_A_PERIOD = 100.0  # the span of time that is probed then
+_TELLING = 24  # times
+_TELLING_RESOLUTION = 2.0**-30
 
 _ROUNDINGS = frozenset(("floor", "ceil", "round", "sign"))
 _UNDIFFERENTIABLE = frozenset(("pure_callback", "io_callback", "debug_callback"))
@@ -60,6 +66,29 @@ def landmarks(system: System, thetas: Thetas, span: Numbers, *, resolution: floa
         cells = _where_it_changes(system, thetas, cells.point, times)
         width /= _PARTS
     return cells
+
+
+def telling_times(system: System, thetas: Thetas) -> SampleNumbers:
+    """For each point, times at which to test what holds of a field at all times. Random ones would miss a pulse.
+
+    They are the landmarks of one period and the middles between them, first those that have the nearest neighbours.
+    """
+    count = len(thetas)
+    if not system.uses_time or not count:
+        return np.zeros((count, 1))
+    periods = declared_periods(system, thetas)
+    span = np.where(np.isfinite(periods) & (periods > 0), periods, WITHOUT_A_PERIOD)
+    marks = landmarks(system, thetas, span, resolution=_TELLING_RESOLUTION)
+    previous = np.where(rank_in_group(marks.point) > 0, np.roll(marks.after, 1), 0.0)
+    point = np.tile(marks.point, 2)
+    order = np.lexsort((np.tile(marks.before - previous, 2), point))
+    candidates = np.concatenate([(previous + marks.before) / 2, marks.after])[order]
+
+    rank = rank_in_group(point[order])
+    fits = rank < _TELLING
+    times = span[:, None] * np.random.default_rng(0).random(_TELLING)
+    times[point[order][fits], rank[fits]] = candidates[fits]
+    return times
 
 
 def _changing_cells(system: System, thetas: Thetas, span: Numbers) -> tuple[Landmarks, float]:

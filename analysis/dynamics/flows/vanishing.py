@@ -1,0 +1,103 @@
+"""What becomes of an orbit that has frozen beside a singular face (`structure/singular.py`).
+
+It has come within 1e-45 box sides of the face, with every population followed to a relative accuracy all the way.
+
+A single population then reaches zero in a finite time that is too short to tell from none, and is set to zero.
+
+Several that make a 0/0 only decay exponentially, and might come back. But their per-capita rates depend on their ratios
+and no longer on their size. So they are *lifted*, all by one factor, while the other states have gone on without them.
+They are set to zero only if the next round shows that they will fall for ever:
+
+1. They fell all the way again.
+2. Their ratios stayed as they were, but for any population that was negligible beside the others and became more so.
+3. Every other population that is a mere trace is falling too. One that came back might feed them.
+
+Otherwise they are lifted again whenever they freeze. So an orbit that does come back from such a depth does it at the
+wrong time, and a cycle that dips so far stays unresolved.
+"""
+
+import numpy as np
+
+from basinscope.analysis.arrays import Mask, States
+from basinscope.analysis.integration.chart import Chart
+from basinscope.analysis.structure.singular import FROZEN, NEGLIGIBLE_BESIDE_A_FACE
+from basinscope.models.system import Face
+
+# Natural logarithms of sizes in box sides, and of their ratios.
+_FROZEN = np.log(FROZEN)
+_LIFTED = np.log(1e-25)  # still far below anything that a model's constants could tell from zero
+_LIFTED_IF_SLOW = _FROZEN + 8  # for a fall that takes more than a round from there
+_ROUNDING = 1e-9
+_NEGLIGIBLE = 10.0  # below the largest member
+_SAME_RATIO = 1.0  # the change that a larger one may show, as it swings with the other states
+_CATCHES_UP = 0.01  # of the fall, which a negligible one must not gain
+_UNFOLLOWED = np.log(NEGLIGIBLE_BESIDE_A_FACE)  # a fed population below this has no accurate size
+_TRACE = np.log(1e-10)
+_FALLS = 1e-3  # in a round. Under a weak Allee effect a trace comes back too slowly to be seen rising
+_NEAR = np.log(1e-4)  # below which a fall looks like rest
+
+
+def is_frozen(chart: Chart, u: States) -> Mask:
+    """Whether each orbit is frozen beside some face, and not yet in it."""
+    sizes = _log_sizes(chart, u)
+    frozen = [_frozen_beside(face, sizes) for face in chart.system.singular_faces]
+    return np.any([np.zeros(len(u), bool), *frozen], axis=0)
+
+
+def is_falling(chart: Chart, before: States, now: States) -> Mask:
+    """Whether a round took each orbit towards some face, from very near it, or left it frozen there."""
+    earlier_sizes = _log_sizes(chart, before)
+    sizes = _log_sizes(chart, now)
+    falling = is_frozen(chart, now)
+    for face in map(list, chart.system.singular_faces):
+        largest = sizes[:, face].max(axis=1)
+        falling |= (largest < _NEAR) & (largest > -np.inf) & (largest < earlier_sizes[:, face].max(axis=1) - 1)
+    return falling
+
+
+def thawed(chart: Chart, before: States, now: States) -> States:
+    """The coordinates of orbits that a round took from `before` to `now`, with frozen populations lifted or gone."""
+    later = now.copy()
+    earlier_sizes = _log_sizes(chart, before)
+    sizes = _log_sizes(chart, now)
+    zero = chart.encode(np.zeros(chart.system.n))
+    for face in chart.system.singular_faces:
+        members = np.isin(np.arange(chart.system.n), face)
+        frozen = _frozen_beside(face, _log_sizes(chart, later))
+        for_good = _fall_for_ever(chart, members, earlier_sizes, sizes) if len(face) > 1 else frozen
+
+        is_slow = earlier_sizes[:, members].max(axis=1) < _LIFTED - _ROUNDING
+        lift = (np.where(is_slow, _LIFTED_IF_SLOW, _LIFTED) - sizes[:, members].max(axis=1))[:, None]
+        lifted = np.where(chart.logged, later + lift, later * np.exp(lift))
+        later = np.where(frozen[:, None] & members, np.where(for_good[:, None], zero, lifted), later)
+    return later
+
+
+def _log_sizes(chart: Chart, u: States) -> States:
+    """Minus infinity for an absent population. They mean nothing for a state that is none."""
+    is_absent = chart.decode(u) == 0
+    logarithms = np.where(chart.logged, u, np.log(np.where(is_absent, 1.0, np.abs(u))))
+    return np.where(is_absent, -np.inf, logarithms - np.log(chart.system.width))
+
+
+def _frozen_beside(face: Face, sizes: States) -> Mask:
+    largest = sizes[:, list(face)].max(axis=1)
+    return (largest < _FROZEN) & (largest > -np.inf)
+
+
+def _fall_for_ever(chart: Chart, members: Mask, before: States, now: States) -> Mask:
+    """The three conditions, from the logarithms of the sizes at both ends of a round."""
+    largest_before = before[:, members].max(axis=1, keepdims=True)
+    fell_again = (np.abs(largest_before - [_LIFTED, _LIFTED_IF_SLOW]) < _ROUNDING).any(axis=1)
+
+    gap_before = largest_before - before
+    widening = now[:, members].max(axis=1, keepdims=True) - now - gap_before
+    stays_behind = widening > -_CATCHES_UP * (largest_before - _FROZEN)
+    holds = np.where(gap_before > _NEGLIGIBLE, stays_behind, np.abs(widening) < _SAME_RATIO)
+    without_a_size = (now == -np.inf) | (chart.fed & (now < _UNFOLLOWED))
+    ratios_hold = (holds | without_a_size)[:, members].all(axis=1)
+
+    is_gone = (now == -np.inf) | (chart.fed & (now < _LIFTED))
+    is_trace = chart.system.population & ~members & (before < _TRACE) & ~is_gone
+    may_return = is_trace & ~(now < before - _FALLS)
+    return fell_again & ratios_hold & ~may_return.any(axis=1)
