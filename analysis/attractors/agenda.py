@@ -35,6 +35,7 @@ from basinscope.analysis.rows import rank_in_group
 FIRST_LOOK = 1024  # the age before which known traps take orbits faster than examining would find more
 _OUTLASTING = 0.6  # the share of a point's orbits that outlast a round, above which its traps are no longer enough
 _TO_TAKE_ORBITS = 1 / 4  # of the steps within which an orbit on a new attractor is sure to be in its trap
+_LONGEST_QUIET = 8  # times the age, as those steps may be overstated by far, and checks cost more with age
 
 # The steps of a point's orbits between two examinations.
 _FIRST_INTERVAL = 2**13
@@ -117,7 +118,7 @@ class Agenda:
     def record(self, age: int, *, examined: Mask, recurred: Mask, new: Attractors) -> None:
         """Take in an examination. Only where an orbit `recurred` did the costly checks get far enough to cost much."""
         found = np.bincount(new.point, minlength=len(examined))
-        np.maximum.at(self.quiet_until, new.point, age + _TO_TAKE_ORBITS * new.lap)
+        np.maximum.at(self.quiet_until, new.point, np.minimum(age + _TO_TAKE_ORBITS * new.lap, _LONGEST_QUIET * age))
 
         checked = examined & self.thorough(age)
         in_vain = recurred & (found == 0)

@@ -26,7 +26,7 @@ OUTSIDE = 3.0  # box sides from the box's centre, beyond which an orbit may be o
 
 PerLeg = Float[Data, "*legs"]
 VectorPerLeg = Float[Data, "*legs n"]
-SquarePerLeg = Float[Data, "*legs n n"]
+BasisPerLeg = Float[Data, "*legs n vectors"]
 
 
 class Position(NamedTuple):
@@ -99,7 +99,7 @@ class TangentLeg(NamedTuple):
     u: VectorPerLeg
     logged: Bool[Data, "*legs n"]  # which coordinates of `u` are logarithms
     unit: VectorPerLeg  # of each coordinate, in which the tangents are measured
-    basis: SquarePerLeg  # orthonormal tangent vectors, as columns
+    basis: BasisPerLeg  # orthonormal tangent vectors, as columns
     rtol: PerLeg
     budget: PerLeg  # steps
     segment_time: PerLeg = np.inf  # infinite to go on until the steps run out
@@ -112,9 +112,9 @@ class TangentEnd(NamedTuple):
 
     u: VectorPerLeg
     rate: VectorPerLeg  # du/dt; zero where time is discrete
-    basis: SquarePerLeg
-    triangle: SquarePerLeg
-    growth: VectorPerLeg  # the logarithms of the triangle's diagonal, which neither overflow nor underflow
+    basis: BasisPerLeg
+    triangle: Float[Data, "*legs vectors vectors"]
+    growth: Float[Data, "*legs vectors"]  # the logarithms of the triangle's diagonal, which cannot overflow
     # The logarithm of the change of volume. Only an implicit stepper gives it, as its `growth` understates fast decay.
     divergence: PerLeg
     integral: VectorPerLeg  # of the states over time

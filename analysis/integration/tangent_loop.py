@@ -3,7 +3,8 @@
 Tangent vectors all turn towards the direction of fastest growth, and their lengths soon overflow. So after every step
 they are made orthonormal again by Gram-Schmidt (the method of Benettin and others, 1980). What that takes out is an
 upper triangle. The product of the triangles gives the flow's derivative, from which shooting takes the monodromy
-matrix. The logarithms of their diagonals, summed and divided by the time, tend to the Lyapunov exponents.
+matrix. The logarithms of their diagonals, summed and divided by the time, tend to the Lyapunov exponents. Fewer vectors
+than states give the largest of them.
 
 Each lane holds one leg from start to end, and repeats these steps:
 
@@ -76,12 +77,13 @@ def _orthonormalised(factors: _Factors, passes: int) -> _Factors:
 def _unbegun(stepper: TangentStepper, leg: TangentLeg, constants: Constants) -> TangentEnd:
     rate, memory = stepper.init(leg, constants)
     zero = jnp.zeros(())
+    vectors = leg.basis.shape[1]
     return TangentEnd(
         u=leg.u,
         rate=rate,
         basis=leg.basis,
-        triangle=jnp.eye(len(leg.u)),
-        growth=jnp.zeros_like(leg.u),
+        triangle=jnp.eye(vectors),
+        growth=jnp.zeros(vectors),
         divergence=zero,
         integral=jnp.zeros_like(leg.u),
         low=leg.u,

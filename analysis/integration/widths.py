@@ -1,7 +1,7 @@
 """How many lanes each loop gets. A CPU wants a few that stay in its cache; a GPU wants enough to fill its cores.
 
 Every width is a compilation of its own. So there are few, and a CPU gets a second one only in a batch of parameter
-points that is large enough to repay it.
+points that is large enough to repay it, or once a large model's idle lanes have cost as much.
 """
 
 import functools
@@ -18,6 +18,8 @@ NARROW = 24  # lanes for a few orbits, at half the time of 64. LLVM unrolls a sh
 _GPU_WIDTHS = (16, 128, 1024, 4096, 16384)
 _REPAYS_NARROW = 64  # parameter points, whose last few orbits take long enough to repay compiling a narrow loop
 _REPAYS_FUSED = 256  # and a fused tangent loop, which runs three times as fast and takes seconds longer to compile
+LEAN = 8  # lanes for a few orbits of a large model, whose time is in proportion to the lanes
+_REPAYS_LEAN = 2**18  # steps of idle lanes, which take such a model about as long as compiling does
 _FUSED_LANES = 32
 _FEW_STATES = 4  # up to which the tangents of many lanes stay in a CPU's cache
 
@@ -60,12 +62,14 @@ def trap_rows(stepper: Compilable, count: int) -> int:
     return next(height for height in (16, 128, most) if height >= count)
 
 
-def hot_width(stepper: Compilable, legs: int, points: int) -> HotWidth:
-    """The width for so many legs, out of a batch of so many parameter points."""
+def hot_width(stepper: Compilable, legs: int, *, points: int, idle_steps: int) -> HotWidth:
+    """The width for so many legs, out of a batch of so many parameter points whose lanes have idled so much."""
     most = capacity(stepper).lanes
     if stepper.platform != "cpu":
         lanes = _gpu_width(most, legs // 2)
         return HotWidth(lanes=lanes, stragglers=lanes // 4 if lanes > _GPU_WIDTHS[0] else 0)
+    if stepper.chart.system.n > SHORT and legs <= 2 * LEAN and idle_steps > _REPAYS_LEAN:
+        return HotWidth(lanes=LEAN)
     if points < _REPAYS_NARROW or most <= NARROW:
         return HotWidth(lanes=most)
     if legs <= NARROW:
@@ -73,16 +77,25 @@ def hot_width(stepper: Compilable, legs: int, points: int) -> HotWidth:
     return HotWidth(lanes=most, stragglers=NARROW)
 
 
-def tangent_width(stepper: Compilable, legs: int, points: int) -> TangentWidth:
-    """The width for so many tangent legs, out of a batch of so many parameter points."""
+def least_lanes(stepper: Compilable) -> int:
+    """That a CPU runs, for however few legs of one point."""
+    n = stepper.chart.system.n
+    return LEAN if n > SHORT else capacity_for(n, "cpu", implicit=stepper.implicit).lanes
+
+
+def tangent_width(stepper: Compilable, legs: int, *, points: int, vectors: int) -> TangentWidth:
+    """The width for so many tangent legs with so many vectors each, out of a batch of so many parameter points."""
     n = stepper.chart.system.n
     if stepper.platform != "cpu":
         return TangentWidth(lanes=_gpu_width(4096 if n <= SHORT else 128, legs))
-    if stepper.implicit or n > SHORT:
-        return TangentWidth(lanes=4)
-    if n <= _FEW_STATES and points >= _REPAYS_FUSED and in_scalars(stepper):
+    is_light = n <= _FEW_STATES and not stepper.implicit
+    if is_light and points >= _REPAYS_FUSED and in_scalars(stepper):
         return TangentWidth(lanes=_FUSED_LANES, fused=True)
-    return TangentWidth(lanes=64 if n <= _FEW_STATES and legs > 48 else 16)
+    return TangentWidth(lanes=64 if is_light and legs > 48 else least_tangent_lanes(stepper, vectors))
+
+
+def least_tangent_lanes(stepper: Compilable, vectors: int) -> int:
+    return 4 if stepper.implicit or vectors > SHORT else 16
 
 
 def _gpu_width(most: int, legs: int) -> int:

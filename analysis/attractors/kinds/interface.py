@@ -59,3 +59,8 @@ class Definition:
     continuum: bool = False  # its extent shows only which of its members the starts happened to reach
     irregular: bool = False  # its evidence is statistical: costly to gather, and noisy
     tracked_as: Kind | None = None  # another kind that it can turn into, as a parameter changes, and keep its identity
+
+    @property
+    def words(self) -> str:
+        """What its finder is doing, for a user who waits."""
+        return "for " + " or ".join(label.name.lower().replace("_", " ") for label in self.labels)

@@ -58,6 +58,7 @@ class Ensemble(NamedTuple):
     low: States  # the extremes of all
     high: States
     lap_time: Numbers  # between the crossings that were recorded
+    true_lap_time: Numbers  # between all crossings, roughly
 
 
 class _Run(NamedTuple):
@@ -66,6 +67,7 @@ class _Run(NamedTuple):
     lasted: Mask  # no stretch ended early
     position: Position
     elapsed: Numbers
+    since_crossing: Numbers  # the mean time from a stretch's last crossing to its end
     low: States
     high: States
     states: Samples  # at the end of each stretch
@@ -132,6 +134,7 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
     cloud = _offsets(dynamics, orbits, by_orbit(run.crossings))
     crossings = np.maximum(present(cloud).sum(axis=(1, 2)), 1)
     samples = by_orbit(run.states)[:, 0]
+    lap_time = by_orbit(run.elapsed).sum(axis=1) / crossings
     ensemble = Ensemble(
         orbits=orbits,
         sections=sections._replace(lap_steps=steps * COPIES / crossings),
@@ -141,7 +144,10 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
         samples=_unwrapped(dynamics.system, samples, around=samples),
         low=by_orbit(run.low).min(axis=1),
         high=by_orbit(run.high).max(axis=1),
-        lap_time=by_orbit(run.elapsed).sum(axis=1) / crossings,
+        lap_time=lap_time,
+        true_lap_time=np.where(
+            present(cloud).all(axis=(1, 2)), 2 * by_orbit(run.since_crossing).mean(axis=1), lap_time
+        ),
     )
     lasting = ~by_orbit(left).any(axis=1)
     return take(ensemble, lasting) if lasting.any() else None
@@ -166,6 +172,7 @@ def _in_stretches(dynamics: Dynamics, legs: Leg, planes: PackedTraps, copy: Inte
         lasted=lasted,
         position=legs.start,
         elapsed=np.stack([end.elapsed for end in ends], axis=1).sum(axis=1),
+        since_crossing=np.mean([end.elapsed - end.crossing_time for end in ends], axis=0),
         low=dynamics.states(np.min([end.trough for end in ends], axis=0)),
         high=dynamics.states(np.max([end.peak for end in ends], axis=0)),
         states=dynamics.states(np.stack([end.position.u for end in ends], axis=1)),

@@ -13,7 +13,7 @@ A chaotic transient that outlasts all the copies passes for chaos.
 
 import numpy as np
 
-from basinscope.analysis.arrays import Mask
+from basinscope.analysis.arrays import Mask, States, Vectors
 from basinscope.analysis.attractors.kinds.interface import Definition, Findings, Known
 from basinscope.analysis.attractors.kinds.irregular.clouds import covers
 from basinscope.analysis.attractors.kinds.irregular.ensembles import (
@@ -24,7 +24,13 @@ from basinscope.analysis.attractors.kinds.irregular.ensembles import (
     recurrent,
 )
 from basinscope.analysis.attractors.kinds.irregular.patches import patches
-from basinscope.analysis.attractors.kinds.irregular.spectra import Spectra, converged_spectra, invaders, kinds
+from basinscope.analysis.attractors.kinds.irregular.spectra import (
+    Spectra,
+    converged_spectra,
+    invaders,
+    kinds,
+    with_exact_zero,
+)
 from basinscope.analysis.attractors.kinds.tangents import statistics
 from basinscope.analysis.attractors.kinds.trapping import enters_trap
 from basinscope.analysis.attractors.table import Attractors
@@ -114,7 +120,7 @@ def _lingers(dynamics: Dynamics, ensemble: Ensemble) -> Mask:
 def _described(dynamics: Dynamics, ensemble: Ensemble, spectra: Spectra, total: TangentEnd) -> Attractors:
     """A row for each orbit, still without its kind and its trap."""
     frame = dynamics.limit(ensemble.orbits)
-    by_orbit = spectra.growth.shape
+    by_orbit = (len(spectra.mean), COPIES, dynamics.system.n)
     pooled = total._replace(
         low=total.low.reshape(by_orbit).min(axis=1),
         high=total.high.reshape(by_orbit).max(axis=1),
@@ -123,7 +129,14 @@ def _described(dynamics: Dynamics, ensemble: Ensemble, spectra: Spectra, total: 
     samples = frame.chart.encode(ensemble.samples, frame.logged[:, None])
     seen = statistics(frame, pooled, samples, spectra.duration)
     angle = dynamics.system.angle
-    order = np.argsort(-spectra.mean, axis=1)
+    exponents = with_exact_zero(dynamics, spectra)
+    order = np.argsort(-exponents, axis=1)
+
+    def largest_first(values: Vectors) -> States:
+        """With NaN for the exponents that were not computed."""
+        missing = dynamics.system.n - values.shape[1]
+        return np.pad(np.take_along_axis(values, order, axis=1), [(0, 0), (0, missing)], constant_values=np.nan)
+
     return Attractors.at(
         ensemble.orbits.point,
         frame.state,
@@ -132,8 +145,8 @@ def _described(dynamics: Dynamics, ensemble: Ensemble, spectra: Spectra, total: 
         min=np.where(angle, seen.min, np.minimum(seen.min, ensemble.low)),
         max=np.where(angle, seen.max, np.maximum(seen.max, ensemble.high)),
         survives=~frame.extinct,
-        spectrum=np.take_along_axis(spectra.mean, order, axis=1),
-        spectrum_error=np.take_along_axis(spectra.error, order, axis=1),
+        spectrum=largest_first(exponents),
+        spectrum_error=largest_first(spectra.error),
         return_rate=spectra.slowest_decay,
         tolerance=RTOL,
         stiff=dynamics.stiff,

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.arrays import Matrices, Numbers, SampleNumbers, Samples, StateMasks, States
+from basinscope.analysis.arrays import Indices, Mask, Matrices, Numbers, SampleNumbers, Samples, StateMasks, States
 from basinscope.analysis.attractors.kinds.interface import Known
 from basinscope.analysis.attractors.kinds.irregular.clouds import present, spread, squared_distances
 from basinscope.analysis.attractors.kinds.irregular.ensembles import RTOL, Ensemble
 from basinscope.analysis.attractors.kinds.trapping import directions, own_plane, own_trap
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.integration.legs import RUNNING, Leg
+from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd
 from basinscope.analysis.integration.traps import PackedTraps, trap_width
 from basinscope.analysis.linalg import apply, diagonal, inverse, length
 from basinscope.analysis.rows import repeated, take
@@ -30,7 +30,7 @@ _FLATTEST = 1e-2  # its least half-axis, as a share of the longest
 _THINNEST = 30 * RTOL  # and in itself: the error of a crossing, or orbits on the attractor would miss it
 
 # The trial.
-_TRIES = 3
+_TRIES = 4
 _SHRINK = 3.0
 _SETTLING_STEPS = 2048  # for an orbit from the edge to fall on to the attractor, or to go elsewhere
 _SETTLING_LAPS = 4
@@ -38,12 +38,14 @@ _SETTLING_LAPS = 4
 _GAPS = 4.0  # times the cloud's widest spacing
 _SPACING_NEIGHBOUR = 8  # the distance to this neighbour is a spacing
 _FRINGE = 0.05  # plus this share of its size
-# Mean waits, within which it must come back.
-_SOON = 8
-_AT_LAST = 200  # intermittent orbits stay away for long
+# Its wait to come back.
+_LONGER = 2  # each leg than the last
+_AT_LAST = 200  # mean waits: intermittent orbits stay away for long
+_LONGEST_WAIT = 2**18  # steps, since the cloud holds only some crossings, and may overstate the mean wait by far
 
 _LAP = 20  # mean waits, within which any orbit on the attractor has been in the trap
 _PATIENCE = 2  # times between crossings, for which an orbit watches this section before another
+_MOST_PATIENCE = 8  # laps. Every leg begins with the first section, and must get to the others
 
 
 class Patches(NamedTuple):
@@ -70,7 +72,9 @@ def patches(dynamics: Dynamics, ensemble: Ensemble, absent: StateMasks, known: K
     centre, shape, fringe = _fit(dynamics, ensemble, frame, cloud)
     at_centre = frame._replace(state=frame.shifted(centre))
     change_of_unit = (at_centre.unit / frame.unit)[:, None]
-    patience = np.full(count, np.inf) if dynamics.strobed else _PATIENCE * ensemble.lap_time
+    patience = np.minimum(_PATIENCE * ensemble.lap_time, _MOST_PATIENCE * ensemble.true_lap_time)
+    if dynamics.strobed:
+        patience[:] = np.inf
 
     traps = np.full((count, trap_width(n)), np.nan)
     waits = np.zeros(count)
@@ -84,9 +88,10 @@ def patches(dynamics: Dynamics, ensemble: Ensemble, absent: StateMasks, known: K
         inside = (length(apply(shape[rows], cloud[rows] - centre[rows, None])) < 1).sum(axis=1)
         mean_wait = part.sections.lap_steps * present(cloud[rows]).sum(axis=1) / inside
 
-        crossings, waited = _from_the_edge(dynamics, part, here.states(edge), trap, mean_wait, known)
-        gaps = squared_distances(take(frame, rows).offsets(crossings), cloud[rows]).min(axis=2)
-        holds = (gaps < fringe[rows, None] ** 2).all(axis=1) & np.isfinite(waited).all(axis=1)
+        waited = _from_the_edge(
+            dynamics, part, here.states(edge), trap, mean_wait=mean_wait, fringe=fringe[rows], known=known
+        )
+        holds = np.isfinite(waited).all(axis=1)
         traps[rows[holds]] = trap[holds]
         waits[rows] = np.maximum(mean_wait, waited.mean(axis=1))
         rows = rows[~holds]
@@ -122,9 +127,8 @@ def _fit(dynamics: Dynamics, ensemble: Ensemble, frame: Frame, cloud: Samples) -
     offsets = np.where(members[:, :, None], cloud - centre[:, None], 0.0)
     covariance = offsets.swapaxes(1, 2) @ offsets / members.sum(axis=1)[:, None, None]
     variance = np.maximum(np.einsum("rii->r", covariance), 1e-10)[:, None]
-    # The cloud has no extent across its section or in extinct populations, but the patch needs one.
-    unseen = ensemble.sections.normal**2 + frame.extinct
-    variances, axes = np.linalg.eigh(covariance + diagonal(variance * (_FLATTEST**2 + unseen) + _THINNEST**2))
+    # The cloud has no extent in extinct populations, but the patch needs one. Across its section it needs next to none.
+    variances, axes = np.linalg.eigh(covariance + diagonal(variance * (_FLATTEST**2 + frame.extinct) + _THINNEST**2))
     widest_spacing = np.sqrt(np.abs(ranked[:, :, _SPACING_NEIGHBOUR].max(axis=1)))
     return _Fit(
         centre=centre,
@@ -134,34 +138,55 @@ def _fit(dynamics: Dynamics, ensemble: Ensemble, frame: Frame, cloud: Samples) -
 
 
 def _from_the_edge(
-    dynamics: Dynamics, ensemble: Ensemble, edge: Samples, trap: PackedTraps, mean_wait: Numbers, known: Known
-) -> tuple[Samples, SampleNumbers]:
-    """Where orbits from the `edge` cross the section once settled, and their steps back into the trap, or infinity."""
+    dynamics: Dynamics,
+    ensemble: Ensemble,
+    edge: Samples,
+    trap: PackedTraps,
+    *,
+    mean_wait: Numbers,
+    fringe: Numbers,
+    known: Known,
+) -> SampleNumbers:
+    """The steps that orbits from the `edge` take back into the trap once settled; infinite if one ends elsewhere.
+
+    They wait in ever longer legs, since one that is seen to have strayed refutes its patch, and the others can stop.
+    """
     count, samples, n = edge.shape
     owner = repeated(count, samples)
-    settling = Leg(
+    frame = dynamics.limit(ensemble.orbits)
+    cloud = ensemble.cloud.reshape(count, -1, n)
+
+    def have_strayed(rows: Indices, end: LegEnd) -> Mask:
+        own = owner[rows]
+        offsets = take(frame, own).offsets(dynamics.states(end.crossing)[:, None])
+        off_the_cloud = ~(squared_distances(offsets, cloud[own]).min(axis=(1, 2)) < fringe[own] ** 2)
+        cannot_go_on = (end.outcome != RUNNING) & ~end.captured
+        return cannot_go_on | np.where(present(end.crossing), off_the_cloud, end.stayed_outside)
+
+    legs = Leg(
         point=ensemble.orbits.point[owner],
         start=dynamics.position(edge.reshape(-1, n)),
         rtol=RTOL,
         budget=np.maximum(_SETTLING_STEPS / dynamics.step_cost, _SETTLING_LAPS * ensemble.sections.lap_steps)[owner],
         traps=own_plane(owner),
     )
-    settled = dynamics.follow(settling, trap)
-    alive = settled.outcome == RUNNING
-    wait = np.where(alive, mean_wait[owner], 0)
+    rows = np.arange(len(owner))
+    end = dynamics.follow(legs, trap)
+    refuted = np.isin(np.arange(count), owner[have_strayed(rows, end)])
 
-    returning = settling._replace(start=settled.position, budget=_SOON * wait, traps=own_trap(owner), pauses=True)
-    end = dynamics.follow(returning, trap)
-    late = np.flatnonzero(alive & (end.outcome == RUNNING))
-    if len(late):
-        # An orbit that has gone to another attractor would use up all the patience that is left.
-        late = late[~known.captures(dynamics, settling.point[late], take(end.position, late), settling.budget[late])]
-        again = dynamics.follow(take(returning._replace(start=end.position, budget=_AT_LAST * wait), late), trap)
-        end.outcome[late] = again.outcome
-        end.steps[late] += again.steps
-
-    waited = np.where(alive & end.captured, end.steps, np.inf)
-    crossings = settled.crossing
-    never_crossed = np.isnan(crossings)
-    crossings[never_crossed] = end.crossing[never_crossed]
-    return dynamics.states(crossings).reshape(edge.shape), waited.reshape(count, samples)
+    waited = np.zeros(len(owner))
+    to_a_trap = _SETTLING_STEPS / dynamics.step_cost
+    patience = np.minimum(_AT_LAST * mean_wait, _LONGEST_WAIT / np.sqrt(dynamics.step_cost))
+    legs = legs._replace(traps=own_trap(owner), pauses=True)
+    while (goes_on := ~end.captured & ~refuted[owner[rows]]).any():
+        rows = rows[goes_on]
+        legs = take(legs._replace(start=end.position), goes_on)
+        legs = legs._replace(budget=np.minimum(_LONGER * legs.budget, patience[owner[rows]] - waited[rows]))
+        end = dynamics.follow(legs, trap)
+        waited[rows] += end.steps
+        fails = have_strayed(rows, end) | ~(waited[rows] < patience[owner[rows]])
+        fails |= dynamics.account.is_spent[legs.point]
+        late = np.flatnonzero(~end.captured & ~fails)
+        fails[late] = known.captures(dynamics, legs.point[late], take(end.position, late), to_a_trap)
+        refuted[owner[rows[fails & ~end.captured]]] = True
+    return np.where(refuted[:, None], np.inf, waited.reshape(count, samples))
