@@ -42,6 +42,8 @@ class Reason(IntEnum):
     TOO_CLOSE = 9  # it came closer to an invariant set than float64 can tell, and the set repelled it later
     SWITCHING = 10  # it is caught where the field jumps, in a way that decides no motion
     APERIODIC = 11  # a state that counts time drives the others without a period, so no attractor is defined
+    OUT_OF_BUDGET = 12  # its point has spent its account of work, on following and on checks
+    NUMERICAL_ERROR = 13  # a computation at its point raised an exception
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

@@ -8,10 +8,11 @@ A start beside a basin's boundary can land on the wrong side, and no error estim
 3. Where too many are spoilt, the point's tolerance is tightened, and its starts go back to step 1. That is done a few
    times at most, and only while it helps: after a chaotic transient no tolerance settles a label.
 
-A small batch can afford more. All its starts are in the sample, and one that the tighter tolerance does not soon bring
-to a known attractor is labelled anew at that tolerance, as it may be on its way to an unknown one.
+A small sweep can afford more. All its starts are then *refereed*: followed at a tolerance near the best that float64
+allows, since after a chaotic transient two ordinary tolerances may agree by chance. One that this takes past the time
+of its capture, and into no trap, may be on its way to an unknown attractor. It goes on from there as a new start.
 
-The sample leaves out the members of families, and the few starts that took very long.
+Both leave out the members of families, and the sample also the few starts that took very long.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.rounds import InitialStates, Rounds
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import Code, Kind
-from basinscope.analysis.rows import repeated, take
+from basinscope.analysis.rows import put, repeated, take
 
 # Tolerances.
 _STRICTER = 30  # the check's below the labels': its own errors are then few beside those that it counts
@@ -31,6 +32,8 @@ _STEP = 10  # the factor of one tightening, and of the looser tolerance
 _MOST_TIGHTENINGS = 3
 _TIGHTEST = 1e-12  # rounding allows no less
 _LOOSEST = 1e-2  # and the step's error estimate no more
+_REFEREEING = 1e-10
+_ORDER = 5  # of the solver: steps shorten as this root of the tolerance
 _CONSERVING = 1e-9  # keeps an energy to 1e-5 over the steps that recognising a family takes
 
 # When to tighten.
@@ -40,13 +43,13 @@ _IMPROVED = 0.7  # what the last tightening must have left of that share at most
 
 # The sample.
 _ONE_IN = 64  # starts; that adds about 3% to a sweep
-_SMALL = 256  # starts of a batch, up to which all are checked
 _TO_CHOOSE = 2048  # starts of a batch, where they choose its tolerances
 _CHEAP = 2**21  # but only so many as took this number of steps together
 _AGAIN = 16  # the least of a point, after it was tightened
 _LONGEST = 2**14  # steps. A minority of starts that took more would keep the lanes empty
 _MOST = 0.9  # the share of the sample whose steps set the check's budget
 _SLOWER = 4  # times those steps
+_LONGEST_REFEREED = 2**19  # steps, which take a few seconds
 
 
 class CheckedLabels(NamedTuple):
@@ -61,17 +64,24 @@ class CheckedLabels(NamedTuple):
     differed: Integers
 
 
+class _Effort(NamedTuple):
+    """What it took to label each start."""
+
+    age: Integers
+    elapsed: Numbers
+
+
 class _Check(NamedTuple):
-    # For each start of the sample.
-    label: Integers  # the best
-    reason: Integers
+    label: Integers  # the best for each start of the sample
     # For each point, numbers of starts.
-    settled: Integers  # that the tighter tolerance gave a verdict on
+    settled: Integers  # at the tighter tolerance
     differed: Integers  # from their first label
     spoilt: Integers  # at the labels' tolerance or at the looser one
 
 
-def checked_labels(register: Register, settings: Settings, starts: InitialStates, *, surveyed: bool) -> CheckedLabels:
+def checked_labels(
+    register: Register, settings: Settings, starts: InitialStates, *, surveyed: bool, refereed: bool = False
+) -> CheckedLabels:
     """If other starts of these points were `surveyed` and chose the tolerance, only its failure changes it."""
     count = len(starts.point)
     points = register.dynamics.points
@@ -84,7 +94,8 @@ def checked_labels(register: Register, settings: Settings, starts: InitialStates
     )
     np.minimum.at(result.accuracy, register.table.point, register.table.accuracy)
 
-    small = count <= _SMALL and not surveyed
+    oversight = register.dynamics.runner.oversight
+    effort = _Effort(age=np.zeros(count, int), elapsed=np.zeros(count))
     rows = np.arange(count)
     share_before = np.full(points, np.inf)
     for tightenings in range(_MOST_TIGHTENINGS + 1):
@@ -94,25 +105,28 @@ def checked_labels(register: Register, settings: Settings, starts: InitialStates
         rounds.run()
         result.label[rows] = rounds.label
         result.reason[rows] = rounds.reason
+        put(effort, rows, _Effort(age=rounds.ages, elapsed=rounds.elapsed))
 
         # Where there is but one outcome, no tolerance could change a label.
         several_outcomes = register.count().max() > 1 or Code.DIVERGED in rounds.label
         choosing = several_outcomes and not surveyed
-        wanted = _TO_CHOOSE // points if choosing else 0
-        sample = _sample(rounds, part.point, count if small else wanted, tightenings)
-        check = _check(rounds, take(part, sample), sample, accuracy[sample], also_looser=choosing, to_the_end=small)
+        sample = _sample(rounds, part.point, _TO_CHOOSE // points if choosing else 0, tightenings)
+        with oversight.while_checking("the tolerance"):
+            check = _check(rounds, take(part, sample), sample, accuracy[sample], also_looser=choosing)
         result.label[rows[sample]] = check.label
-        result.reason[rows[sample]] = check.reason
         result.checked[part.point] = check.settled[part.point]
         result.differed[part.point] = check.differed[part.point]
 
         has_room = settings.rtol * result.accuracy > _TIGHTEST * _STRICTER
-        too_loose = _too_loose(check, share_before) & has_room
+        too_loose = _too_loose(check, share_before) & has_room & ~register.dynamics.account.is_spent
         if not too_loose.any() or tightenings == _MOST_TIGHTENINGS:
             break
         result.accuracy[too_loose] /= _STEP
         rows = rows[too_loose[part.point]]
         share_before = check.spoilt / np.maximum(check.settled, 1)
+    if refereed:
+        with oversight.while_checking("the tolerance"):
+            _referee(register, settings, starts, effort, result)
     _confirm_escapes(register, settings, starts, result)
     return result
 
@@ -125,11 +139,14 @@ def _too_loose(check: _Check, share_before: Numbers) -> Mask:
     return (check.spoilt > _BY_CHANCE) & (share > _ACCEPTED) & may_help
 
 
+def _checkable(register: Register, label: Integers) -> Indices:
+    """The starts that a trap took or that diverged. A family's members were each checked as they came."""
+    trapped = np.isin(label, np.flatnonzero(~register.is_family(register.table)))
+    return np.flatnonzero(trapped | (label == Code.DIVERGED))
+
+
 def _sample(rounds: Rounds, point: Integers, wanted: int, tightenings: int) -> Indices:
-    """Some starts that a trap took or that diverged. A family's members were each checked as they came."""
-    register = rounds.register
-    trapped = np.isin(rounds.label, np.flatnonzero(~register.is_family(register.table)))
-    rows = np.flatnonzero(trapped | (rounds.label == Code.DIVERGED))
+    rows = _checkable(rounds.register, rounds.label)
     if not len(rows):
         return rows
     rows = rows[rounds.ages[rows] <= max(_LONGEST, np.median(rounds.ages[rows]))]
@@ -140,9 +157,7 @@ def _sample(rounds: Rounds, point: Integers, wanted: int, tightenings: int) -> I
     return np.sort(np.random.default_rng(tightenings).permutation(rows)[:size])
 
 
-def _check(
-    rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbers, *, also_looser: bool, to_the_end: bool
-) -> _Check:
+def _check(rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbers, *, also_looser: bool) -> _Check:
     """Follow the `sample` again, which are these `rows` of the starts that `rounds` has labelled."""
     settings = rounds.settings
     factors = np.array([1 / _STRICTER, _STEP] if also_looser else [1 / _STRICTER])
@@ -154,26 +169,17 @@ def _check(
 
     first = rounds.label[rows]
     repeats = again.label.reshape(-1, len(factors))
-    tighter = repeats[:, 0].copy()
-    reason = np.zeros(len(rows), np.int8)
-    has_verdict = _is_settled(tighter)
-    if to_the_end and not has_verdict.all():
-        anew = Rounds(rounds.register, settings, take(sample, ~has_verdict), rtol[~has_verdict, 0] / settings.rtol)
-        anew.run()
-        tighter[~has_verdict] = anew.label
-        reason[~has_verdict] = anew.reason
-        has_verdict[:] = True
+    tighter = repeats[:, 0]
 
     def contradicted(label: Integers) -> Mask:
-        return _is_settled(label) & has_verdict & (label != tighter)
+        return _is_settled(label) & _is_settled(tighter) & (label != tighter)
 
     def per_point(chosen: Mask) -> Integers:
         return np.bincount(sample.point[chosen], minlength=rounds.dynamics.points)
 
     return _Check(
         label=np.where(contradicted(first), tighter, first),
-        reason=reason,
-        settled=per_point(has_verdict),
+        settled=per_point(_is_settled(tighter)),
         differed=per_point(contradicted(first)),
         spoilt=per_point(contradicted(first) | contradicted(repeats[:, -1])),
     )
@@ -181,6 +187,32 @@ def _check(
 
 def _is_settled(label: Integers) -> Mask:
     return (label >= 0) | (label == Code.DIVERGED)
+
+
+def _referee(
+    register: Register, settings: Settings, starts: InitialStates, effort: _Effort, result: CheckedLabels
+) -> None:
+    rows = _checkable(register, result.label)
+    if not len(rows):
+        return
+    accuracy = min(_REFEREEING / settings.rtol, result.accuracy.min())
+    again = Rounds(register, settings, take(starts, rows), accuracy)
+    shorter_steps = accuracy ** (-1 / _ORDER)
+    again.follow_only(int(min(_SLOWER * shorter_steps * effort.age[rows].max(), _LONGEST_REFEREED)))
+
+    in_doubt = ~_is_settled(again.label) & (again.elapsed > effort.elapsed[rows])
+    again.go_on_with(in_doubt, rtol=settings.rtol * result.accuracy[starts.point[rows]])
+    again.run()
+    verdict = again.label
+    result.reason[rows[in_doubt]] = again.reason[in_doubt]
+
+    has_verdict = _is_settled(verdict) | in_doubt
+    rows = rows[has_verdict]
+    point = starts.point[rows]
+    differs = verdict[has_verdict] != result.label[rows]
+    result.label[rows] = verdict[has_verdict]
+    result.checked[point] = np.bincount(point)[point]
+    result.differed[point] = np.bincount(point, differs)[point]
 
 
 def _confirm_escapes(register: Register, settings: Settings, starts: InitialStates, result: CheckedLabels) -> None:

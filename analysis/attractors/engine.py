@@ -3,12 +3,14 @@
 It parts the parameter points into batches that share a reduced system and a kind of `Dynamics`, and has `search` work
 on each. Starts and attractors come and go in all of the model's states.
 
+A numerical exception never escapes from labelling. The point that raised it is left unresolved, with a warning.
+
 Throughout, `thetas` has a row of parameter values for each point, and `point` gives each start's row, ascending.
 """
 
 import contextlib
 import dataclasses
-import threading
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,12 +26,16 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.dynamics.choice import dynamics_of, lanes_of
 from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration.oversight import Oversight
 from basinscope.analysis.reduction.base import Columns
 from basinscope.analysis.reduction.parts import Part, parts_of
+from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.system import System, system_of
 
 _TRACE = 1e-6  # of its box: too little of a population to disturb the others, and enough to invade soon
+# What NumPy and SciPy raise on NaN, on a singular matrix, or on an array that such trouble has left empty.
+_NUMERICAL = (ArithmeticError, ValueError, IndexError)
 
 
 class _PointBatch(NamedTuple):
@@ -69,12 +75,21 @@ class Engine:
     """Labels starts of one model. Calls are deterministic, and share no state."""
 
     def __init__(
-        self, model: Model, settings: Settings, device: jax.Device | None = None, stop: threading.Event | None = None
+        self,
+        model: Model,
+        settings: Settings,
+        device: jax.Device | None = None,
+        oversight: Oversight | None = None,
+        *,
+        refereed: bool = False,
     ) -> None:
+        """`refereed` has every label checked, as only a small sweep can afford."""
         self.system = system_of(model)
+        self._parameter_names = tuple(model.params)
         self.settings = settings
+        self.refereed = refereed
         self.device = device or jax.local_devices()[0]
-        self.stop = stop
+        self.oversight = oversight or Oversight()
 
     @property
     def lanes(self) -> int:
@@ -87,6 +102,43 @@ class Engine:
 
     def label(self, thetas: Thetas, point: Integers, starts: States, known: Attractors | None = None) -> Labels:
         """A start is scaled to the totals of its point, if any are held. One that is NaN, or cannot be, has failed."""
+        try:
+            return self._label(thetas, point, starts, known)
+        except InputError:
+            raise
+        except _NUMERICAL as error:
+            if len(thetas) == 1:
+                return self._given_up(thetas, len(point), known, error)
+        return self._label_in_halves(thetas, point, starts, known)
+
+    def _label_in_halves(self, thetas: Thetas, point: Integers, starts: States, known: Attractors | None) -> Labels:
+        """Halving again and again parts a point that raises an exception from those that do not."""
+        whole = Labels.blank(starts=len(point), points=len(thetas), n=self.system.n)
+        tables = []
+        for points in np.array_split(np.arange(len(thetas)), 2):
+            first = points[0]
+            rows = np.flatnonzero(np.isin(point, points))
+            given = None if known is None else _renumbered(known.take(np.isin(known.point, points)), by=-first)
+            labels = self.label(thetas[points], point[rows] - first, starts[rows], given)
+            tables.append(_renumbered(labels.attractors, by=first))
+            whole = whole.including(labels, starts=rows, points=points)
+        return whole._replace(attractors=self._joined(tables))
+
+    def _given_up(self, thetas: Thetas, starts: int, known: Attractors | None, error: Exception) -> Labels:
+        """For one point."""
+        values = ", ".join(f"{name} = {value:g}" for name, value in zip(self._parameter_names, thetas[0]))
+        warnings.warn(
+            f"The starts at {values or 'the only parameter point'} are left unresolved, since a computation there "
+            f"raised {type(error).__name__}: {error}. Look at that point with simulate, or move it slightly.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        labels = Labels.blank(starts=starts, points=1, n=self.system.n)
+        labels.basin[:] = Code.UNRESOLVED
+        labels.reason[:] = Reason.NUMERICAL_ERROR
+        return labels if known is None else labels._replace(attractors=known)
+
+    def _label(self, thetas: Thetas, point: Integers, starts: States, known: Attractors | None) -> Labels:
         whole = Labels.blank(starts=len(point), points=len(thetas), n=self.system.n)
         tables = []
         with self._computing():
@@ -100,13 +152,27 @@ class Engine:
                     rows = np.flatnonzero(np.isin(point, batch.points))
                     initial = batch.initial_states(point[rows], starts[rows])
                     given = None if known is None else batch.lowered(known)
-                    labels = search.label(batch.dynamics, self.settings, initial, given)
+                    labels = search.label(batch.dynamics, self.settings, initial, given, refereed=self.refereed)
                     tables.append(batch.lifted(labels.attractors))
                     whole = whole.including(labels, starts=rows, points=batch.points)
         return whole._replace(attractors=self._joined(tables))
 
     def merge(self, thetas: Thetas, known: Attractors, found: Attractors) -> tuple[Attractors, Integers]:
-        """Each attractor of both tables once, by point with the known ones first, and the slot of each found row."""
+        """Each attractor of both tables once, by point with the known ones first, and the slot of each found row.
+
+        If comparing them raises a numerical exception, all that were found are taken to be new, with a warning.
+        """
+        try:
+            return self._merge(thetas, known, found)
+        except InputError:
+            raise
+        except _NUMERICAL as error:
+            message = f"An attractor may be listed twice, since comparing raised {type(error).__name__}: {error}."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            both = Attractors.concat([known, found])
+            return both.by_point(), both.slots()[len(known) :]
+
+    def _merge(self, thetas: Thetas, known: Attractors, found: Attractors) -> tuple[Attractors, Integers]:
         tables = []
         slots = np.zeros(len(found), int)
         with self._computing():
@@ -128,14 +194,20 @@ class Engine:
             yield
 
     def _batches(self, part: Part) -> Iterator[_PointBatch]:
-        solver = self.settings.solver
-        for chosen in dynamics_of(part.system, part.thetas, solver=solver, device=self.device, stop=self.stop):
+        choices = dynamics_of(
+            part.system, part.thetas, solver=self.settings.solver, device=self.device, oversight=self.oversight
+        )
+        for chosen in choices:
             yield _PointBatch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)
 
     def _joined(self, tables: list[Attractors]) -> Attractors:
         if len(tables) == 1:
             return tables[0]
         return Attractors.concat(tables or [Attractors.empty(self.system.n)]).by_point()
+
+
+def _renumbered(table: Attractors, *, by: int) -> Attractors:
+    return dataclasses.replace(table, point=table.point + by)
 
 
 def _table(system: System, columns: Columns) -> Attractors:

@@ -86,12 +86,13 @@ class Register:
         return captured
 
     def add(self, found: Attractors, *, limited: bool = True) -> Integers:
-        """List those of `found` that are new, and give each one's row; -1 where its point has no room left.
+        """List those of `found` that are new, and give each one's row; -1 where its point can take no more.
 
         Each pass lists one finding of every point, and the next compares the others with that.
         """
         rows = np.full(len(found), -1)
-        unplaced = np.arange(len(found))
+        is_spent = self.dynamics.account.is_spent  # which comparing can change
+        unplaced = np.flatnonzero(~is_spent[found.point])
         compared = 0  # rows of the table
         while len(unplaced):
             i, j = pairs(found.point[unplaced], self.table.point[compared:])
@@ -101,7 +102,7 @@ class Register:
             same = self._same(found, finding, row)
             rows[finding[same][::-1]] = row[same][::-1]  # the first match is written last, and stays
 
-            unplaced = unplaced[rows[unplaced] < 0]
+            unplaced = unplaced[(rows[unplaced] < 0) & ~is_spent[found.point[unplaced]]]
             if limited:
                 unplaced = unplaced[~self.full[found.point[unplaced]]]
             if len(unplaced):

@@ -3,7 +3,8 @@
 `timetable` says how long each round lasts, and `agenda` which orbits to examine after it. A round has these steps:
 
 1. Follow every orbit that has no label yet, with the traps of its point.
-2. Retire those that a trap took, that escaped, or that the dynamics says cannot go on.
+2. Retire those that a trap took, that escaped, that the dynamics says cannot go on, or whose point has
+   spent its account of work.
 3. Examine a few of the others. A new attractor's trap joins the register, and takes orbits from the next round on. A
    family has no trap, so wherever one is known, every orbit is examined.
 4. Once orbits are mature, give up on those that will never get a label, and move stiff ones to steps that suit them.
@@ -85,6 +86,7 @@ class Rounds:
         self.label = np.full(count, int(Code.UNRESOLVED))
         self.reason = np.zeros(count, np.int8)
         self.ages = np.zeros(count, int)  # at which each start was last followed
+        self.elapsed = np.zeros(count)  # and the time that it had been followed for
         position = self.dynamics.start(starts.point, starts.state, starts.phase)
         self.pending = _Pending(
             start=np.arange(count),
@@ -117,12 +119,17 @@ class Rounds:
             self._review(round_, survivors, self.agenda.due_for_scouts(round_, has_moving_attractor=has_section))
 
     def follow_only(self, last_age: int) -> None:
-        """Go on up to an age with the traps that there are."""
-        for round_ in timetable(last_age, first=FIRST_LOOK):
+        """Go on up to an age with the traps that there are, in three rounds or more, as leaps come between them."""
+        for round_ in timetable(last_age, first=min(FIRST_LOOK, max(last_age // 4, 1))):
             survivors = self._follow(round_)
             if survivors is None:
                 return
             self._leap(survivors)
+
+    def go_on_with(self, chosen: Mask, *, rtol: Numbers) -> None:
+        """Drop the pending orbits whose starts are not `chosen`, and give each start another tolerance."""
+        self.pending = take(self.pending, chosen[self.pending.start])
+        self.rtol = rtol
 
     # Steps 1 and 2.
 
@@ -134,6 +141,7 @@ class Rounds:
         self.ages[before.start] = round_.age
         began = self._per_point(before.point)
         end = self._legs_of(round_)
+        self.elapsed[before.start] += end.elapsed
 
         goes_on = np.flatnonzero(self._retire(end))
         before = take(before, goes_on)
@@ -182,7 +190,7 @@ class Rounds:
         return loosest
 
     def _retire(self, end: LegEnd) -> Mask:
-        """Label the orbits that were captured, escaped or had a mishap. Returns those that go on."""
+        """Label the orbits that were captured, escaped, had a mishap or ran out of budget. Returns those that go on."""
         start = self.pending.start
         self.label[start[end.captured]] = end.outcome[end.captured]
         self.label[start[end.outcome == ESCAPED]] = Code.DIVERGED
@@ -191,7 +199,9 @@ class Rounds:
         self.reason[start[mishaps.rows]] = mishaps.reason
         goes_on = end.outcome == RUNNING
         goes_on[mishaps.rows] = False
-        return goes_on
+        is_spent = self.dynamics.account.is_spent[self.pending.point]
+        self.reason[start[goes_on & is_spent]] = Reason.OUT_OF_BUDGET
+        return goes_on & ~is_spent
 
     # Steps 3 to 5.
 
@@ -258,7 +268,8 @@ class Rounds:
         reason = np.where(examined_in_vain, diagnosed, Reason.NONE)
         # One that is far outside may yet be seen to escape.
         unclear = self.agenda.given_up[point] & ~survivors.end.stayed_outside
-        return np.where(unclear, Reason.EXPONENTS_UNCLEAR, reason)
+        reason = np.where(unclear, Reason.EXPONENTS_UNCLEAR, reason)
+        return np.where(self.dynamics.account.is_spent[point], Reason.OUT_OF_BUDGET, reason)
 
     def _note_stiffness(self, round_: Round, latest: Numbers) -> None:
         """Move an orbit to the steps for stiff ones once they repay their cost, unless a new trap may take it first."""
@@ -282,6 +293,7 @@ class Rounds:
         pending = self.pending
         hindrance = self.dynamics.hindrance(pending.position)
         reasons = {
+            Reason.OUT_OF_BUDGET: self.dynamics.account.is_spent[pending.point],
             Reason.TOO_MANY: self.register.full[pending.point],
             Reason.NEAR_SADDLE: hindrance == Reason.NEAR_SADDLE,
             Reason.EXPONENTS_UNCLEAR: self.agenda.unexplained[pending.point],

@@ -8,7 +8,8 @@ trap takes are how further attractors get found:
 3. `rounds` labels every start, and `accuracy` checks that the tolerance was tight enough.
 4. The attractors are put in an order that does not depend on which was found first.
 
-An attractor that is no equilibrium, and that none of the starts reaches, is missed.
+An attractor that is no equilibrium, and that none of the starts reaches, is missed. All steps draw on one account of
+work for each point (`integration/account.py`), so the search ends in bounded time.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.rounds import InitialStates, Rounds
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.attractors.vanished import describe_vanishing
 from basinscope.analysis.categories import Code, Kind, Reason
 from basinscope.analysis.cores import cores
 from basinscope.analysis.dynamics.interface import Dynamics
@@ -35,6 +37,11 @@ _SCOUT_STEPS = 512  # long enough to show a strong cycle
 _FINEST = 0.0075
 _COARSEST = 0.04
 _FORESEEN_STATES = 8  # with more, the tangent loop takes too long to compile on a mere guess
+
+# A point's account of work, in units of `max_steps`.
+_FOR_A_POINT = 768  # twelve runs to the last step on a CPU's lanes, which take a small model about half a minute
+_FOR_A_START = 2  # to be followed to the last step, and as far again at tighter tolerances
+_LEAST_MAX_STEPS = 2**17  # below which the account shrinks no further, since each check has a least length
 
 
 class Labels(NamedTuple):
@@ -74,14 +81,25 @@ class Labels(NamedTuple):
 
 
 @np.errstate(all="ignore")  # NaN and infinity run through the arrays, and are masked where something is decided
-def label(dynamics: Dynamics, settings: Settings, starts: InitialStates, known: Attractors | None = None) -> Labels:
-    """If attractors are `known`, other starts have surveyed these points. A start that is NaN has failed."""
+def label(
+    dynamics: Dynamics,
+    settings: Settings,
+    starts: InitialStates,
+    known: Attractors | None = None,
+    *,
+    refereed: bool = False,
+) -> Labels:
+    """If attractors are `known`, other starts have surveyed these points. A start that is NaN has failed.
+
+    `refereed` asks for the costliest check of `accuracy`.
+    """
     labels = Labels.blank(starts=len(starts.point), points=dynamics.points, n=dynamics.system.n)
     feasible = ~np.isnan(starts.state).any(axis=1)
     labels.basin[~feasible] = Code.FAILED
     labels.reason[~feasible] = Reason.NEGATIVE_POPULATION
     starts = take(starts, feasible)
 
+    dynamics.account.allowed = _allowance(settings, starts=np.bincount(starts.point, minlength=dynamics.points))
     precision = _precision(settings, dynamics.points)
     if known is None:
         register = Register(dynamics, _listed_directly(dynamics), precision=precision)
@@ -89,16 +107,19 @@ def label(dynamics: Dynamics, settings: Settings, starts: InitialStates, known: 
         Rounds(register, settings, take(starts, is_scout)).scout(min(_SCOUT_STEPS, settings.max_steps))
     else:
         register = Register(dynamics, known, precision=precision)
-    result = checked_labels(register, settings, starts, surveyed=known is not None)
+    result = checked_labels(register, settings, starts, surveyed=known is not None, refereed=refereed)
 
     table = register.table
     table.accuracy = result.accuracy[table.point]
+    given = 0 if known is None else len(known)
+    describe_vanishing(dynamics.system, table, given=given, starts=starts.state, label=result.label)
+    dynamics.account.lift_limit()  # these starts have their labels, and each exponent takes a bounded number of steps
     neutral = np.isin(result.label, np.flatnonzero(table.kind == Kind.NEUTRAL_ORBITS))
     members = take(starts, neutral)
     exponents = start_exponents(dynamics, members.point, members.state, members.phase)
     labels.exponent[np.flatnonzero(feasible)[neutral]] = exponents
 
-    reported = _reported(table, result.label, 0 if known is None else len(known), dynamics.system.width)
+    reported = _reported(table, result.label, given, dynamics.system.width)
     attractors = table.take(reported)
     slot_of_row = np.zeros(len(table), int)
     slot_of_row[reported] = attractors.slots()
@@ -121,6 +142,11 @@ def merge(dynamics: Dynamics, known: Attractors, found: Attractors) -> tuple[Att
     register = Register(dynamics, known)
     rows = register.add(found, limited=False)
     return register.table.by_point(), register.table.slots()[rows]
+
+
+def _allowance(settings: Settings, *, starts: Integers) -> Numbers:
+    """The work that points with so many starts may do."""
+    return max(settings.max_steps, _LEAST_MAX_STEPS) * (_FOR_A_POINT + _FOR_A_START * starts.astype(float))
 
 
 def _precision(settings: Settings, points: int) -> float:

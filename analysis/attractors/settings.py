@@ -18,7 +18,7 @@ class Settings:
             that labels depend on it, and attractors are refined more tightly.
         atol: The absolute error allowed, as a share of the box's side.
         max_steps: The steps spent on one start before it is called unresolved. An attractor that is found only
-            then gets up to 16,384 more to take it.
+            then gets up to 16,384 more to take it. The work that a point may spend on checks is in proportion.
     """
 
     solver: str = "auto"

@@ -1,7 +1,6 @@
 """The host's handle on the compiled loops: it cuts any number of legs into their fixed shapes, and counts the steps."""
 
 import math
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,23 +12,32 @@ from jaxtyping import PyTree
 from basinscope.analysis.arrays import Integers, Matrix, Numbers, Samples
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration import helping
+from basinscope.analysis.integration.account import Account, Price
 from basinscope.analysis.integration.lanes import Job, Orders, end_layout, hot_loop, job_layout
 from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd, TangentEnd, TangentLeg
+from basinscope.analysis.integration.oversight import Oversight
 from basinscope.analysis.integration.steppers import Compilable, Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.tangent_loop import tangent_loop
 from basinscope.analysis.integration.traps import PackedTraps
-from basinscope.analysis.integration.widths import NARROW, capacity, hot_width, tangent_width, trap_rows
+from basinscope.analysis.integration.widths import (
+    LEAN,
+    NARROW,
+    capacity,
+    hot_width,
+    least_lanes,
+    least_tangent_lanes,
+    tangent_width,
+    trap_rows,
+)
 from basinscope.analysis.rows import aligned_zeros, concatenate, padded, put, take
 
 _IMPLICIT_COST = 16  # explicit steps
+_TANGENT_COST = 2  # plain steps, for the orbit and for each vector
+_PLAIN_STATES = 4  # beyond so many, a step is charged in proportion to them
 _STEPS_PER_CALL = 2**18  # of one lane: keeps each call short, so that a run can be stopped
 # A queue is split into so many calls, for an idle core to share, if each of them still refills its lanes so often.
 _SHARES = 2
 _REFILLS = 6
-
-
-class Stopped(Exception):
-    """The run was asked to stop."""
 
 
 @dataclass
@@ -52,18 +60,35 @@ def step_cost(stepper: Compilable) -> int:
     return _IMPLICIT_COST if stepper.implicit else 1
 
 
+def _price(stepper: Compilable) -> Price:
+    size = max(stepper.chart.system.n / _PLAIN_STATES, 1)
+    return Price(step=step_cost(stepper) * size, lanes=least_lanes(stepper))
+
+
+def _tangent_price(stepper: Compilable, vectors: int) -> Price:
+    step = _price(stepper).step * _TANGENT_COST * (1 + vectors)
+    return Price(step=step, lanes=least_tangent_lanes(stepper, vectors))
+
+
 class Runner:
     """Runs the loops on one device, for one batch of parameter points. All steppers of the batch share it."""
 
-    def __init__(self, device: jax.Device, *, points: int, stop: threading.Event | None = None) -> None:
+    def __init__(self, device: jax.Device, *, points: int, oversight: Oversight | None = None) -> None:
         self.device = device
         self.points = points
-        self.stop = stop
+        self.oversight = oversight or Oversight()
+        self.account = Account(points)
         self.steps = StepCount()
 
     def follow(self, stepper: Stepper, constants: Constants, legs: Leg, traps: PackedTraps, stride: int) -> LegEnd:
         """Follow legs to their ends. They must come in the order of their first traps."""
-        return self._work_off(stepper, Job(leg=legs, constants=take(constants, legs.point)), traps, stride)
+        price = _price(stepper)
+        budget = np.minimum(legs.budget, self.account.affordable(legs.point, price))
+        jobs = Job(leg=legs._replace(budget=budget), constants=take(constants, legs.point))
+        end = self._work_off(stepper, jobs, traps, stride)
+        cut_short = (end.outcome == RUNNING) & (end.steps >= budget) & (end.steps < legs.budget)
+        self.account.charge(legs.point, end.steps, price, cut_short=cut_short)
+        return end
 
     def carry_tangents(
         self, stepper: TangentStepper, constants: Constants, legs: TangentLeg
@@ -73,9 +98,12 @@ class Runner:
         A leg that ran out of steps before its segments ended has NaN for `u`.
         """
         count = len(legs.point)
-        width = tangent_width(stepper, count, self.points)
+        vectors = legs.basis.shape[2]
+        width = tangent_width(stepper, count, points=self.points, vectors=vectors)
         loop = tangent_loop(stepper, width.fused)
-        legs = _with_full_columns(legs)
+        price = _tangent_price(stepper, vectors)
+        wanted = legs.budget
+        legs = _with_full_columns(legs._replace(budget=np.minimum(wanted, self.account.affordable(legs.point, price))))
 
         def call(rows: Integers) -> tuple[TangentEnd, Samples]:
             return self._call(loop, *_tangent_arguments(take(legs, rows), constants))
@@ -88,14 +116,16 @@ class Runner:
         segment_ends = np.concatenate([own for _, own in results])[as_given]
 
         end.u[(end.segments < legs.segments) & np.isfinite(legs.segment_time)] = np.nan
+        cut_short = (end.segments < legs.segments) & (end.steps < wanted)
+        self.account.charge(legs.point, end.steps, price, cut_short=cut_short)
         self.steps.needed += int(end.steps.sum())
         self.steps.executed += width.lanes * sum(int(own.steps.max()) for own, _ in results)
         return end, segment_ends
 
     def prepare_tangents(self, stepper: TangentStepper, constants: Constants) -> None:
         """Begin to compile the tangent loop on a thread of its own, at the width for one leg of each point."""
-        width = tangent_width(stepper, self.points, self.points)
         n = stepper.chart.system.n
+        width = tangent_width(stepper, self.points, points=self.points, vectors=n)
         vectors = np.zeros((width.lanes, n))
         blank = TangentLeg(
             point=np.zeros(width.lanes, int),
@@ -117,9 +147,11 @@ class Runner:
         traps_needed = np.maximum(legs.traps.count, legs.traps.sections).astype(int)
         last_trap = np.maximum.accumulate(first_trap + traps_needed)
 
+        idle_steps = self.steps.executed - self.steps.needed  # read now, since the calls may end in any order
+
         def call(part: slice) -> _Call:
             own_traps = traps[first_trap[part.start] : last_trap[part.stop - 1]]
-            return self._call_hot_loop(stepper, queue[part], own_traps, stride)
+            return self._call_hot_loop(stepper, queue[part], own_traps, stride, idle_steps)
 
         parts = list(_parts(stepper, first_trap, last_trap, legs.budget))
         table = end_layout(stepper).empty(count)
@@ -138,11 +170,13 @@ class Runner:
             put(end, stragglers, _joined(so_far, rest))
         return end
 
-    def _call_hot_loop(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, stride: int) -> _Call:
+    def _call_hot_loop(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, stride: int, idle_steps: int) -> _Call:
         """One call, for jobs that fit into it. `traps` begins with the first job's."""
         count = len(jobs)
-        width = hot_width(stepper, count, self.points)
-        queue = aligned_zeros(NARROW if width.lanes == NARROW else capacity(stepper).legs, jobs.shape[1])
+        width = hot_width(stepper, count, points=self.points, idle_steps=idle_steps)
+        queue = aligned_zeros(
+            NARROW if width.lanes in (NARROW, LEAN) and not stepper.implicit else capacity(stepper).legs, jobs.shape[1]
+        )
         queue[:count] = jobs
         queue[count : width.lanes] = jobs[0]  # idle lanes step too, and zeros could make an implicit solver labour
         table = aligned_zeros(trap_rows(stepper, len(traps)), traps.shape[1])
@@ -155,8 +189,7 @@ class Runner:
         return _Call(ends=ends[:count], executed=int(strides) * stride * width.lanes)
 
     def _call(self, loop: Kernel, *arguments: PyTree) -> PyTree:
-        if self.stop is not None and self.stop.is_set():
-            raise Stopped
+        self.oversight.raise_if_stopped()
         with jax.default_device(self.device):
             return jax.tree.map(np.asarray, loop(*arguments))
 

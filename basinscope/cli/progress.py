@@ -46,6 +46,8 @@ def shown(stored: bool) -> Iterator[Callable[[Any], None]]:
         nonlocal bar, last_line
         now = time.monotonic()
         text = forecast.words(state, now)
+        if state.checking:
+            text += f"; checking {state.checking}"
         if last_line is None:
             last_line = now
             remark(f"Sweeping {count(state.total, 'trajectory', 'trajectories')}: {state.devices}.")

@@ -20,6 +20,8 @@ _REMEDIES = {
     Reason.APERIODIC.name.lower(): "a clock drives the other states without a period. Make its frequencies "
     "commensurate, or declare each phase as an angle.",
     Reason.SWITCHING.name.lower(): "the orbit is caught where the field jumps. Smooth the switch, such as with tanh.",
+    Reason.OUT_OF_BUDGET.name.lower(): "the point's checks used up its account of work. Raise --max-steps.",
+    Reason.NUMERICAL_ERROR.name.lower(): "a computation at that point broke down. Move the point slightly.",
 }
 
 
@@ -67,10 +69,7 @@ def show(ds: xr.Dataset) -> None:
     for why, remedy in _remedies(reasons).items():
         say(f"{words.spoken(why).capitalize()}: {remedy}")
     if (checked := _checked(ds))["checked_count"]:
-        say(
-            f"Estimated share of wrong labels: {words.percent(checked['fraction_wrong'])}, from "
-            f"{count(checked['checked_count'], 'start')} followed again at a tighter tolerance."
-        )
+        say(_on_wrong_labels(checked["fraction_wrong"], checked["checked_count"], starts=ds["basin"].size))
     if any((neutral := _neutral_starts(ds)).values()):
         say(f"Of the starts on neutral orbits, {neutral['regular']:,} look regular and {neutral['chaotic']:,} chaotic.")
     if ds["kind"].isin([Kind.EQUILIBRIUM_LINE, Kind.NEUTRAL_ORBITS]).any() and not ds.attrs["model"].get("totals"):
@@ -95,6 +94,15 @@ def _lost(ds: xr.Dataset) -> dict[str, Any]:
     totals = ds["reason_count"].sum(parameter_dims(ds))
     reasons = {why: n for why, n in zip(ds["reason"].values.tolist(), totals.values.tolist()) if n}
     return {name: float(ds[name].sum()) / finished for name in words.LOST.values()} | {"reasons": reasons}
+
+
+def _on_wrong_labels(share: float, checked: int, *, starts: int) -> str:
+    """A sample in which no label changed only bounds the share."""
+    sample = f"{count(checked, 'start')} followed again at a tighter tolerance"
+    if share or checked == starts:
+        return f"Estimated share of wrong labels: {words.percent(share)}, from {sample}."
+    bound = 1 - 0.05 ** (1 / checked)
+    return f"Estimated share of wrong labels: below {words.percent(bound)} at 95% confidence, from {sample}."
 
 
 def _remedies(reasons: dict[str, int]) -> dict[str, str]:

@@ -62,11 +62,12 @@ def sweep(
         overwrite: Start afresh in a store that exists. A folder that is not a store is never overwritten.
         solver: "auto", "tsit5", "dopri5", "dopri8", "kvaerno3" or "kvaerno5".
         rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
-        max_steps: The steps spent on a start before it is called unresolved.
+        max_steps: The steps spent on a start before it is called unresolved. A point's checks get work in proportion.
         device: "cpu", "gpu" or JAX devices. By default, all local devices.
         workers: The number of threads. By default, one for each core or device.
         client: A Dask client, or a scheduler's address, to do the work.
         progress: Called with `done`, `total`, `resumed`, `stage` and `devices`, as one named tuple, as work finishes.
+            Also during a long check, which its attribute `checking` names.
 
     Returns:
         A dataset that reads lazily from the store, or that is in memory if there is none.

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.categories import Reason
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
@@ -90,6 +91,7 @@ class Plan:
     starts: Starts
     blocks: Tiling
     tiles: Tiling
+    reasons: int = len(Reason) - 1  # that its store counts. One that an older release began lists fewer
 
     @property
     def size(self) -> int:

@@ -11,8 +11,8 @@ Whatever writes does so under a claim on the store, which keeps other runs out.
 """
 
 import contextlib
+import dataclasses
 import logging
-from dataclasses import dataclass
 from typing import Any
 
 from basinscope.models.errors import InputError
@@ -93,7 +93,7 @@ def clear_leftovers(files: Files) -> None:
     _tidy(files)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class _Filling:
     """The ways to fill a store, while `token` holds the claim on it."""
 
@@ -143,8 +143,12 @@ class _Filling:
         return False
 
     def _cut_as(self, stored: Contents) -> Plan:
-        """A store keeps the pieces that it was begun in, on whatever device it is taken up."""
-        return self.plan.recut(**stored.attrs["chunks"])
+        """A store keeps the pieces that it was begun in, on whatever device it is taken up, and its list of reasons."""
+        plan = self.plan.recut(**stored.attrs["chunks"])
+        if stored.is_early:  # all its variables are written anew
+            return plan
+        (reasons,) = members(stored.root)["reason"]["shape"]
+        return dataclasses.replace(plan, reasons=reasons)
 
     def _run(self, plan: Plan, attrs: _Json, old_root: _Json) -> None:
         variables = Variables(self.files, plan)

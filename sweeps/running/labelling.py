@@ -37,7 +37,7 @@ def label_block(context: Context, block: int) -> Summary:
     labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas))
 
     context.check()
-    tally = Tally.of(labels, points=len(thetas))
+    tally = Tally.of(labels, points=len(thetas), reasons=context.plan.reasons)
     write_block(context, block, labels.attractors, tally)
     context.variables.write_exponents(block, tile=0, exponent=labels.exponent)
     context.variables.write_basin(block, tile=0, basin=labels.basin)
@@ -65,7 +65,7 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
     starts = _starts(context, tile)
     store_starts(context, block, tile, starts)
     point = np.zeros(len(starts), int)
-    labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas), known=surveyed)
+    labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas), surveyed)
 
     context.check()
     waiting = labels.basin >= len(surveyed)
@@ -75,7 +75,7 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
     table = labels.attractors  # the surveyed ones, and then the new ones
     is_new = np.arange(len(table)) >= len(surveyed)
     may_have_widened = np.isin(table.kind, FAMILIES)
-    arrays = arrays_of(table.take(is_new | may_have_widened), Tally.of(labels, points=1))
+    arrays = arrays_of(table.take(is_new | may_have_widened), Tally.of(labels, points=1, reasons=context.plan.reasons))
     if waiting.any():
         arrays["basin"] = labels.basin
     return records.save(context.files, record_names.of_tile(block, tile), summary={}, arrays=arrays)

@@ -142,6 +142,6 @@ class _Recomputing:
         self._schedule.add(assignments)
         self._schedule.finish(self._report)
 
-    def _report(self) -> None:
+    def _report(self, checking: str = "") -> None:
         if self._on_progress:
-            self._on_progress(self._state)
+            self._on_progress(self._state.while_checking(checking))

@@ -12,14 +12,26 @@ _ALMOST = 0.999  # the most that a store's progress can be before it is complete
 _PUBLISH_ONE_IN = 10  # of the time at most goes to publishing mere progress: a slow store must not hold up the work
 
 
-class Progress(NamedTuple):
-    """How far a sweep is, in trajectories."""
-
+class _Counts(NamedTuple):
     done: int
     total: int
     resumed: int  # done by earlier runs
     stage: str  # "labelling", "lending" (points are seeded from their neighbours) or "tracking"
     devices: str  # in words
+
+
+class Progress(_Counts):
+    """How far a sweep is, in trajectories. `checking` is no part of the tuple, which programs unpack into five."""
+
+    checking = ""  # such as "for chaos or torus", or "the tolerance"; empty while starts are merely followed
+
+    def while_checking(self, what: str) -> "Progress":
+        state = Progress._make(self)
+        state.checking = what
+        return state
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}, checking {self.checking}" if self.checking else super().__repr__()
 
 
 OnProgress = Callable[[Progress], object] | None
@@ -35,13 +47,13 @@ class Reporter:
         self._on_progress = on_progress
         self._publish_after = 0.0
 
-    def report(self) -> None:
+    def report(self, checking: str = "") -> None:
         """Tell the caller, and the store too if it lags and its turn has come."""
         lags = self._metadata.attrs["progress"] < self._share_done()
         if lags and time.monotonic() >= self._publish_after:
             self.publish()
         if self._on_progress:
-            self._on_progress(self.state)
+            self._on_progress(self.state.while_checking(checking))
 
     def publish(self) -> None:
         """Write the store's metadata now."""

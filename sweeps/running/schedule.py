@@ -26,7 +26,7 @@ from basinscope.sweeps.store.manifest import Checksums
 from basinscope.sweeps.store.records import Summary
 
 _TASKS_PER_THREAD = 2
-_WAKE_EVERY = 1.0  # seconds, to give work to threads that have joined a cluster
+_WAKE_EVERY = 1.0  # seconds, to give work to threads that have joined a cluster, and to tell of a long check
 
 
 class Assignment(NamedTuple):
@@ -55,8 +55,11 @@ class Schedule:
     def begin_light(self, task: Task) -> None:
         self._running[self._workers.submit(task, light=True)] = Assignment(task)
 
-    def finish(self, report: Callable[[], None]) -> None:
-        """Do every task, and every one that is added meanwhile. `report` is called whenever some are done."""
+    def finish(self, report: Callable[[str], None]) -> None:
+        """Do every task, and every one that is added meanwhile.
+
+        `report` is told what is being checked. It is called whenever some tasks are done, and during a long check.
+        """
         self._hand_out()
         while self._running:
             done = wait(self._running, timeout=_WAKE_EVERY, return_when=FIRST_COMPLETED).done
@@ -64,8 +67,9 @@ class Schedule:
             for future in in_order_begun:
                 self._collect(future)
             self._hand_out()
-            if done:
-                report()
+            checking = self._workers.checking
+            if done or checking:
+                report(checking)
 
     def _hand_out(self) -> None:
         while self._streams and len(self._running) < _TASKS_PER_THREAD * self._workers.threads:

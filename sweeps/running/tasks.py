@@ -20,13 +20,14 @@ from basinscope.analysis.arrays import Integers, Thetas
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.matching import Features
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.integration.runner import Stopped
+from basinscope.analysis.integration.oversight import Oversight, Stopped
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.store.manifest import Noting
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _SEED_STEPS = 2**15  # a start that begins beside its attractor needs less patience than any other
+_SMALL_SWEEP = 256  # trajectories, up to which every label is checked
 
 
 class Context:
@@ -37,10 +38,12 @@ class Context:
         self.files = Noting(variables.files)
         self.variables = Variables(self.files, self.plan)
         self.stop = stop
+        self.oversight = Oversight(stop)
         settings = self.plan.settings
         seed_settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _SEED_STEPS))
-        self.engine = Engine(self.plan.model, settings, device=device, stop=stop)
-        self.seed_engine = Engine(self.plan.model, seed_settings, device=device, stop=stop)
+        is_small = self.plan.size <= _SMALL_SWEEP
+        self.engine = Engine(self.plan.model, settings, device=device, oversight=self.oversight, refereed=is_small)
+        self.seed_engine = Engine(self.plan.model, seed_settings, device=device, oversight=self.oversight)
 
     def check(self) -> None:
         """End the task if its run has stopped: by now the store may belong to another sweep."""

@@ -55,6 +55,11 @@ class Workers(ABC):
     def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         """Begin a task. A `light` one should not wait behind the others."""
 
+    @property
+    def checking(self) -> str:
+        """What the running tasks are checking, in words, as far as that is known."""
+        return ""
+
     def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
         """Begin a task anew if it ended in `error` through no fault of its own."""
         return None
@@ -84,8 +89,9 @@ class Threads(Workers):
         stop = threading.Event()
         # There is a context for each thread, and a task borrows one. So they also tell whether any thread is idle.
         self._idle_contexts: queue.SimpleQueue[Context] = queue.SimpleQueue()
-        for device in self.devices:
-            self._idle_contexts.put(Context(variables, device, stop))
+        self._contexts = [Context(variables, device, stop) for device in self.devices]
+        for context in self._contexts:
+            self._idle_contexts.put(context)
         self._callers_context = Context(variables, self.devices[0], stop)
 
         started: list[threading.Thread] = []
@@ -109,6 +115,10 @@ class Threads(Workers):
         future: Future[Summary] = Future()
         future.set_result(task.run(self._callers_context))
         return future
+
+    @property
+    def checking(self) -> str:
+        return ", ".join(sorted({context.oversight.checking for context in self._contexts} - {""}))
 
     def _do(self, task: Task) -> Summary:
         context = self._idle_contexts.get()

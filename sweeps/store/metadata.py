@@ -36,7 +36,10 @@ class Metadata:
         self.coordinates |= {
             "state": ("state", np.array(plan.model.states, object)),
             "exponent": ("exponent", np.arange(len(plan.model.states))),
-            "reason": ("reason", np.array([reason.name.lower() for reason in Reason if reason], object)),
+            "reason": (
+                "reason",
+                np.array([reason.name.lower() for reason in Reason if 0 < reason <= plan.reasons], object),
+            ),
         }
         self.arrays = dict(variables.arrays)
         for name, (dim, values) in self.coordinates.items():

@@ -10,6 +10,7 @@ import numpy as np
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
+from basinscope.analysis.rows import repeated
 from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.arrays import Array, chunk_key
@@ -18,6 +19,8 @@ from basinscope.sweeps.store.files import Files
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with
 _Z95 = 1.959963984540054
+# What a store that an older release began counts in place of the reasons that it does not list.
+_NEAREST_OLDER = {Reason.OUT_OF_BUDGET: Reason.STILL_MOVING, Reason.NUMERICAL_ERROR: Reason.NOT_FINITE}
 
 
 class Tally(NamedTuple):
@@ -30,17 +33,27 @@ class Tally(NamedTuple):
     differed: np.ndarray  # those of them that got another label
 
     @staticmethod
-    def of(labels: Labels, points: int) -> "Tally":
-        """From labels that come as equally many for each point."""
-        table, basin, reason = labels.attractors, labels.basin, labels.reason
-        point, width = np.repeat(np.arange(points), len(basin) // points), -min(Code)
-        first = np.searchsorted(table.point, np.arange(points))
-        lost = np.flatnonzero(basin < 0)
-        reached = np.bincount(np.delete(first[point] + basin, lost), minlength=len(table))
-        codes, reasons = np.zeros((points, width), int), np.zeros((points, len(Reason)), int)
-        np.add.at(codes, (point[lost], basin[lost]), 1)
-        np.add.at(reasons, (point[lost], reason[lost]), 1)
-        return Tally(reached, codes[:, list(LOST)], reasons[:, 1:], labels.checked, labels.differed)
+    def of(labels: Labels, *, points: int, reasons: int) -> "Tally":
+        """From labels that come as equally many for each point, for a store that lists so many `reasons`."""
+        basin = labels.basin
+        point = repeated(points, len(basin) // points)
+        is_lost = basin < 0
+        first_row = np.searchsorted(labels.attractors.point, np.arange(points))
+        rows = (first_row[point] + basin)[~is_lost]
+
+        by_code = np.zeros((points, -min(Code)), int)
+        np.add.at(by_code, (point[is_lost], basin[is_lost]), 1)
+        by_reason = np.zeros((points, len(Reason)), int)
+        np.add.at(by_reason, (point[is_lost], labels.reason[is_lost]), 1)
+        for newer in list(Reason)[reasons + 1 :]:
+            by_reason[:, _NEAREST_OLDER[newer]] += by_reason[:, newer]
+        return Tally(
+            reached=np.bincount(rows, minlength=len(labels.attractors)),
+            lost=by_code[:, list(LOST)],
+            reasons=by_reason[:, 1 : reasons + 1],
+            checked=labels.checked,
+            differed=labels.differed,
+        )
 
 
 class Variables:
@@ -49,7 +62,7 @@ class Variables:
     def __init__(self, files: Files, plan: Plan) -> None:
         self.files, self.plan = files, plan
         grid, starts, n = plan.grid, plan.starts, len(plan.model.states)
-        self.inner = {"state": n, "exponent": n, "reason": len(Reason) - 1}
+        self.inner = {"state": n, "exponent": n, "reason": plan.reasons}
         sides = self.inner | {"attractor": max(SLOTS, 64 // math.prod(plan.blocks.sides))}
         chunks = plan.blocks.sides + plan.tiles.sides
         meaning = {"long_name": "where each start ends up"} | flags(Code)

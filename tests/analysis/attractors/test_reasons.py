@@ -47,11 +47,12 @@ def test_a_population_that_cannot_come_back_in_time_has_crashed():
     assert ds.state_mean.values[0, 0] == pytest.approx(1e-4)
 
 
+@pytest.mark.long
 def test_an_orbit_that_chatters_on_a_jump_without_a_layer_is_switching():
     # Both sides of x = 0 point towards it. A remainder's jump gets no layer, and a comparison's does.
     box = {"x": (-0.4, 0.4), "y": (-1, 1)}
     start = np.array([[0.2, 0.3]])
-    ds = bs.sweep(model_of(lambda x, y: [jnp.mod(x, 1) - 0.5, 0 * y], box), initial=start, atol=1e-5)
+    ds = bs.sweep(model_of(lambda x, y: [jnp.mod(x, 1) - 0.5, 0 * y], box), initial=start)
     assert words(ds.basin).tolist() == ["unresolved"] and reasons(ds) == {"switching"}
     ds = bs.sweep(model_of(lambda x, y: [x - 0.5 * jnp.sign(x), 0 * y], box), initial=start)
     assert kinds(ds) == ["equilibrium_line"] and ds.attractor_state.values[0] == pytest.approx([0, 0.3], abs=1e-5)
@@ -69,3 +70,15 @@ def test_starts_beyond_the_most_attractors_that_a_point_can_list_are_too_many(mo
     labelled = ds.basin.values >= 0
     assert labelled.sum() == 2 and reasons(ds) == {"too_many"}
     np.testing.assert_allclose(ds.state_mean.values[ds.basin.values[labelled]], starts[labelled] - 0.1)
+
+
+@pytest.mark.parametrize(("allee", "expected"), [(1, []), (0, ["equilibrium_line"])])
+def test_a_trace_under_a_weak_allee_effect_is_not_on_a_line_of_equilibria(allee, expected):
+    # From 1e-15, n needs a time of 1e15 to come back. Without its growth, every n is at rest.
+    def field(t, y, p):
+        return [p["allee"] * y[0] ** 2 * (1 - y[0]), -(1 + jnp.cos(t)) * y[1]]
+
+    box = {"n": (0, 1), "m": (0, 1)}
+    model = bs.Model(field, list(box), {"allee": 1.0}, box, populations=list(box), forcing_period=2 * np.pi)
+    ds = bs.sweep(model, {"allee": allee}, initial=np.array([[1e-15, 0.5]]), max_steps=2**14)
+    assert kinds(ds) == expected and (ds.basin < 0) == (not expected)

@@ -19,17 +19,21 @@ from basinscope.analysis.attractors.timetable import LONGEST_ROUND, timetable
 from basinscope.analysis.categories import Code, Kind, Reason
 from basinscope.analysis.dynamics.interface import Diagnosis, Dynamics
 from basinscope.analysis.integration.legs import RUNNING, LegEnd, Position
+from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.traps import Trap
 
 ALL = -1.0
 
 
 class Scripted(Dynamics):
-    system = SimpleNamespace(n=1, width=np.ones(1), population=np.zeros(1, bool))
+    system = SimpleNamespace(
+        n=1, width=np.ones(1), population=np.zeros(1, bool), vanished=lambda y: np.zeros(y.shape, bool)
+    )
     step_cost = 1
 
     def __init__(self, points=1, pinned=(), stiffness=0.0, diagnosed=Reason.NONE):
         self.thetas = np.zeros((points, 0))
+        self.runner = Runner(None, points=points)
         self.pinned = pinned
         self.stiffness = stiffness
         self.diagnosed = diagnosed

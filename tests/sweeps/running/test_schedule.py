@@ -43,7 +43,7 @@ def test_tasks_that_follow_from_one_go_before_those_that_wait():
     schedule = Schedule(Memory(), workers)
     first = named("a", then=lambda summary: schedule.add(map(named, ["a1", "a2", "a3"])))
     schedule.add([first, named("b"), named("c")])
-    schedule.finish(report=lambda: None)
+    schedule.finish(report=lambda checking: None)
     assert workers.begun == ["a", "b", "a1", "a2", "a3", "c"]  # "b" was already waiting at the thread
 
 
@@ -55,7 +55,7 @@ def test_a_recorded_task_is_not_done_again_and_gives_its_summary_and_checksums()
     schedule = Schedule(files, workers)
     summaries = []
     schedule.add(map(partial(named, then=summaries.append), ["a", "b"]))
-    schedule.finish(report=lambda: None)
+    schedule.finish(report=lambda checking: None)
     assert workers.begun == ["b"]
     assert summaries == [{"by": "an earlier run"}, {"by": "b"}]
     assert schedule.checksums == {"basin/c.0": [3, 0x352441C2]}  # the CRC-32 of "abc"
@@ -69,5 +69,5 @@ def test_a_failed_task_is_repeated_as_often_as_the_workers_allow():
     schedule = Schedule(Memory(), workers)
     schedule.add([Assignment(Task(fail))])
     with pytest.raises(OSError, match="lost"):
-        schedule.finish(report=lambda: None)
+        schedule.finish(report=lambda checking: None)
     assert len(workers.begun) == 3

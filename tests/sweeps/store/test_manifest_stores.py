@@ -62,6 +62,8 @@ def test_a_partial_store_resumes(unpack, name, arguments):
     fresh = bs.sweep(RING, **arguments)
     for variable in ("basin", "kind", "identity", "regime", "fraction"):
         xr.testing.assert_identical(ds[variable], fresh[variable])
+    # It keeps the list of reasons that it began with.
+    xr.testing.assert_identical(ds["reason_count"], fresh["reason_count"].sel(reason=slice(None, "aperiodic")))
 
 
 def with_fingerprint_of(model, store):
