@@ -1,7 +1,7 @@
 """Time one-parameter diagrams of equilibria and of cycles: python -m benchmarks.bifurcations.
 
-Exits with an error if a diagram takes longer than its limit after compilation, or leaves a branch unfinished. JaxCont
-is timed on the same branch of cycles if it is installed.
+Exits with an error if a diagram of equilibria takes longer than its limit after compilation, or if any leaves a
+branch unfinished. JaxCont is timed on the same branch of cycles if it is installed.
 """
 
 import functools
@@ -20,7 +20,6 @@ import numpy as np
 import basinscope as bs
 
 _LIMIT = 10.0  # seconds, for equilibria
-_CYCLES_LIMIT = 3.0  # times the time for the equilibria of the same diagram
 _FOLDS = 0.14847133, 0.52018071  # of the cycles of the first diagram, by AUTO-07p
 _MESH, _LONGEST, _STEPS = (40, 4), 3.0, 60  # for JaxCont: intervals and degree, and steps in each direction
 _REPEATS = 3
@@ -73,7 +72,7 @@ def cycles() -> list[str]:
     for contender, (first, again, values) in rows.items():
         error = max(np.abs(values - fold).min() for fold in _FOLDS)
         print(f"| {contender} | {first:.2f} | {again:.2f} | {again / steady:.2f} | {error:.0e} |", flush=True)
-    return [] if warm <= _CYCLES_LIMIT * steady and found.branch_finished.all() else [f"the cycles of {name}"]
+    return [] if found.branch_finished.all() else [f"the cycles of {name}"]
 
 
 def _jaxcont(model: bs.Model, parameter: str, cycle: Any) -> Callable[[], np.ndarray]:

@@ -54,6 +54,11 @@ class Reference:
         """From a state that is said to lie on an attractor. It is nudged, so that it leaves one that repels."""
         return self._run(np.array(state), 1, PATIENCE)
 
+    def fate_from_chaos(self, state: list[float]) -> Fate:
+        """Likewise. Weak chaos in narrow bands can pass for a cycle at first, so that verdict gets a longer run."""
+        fate = self.fate_from(state)
+        return self._run(np.array(state), 1, LONG_PATIENCE) if fate.kind == "periodic" else fate
+
     def save(self) -> None:
         write_json(self._path, {"key": self._key, "runs": self._runs})
 

@@ -50,6 +50,8 @@ class Trial:
             return self.stopped(why, time.perf_counter() - began, cpu_seconds=time.process_time() - cpu_began)
         result = Result(self.system.name, self.starts, time.perf_counter() - began, reasons=reasons)
         result.cpu_seconds = time.process_time() - cpu_began
+        if "numerical_error" in reasons:
+            result.error = "an exception that the sweep caught"
         labelled()
         self._judge(labels, listed, result)
         return self._kept(result)
@@ -89,7 +91,11 @@ class Trial:
     def _judge(self, labels: list[Label], listed: list[Label], result: Result) -> None:
         reference, system = self._reference(), self.system
         kinds = ["node", "spiral", "cycle"] + ["chaos"] * (sum(one.kind == "chaos" for one in listed) > 1)
-        own = {one.slot: reference.fate_from(one.state) for one in listed if one.kind in kinds}
+        own = {
+            one.slot: reference.fate_from_chaos(one.state) if one.kind == "chaos" else reference.fate_from(one.state)
+            for one in listed
+            if one.kind in kinds
+        }
         own = {slot: fate for slot, fate in own.items() if fate.kind != "unsettled"}
         judge = Judge(system.width, system.angles, "forcing_period" in system.file, own)
         verdicts, reached = Counter(), defaultdict(list)

@@ -76,7 +76,9 @@ def gpu_lanes() -> Probe:
     ) -> Any:
         end, segment_ends = carry(runner, stepper, constants, legs)
         steps = end.steps[np.argsort(np.broadcast_to(legs.budget, len(legs.u)), kind="stable")]
-        width = widths.tangent_width(_OnGpu(stepper.chart, stepper.implicit), len(steps), 1).lanes
+        width = widths.tangent_width(
+            _OnGpu(stepper.chart, stepper.implicit), len(steps), points=1, vectors=stepper.chart.system.n
+        ).lanes
         longest = np.maximum.reduceat(steps, np.arange(0, len(steps), width))
         counts.append({"steps": steps.sum(), "lane_steps": longest.sum() * width})
         return end, segment_ends
@@ -92,7 +94,7 @@ def _queued(stepper: Compilable, steps: np.ndarray) -> float:
     """The lane-steps in which legs of these lengths are worked off, each lane taking the next in its turn."""
     if not len(steps):
         return 0.0
-    width, stragglers = widths.hot_width(stepper, len(steps), 1)
+    width, stragglers = widths.hot_width(stepper, len(steps), points=1, idle_steps=0)
     free_at = [0.0] * width
     for length in steps.tolist():
         heapq.heapreplace(free_at, free_at[0] + length)
