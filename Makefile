@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RELEASE := 2fa6f699e009caa00c92d680feda7e9c08eeab2d
 
-.PHONY: demo studies bench corpus sbml-suite test test-slow test-newest test-rounding lint
+.PHONY: demo studies bench corpus sbml-suite test test-long test-slow test-newest test-rounding lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -53,9 +53,13 @@ sbml-suite: .venv/.installed
 	touch $@
 
 test: .venv/.ready
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long and not slow"
 
-# The long tests, which CI leaves out.
+# The tests that compile much or start processes. CI runs them too.
+test-long: .venv/.ready
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "long and not slow"
+
+# The tests that take minutes, which CI leaves out.
 test-slow: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
@@ -66,9 +70,9 @@ test-newest: .venv/.ready
 # The whole suite as older x86-64 processors round: XLA, OpenBLAS and NumPy are held to AVX2, and then to AVX.
 test-rounding: .venv/.ready
 	XLA_FLAGS=--xla_cpu_max_isa=AVX2 OPENBLAS_CORETYPE=Haswell \
-		NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test
+		NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test test-long
 	XLA_FLAGS=--xla_cpu_max_isa=AVX OPENBLAS_CORETYPE=Sandybridge \
-		NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test
+		NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" $(MAKE) test test-long
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -164,6 +164,7 @@ def test_bifurcations_take_their_range_from_a_store():
     assert ["fold", f"{FOLD:.9g}"] in [row[:2] for row in cells(printed("bifurcations toy.toml a=-1:1"))]
 
 
+@pytest.mark.long
 def test_curves():
     (cusp,) = parsed("curves toy.toml a=-1:1 b=-1:1 --figure cusp.png")["special_points"]
     assert cusp["kind"] == "cusp" and cusp["value"] == pytest.approx({"a": 0, "b": 0}, abs=1e-7)

@@ -24,6 +24,7 @@ def test_help_imports_no_numerical_library(tmp_path, arguments):
     assert not imported & {"numpy", "jax", "xarray", "matplotlib", "scipy"}
 
 
+@pytest.mark.long
 def test_kernels_are_cached_by_default_and_a_warning_is_one_line(tmp_path):
     (tmp_path / "up.toml").write_text('[equations]\nx = "x^2"\n[box]\nx = [0, 2]\n')
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k or not k.startswith("JAX")}

@@ -32,6 +32,7 @@ def folder(tmp_path_factory):
         yield
 
 
+@pytest.mark.long
 def test_peaks():
     found = json.loads(typed("peaks sheared.toml atlas.zarr x --figure peaks.png -o peaks.nc --json"))
     np.testing.assert_allclose([row["peak"][0] for row in found["attractors"]], [-1.5, 0.5, -1, 1, -0.5, 1.5])
@@ -53,6 +54,7 @@ def test_the_report_has_orbits_only_with_the_model():
         assert ('"orbit_first": {' in Path("atlas.html").read_text("utf-8")) == has_orbits
 
 
+@pytest.mark.long
 def test_plane():
     typed("plane sheared.toml -p c=0.5 -o plane.nc")
     x, y = xr.load_dataset("plane.nc")["stable_manifold"].values.T

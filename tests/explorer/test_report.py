@@ -14,6 +14,8 @@ import basinscope as bs
 from basinscope.analysis.categories import Kind
 from basinscope.explorer import page as explorer
 
+pytestmark = pytest.mark.long
+
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 

@@ -98,6 +98,7 @@ assert jnp.zeros(1).dtype == np.float32 and not jax.config.jax_enable_x64
 """
 
 
+@pytest.mark.long
 def test_with_float64_switched_off_labels_are_right_and_it_stays_off():
     script = IN_FLOAT32 % bs.load_model("kleptoparasitism")._fingerprint
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}

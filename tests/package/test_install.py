@@ -16,6 +16,8 @@ from matplotlib.image import imread
 
 from basinscope.palette import COLOURS
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("basinscope", "models", "analysis", "sweeps")
 

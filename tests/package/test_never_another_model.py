@@ -19,6 +19,8 @@ from basinscope.analysis.compilation import keys, reuse
 from basinscope.analysis.integration import field
 from basinscope.models.system import system_of
 
+pytestmark = pytest.mark.long
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:

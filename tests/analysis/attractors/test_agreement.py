@@ -9,6 +9,8 @@ from outcomes import words
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 STARTS = int(os.environ.get("BASINSCOPE_STARTS", 16))
 
 

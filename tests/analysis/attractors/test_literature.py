@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 
 def sampling_error(share, *counts):
     return np.sqrt(share * (1 - share) * sum(1 / count for count in counts))

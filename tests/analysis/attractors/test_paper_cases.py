@@ -7,6 +7,8 @@ from outcomes import from_start, kinds, nearest, only, words
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 KLEPTO, ANTI, STAGE, ALLEE, HOLLING = (
     bs.load_model(name)
     for name in ("kleptoparasitism", "anti_predator", "stage_structure", "allee_refuge", "holling_tanner")

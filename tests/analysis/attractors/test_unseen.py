@@ -7,6 +7,8 @@ from outcomes import from_start, kinds, only, words
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 
 def test_lotka_volterra_is_one_neutral_family():
     model = bs.Model(

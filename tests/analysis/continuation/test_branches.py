@@ -151,6 +151,7 @@ def test_many_populations_say_that_only_stable_branches_are_sought():
 
 
 @pytest.mark.parametrize(("hill", "place"), [(2, 2), (3, 1.5 * 0.5 ** (1 / 3))])
+@pytest.mark.long
 def test_a_pitchfork_is_one_point_wherever_the_steps_fall(hill, place):
     """The symmetric state loses stability where x^hill = 1 / (hill - 1)."""
     model = written(f"x = a/(1 + y^{hill}) - x; y = a/(1 + x^{hill}) - y", (0, 5), "x y", a=1)

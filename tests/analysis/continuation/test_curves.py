@@ -9,6 +9,8 @@ from scipy.interpolate import CubicSpline
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 SQUARE = {"a": (-1, 1), "b": (-1, 1)}
 RANGES = {
     "kleptoparasitism": {"mu1": (0.01, 0.8), "mu2": (0.05, 0.4)},

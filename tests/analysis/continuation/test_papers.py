@@ -10,6 +10,8 @@ from scipy.optimize import fsolve
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 K, A, S, R, H = "kleptoparasitism anti_predator stage_structure allee_refuge holling_tanner".split()
 SECOND = {"d2": 0.05, "m": 0.53, "theta": 0.01, "A": 0.01}
 THIRD = {"d2": 0.5, "m": 0.53, "theta": 0.01, "A": 0.02}

@@ -27,6 +27,7 @@ def flow():
 
 
 @pytest.mark.parametrize(("stiff", "segments"), [(False, 1), (False, 4), (True, 4)])
+@pytest.mark.long
 def test_the_tangents_give_the_multipliers(flow, stiff, segments):
     legs = TangentLeg(
         point=EACH,

@@ -71,6 +71,7 @@ def test_a_map_takes_few_steps_in_full_lanes():
     assert labels.steps / 16384 < 280 and labels.steps / labels.lane_steps > 0.7
 
 
+@pytest.mark.long
 def test_an_atlas_takes_few_steps_and_few_calls(monkeypatch):
     calls, call = [], Kernel.__call__
     monkeypatch.setattr(Kernel, "__call__", lambda *args: calls.append(1) or call(*args))
@@ -105,7 +106,7 @@ def assert_lowers_for_cuda(kernel, *args):
 @pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
 def test_the_tangents_lower_for_cuda(called, solver):
     stepper = FlowTangents(AdaptiveSolver(chart_of(SYSTEM), solver), "gpu")
-    width = tangent_width(stepper, 10**6, 1)
+    width = tangent_width(stepper, 10**6, points=1, vectors=stepper.chart.system.n)
     _, narrow = called[0]["tangent_loop"]
     wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width.lanes, *a.shape[1:]), a.dtype), narrow)
     assert_lowers_for_cuda(tangent_loop(stepper, width.fused), *wide)

@@ -8,6 +8,8 @@ from independent import kleptoparasitism
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 
 def doublings(found):
     return [value for kind, value in listed(found) if kind == "period_doubling"]

@@ -64,6 +64,7 @@ def test_a_start_keeps_its_own_totals_in_a_simulation_unless_one_is_set():
     assert [last_total(total_a=3), last_total({"a": 2}, total_a=3)] == pytest.approx([3, 3])
 
 
+@pytest.mark.long
 def test_a_cycle_has_the_extremes_of_every_state():
     """A closed food chain: nutrient, plant and grazer."""
 

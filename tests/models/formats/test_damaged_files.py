@@ -43,6 +43,7 @@ PIECES += ["1979-05-27", '"t"', '"x"', '["x", 1]', "9" * 400, "\n[[box]]\n", "\n
     whole_values=st.booleans(),
     encoding=st.sampled_from(["utf-8", "utf-8", "utf-16", "cp1252"]),
 )
+@pytest.mark.long
 def test_damage_never_escapes_as_another_error(tmp_path, name, edits, whole_values, encoding):
     read, text = FILES[name]
     written(tmp_path, "base.toml", MODEL)

@@ -16,6 +16,8 @@ from basinscope.cli import run
 from basinscope.sweeps.api.spec import read_sweep_file
 from basinscope.sweeps.planning.plan import plan_of
 
+pytestmark = pytest.mark.long
+
 DOCS = Path(__file__).parents[3] / "docs"
 
 

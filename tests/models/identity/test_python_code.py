@@ -76,6 +76,7 @@ print(bs.Model(rates, ["x"], {"k": 1.0}, {"x": (0, 1)})._digest)
 """
 
 
+@pytest.mark.long
 def test_a_model_has_one_digest_in_every_process_wherever_its_lines_lie():
     digests = [
         subprocess.check_output(

@@ -63,6 +63,7 @@ def test_the_edge_of_two_nodes_is_their_saddle(parabola):
 
 
 @pytest.mark.parametrize(("between", "u"), [((0, 1), -1), ((1, "diverged"), 1)])
+@pytest.mark.long
 def test_the_edges_of_a_ring_are_its_unstable_cycles(between, u):
     edge = bs.edge_state(RING, bs.sweep(RING, {"w": 2}, [[0.1, 0.0], [1.0, 0.0], [2.0, 0.0]]), between)
     squared = 1 + 0.2 * u

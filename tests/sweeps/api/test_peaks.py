@@ -30,6 +30,7 @@ def test_a_selected_point_keeps_its_parameters(rings):
     assert bs.peaks(RING, rings.sel(radius=1.05, w=2), "x")["peak"].values.ravel() == pytest.approx([0, 1.05], abs=1e-6)
 
 
+@pytest.mark.long
 def test_rossler_doubles_where_the_literature_says():
     model = bs.load_model(Path(__file__).parents[3] / "examples" / "rossler.toml")
     values = np.append(np.add.outer(DOUBLINGS, [-0.002, 0.002]), 5.7)

@@ -36,6 +36,7 @@ def of_kind(ds, kind):
     return ds.isel(attractor=(ds.kind == kind).argmax("attractor"))
 
 
+@pytest.mark.long
 def test_return_time(ringed):
     measures, a = bs.resilience(ringed), ringed.a.values
     assert of_kind(measures, 2).return_time.values == pytest.approx(1 / a**2)
@@ -53,6 +54,7 @@ def test_shocks_cross_an_ellipse_at_its_narrowest(ringed):
     np.testing.assert_array_equal(spiral.shock_outcome, cycle.attractor)
 
 
+@pytest.mark.long
 def test_a_cycle_is_struck_at_any_phase_where_the_forcing_is_off():
     def driven(t, y, p):
         return jnp.array(rings(t, y, p)) + p["push"] * jnp.cos(t)
@@ -69,6 +71,7 @@ def test_scale_and_a_selected_point(ringed):
     assert abs(spiral.shock_size * spiral.shock_direction).values == pytest.approx([0, 0.8], abs=0.01)
 
 
+@pytest.mark.long
 def test_an_absent_rival_is_brought_in_and_coexistence_has_no_exit():
     ds = bs.sweep(RIVALS, {"c": [0.5, 2.0]}, samples=64)
     shocks = bs.smallest_shock(RIVALS, ds)
@@ -94,6 +97,7 @@ def test_shocks_that_do_not_resolve_are_not_called_safe():
     assert np.isnan(shocks.shock_size.item())
 
 
+@pytest.mark.long
 def test_under_forcing_the_shock_strikes_at_phase_zero():
     def shaken(t, y, p):  # w = x - sin(t + 1) obeys w' = w (w - 1/2) (2 - w)
         w = y[0] - jnp.sin(t + 1)

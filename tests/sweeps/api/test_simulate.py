@@ -27,6 +27,7 @@ def statuses(run):
     return [legend(run["status"])[status] for status in run["status"].values.ravel()]
 
 
+@pytest.mark.long
 def test_many_starts_and_parameters_follow_the_closed_forms():
     starts = np.random.default_rng(0).uniform(0, 2, (9, 3))
     starts[:3, 0] = 0, 1e-80, 1
@@ -60,6 +61,7 @@ def test_decay_keeps_its_relative_accuracy_at_chosen_times():
     np.testing.assert_allclose(final[:, :2], [[np.exp(-160), k * np.exp(-40)] for k in (1, 2)], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_stiff_model_needs_no_settings():
     def robertson(t, y, p=None):
         a, b, c = y

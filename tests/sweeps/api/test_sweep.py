@@ -36,6 +36,7 @@ def check_ring_map(ds, width=0.2):
     assert float(ds["period"][1]) == pytest.approx(2 * np.pi, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_map_has_the_exact_basins_and_the_whole_schema():
     ds = bs.sweep(RING, **MAP)
     check_ring_map(ds)
@@ -49,6 +50,7 @@ def test_a_map_has_the_exact_basins_and_the_whole_schema():
     }
 
 
+@pytest.mark.long
 def test_an_attractor_that_the_survey_misses_is_listed_once(monkeypatch):
     monkeypatch.setattr(labelling, "_SURVEY_MOST", 1)  # the start in the middle of the map
     check_ring_map(bs.sweep(RING, **MAP))
@@ -92,6 +94,7 @@ def test_one_start_at_one_point_still_lists_the_other_attractor():
     np.testing.assert_allclose(ds["return_time"], 2)
 
 
+@pytest.mark.long
 def test_starts_without_an_attractor_are_told_apart_and_counted():
     starts = [[1.5, 0, 0, 1], [0.0, 0, 0, 1], [1.5, -200, 0, 1], [1.5, -300, 0, 1]]
     ds = bs.sweep(WELLS, {"cubic": [1.0, -1.0]}, starts, solver="tsit5", max_steps=20_000)

@@ -18,6 +18,7 @@ def plain():
     return bs.sweep(RING, **ATLAS)
 
 
+@pytest.mark.long
 def test_two_devices_give_the_same_dataset_as_one(plain, tmp_path):
     script = """
 import sys
@@ -54,6 +55,7 @@ def cluster(tmp_path_factory):
                 worker.wait()
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same_dataset(cluster, plain, tmp_path):
     (client, workers), killed_at = cluster, []
 
@@ -128,6 +130,7 @@ def die_in(patch, deaths):
     patch.setattr(cluster_module.Cluster, "submit", submitted)
 
 
+@pytest.mark.long
 def test_a_task_that_dask_gives_up_is_sent_again_and_then_explained(tmp_path, monkeypatch):
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     model = bs.Model(lambda t, y, p: 1 - y, ["x"], box={"x": (0, 2)})

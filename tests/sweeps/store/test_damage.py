@@ -22,6 +22,8 @@ from basinscope.sweeps.store.arrays import ZSTD
 from basinscope.sweeps.store.files import Folder
 from basinscope.sweeps.store.manifest import Manifest
 
+pytestmark = pytest.mark.long
+
 EARLY = Path(__file__).parents[2] / "data" / "format_1.zarr"
 BLOCK = 64  # trajectories in each of the sweep's four
 

@@ -21,6 +21,8 @@ from basinscope.cli import summary
 from basinscope.models.system import system_of
 from basinscope.sweeps.running import early
 
+pytestmark = pytest.mark.long
+
 SWEEPS = {"atlas": ATLAS, "map": MAP}
 
 

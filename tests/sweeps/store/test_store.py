@@ -68,6 +68,7 @@ bs.sweep(RING, **ATLAS, store=path, workers=2)
 """
 
 
+@pytest.mark.long
 def test_runs_killed_in_a_write_at_each_stage_resume_to_the_same_bytes(atlas, tmp_path):
     path = tmp_path / "a.zarr"
     for ending in ("a.zarr/zarr.json", "basin/c.2.0.0", "records/block.2.2", "identity/c.1.0.0"):
@@ -93,6 +94,7 @@ def disk_full_after(writes):
         yield
 
 
+@pytest.mark.long
 def test_a_disk_that_fills_at_any_moment_gives_a_clear_error_and_a_store_that_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(labelling, "_SURVEY_MOST", 1)  # so that tiles find attractors of their own
     arguments = {"params": {"b": 0.0, "cubic": 0.0, "ripple": 0.1}, "initial": {"x": np.linspace(-3.9, 3.95, 1100)}}
@@ -114,6 +116,7 @@ def test_a_disk_that_fills_at_any_moment_gives_a_clear_error_and_a_store_that_re
     assert 8 < failures < 70
 
 
+@pytest.mark.long
 def test_a_partial_map_shows_its_attractors_and_resumes_without_redoing_tiles(tmp_path, monkeypatch):
     whole, path = bs.sweep(RING, **MAP), tmp_path / "a.zarr"
     done = interrupted(RING, MAP, store=path)
@@ -218,6 +221,7 @@ def test_a_second_run_on_a_store_in_use_is_refused(remote, tmp_path, request):
     assert len(refusals) > 1
 
 
+@pytest.mark.long
 def test_a_url_resumes_once_the_claim_of_a_run_elsewhere_has_lapsed(url):
     interrupted(RING, MAP, store=url)
 

@@ -5,6 +5,8 @@ from outcomes import kinds, model_of
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 
 def test_henon_heiles_is_regular_at_low_energy_and_largely_chaotic_at_the_top():
     # Henon and Heiles (1964). In the chaotic sea at energy 1/6 the exponent is about 0.125 (Benettin and others 1976).

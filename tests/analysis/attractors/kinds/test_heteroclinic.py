@@ -7,6 +7,8 @@ from outcomes import ends, hard_case, kinds, model_of, reasons, words
 
 import basinscope as bs
 
+pytestmark = pytest.mark.long
+
 
 def test_the_cycle_attracts_just_where_the_eigenvalues_say():
     a, b = np.random.default_rng(0).uniform((0.5, 1.05), (0.95, 1.6), (12, 2)).T
