@@ -49,10 +49,11 @@ def test_a_population_that_cannot_come_back_in_time_has_crashed():
 
 @pytest.mark.long
 def test_an_orbit_that_chatters_on_a_jump_without_a_layer_is_switching():
-    # Both sides of x = 0 point towards it. A remainder's jump gets no layer, and a comparison's does.
+    # Both sides of x = 0 point towards it. The jump gets a layer, unless the field has over 12 surfaces.
     box = {"x": (-0.4, 0.4), "y": (-1, 1)}
     start = np.array([[0.2, 0.3]])
-    ds = bs.sweep(model_of(lambda x, y: [jnp.mod(x, 1) - 0.5, 0 * y], box), initial=start)
+    stairs = np.linspace(0.4, 0.9, 16)
+    ds = bs.sweep(model_of(lambda x, y: [x - 0.5 * jnp.sign(x), 1.0 * (y > stairs).sum()], box), initial=start)
     assert words(ds.basin).tolist() == ["unresolved"] and reasons(ds) == {"switching"}
     ds = bs.sweep(model_of(lambda x, y: [x - 0.5 * jnp.sign(x), 0 * y], box), initial=start)
     assert kinds(ds) == ["equilibrium_line"] and ds.attractor_state.values[0] == pytest.approx([0, 0.3], abs=1e-5)
