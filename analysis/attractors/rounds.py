@@ -119,8 +119,10 @@ class Rounds:
             self._review(round_, survivors, self.agenda.due_for_scouts(round_, has_moving_attractor=has_section))
 
     def follow_only(self, last_age: int) -> None:
-        """Go on up to an age with the traps that there are, in three rounds or more, as leaps come between them."""
-        for round_ in timetable(last_age, first=min(FIRST_LOOK, max(last_age // 4, 1))):
+        """Go on up to an age with the traps that there are."""
+        # It takes a leap after each of two rounds to reach a singular face, and a third to be captured there.
+        first = min(FIRST_LOOK, max(last_age // 4, 1)) if self.dynamics.system.singular_faces else FIRST_LOOK
+        for round_ in timetable(last_age, first=first):
             survivors = self._follow(round_)
             if survivors is None:
                 return

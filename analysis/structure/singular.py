@@ -29,9 +29,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from basinscope.analysis.arrays import Indices, Mask, SampleNumbers, Thetas
-from basinscope.analysis.integration.field import box_points, rates_at
+from basinscope.analysis.integration.field import box_points, derivatives_along, rates_at
 from basinscope.analysis.integration.landmarks import telling_times
 from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
+from basinscope.analysis.structure.switches import has_switches
 from basinscope.models.system import Face, System
 
 # Sizes, in box sides.
@@ -66,7 +67,7 @@ class _Probe(NamedTuple):
 def singular_faces(system: System, thetas: Thetas) -> list[WithFaces]:
     """Every point stands in one entry."""
     without_any = [WithFaces(faces=(), points=np.arange(len(thetas)))]
-    if not system.population.any():
+    if not system.population.any() or _is_plainly_smooth(system, thetas):
         return without_any
     found: dict[Face, Mask] = {}
     times = telling_times(system, thetas)
@@ -103,6 +104,17 @@ def _frozen_field(system: System, faces: tuple[Face, ...], t: Scalar, y: Vector,
         frozen |= np.isin(np.arange(system.n), face) & (largest < FROZEN)
     rates = system.rhs(t, jnp.where(frozen, _GHOST * system.width, y), theta)
     return jnp.where(frozen, 0.0, rates)
+
+
+def _is_plainly_smooth(system: System, thetas: Thetas) -> bool:
+    """Whether the field has a derivative where all populations are zero, which spares most models the trial.
+
+    Any singular term leaves NaN or infinity there, unless a switch or the time hides it.
+    """
+    if system.uses_time or has_switches(system):
+        return False
+    states = np.repeat(box_points(system, 1) * ~system.population, len(thetas), axis=0)
+    return bool(np.isfinite(derivatives_along(system, thetas, states, np.ones((len(thetas), 1, system.n)))).all())
 
 
 def _sets_to_try(system: System) -> Iterator[Face]:

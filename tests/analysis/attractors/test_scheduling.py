@@ -27,7 +27,11 @@ ALL = -1.0
 
 class Scripted(Dynamics):
     system = SimpleNamespace(
-        n=1, width=np.ones(1), population=np.zeros(1, bool), vanished=lambda y: np.zeros(y.shape, bool)
+        n=1,
+        singular_faces=(),
+        width=np.ones(1),
+        population=np.zeros(1, bool),
+        vanished=lambda y: np.zeros(y.shape, bool),
     )
     step_cost = 1
 
