@@ -17,8 +17,9 @@ wrong time, and a cycle that dips so far stays unresolved.
 """
 
 import numpy as np
+from jaxtyping import Float
 
-from basinscope.analysis.arrays import Mask, States
+from basinscope.analysis.arrays import Mask, StateMasks, States
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.structure.singular import FROZEN, NEGLIGIBLE_BESIDE_A_FACE
 from basinscope.models.system import Face
@@ -57,20 +58,25 @@ def is_falling(chart: Chart, before: States, now: States) -> Mask:
 
 def thawed(chart: Chart, before: States, now: States) -> States:
     """The coordinates of orbits that a round took from `before` to `now`, with frozen populations lifted or gone."""
-    later = now.copy()
     earlier_sizes = _log_sizes(chart, before)
     sizes = _log_sizes(chart, now)
-    zero = chart.encode(np.zeros(chart.system.n))
+    # Faces that share a population freeze each other's members, so all of an orbit's are lifted and judged as one.
+    members = np.zeros(now.shape, bool)
+    gone = np.zeros(now.shape, bool)
     for face in chart.system.singular_faces:
-        members = np.isin(np.arange(chart.system.n), face)
-        frozen = _frozen_beside(face, _log_sizes(chart, later))
-        for_good = _fall_for_ever(chart, members, earlier_sizes, sizes) if len(face) > 1 else frozen
+        frozen = gone if len(face) == 1 else members
+        frozen[np.ix_(_frozen_beside(face, sizes), np.array(face))] = True
+    gone |= members & _fall_for_ever(chart, members, earlier_sizes, sizes)[:, None]
 
-        is_slow = earlier_sizes[:, members].max(axis=1) < _LIFTED - _ROUNDING
-        lift = (np.where(is_slow, _LIFTED_IF_SLOW, _LIFTED) - sizes[:, members].max(axis=1))[:, None]
-        lifted = np.where(chart.logged, later + lift, later * np.exp(lift))
-        later = np.where(frozen[:, None] & members, np.where(for_good[:, None], zero, lifted), later)
-    return later
+    is_slow = _largest(earlier_sizes, members) < _LIFTED - _ROUNDING
+    lift = np.where(is_slow, _LIFTED_IF_SLOW, _LIFTED) - _largest(sizes, members)
+    lift = np.where(members, lift, 0.0)
+    lifted = np.where(chart.logged, now + lift, now * np.exp(lift))
+    return np.where(gone, chart.encode(np.zeros(chart.system.n)), lifted)
+
+
+def _largest(sizes: States, members: StateMasks) -> Float[np.ndarray, "rows 1"]:
+    return np.where(members, sizes, -np.inf).max(axis=1, keepdims=True)
 
 
 def _log_sizes(chart: Chart, u: States) -> States:
@@ -85,17 +91,17 @@ def _frozen_beside(face: Face, sizes: States) -> Mask:
     return (largest < _FROZEN) & (largest > -np.inf)
 
 
-def _fall_for_ever(chart: Chart, members: Mask, before: States, now: States) -> Mask:
+def _fall_for_ever(chart: Chart, members: StateMasks, before: States, now: States) -> Mask:
     """The three conditions, from the logarithms of the sizes at both ends of a round."""
-    largest_before = before[:, members].max(axis=1, keepdims=True)
+    largest_before = _largest(before, members)
     fell_again = (np.abs(largest_before - [_LIFTED, _LIFTED_IF_SLOW]) < _ROUNDING).any(axis=1)
 
     gap_before = largest_before - before
-    widening = now[:, members].max(axis=1, keepdims=True) - now - gap_before
+    widening = _largest(now, members) - now - gap_before
     stays_behind = widening > -_CATCHES_UP * (largest_before - _FROZEN)
     holds = np.where(gap_before > _NEGLIGIBLE, stays_behind, np.abs(widening) < _SAME_RATIO)
     without_a_size = (now == -np.inf) | (chart.fed & (now < _UNFOLLOWED))
-    ratios_hold = (holds | without_a_size)[:, members].all(axis=1)
+    ratios_hold = (holds | without_a_size | ~members).all(axis=1)
 
     is_gone = (now == -np.inf) | (chart.fed & (now < _LIFTED))
     is_trace = chart.system.population & ~members & (before < _TRACE) & ~is_gone

@@ -83,6 +83,19 @@ def test_a_frequency_dependent_disease_kills_its_host_only_beyond_the_threshold(
 
 
 @pytest.mark.long
+def test_a_chain_of_two_ratios_dies_out_with_its_prey():
+    # Below 0.5 the prey only shrinks, and each predator loses more than it could gain.
+    def field(x, y, z):
+        first = x * y / (x + y)
+        second = y * z / (y + z)
+        return [x * (x - 0.5) * (1 - x) - 2 * first, 0.3 * first - 0.4 * y - second, 0.05 * second - 0.1 * z]
+
+    box = {"x": (0, 0.4), "y": (0, 1), "z": (0, 1)}
+    ds = bs.sweep(model_of(field, box, populations=list(box)), samples=8)
+    assert died_out(ds).all() and ds.n_attractors == 1
+
+
+@pytest.mark.long
 def test_the_others_go_on_cycling_once_a_population_has_vanished():
     def field(n, x, y):
         growth = 1 - x * x - y * y
