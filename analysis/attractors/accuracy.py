@@ -32,7 +32,7 @@ _STEP = 10  # the factor of one tightening, and of the looser tolerance
 _MOST_TIGHTENINGS = 3
 _TIGHTEST = 1e-12  # rounding allows no less
 _LOOSEST = 1e-2  # and the step's error estimate no more
-_REFEREEING = 1e-10
+_REFEREEING = 1e-10  # tighter than any tightening of the default, and still clear of rounding
 _ORDER = 5  # of the solver: steps shorten as this root of the tolerance
 _CONSERVING = 1e-9  # keeps an energy to 1e-5 over the steps that recognising a family takes
 
@@ -198,7 +198,8 @@ def _referee(
     accuracy = min(_REFEREEING / settings.rtol, result.accuracy.min())
     again = Rounds(register, settings, take(starts, rows), accuracy)
     shorter_steps = accuracy ** (-1 / _ORDER)
-    again.follow_only(int(min(_SLOWER * shorter_steps * effort.age[rows].max(), _LONGEST_REFEREED)))
+    enough_steps = _SLOWER * shorter_steps * effort.age[rows].max()
+    again.follow_only(int(min(enough_steps, _LONGEST_REFEREED)))
 
     in_doubt = ~_is_settled(again.label) & (again.elapsed > effort.elapsed[rows])
     again.go_on_with(in_doubt, rtol=settings.rtol * result.accuracy[starts.point[rows]])

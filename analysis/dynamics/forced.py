@@ -27,7 +27,10 @@ from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector
 from basinscope.analysis.structure.forcing import STOP_MARGIN, Forcing
 
 STEPS_PER_PERIOD = 6  # at least
-_BRIEF = 4 * STOP_MARGIN  # of a period
+# Shares of a period.
+_BRIEF = 4 * STOP_MARGIN  # more than lies between the two stops around a jump
+_ROUNDED = STOP_MARGIN / 4  # by which a time may fall short of a stop that it has reached
+
 _STRETCHED = 1 + 1e-6  # times a step, to end a period: rounding could else leave one of length 0, which crosses nothing
 
 
@@ -38,7 +41,7 @@ class ForcedConstants(NamedTuple):
 
     def next_stop(self, phase: Scalar) -> Scalar:
         """The first one after a phase, or else the period's end. One that rounding fell just short of is behind."""
-        reached = phase + STOP_MARGIN / 4 * self.period
+        reached = phase + _ROUNDED * self.period
         earliest = self.period
         for stop in self.stops:  # written out, as the CPU's kernel can hold no reduction
             earliest = jnp.minimum(earliest, jnp.where(stop > reached, stop, jnp.inf))
@@ -154,7 +157,7 @@ def _until_a_stop(lane: TangentLane, longest: Scalar | float) -> Scalar:
         return jnp.asarray(longest)
     # A tangent leg's time runs on through the periods. One that rounding fell just short of counts as over.
     time = lane.leg.phase + lane.now.elapsed
-    phase = time - constants.period * jnp.floor(time / constants.period + STOP_MARGIN / 4)
+    phase = time - constants.period * jnp.floor(time / constants.period + _ROUNDED)
     return jnp.minimum(longest, constants.next_stop(phase) - phase)
 
 

@@ -174,9 +174,10 @@ class Runner:
         """One call, for jobs that fit into it. `traps` begins with the first job's."""
         count = len(jobs)
         width = hot_width(stepper, count, points=self.points, idle_steps=idle_steps)
-        queue = aligned_zeros(
-            NARROW if width.lanes in (NARROW, LEAN) and not stepper.implicit else capacity(stepper).legs, jobs.shape[1]
-        )
+        # An implicit loop has as few lanes as a lean one, but takes a full queue.
+        is_for_few_legs = width.lanes in (NARROW, LEAN) and not stepper.implicit
+        queue_length = NARROW if is_for_few_legs else capacity(stepper).legs
+        queue = aligned_zeros(queue_length, jobs.shape[1])
         queue[:count] = jobs
         queue[count : width.lanes] = jobs[0]  # idle lanes step too, and zeros could make an implicit solver labour
         table = aligned_zeros(trap_rows(stepper, len(traps)), traps.shape[1])

@@ -60,6 +60,7 @@ _SMALL = 1e-2  # the extent of one that cannot found a family
 _TRACE = 1e-5  # box sides
 _RAISED = 1e-3  # at which a growth in proportion to the size, or to its square, shows in one lap
 _UNMOVED = 1e-7  # e-folds in that lap
+_RAISED_RTOL = 1e-9  # so that the errors of its steps stay below that
 
 
 class _Candidates(NamedTuple):
@@ -211,7 +212,7 @@ def _holds_without_traces(dynamics: Dynamics, orbits: FreeOrbits, closed: Closed
         raised = np.where(is_trace, _RAISED * system.width, closed.state)
         frame = dynamics.frame(raised[rows], orbits.fading[rows])
         budget = 4 * closed.steps[rows] + 256
-        end = next_return(dynamics, take(orbits, rows), frame, radius=_RAISED, rtol=1e-9, budget=budget)
+        end = next_return(dynamics, take(orbits, rows), frame, radius=_RAISED, rtol=_RAISED_RTOL, budget=budget)
         growth = frame.offsets(dynamics.states(end.crossing)[:, None])[:, 0] * is_trace[rows]
         holds[rows] = end.captured & (np.abs(growth).max(axis=1) < _UNMOVED)
     return holds
