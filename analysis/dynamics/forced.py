@@ -200,7 +200,7 @@ class ForcedFlow(Dynamics):
         return self.flow.diagnose(point, before, end, steps_left)
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
-        return self.flow.thawed(before, now)
+        return self.flow.thawed(point, before, now)
 
     def clearance(self, point: Integers, state: States) -> Numbers:
         return self.flow.clearance(point, state)

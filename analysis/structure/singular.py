@@ -46,7 +46,7 @@ _TRIALS = 4  # generic states, or one for each telling time
 _SMALL = 1e-50
 _SMALLER = 1e-60
 _SHRINKS = 0.7  # the most that a member's rate keeps between those sizes, which admits any power above 0.02
-_BLOWS_UP = 1.1  # the least factor on a slope between them, which admits any power below 0.995
+BLOWS_UP = 1.1  # the least factor on a slope between them, which admits any power below 0.995
 _DIFFERS = 1e-6  # the share by which a slope must change with the ratios
 _FLAT = 1e-12  # a smaller slope is that of a higher power
 
@@ -142,7 +142,7 @@ def _singular_members(
     invariant = ((np.abs(smaller.rates) <= may_keep * np.abs(small.rates)) | ~defined).all(axis=(1, 2))
 
     steepness = np.abs(smaller.slopes)
-    blows_up = steepness > _BLOWS_UP * np.abs(small.slopes)
+    blows_up = steepness > BLOWS_UP * np.abs(small.slopes)
     follows_ratios = np.abs(smaller.slopes - reversed_.slopes) > _DIFFERS * steepness
     singular = (blows_up | follows_ratios) & (steepness > _FLAT)
     if len(face) == 1:

@@ -130,15 +130,15 @@ class Flow(Dynamics):
         return diagnosis._replace(reason=np.where(on_its_way, Reason.NONE, diagnosis.reason))
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
-        now = self.thawed(before, now)
+        now = self.thawed(point, before, now)
         return now._replace(u=stalls.waited_out(self.chart, self.thetas[point], before.u, now.u))
 
-    def thawed(self, before: Position, now: Position) -> Position:
+    def thawed(self, point: Integers, before: Position, now: Position) -> Position:
         """The part of `leap` that holds under forcing too."""
         if not self.system.singular_faces:
             return now
         step_size = np.where(vanishing.is_frozen(self.chart, now.u), 0.0, now.memory.step_size)
-        u = vanishing.thawed(self.chart, before.u, now.u)
+        u = vanishing.thawed(self.chart, self.thetas[point], before.u, now.u, now.phase)
         return now._replace(u=u, memory=now.memory._replace(step_size=step_size))
 
     # What the finders of cycles and chaos ask.

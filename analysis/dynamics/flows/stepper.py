@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, LogError, Origin
+from basinscope.analysis.dynamics.flows.vanishing import has_halted
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.legs import Position
 from basinscope.analysis.integration.steppers import Plane, Step, Tolerance
@@ -114,6 +115,8 @@ class FlowStepper:
     ) -> Step:
         """`step`, with a duration that a wrapper may have shortened."""
         chart = self.chart
+        if chart.system.singular_faces:
+            active &= ~has_halted(chart, motion.u)
         origin = Origin(t=motion.phase, u=motion.u, rate=motion.rate, theta=constants.theta, logged=chart.logged)
         trial = self.solver.attempt(origin, duration, self.solver.allowed_error(motion.u, tolerance, chart.logged))
         error, u = self.solver.judge(motion.u, trial, tolerance, chart.logged)

@@ -2,11 +2,13 @@
 
 It has come within 1e-45 box sides of the face, with every population followed to a relative accuracy all the way.
 
-A single population then reaches zero in a finite time that is too short to tell from none, and is set to zero.
+An orbit *halts* when a single population freezes, so that the end of the round shows what took it there. If its loss
+per head is blowing up, it reaches zero in a finite time that is too short to tell from none, and is set to zero. If
+the loss is an ordinary one, it is *sunk* to a depth that marks it, and the other states go on without it for a round.
 
-Several that make a 0/0 only decay exponentially, and might come back. But their per-capita rates depend on their ratios
-and no longer on their size. So they are *lifted*, all by one factor, while the other states have gone on without them.
-They are set to zero only if the next round shows that they will fall for ever:
+A sunk population only decays exponentially, and might come back. So do several that make a 0/0. But their per-capita
+rates depend on their ratios and no longer on their size. So they are *lifted*, all by one factor, once the other states
+have gone on without them. They are set to zero only if the next round shows that they will fall for ever:
 
 1. They fell all the way again.
 2. Their ratios stayed as they were, but for any population that was negligible beside the others and became more so.
@@ -16,13 +18,19 @@ Otherwise they are lifted again whenever they freeze. So an orbit that does come
 wrong time, and a cycle that dips so far stays unresolved.
 """
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from basinscope.analysis.arrays import Mask, StateMasks, States
+from basinscope.analysis.arrays import Mask, Numbers, StateMasks, States, Thetas
 from basinscope.analysis.integration.chart import Chart
-from basinscope.analysis.structure.singular import FROZEN, NEGLIGIBLE_BESIDE_A_FACE
+from basinscope.analysis.integration.field import rates_at
+from basinscope.analysis.integration.traced import Flag, Vector
+from basinscope.analysis.structure.singular import BLOWS_UP, FROZEN, NEGLIGIBLE_BESIDE_A_FACE
 from basinscope.models.system import Face
+
+_SUNK = 1e-50  # box sides
+_ON_THE_WAY = (1e10 * FROZEN, 2 * FROZEN)  # two sizes at which a loss per head is compared
 
 # Natural logarithms of sizes in box sides, and of their ratios.
 _FROZEN = np.log(FROZEN)
@@ -36,6 +44,18 @@ _UNFOLLOWED = np.log(NEGLIGIBLE_BESIDE_A_FACE)  # a fed population below this ha
 _TRACE = np.log(1e-10)
 _FALLS = 1e-3  # in a round. Under a weak Allee effect a trace comes back too slowly to be seen rising
 _NEAR = np.log(1e-4)  # below which a fall looks like rest
+
+
+def has_halted(chart: Chart, u: Vector) -> Flag:
+    """Traced: whether a single population of one orbit is frozen, and not yet judged."""
+    width = chart.system.width
+    absent = chart.encode(0 * width)
+    frozen = chart.encode(FROZEN * width)
+    sunk = chart.encode(_SUNK * width)
+    halted = jnp.array(False)
+    for i in _singles(chart):
+        halted |= (u[i] > absent[i]) & (u[i] < frozen[i]) & (u[i] != sunk[i])
+    return halted
 
 
 def is_frozen(chart: Chart, u: States) -> Mask:
@@ -56,23 +76,49 @@ def is_falling(chart: Chart, before: States, now: States) -> Mask:
     return falling
 
 
-def thawed(chart: Chart, before: States, now: States) -> States:
-    """The coordinates of orbits that a round took from `before` to `now`, with frozen populations lifted or gone."""
+def thawed(chart: Chart, thetas: Thetas, before: States, now: States, phase: Numbers) -> States:
+    """The coordinates after a round from `before` to `now`, with frozen populations sunk, lifted or gone."""
+    width = chart.system.width
     earlier_sizes = _log_sizes(chart, before)
     sizes = _log_sizes(chart, now)
-    # Faces that share a population freeze each other's members, so all of an orbit's are lifted and judged as one.
-    members = np.zeros(now.shape, bool)
-    gone = np.zeros(now.shape, bool)
+    alone = np.zeros(now.shape, bool)
+    together = np.zeros(now.shape, bool)
     for face in chart.system.singular_faces:
-        frozen = gone if len(face) == 1 else members
+        frozen = alone if len(face) == 1 else together
         frozen[np.ix_(_frozen_beside(face, sizes), np.array(face))] = True
+    halted = alone & (now != chart.encode(_SUNK * width))
+    gone = _dying(chart, thetas, now, phase, halted) | (alone & together)
+
+    # Faces that share a population freeze each other's members, so all of an orbit's are lifted and judged as one.
+    members = together | (alone & ~gone)
     gone |= members & _fall_for_ever(chart, members, earlier_sizes, sizes)[:, None]
 
     is_slow = _largest(earlier_sizes, members) < _LIFTED - _ROUNDING
+    is_slow &= ~(alone & ~halted).any(axis=1, keepdims=True)  # one that was sunk has had no chance to fall
     lift = np.where(is_slow, _LIFTED_IF_SLOW, _LIFTED) - _largest(sizes, members)
     lift = np.where(members, lift, 0.0)
     lifted = np.where(chart.logged, now + lift, now * np.exp(lift))
-    return np.where(gone, chart.encode(np.zeros(chart.system.n)), lifted)
+    return np.select([gone, halted], [chart.encode(0 * width), chart.encode(_SUNK * width)], lifted)
+
+
+def _singles(chart: Chart) -> list[int]:
+    """The populations that are a singular face by themselves."""
+    return [face[0] for face in chart.system.singular_faces if len(face) == 1]
+
+
+def _dying(chart: Chart, thetas: Thetas, u: States, phase: Numbers, halted: StateMasks) -> StateMasks:
+    """Of the `halted` populations, those whose loss per head was growing as they shrank."""
+    row, population = np.nonzero(halted)
+    each = np.arange(len(row))
+    losses = []
+    for share in _ON_THE_WAY:
+        y = chart.decode(u[row])
+        y[each, population] = share * chart.system.width[population]
+        losses.append(-rates_at(chart.system, thetas[row], y, phase[row])[each, population] / share)
+    earlier, later = losses
+    dying = np.zeros(halted.shape, bool)
+    dying[row, population] = later > BLOWS_UP * np.maximum(earlier, 0)
+    return dying
 
 
 def _largest(sizes: States, members: StateMasks) -> Float[np.ndarray, "rows 1"]:

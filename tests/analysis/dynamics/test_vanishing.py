@@ -37,6 +37,17 @@ def test_a_herd_dies_in_finite_time_from_just_the_starts_that_scipy_finds():
     np.testing.assert_allclose(ds.lyapunov_spectrum.values[0, 0], [-0.49, np.nan])
 
 
+@pytest.mark.parametrize(("final_growth", "survives"), [(1.0, True), (-0.5, False)])
+def test_a_herd_that_crashes_without_its_predator_dies_only_if_it_stays_down(final_growth, survives):
+    # A poison that decays takes x down by over 150 e-folds. The predator is absent, so x never reaches zero.
+    def field(x, y, poison):
+        return [x * (final_growth - x - 20 * poison) - jnp.sqrt(x) * y, y * (jnp.sqrt(x) - 2), -0.1 * poison]
+
+    model = model_of(field, {"x": (0, 1), "y": (0, 1), "poison": (0, 1)}, populations=["x", "y"])
+    ds = bs.sweep(model, initial=np.array([[0.5, 0, 1]]))
+    assert ends(ds, "survives")[0].tolist() == [survives, False, True]
+
+
 def test_simulate_takes_a_population_to_zero_in_finite_time_and_goes_on():
     # The root of x falls at the rate 1/2, and y decays throughout.
     model = model_of(lambda x, y: [-jnp.sqrt(x), -y], {"x": (0, 1), "y": (0, 1)}, populations=["x", "y"])
