@@ -26,7 +26,9 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.dynamics.choice import dynamics_of, lanes_of
 from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration.devices import Devices
 from basinscope.analysis.integration.oversight import Oversight
+from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.reduction.base import Columns
 from basinscope.analysis.reduction.parts import Part, parts_of
 from basinscope.models.errors import InputError
@@ -82,19 +84,24 @@ class Engine:
         oversight: Oversight | None = None,
         *,
         refereed: bool = False,
+        scale: Scale | None = None,
     ) -> None:
-        """`refereed` has every label checked, as only a small sweep can afford."""
+        """`refereed` has every label checked, as only a small sweep can afford.
+
+        `scale` is that of the sweep which the calls are pieces of. Without it, each call's points are all there are.
+        """
         self.system = system_of(model)
         self._parameter_names = tuple(model.params)
         self.settings = settings
         self.refereed = refereed
-        self.device = device or jax.local_devices()[0]
+        self.scale = scale
+        self.devices = Devices.of(device or jax.local_devices()[0])
         self.oversight = oversight or Oversight()
 
     @property
     def lanes(self) -> int:
         """The most orbits that are stepped at once."""
-        return lanes_of(self.system, solver=self.settings.solver, device=self.device)
+        return lanes_of(self.system, solver=self.settings.solver, devices=self.devices)
 
     def survey(self, thetas: Thetas, point: Integers, starts: States) -> Attractors:
         """The stable equilibria, and the attractors that these starts reach."""
@@ -189,13 +196,18 @@ class Engine:
 
     @contextlib.contextmanager
     def _computing(self) -> Iterator[None]:
-        """On its device. Probing a field's structure meets NaN and infinity, as the search does."""
-        with np.errstate(all="ignore"), jax.default_device(self.device):
+        """On the host. Probing a field's structure meets NaN and infinity, as the search does."""
+        with np.errstate(all="ignore"), jax.default_device(self.devices.host):
             yield
 
     def _batches(self, part: Part) -> Iterator[_PointBatch]:
         choices = dynamics_of(
-            part.system, part.thetas, solver=self.settings.solver, device=self.device, oversight=self.oversight
+            part.system,
+            part.thetas,
+            solver=self.settings.solver,
+            devices=self.devices,
+            scale=self.scale,
+            oversight=self.oversight,
         )
         for chosen in choices:
             yield _PointBatch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)

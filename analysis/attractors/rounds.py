@@ -4,7 +4,7 @@
 
 1. Follow every orbit that has no label yet, with the traps of its point.
 2. Retire those that a trap took, that escaped, that the dynamics says cannot go on, or whose point has
-   spent its account of work.
+   spent its account of work. Decide which of the others to `hurry`.
 3. Examine a few of the others. A new attractor's trap joins the register, and takes orbits from the next round on. A
    family has no trap, so wherever one is known, every orbit is examined.
 4. Once orbits are mature, give up on those that will never get a label, and move stiff ones to steps that suit them.
@@ -23,11 +23,13 @@ from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, States
 from basinscope.analysis.attractors.agenda import FIRST_LOOK, Agenda
 from basinscope.analysis.attractors.escape import EscapeWatch
 from basinscope.analysis.attractors.examination import examine, free_orbits
+from basinscope.analysis.attractors.hurry import Hurry
 from basinscope.analysis.attractors.kinds.interface import MATURE
 from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.timetable import Round, round_of_grace, timetable
 from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.dynamics.interface import Diagnosis
 from basinscope.analysis.integration.legs import ESCAPED, RUNNING, Leg, LegEnd, Position
 from basinscope.analysis.rows import concatenate, take
 
@@ -82,6 +84,7 @@ class Rounds:
         self.rtol = np.broadcast_to(settings.rtol * accuracy, count)
         self.agenda = Agenda(self.dynamics.points, settings.max_steps)
         self.escapes = EscapeWatch(self.dynamics, count)
+        self.hurry = Hurry(self.dynamics, count)
 
         self.label = np.full(count, int(Code.UNRESOLVED))
         self.reason = np.zeros(count, np.int8)
@@ -155,6 +158,7 @@ class Rounds:
             end = take(end, ~escaping)
 
         self.pending = before._replace(position=end.position, peak=end.peak)
+        self.hurry.take_in(round_.age, before.start, before.point, end)
         self.agenda.take_in(round_, began=began, remaining=self._per_point(before.point))
         return _Survivors(before=before, end=end) if len(before.start) else None
 
@@ -164,14 +168,14 @@ class Rounds:
         loosest = self._loosest_rtol(round_.age)
         ends = []
         order = []
-        for dynamics, rows in self.dynamics.by_stiffness(self.pending.stiff):
+        for dynamics, rows in self.dynamics.by_stiffness(self._takes_stiff_steps()):
             orbits = self.pending if len(rows) == len(self.pending.start) else take(self.pending, rows)
             legs = Leg(
                 point=orbits.point,
                 start=orbits.position,
                 rtol=np.minimum(self.rtol[orbits.start], loosest[orbits.point]),
                 atol_share=self.settings.atol / self.settings.rtol,
-                budget=round_.steps / dynamics.step_cost,
+                budget=round_.steps / dynamics.following_cost,
                 traps=take(table.ranges, orbits.point),
                 pauses=round_.pauses,
             )
@@ -213,6 +217,7 @@ class Rounds:
         if round_.age >= MATURE:
             steps_left = (self.settings.max_steps - round_.age) / self._step_costs()
             diagnosis = self.dynamics.diagnose(self.pending.point, survivors.before.position, survivors.end, steps_left)
+            diagnosis = self._as_if_unhurried(round_, diagnosis)
             reason = self._why_give_up(round_, survivors, due, diagnosis.reason)
             given_up = goes_on & (reason != Reason.NONE)
             self.reason[self.pending.start[given_up]] = reason[given_up]
@@ -220,6 +225,14 @@ class Rounds:
             self._note_stiffness(round_, diagnosis.stiffness)
         self._leap(survivors)
         self.pending = take(self.pending, goes_on)
+
+    def _as_if_unhurried(self, round_: Round, diagnosis: Diagnosis) -> Diagnosis:
+        """Long implicit steps can hold an orbit on an unstable spiral. So ordinary ones must show that it is stuck."""
+        start = self.pending.start
+        gain = np.where(self.pending.stiff, 1.0, self.hurry.gain[start])
+        in_doubt = (gain != 1) & (diagnosis.reason != Reason.NONE)
+        self.hurry.stop(start[in_doubt], round_.age)
+        return Diagnosis(reason=np.where(in_doubt, Reason.NONE, diagnosis.reason), stiffness=gain * diagnosis.stiffness)
 
     def _examine(self, round_: Round, survivors: _Survivors, due: Mask) -> None:
         """Examine a few orbits of each point that is due, and all where there is a family."""
@@ -256,6 +269,8 @@ class Rounds:
                     age=round_.age,
                     thorough=thorough[pending.point[part]],
                 )
+                if not dynamics.stiff:
+                    orbits = orbits._replace(pace=orbits.pace / self.hurry.gain[pending.start[part[usable]]])
                 result = examine(dynamics, self.register, orbits)
                 is_member = result.family >= 0
                 self.label[pending.start[part[usable][is_member]]] = result.family[is_member]
@@ -305,7 +320,11 @@ class Rounds:
 
     def _step_costs(self) -> Integers:
         """Of each pending orbit."""
-        return np.where(self.pending.stiff, self.dynamics.for_stiff_orbits.step_cost, self.dynamics.step_cost)
+        costly = self.dynamics.for_stiff_orbits
+        return np.where(self._takes_stiff_steps(), costly.following_cost, self.dynamics.following_cost)
+
+    def _takes_stiff_steps(self) -> Mask:
+        return self.pending.stiff | self.hurry.hurried[self.pending.start]
 
     def _per_point(self, point: Integers) -> Integers:
         return np.bincount(point, minlength=self.dynamics.points)

@@ -32,7 +32,7 @@ from basinscope.analysis.rows import rank_in_group, take
 
 _SCOUT_EVERY = 32  # starts
 _SCOUT_STEPS = 512  # long enough to show a strong cycle
-# The standard error sought in an exponent, as a share of it. Its cost is shared by the points of a batch, so it grows
+# The standard error sought in an exponent, as a share of it. Its cost is shared by the points of a sweep, so it grows
 # from the first value, for one point, to the second, which is still far below what the evidence for chaos needs.
 _FINEST = 0.0075
 _COARSEST = 0.04
@@ -100,7 +100,7 @@ def label(
     starts = take(starts, feasible)
 
     dynamics.account.allowed = _allowance(settings, starts=np.bincount(starts.point, minlength=dynamics.points))
-    precision = _precision(settings, dynamics.points)
+    precision = _precision(settings, dynamics.runner.scale.points)
     if known is None:
         register = Register(dynamics, _listed_directly(dynamics), precision=precision)
         is_scout = rank_in_group(starts.point) % _SCOUT_EVERY == _SCOUT_EVERY // 2

@@ -1,10 +1,11 @@
 """A graph of operations on scalars, each made once and simplified as it is made.
 
 Asking twice for the same operation on the same nodes gives the same node. Arithmetic on constant indices, choices with
-a constant condition and factors of 1 are done at once, and a matrix product leaves out its constant zeros. A division
-is cancelled where it can be, and otherwise becomes a product with a reciprocal that equal denominators share.
+a constant condition, factors of 1 and constant zeros are dealt with at once. A division is cancelled where it can be,
+and otherwise becomes a product with a reciprocal that equal denominators share.
 
-So a result may differ by rounding from that of the operations as written, and may be a number where that is 0 / 0.
+So a result may differ by rounding from that of the operations as written, and may be a number where that is 0 / 0, or
+0 times infinity.
 """
 
 import functools
@@ -119,6 +120,14 @@ class Graph:
             for factor, other in (args, args[::-1]):
                 if other.value == 1:
                     return factor
+                if other.value == 0:
+                    return other
+        if name == "add":
+            for term, other in (args, args[::-1]):
+                if other.value == 0:
+                    return term
+        if name in ("sub", "neg") and args[-1].value == 0:
+            return args[0]
         return None
 
     def _divided(self, numerator: Node, denominator: Node) -> Node:

@@ -1,4 +1,4 @@
-"""Rewrite one lane's computation on small arrays as a computation on scalars, for many lanes at once on the CPU.
+"""Rewrite one lane's computation on small arrays as a computation on scalars, for many lanes at once.
 
 Each scalar becomes a plain vector over lanes, which XLA turns into SIMD code; with a short state axis it interleaves
 states and lanes, and runs ten times slower. The results differ from those of `vmap` only by rounding.
@@ -13,6 +13,7 @@ A `while` that all lanes leave together becomes one loop over entries, whose bod
 operation that cannot be taken apart runs under `vmap`, on arrays that are put together for it. That is right, but slow.
 """
 
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -43,9 +44,14 @@ LaneShape = tuple[int, ...]  # of an entry: (lanes,), or () if all lanes share i
 
 Item = TypeVar("Item")
 
+_storing = contextvars.ContextVar("storing", default=True)  # the rewriting of a loop's body must know it too
 
-def scalarised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(lane, *tables)` entry by entry. The lanes lie along the last axis of `lane` and of the result."""
+
+def scalarised(function: Callable[..., Any], *, storing: bool = True) -> Callable[..., Any]:
+    """`function(lane, *tables)` entry by entry. The lanes lie along the last axis of `lane` and of the result.
+
+    `storing` suits a CPU. On a GPU, each stored value would cost a launch.
+    """
 
     def rewritten(lanes: Any, *tables: Any) -> Any:
         one_lane = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[:-1], array.dtype), lanes)
@@ -58,7 +64,12 @@ def scalarised(function: Callable[..., Any]) -> Callable[..., Any]:
             inputs.append(table if table.size > _LARGEST else _split(table))
 
         forms = jax.tree.leaves(result_shapes)
-        results = [_assembled(result, form.dtype, lane_shape) for result, form in zip(_run(trace, inputs), forms)]
+        token = _storing.set(storing)
+        try:
+            entries = _run(trace, inputs)
+        finally:
+            _storing.reset(token)
+        results = [_assembled(result, form.dtype, lane_shape) for result, form in zip(entries, forms)]
         return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
     return rewritten
@@ -142,7 +153,7 @@ def _run(trace: Trace, inputs: Sequence[Operand]) -> list[Entries]:
         if node.name in _NEVER_BROADCAST:
             args = _broadcast(args)
         value = node.function(*args)
-        values[node] = elementary.stored(value) if node in plan.stored else value
+        values[node] = elementary.stored(value) if node in plan.stored and _storing.get() else value
     return [each(value_of, result) for result in results]
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from basinscope.analysis.arrays import Indices, Thetas
@@ -10,9 +9,12 @@ from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.solvers import IMPLICIT
 from basinscope.analysis.dynamics.forced import ForcedFlow
 from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration import on_cpu, on_gpu
+from basinscope.analysis.integration.devices import Devices
 from basinscope.analysis.integration.oversight import Oversight
 from basinscope.analysis.integration.runner import Runner
-from basinscope.analysis.integration.widths import capacity_for
+from basinscope.analysis.integration.scale import Scale
+from basinscope.analysis.integration.steppers import COSTLY
 from basinscope.analysis.rows import take
 from basinscope.analysis.structure.forcing import forcing_of
 from basinscope.analysis.structure.singular import singular_faces
@@ -27,7 +29,13 @@ class Chosen(NamedTuple):
 
 
 def dynamics_of(
-    system: System, thetas: Thetas, *, solver: str, device: jax.Device, oversight: Oversight | None = None
+    system: System,
+    thetas: Thetas,
+    *,
+    solver: str,
+    devices: Devices,
+    scale: Scale | None = None,
+    oversight: Oversight | None = None,
 ) -> list[Chosen]:
     """Every point stands in one entry. A forced model is a plain flow wherever its forcing vanishes."""
     forcing = forcing_of(system, thetas)
@@ -36,7 +44,7 @@ def dynamics_of(
         forced = np.isfinite(forcing.periods[alike])
         for strobed in np.unique(forced).tolist():
             points = alike[forced == strobed]
-            runner = Runner(device, points=len(points), oversight=oversight)
+            runner = Runner(devices, points=len(points), scale=scale, oversight=oversight)
             long_steps = strobed and not forcing.stops.size
             flow = Flow(system, thetas[points], runner, solver=solver, long_steps=long_steps, singular_faces=faces)
             dynamics = ForcedFlow(flow, take(forcing, points)) if strobed else flow
@@ -44,6 +52,8 @@ def dynamics_of(
     return chosen
 
 
-def lanes_of(system: System, *, solver: str, device: jax.Device) -> int:
+def lanes_of(system: System, *, solver: str, devices: Devices) -> int:
     """`Dynamics.lanes`, without the work of making one."""
-    return capacity_for(system.n, device.platform, implicit=solver in IMPLICIT).lanes
+    if devices.gpu is not None:
+        return on_gpu.most_lanes(system.n)
+    return on_cpu.most_lanes(COSTLY if solver in IMPLICIT else 1)

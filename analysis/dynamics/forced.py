@@ -59,8 +59,8 @@ class _Wrapper:
         return self.flow.chart
 
     @property
-    def platform(self) -> str:
-        return self.flow.platform
+    def cost(self) -> int:
+        return self.flow.cost
 
     @property
     def implicit(self) -> bool:
@@ -198,6 +198,9 @@ class ForcedFlow(Dynamics):
 
     def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
         return self.flow.diagnose(point, before, end, steps_left)
+
+    def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
+        return self.flow.stiffness(point, end)
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
         return self.flow.thawed(point, before, now)

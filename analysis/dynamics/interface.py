@@ -23,10 +23,9 @@ from basinscope.analysis.integration.account import Account
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.legs import STRIDE, STUCK, Leg, LegEnd, Position, TangentEnd, TangentLeg
-from basinscope.analysis.integration.runner import Runner, step_cost
+from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.steppers import Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.traps import PackedTraps, trap_width
-from basinscope.analysis.integration.widths import capacity
 from basinscope.models.system import System
 
 
@@ -143,24 +142,33 @@ class Dynamics(ABC):
     @property
     def lanes(self) -> int:
         """The most orbits that are stepped at once."""
-        return capacity(self.stepper).lanes
+        return self.runner.lanes(self.stepper)
 
     # Stiffness.
 
     @property
     def stiff(self) -> bool:
         """Whether its steps are the long and costly ones that stiff orbits need."""
-        return self.stepper.implicit
+        return self.tangent_stepper.implicit
 
     @property
     def step_cost(self) -> int:
-        """How many ordinary steps one of its own counts as."""
-        return step_cost(self.stepper)
+        """How many ordinary steps one of its own counts as, where an orbit is examined."""
+        return self.tangent_stepper.cost
+
+    @property
+    def following_cost(self) -> int:
+        """And where it is only followed, with no tangents."""
+        return self.stepper.cost
 
     @property
     def for_stiff_orbits(self) -> "Dynamics":
         """The same motion, with the same positions, in steps that suit stiff orbits. Itself, if there are no others."""
         return self
+
+    def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
+        """`Diagnosis.stiffness` alone, which costs far less."""
+        return np.zeros(len(point))
 
     def by_stiffness(self, stiff: Mask) -> Iterator[tuple["Dynamics", Indices]]:
         """The rows that are not `stiff` and those that are, each with the dynamics to follow them by."""

@@ -1,7 +1,8 @@
 """How a function of one lane is mapped over all the lanes.
 
-`vmap` does that anywhere. But on a CPU, XLA would then dispatch each small array operation alone. So a small model is
-rewritten in scalars (`compilation.scalars`), and XLA is asked to make one kernel of it all.
+`vmap` does that anywhere. But XLA would then dispatch each small array operation alone. So a small model is rewritten
+in scalars (`compilation.scalars`). For a GPU, XLA fuses those by itself. For a CPU, it is asked to make one kernel of
+them all.
 
 XLA aborts on such a kernel if it finds an argument unused. So the lanes go in as one matrix, and the function must read
 every table that it is given. Nor can the kernel hold a large reduction or matrix product.
@@ -35,7 +36,7 @@ def each_lane(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def across_lanes(stepper: Compilable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def across_lanes(stepper: Compilable, function: Callable[..., PyTree], *, gpu: bool = False) -> Callable[..., PyTree]:
     """`function(lane, *tables)` for every lane, as fast as the device allows. All lanes share the tables."""
 
     def as_one_kernel(lanes: PyTree, *tables: Array) -> PyTree:
@@ -47,7 +48,7 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree]) -> Callab
     def run(lanes: PyTree, *tables: Array) -> PyTree:
         try:
             if in_scalars(stepper):
-                return as_one_kernel(lanes, *tables)
+                return scalarised(function, storing=False)(lanes, *tables) if gpu else as_one_kernel(lanes, *tables)
         except Exception:  # the rewriting is only a shortcut; a fault of the function's own comes up again below
             _log.debug("The field is compiled as it was written, since rewriting it in scalars failed.", exc_info=True)
         return each_lane(lambda lane: function(lane, *tables))(lanes)
@@ -56,7 +57,7 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree]) -> Callab
 
 
 def in_scalars(stepper: Compilable) -> bool:
-    return stepper.platform == "cpu" and not stepper.implicit and _is_small(stepper.chart.system)
+    return not stepper.implicit and _is_small(stepper.chart.system)
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,8 +15,9 @@ its capture, and never makes a wrong one. The extremes are those of the visits, 
 Towards the end of a queue, a few long legs keep all lanes running. The loop may then stop early and leave these
 *stragglers* unfinished, for `runner` to hand to a narrower loop.
 
-Every shape is fixed, so a model compiles once for each width. The loop calls no Python. On a GPU, though, XLA has the
-host read the condition of each loop whose length it does not know, and that includes the loop over a stride's steps.
+Every shape is fixed, so a model compiles once for each width. The loop calls no Python. On a GPU, XLA has the host read
+the condition of each loop whose length it does not know. So there the stride and the number of traps are fixed too,
+and the host reads once in a stride.
 """
 
 import functools
@@ -31,7 +32,7 @@ from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes
 from basinscope.analysis.integration.layout import Layout
-from basinscope.analysis.integration.legs import ESCAPED, RUNNING, STUCK, Leg, LegEnd, Position
+from basinscope.analysis.integration.legs import ESCAPED, RUNNING, STRIDE, STUCK, Leg, LegEnd, Position
 from basinscope.analysis.integration.steppers import Constants, Motion, Plane, Stepper, Tolerance
 from basinscope.analysis.integration.traced import Counter, Data, Flag, Scalar, Vector, choose, repeat, total
 from basinscope.analysis.integration.traps import Trap
@@ -142,7 +143,7 @@ class _Stepping(NamedTuple):
 
 
 def _stride_and_visit(
-    stepper: Stepper, lane: _Lane, queue: Queue, traps: TrapTable, most_traps: Counter, stride: Counter
+    stepper: Stepper, lane: _Lane, queue: Queue, traps: TrapTable, most_traps: Counter | int, stride: Counter | int
 ) -> _Visit:
     """Steps 1 to 3 of the loop."""
     chart = stepper.chart
@@ -193,7 +194,7 @@ def _stride_and_visit(
     )
 
 
-def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Counter) -> _Stepping:
+def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Counter | int) -> _Stepping:
     leg = job.leg
     tolerance = Tolerance(rtol=leg.rtol, atol=leg.atol_share * leg.rtol)
 
@@ -267,9 +268,18 @@ class _Loop(NamedTuple):
 
 
 @functools.lru_cache(maxsize=128)
-def hot_loop(stepper: Stepper, width: int) -> Kernel:
-    """The compiled function from (queue, traps, packed `Orders`) to (a packed `LegEnd` for each leg, the strides)."""
-    stride_and_visit = across_lanes(stepper, functools.partial(_stride_and_visit, stepper))
+def hot_loop(stepper: Stepper, width: int, gpu_traps: int | None = None) -> Kernel:
+    """The compiled function from (queue, traps, packed `Orders`) to (a packed `LegEnd` for each leg, the strides).
+
+    With `gpu_traps` it is for a GPU. It then tests so many traps, in strides of the usual length, whatever its orders.
+    """
+
+    def stride_and_visit(lanes: _Lane, queue: Queue, traps: TrapTable, orders: Orders) -> _Visit:
+        one_lane = functools.partial(_stride_and_visit, stepper)
+        if gpu_traps is None:
+            return across_lanes(stepper, one_lane)(lanes, queue, traps, orders.most_traps, orders.stride)
+        fixed = functools.partial(one_lane, most_traps=gpu_traps, stride=STRIDE)
+        return across_lanes(stepper, fixed, gpu=True)(lanes, queue, traps)
 
     def run(queue: Queue, traps: TrapTable, packed: Int[Array, " 4"]) -> tuple[Array, Counter]:
         orders = Orders.unpack(packed)
@@ -277,7 +287,7 @@ def hot_loop(stepper: Stepper, width: int) -> Kernel:
 
         def advance(loop: _Loop) -> _Loop:
             row = loop.lanes.row
-            visit = stride_and_visit(loop.lanes, queue, traps, orders.most_traps, orders.stride)
+            visit = stride_and_visit(loop.lanes, queue, traps, orders)
             sparse_strides = loop.sparse_strides + (orders.legs - loop.finished <= orders.stragglers)
             has_leg: Bool[Array, " lanes"] = row < orders.legs
             done = (visit.is_done | (sparse_strides == SPARSE_STRIDES)) & has_leg

@@ -1,43 +1,30 @@
-"""The host's handle on the compiled loops: it cuts any number of legs into their fixed shapes, and counts the steps."""
+"""The host's handle on the compiled loops: it cuts legs into calls, picks their site, and counts the steps."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from basinscope.analysis.arrays import Integers, Matrix, Numbers, Samples
-from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.arrays import Integers, Numbers, Samples
 from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.account import Account, Price
-from basinscope.analysis.integration.lanes import Job, Orders, end_layout, hot_loop, job_layout
+from basinscope.analysis.integration.devices import Devices
+from basinscope.analysis.integration.lanes import Job, Orders, end_layout, job_layout
 from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd, TangentEnd, TangentLeg
+from basinscope.analysis.integration.on_cpu import Cpu, least_lanes, least_tangent_lanes
+from basinscope.analysis.integration.on_gpu import Gpu
 from basinscope.analysis.integration.oversight import Oversight
+from basinscope.analysis.integration.scale import Scale
+from basinscope.analysis.integration.sites import Capacity, HotCall, Site
 from basinscope.analysis.integration.steppers import Compilable, Constants, Stepper, TangentStepper
-from basinscope.analysis.integration.tangent_loop import tangent_loop
 from basinscope.analysis.integration.traps import PackedTraps
-from basinscope.analysis.integration.widths import (
-    LEAN,
-    NARROW,
-    capacity,
-    hot_width,
-    least_lanes,
-    least_tangent_lanes,
-    tangent_width,
-    trap_rows,
-)
-from basinscope.analysis.rows import aligned_zeros, concatenate, padded, put, take
+from basinscope.analysis.rows import concatenate, put, take
 
-_IMPLICIT_COST = 16  # explicit steps
 _TANGENT_COST = 2  # plain steps, for the orbit and for each vector
 _PLAIN_STATES = 4  # beyond so many, a step is charged in proportion to them
 _STEPS_PER_CALL = 2**18  # of one lane: keeps each call short, so that a run can be stopped
-# A queue is split into so many calls, for an idle core to share, if each of them still refills its lanes so often.
-_SHARES = 2
-_REFILLS = 6
+_REFILLS = 6  # of its lanes, that each share of a queue must still have
 
 
 @dataclass
@@ -48,21 +35,9 @@ class StepCount:
     executed: int = 0  # by the lanes, idle ones included
 
 
-class _Call(NamedTuple):
-    """What one call of the hot loop gave."""
-
-    ends: Matrix
-    executed: int
-
-
-def step_cost(stepper: Compilable) -> int:
-    """How many explicit steps one of this stepper's counts as."""
-    return _IMPLICIT_COST if stepper.implicit else 1
-
-
 def _price(stepper: Compilable) -> Price:
     size = max(stepper.chart.system.n / _PLAIN_STATES, 1)
-    return Price(step=step_cost(stepper) * size, lanes=least_lanes(stepper))
+    return Price(step=stepper.cost * size, lanes=least_lanes(stepper))
 
 
 def _tangent_price(stepper: Compilable, vectors: int) -> Price:
@@ -71,14 +46,23 @@ def _tangent_price(stepper: Compilable, vectors: int) -> Price:
 
 
 class Runner:
-    """Runs the loops on one device, for one batch of parameter points. All steppers of the batch share it."""
+    """Runs the loops for one batch of parameter points. All steppers of the batch share it."""
 
-    def __init__(self, device: jax.Device, *, points: int, oversight: Oversight | None = None) -> None:
-        self.device = device
+    def __init__(
+        self, devices: Devices, *, points: int, scale: Scale | None = None, oversight: Oversight | None = None
+    ) -> None:
+        """Without a `scale`, the batch is all that there is."""
         self.points = points
+        self.scale = scale or Scale(points=points)
         self.oversight = oversight or Oversight()
         self.account = Account(points)
         self.steps = StepCount()
+        self._cpu = Cpu(devices.host, self.scale)
+        self._gpu = None if devices.gpu is None else Gpu(devices.gpu)
+
+    def lanes(self, stepper: Compilable) -> int:
+        """The most orbits that are stepped at once."""
+        return (self._gpu or self._cpu).capacity(stepper).lanes
 
     def follow(self, stepper: Stepper, constants: Constants, legs: Leg, traps: PackedTraps, stride: int) -> LegEnd:
         """Follow legs to their ends. They must come in the order of their first traps."""
@@ -99,18 +83,18 @@ class Runner:
         """
         count = len(legs.point)
         vectors = legs.basis.shape[2]
-        width = tangent_width(stepper, count, points=self.points, vectors=vectors)
-        loop = tangent_loop(stepper, width.fused)
+        site = self._site(stepper, count)
+        lanes = site.tangent_lanes(stepper, legs=count, vectors=vectors)
         price = _tangent_price(stepper, vectors)
         wanted = legs.budget
         legs = _with_full_columns(legs._replace(budget=np.minimum(wanted, self.account.affordable(legs.point, price))))
 
         def call(rows: Integers) -> tuple[TangentEnd, Samples]:
-            return self._call(loop, *_tangent_arguments(take(legs, rows), constants))
+            self.oversight.raise_if_stopped()
+            return site.carry_tangents(stepper, *_tangent_arguments(take(legs, rows), constants), lanes)
 
         order = np.argsort(legs.budget, kind="stable")  # legs of like length share a call
-        groups = [padded(order[first : first + width.lanes], width.lanes) for first in range(0, count, width.lanes)]
-        results = helping.each(call, groups)
+        results = helping.each(call, np.split(order, range(lanes, count, lanes)))
         as_given = np.argsort(order)
         end = take(concatenate([own for own, _ in results]), as_given)
         segment_ends = np.concatenate([own for _, own in results])[as_given]
@@ -119,45 +103,55 @@ class Runner:
         cut_short = (end.segments < legs.segments) & (end.steps < wanted)
         self.account.charge(legs.point, end.steps, price, cut_short=cut_short)
         self.steps.needed += int(end.steps.sum())
-        self.steps.executed += width.lanes * sum(int(own.steps.max()) for own, _ in results)
+        self.steps.executed += lanes * sum(int(own.steps.max()) for own, _ in results)
         return end, segment_ends
 
     def prepare_tangents(self, stepper: TangentStepper, constants: Constants) -> None:
-        """Begin to compile the tangent loop on a thread of its own, at the width for one leg of each point."""
+        """Begin to compile the CPU's tangent loop on a thread of its own, at the width for one leg of each point."""
         n = stepper.chart.system.n
-        width = tangent_width(stepper, self.points, points=self.points, vectors=n)
-        vectors = np.zeros((width.lanes, n))
+        lanes = self._cpu.tangent_lanes(stepper, legs=self.points, vectors=n)
+        vectors = np.zeros((lanes, n))
         blank = TangentLeg(
-            point=np.zeros(width.lanes, int),
+            point=np.zeros(lanes, int),
             u=vectors,
             logged=vectors > 0,
             unit=vectors,
-            basis=np.zeros((width.lanes, n, n)),
+            basis=np.zeros((lanes, n, n)),
             rtol=0.0,
             budget=0.0,
         )
-        tangent_loop(stepper, width.fused).prepare(*_tangent_arguments(_with_full_columns(blank), constants))
+        self._cpu.prepare_tangents(stepper, *_tangent_arguments(_with_full_columns(blank), constants))
+
+    def _site(self, stepper: Compilable, legs: int) -> Site:
+        if self._gpu is not None and legs >= self._gpu.least_legs(stepper):
+            return self._gpu
+        return self._cpu
 
     def _work_off(self, stepper: Stepper, jobs: Job, traps: PackedTraps, stride: int) -> LegEnd:
         count = len(jobs.leg.point)
+        site = self._site(stepper, count)
         queue = job_layout(stepper).pack(jobs, count)
-        jobs = job_layout(stepper).columns(queue)  # now with a row for each leg in every field
-        legs = jobs.leg
+        legs = job_layout(stepper).columns(queue).leg  # now with a row for each leg in every field
         first_trap = legs.traps.first.astype(int)
         traps_needed = np.maximum(legs.traps.count, legs.traps.sections).astype(int)
         last_trap = np.maximum.accumulate(first_trap + traps_needed)
 
         idle_steps = self.steps.executed - self.steps.needed  # read now, since the calls may end in any order
 
-        def call(part: slice) -> _Call:
+        def call(part: slice) -> HotCall:
+            self.oversight.raise_if_stopped()
+            legs.traps.first[part] -= first_trap[part.start]  # the call's table begins with its first leg's traps
             own_traps = traps[first_trap[part.start] : last_trap[part.stop - 1]]
-            return self._call_hot_loop(stepper, queue[part], own_traps, stride, idle_steps)
+            most_traps = legs.traps.count[part].max()
+            orders = Orders(legs=part.stop - part.start, most_traps=most_traps, stride=stride, stragglers=0)
+            return site.follow(stepper, queue[part], own_traps, orders, idle_steps)
 
-        parts = list(_parts(stepper, first_trap, last_trap, legs.budget))
+        parts = list(_parts(site.capacity(stepper), stepper.cost, first_trap, last_trap, legs.budget))
         table = end_layout(stepper).empty(count)
         for part, result in zip(parts, helping.each(call, parts)):
             table[part] = result.ends
             self.steps.executed += result.executed
+        legs.traps.first[:] = first_trap
         end = end_layout(stepper).columns(table)
         end = end._replace(outcome=np.where(end.captured, first_trap + end.outcome, end.outcome).astype(int))
         self.steps.needed += int(end.steps.sum())
@@ -166,45 +160,21 @@ class Runner:
         stragglers = np.flatnonzero((end.outcome == RUNNING) & (end.steps < legs.budget) & ~(end.elapsed > legs.until))
         if len(stragglers):
             so_far = take(end, stragglers)
-            rest = self._work_off(stepper, _remainder(take(jobs, stragglers), so_far), traps, stride)
+            unfinished = job_layout(stepper).columns(queue[stragglers])
+            rest = self._work_off(stepper, _remainder(unfinished, so_far), traps, stride)
             put(end, stragglers, _joined(so_far, rest))
         return end
 
-    def _call_hot_loop(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, stride: int, idle_steps: int) -> _Call:
-        """One call, for jobs that fit into it. `traps` begins with the first job's."""
-        count = len(jobs)
-        width = hot_width(stepper, count, points=self.points, idle_steps=idle_steps)
-        # An implicit loop has as few lanes as a lean one, but takes a full queue.
-        is_for_few_legs = width.lanes in (NARROW, LEAN) and not stepper.implicit
-        queue_length = NARROW if is_for_few_legs else capacity(stepper).legs
-        queue = aligned_zeros(queue_length, jobs.shape[1])
-        queue[:count] = jobs
-        queue[count : width.lanes] = jobs[0]  # idle lanes step too, and zeros could make an implicit solver labour
-        table = aligned_zeros(trap_rows(stepper, len(traps)), traps.shape[1])
-        table[: len(traps)] = traps
 
-        ranges = job_layout(stepper).columns(queue[:count]).leg.traps
-        ranges.first[:] -= ranges.first[0]
-        orders = Orders(legs=count, most_traps=ranges.count.max(), stride=stride, stragglers=width.stragglers)
-        ends, strides = self._call(hot_loop(stepper, width.lanes), queue, table, orders.pack())
-        return _Call(ends=ends[:count], executed=int(strides) * stride * width.lanes)
-
-    def _call(self, loop: Kernel, *arguments: PyTree) -> PyTree:
-        self.oversight.raise_if_stopped()
-        with jax.default_device(self.device):
-            return jax.tree.map(np.asarray, loop(*arguments))
-
-
-def _parts(stepper: Stepper, first_trap: Integers, last_trap: Integers, budget: Numbers) -> Iterator[slice]:
+def _parts(most: Capacity, cost: int, first_trap: Integers, last_trap: Integers, budget: Numbers) -> Iterator[slice]:
     """The ranges of legs that each make one call: they fit its queue, their traps fit its table, and it is short."""
     count = len(budget)
-    most = capacity(stepper)
     calls_to_fit = math.ceil(count / most.legs)
-    calls_to_share = min(count // (_REFILLS * most.lanes), _SHARES)
+    calls_to_share = min(count // (_REFILLS * most.lanes), most.shares)
     even_share = math.ceil(count / max(calls_to_fit, calls_to_share, 1))
     steps_so_far = np.cumsum(budget)
     # The square leaves room for implicit steps that cost far more than is usual, as those of a large model do.
-    steps_per_call = _STEPS_PER_CALL * most.lanes // step_cost(stepper) ** 2
+    steps_per_call = _STEPS_PER_CALL * most.lanes // cost**2
 
     start = 0
     while start < count:

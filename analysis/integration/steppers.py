@@ -14,6 +14,7 @@ from basinscope.analysis.integration.legs import Position, TangentEnd, TangentLe
 from basinscope.analysis.integration.traced import Flag, Scalar, Square, Vector
 
 NEGLIGIBLE = 1e-30  # the share of its box below which a stepper need not follow a fed population accurately
+COSTLY = 16  # explicit steps that one counts as, if it iterates or calls on LAPACK
 
 Constants: TypeAlias = PyTree
 Motion: TypeAlias = PyTree  # an orbit being stepped: its position, and whatever else one step hands to the next
@@ -51,12 +52,12 @@ class Compilable(Protocol):
     def chart(self) -> Chart: ...
 
     @property
-    def platform(self) -> str:
-        """The kind of device, as JAX names it."""
+    def implicit(self) -> bool:
+        """Whether a step iterates to solve its equations, which keeps it from being rewritten in scalars."""
 
     @property
-    def implicit(self) -> bool:
-        """Whether a step solves equations, which makes it costly and keeps it from being rewritten in scalars."""
+    def cost(self) -> int:
+        """How many explicit steps one of its own counts as."""
 
 
 class Stepper(Compilable, Protocol):

@@ -16,6 +16,7 @@ Lanes are not refilled, so a call lasts as long as its longest leg. On a long ch
 overflows, and only the logarithms mean anything. A direction that shrinks by over 1e16 in one step is lost in rounding.
 """
 
+import enum
 import functools
 from typing import NamedTuple
 
@@ -26,13 +27,21 @@ from jaxtyping import Array, Float, PyTree
 
 from basinscope.analysis.compilation.elementary import log
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.integration.compiling import across_lanes, each_lane
+from basinscope.analysis.integration.compiling import across_lanes, each_lane, in_scalars
 from basinscope.analysis.integration.legs import MOST_SEGMENTS, STRIDE, TangentEnd, TangentLeg
 from basinscope.analysis.integration.steppers import Constants, TangentLane, TangentStepper
 from basinscope.analysis.integration.traced import SHORT, Counter, Flag, Scalar, Square, Vector, choose, repeat, total
 from basinscope.analysis.linalg import NONZERO
 
 SegmentEnds = Float[Array, "lanes segments n"]
+
+
+class Fusion(enum.Enum):
+    """How much of the loop is one kernel."""
+
+    NONE = enum.auto()  # each half of a step is. That is quick to compile
+    STRIDE = enum.auto()  # a stride of steps is, on a CPU
+    GPU = enum.auto()  # a step is, as far as XLA can make it so, and the host reads only once in a stride
 
 
 # One lane.
@@ -46,15 +55,15 @@ class _Factors(NamedTuple):
     growth: Vector
 
 
-def _orthonormalised(factors: _Factors, passes: int) -> _Factors:
+def _orthonormalised(factors: _Factors, passes: int, *, written_out: bool) -> _Factors:
     """Gram-Schmidt, with its triangle multiplied on to the earlier ones.
 
     Each turn of the loop works on the first row of every array, and puts it back as the last. After n turns the order
-    is as before. So no index varies, and the code does not grow with n.
+    is as before. So no index varies, and the code does not grow with n unless it is `written_out`.
     """
     n = len(factors.vectors)
 
-    def next_vector(turn: Counter, factors: _Factors) -> _Factors:
+    def next_vector(turn: Counter | int, factors: _Factors) -> _Factors:
         vector = factors.vectors[0]
         others = factors.vectors[1:]
         finished = np.arange(1, n) + turn >= n  # the rows that earlier turns put back
@@ -71,7 +80,11 @@ def _orthonormalised(factors: _Factors, passes: int) -> _Factors:
             growth=jnp.concatenate([factors.growth[1:], factors.growth[:1] + log(norm)]),
         )
 
-    return repeat(n, next_vector, factors)
+    if not written_out:
+        return repeat(n, next_vector, factors)
+    for turn in range(n):
+        factors = next_vector(turn, factors)
+    return factors
 
 
 def _unbegun(stepper: TangentStepper, leg: TangentLeg, constants: Constants) -> TangentEnd:
@@ -104,14 +117,15 @@ def _time_left(lane: TangentLane) -> Scalar:
     return lane.segment_end - lane.now.elapsed
 
 
-def _after(stepper: TangentStepper, lane: TangentLane, attempt: PyTree) -> TangentEnd:
+def _after(stepper: TangentStepper, lane: TangentLane, attempt: PyTree, *, written_out: bool = False) -> TangentEnd:
     """Where a lane stands once an attempt has been accepted or refused."""
     now = lane.now
     active = _is_running(lane)
     step = stepper.conclude(lane, attempt, active)
     # One implicit step can make the vectors all but parallel, and a single pass would not part them.
     passes = 2 if stepper.implicit else 1
-    factors = _orthonormalised(_Factors(vectors=step.vectors, triangle=now.triangle, growth=now.growth), passes)
+    factors = _Factors(vectors=step.vectors, triangle=now.triangle, growth=now.growth)
+    factors = _orthonormalised(factors, passes, written_out=written_out)
     ends_segment = step.duration >= _time_left(lane)
     moved = now._replace(
         u=step.u,
@@ -127,6 +141,10 @@ def _after(stepper: TangentStepper, lane: TangentLane, attempt: PyTree) -> Tange
         segments=now.segments + ends_segment,
     )
     return choose(step.accepted, moved, now)._replace(steps=now.steps + active, memory=step.memory)
+
+
+def _whole_step(stepper: TangentStepper, lane: TangentLane) -> TangentEnd:
+    return _after(stepper, lane, stepper.attempt(lane, _time_left(lane)), written_out=True)
 
 
 # All lanes, along the last axis of every array.
@@ -156,8 +174,7 @@ def _fused_steps(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
 
     def stride(lane: TangentLane, steps: Counter) -> TangentEnd:
         def step(_: Counter, now: TangentEnd) -> TangentEnd:
-            here = lane._replace(now=now)
-            return _after(stepper, here, stepper.attempt(here, _time_left(here)))
+            return _whole_step(stepper, lane._replace(now=now))
 
         return repeat(steps, step, lane.now)
 
@@ -165,8 +182,17 @@ def _fused_steps(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
     return across_lanes(stepper, stride)(lanes, steps)
 
 
+def _step_on_a_gpu(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
+    if not in_scalars(stepper):
+        return _one_step(stepper, lanes)
+    return across_lanes(stepper, functools.partial(_whole_step, stepper), gpu=True)(lanes)
+
+
+_ADVANCES = {Fusion.NONE: _one_step, Fusion.STRIDE: _fused_steps, Fusion.GPU: _step_on_a_gpu}
+
+
 @functools.lru_cache(maxsize=128)
-def tangent_loop(stepper: TangentStepper, fused: bool) -> Kernel:
+def tangent_loop(stepper: TangentStepper, fusion: Fusion) -> Kernel:
     """The compiled function from a leg and its constants for each lane to (their ends, each segment's last `u`)."""
 
     def run(legs: TangentLeg, constants: Constants) -> tuple[TangentEnd, SegmentEnds]:
@@ -181,12 +207,16 @@ def tangent_loop(stepper: TangentStepper, fused: bool) -> Kernel:
 
         def advance(loop: tuple[TangentEnd, SegmentEnds]) -> tuple[TangentEnd, SegmentEnds]:
             before, segment_ends = loop
-            now = (_fused_steps if fused else _one_step)(stepper, lanes_at(before))
+            now = _ADVANCES[fusion](stepper, lanes_at(before))
             own_rows = segment_ends.at[jnp.arange(width), before.segments.astype(jnp.int32)]
             return now, own_rows.set(now.u.T, mode="drop", unique_indices=True)
 
+        def stride(loop: tuple[TangentEnd, SegmentEnds]) -> tuple[TangentEnd, SegmentEnds]:
+            return repeat(STRIDE, lambda _, loop: advance(loop), loop)
+
         first = each_lane(functools.partial(_unbegun, stepper))(legs, constants)
-        ends, segment_ends = jax.lax.while_loop(any_running, advance, (first, jnp.zeros((width, MOST_SEGMENTS, n))))
+        start = (first, jnp.zeros((width, MOST_SEGMENTS, n)))
+        ends, segment_ends = jax.lax.while_loop(any_running, stride if fusion is Fusion.GPU else advance, start)
         return jax.tree.map(lambda lanes: jnp.moveaxis(lanes, -1, 0), ends), segment_ends
 
     return Kernel(run)

@@ -15,6 +15,7 @@ import numpy as np
 
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import Reason
+from basinscope.analysis.integration.scale import Scale
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
@@ -96,6 +97,10 @@ class Plan:
     @property
     def size(self) -> int:
         return self.grid.size * self.starts.size
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(points=self.grid.size, trajectories=self.size)
 
     @functools.cached_property
     def neighbours(self) -> Neighbours:

@@ -9,6 +9,7 @@ Every task keeps to three rules. They are what lets a run be interrupted at any 
 """
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -42,8 +43,9 @@ class Context:
         settings = self.plan.settings
         seed_settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _SEED_STEPS))
         is_small = self.plan.size <= _SMALL_SWEEP
-        self.engine = Engine(self.plan.model, settings, device=device, oversight=self.oversight, refereed=is_small)
-        self.seed_engine = Engine(self.plan.model, seed_settings, device=device, oversight=self.oversight)
+        engine = functools.partial(Engine, device=device, oversight=self.oversight, scale=self.plan.scale)
+        self.engine = engine(self.plan.model, settings, refereed=is_small)
+        self.seed_engine = engine(self.plan.model, seed_settings)
 
     def check(self) -> None:
         """End the task if its run has stopped: by now the store may belong to another sweep."""
@@ -70,5 +72,6 @@ class Task(NamedTuple):
     def run(self, context: Context) -> Summary:
         """Its summary, with the checksums of the chunks that it wrote."""
         context.files.written.clear()
-        summary = self.work(context)
+        with jax.default_device(context.engine.devices.host):
+            summary = self.work(context)
         return context.files.added_to(summary)

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from basinscope.analysis.dynamics.flows.solvers import IMPLICIT, make_solver, ode_term
+from basinscope.analysis.dynamics.flows.solvers import EXPLICIT, IMPLICIT, ROSENBROCK, make_solver, ode_term
 from basinscope.analysis.integration.chart import TINY, Chart
-from basinscope.analysis.integration.steppers import NEGLIGIBLE, Tolerance
-from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select, total
+from basinscope.analysis.integration.steppers import COSTLY, NEGLIGIBLE, Tolerance
+from basinscope.analysis.integration.traced import SHORT, Parameters, Scalar, Selection, Vector, select, total
 from basinscope.analysis.structure.poles import Poles
 from basinscope.analysis.structure.singular import NEGLIGIBLE_BESIDE_A_FACE
 
@@ -32,6 +32,7 @@ _LONGEST_FIRST_STEP = 0.1
 _WORST_ERROR = 1e3  # times the allowed one: what a failed Newton iteration, or a leap over a pole, counts as
 _ACROSS_NO_POLE = 1e-12  # box sides
 _FINEST_SCALE = 1e-10  # of a step's change: Newton's method cannot resolve less
+_ROSENBROCK_COST = 3  # explicit steps, where its equations are solved in scalars
 
 # The controller works with base-2 logarithms of the mean squared error, and of the factor on the step.
 _FIRST_ERROR = -2.0  # what it remembers before the first step
@@ -86,6 +87,12 @@ class AdaptiveSolver:
     def implicit(self) -> bool:
         return self.name in IMPLICIT
 
+    @property
+    def cost(self) -> int:
+        if self.name == ROSENBROCK:
+            return _ROSENBROCK_COST if self.chart.system.n <= SHORT else COSTLY
+        return COSTLY if self.implicit else 1
+
     def first_step(self, rate: Vector, logged: Selection) -> Scalar:
         speed = rate / select(logged, 1.0, self.chart.system.width)
         return jnp.fmin(_FIRST_MOVE * jax.lax.rsqrt(total(speed * speed)), _LONGEST_FIRST_STEP)
@@ -110,11 +117,10 @@ class AdaptiveSolver:
 
     def attempt(self, origin: Origin, duration: Scalar, allowed: Vector) -> Trial:
         """Try a step. An implicit one solves its equations to within the `allowed` error."""
-        trial = (
-            self._implicit_attempt(origin, duration, allowed)
-            if self.implicit
-            else self._explicit_attempt(origin, duration)
-        )
+        if self.implicit:
+            trial = self._implicit_attempt(origin, duration, allowed)
+        else:
+            trial = self._direct_attempt(origin, duration)
         if self.poles is None:
             return trial
         y0 = self.chart.state(origin.u, origin.logged)
@@ -129,7 +135,7 @@ class AdaptiveSolver:
         u = trial.u
         allowed = self.allowed_error(jnp.maximum(jnp.abs(before), jnp.abs(u)), tolerance, logged)
         ratio = trial.estimate / allowed
-        if self.implicit:  # a failed Newton iteration's infinite error calls for a shorter step; the field is sound
+        if self.name not in EXPLICIT:  # equations that could not be solved call for a shorter step; the field is sound
             ratio = jnp.clip(ratio, -_WORST_ERROR, _WORST_ERROR)
         fed = self.chart.fed
         if fed.any():
@@ -147,7 +153,8 @@ class AdaptiveSolver:
         factor = jnp.where(error <= 1, factor, jnp.minimum(factor, _AFTER_REFUSAL))
         return Control(factor=factor.astype(float), log_error=jnp.clip(present, _LEAST_ERROR, 0))
 
-    def _explicit_attempt(self, origin: Origin, duration: Scalar) -> Trial:
+    def _direct_attempt(self, origin: Origin, duration: Scalar) -> Trial:
+        """An explicit or a linearly implicit step."""
         term = ode_term(lambda time, u, _: self.chart.rates(origin.t + time, u, origin.theta, origin.logged))
         u, estimate, _, (_, rate), _ = make_solver(self.name).step(
             term, t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False

@@ -1,6 +1,7 @@
 """`Flow`: the `Dynamics` of an ordinary differential equation. Here its chart, walls and solvers are put together."""
 
 import copy
+import dataclasses
 import functools
 
 import numpy as np
@@ -9,6 +10,7 @@ from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Theta
 from basinscope.analysis.categories import Reason
 from basinscope.analysis.dynamics.flows import local, stalls, vanishing
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.solvers import ROSENBROCK
 from basinscope.analysis.dynamics.flows.stepper import FlowConstants, FlowMemory, FlowStepper
 from basinscope.analysis.dynamics.flows.tangents import FlowTangents
 from basinscope.analysis.dynamics.interface import Diagnosis, Dynamics, FreeOrbits, Mishaps
@@ -71,21 +73,22 @@ class Flow(Dynamics):
 
         # A high order takes steps too long to interpolate a crossing in, and gains nothing on a field that jumps.
         explicit = "dopri8" if long_steps and not jumps and not singular_faces else "tsit5"
-        self._use(explicit if solver == "auto" else solver)
-        self._stiff_solver = "kvaerno5" if solver == "auto" else solver
+        self._solver = solver
+        self._is_smooth = not jumps and not singular_faces
+        name = explicit if solver == "auto" else solver
+        self._use(for_orbits=name, for_tangents=name)
 
-    def _use(self, name: str) -> None:
-        solver = AdaptiveSolver(chart=self.chart, name=name, poles=self.poles)
-        platform = self.runner.device.platform
-        self.stepper = FlowStepper(solver=solver, platform=platform, walls=self.walls)
-        self.tangent_stepper = FlowTangents(solver=solver, platform=platform)
+    def _use(self, *, for_orbits: str, for_tangents: str) -> None:
+        solver = AdaptiveSolver(chart=self.chart, name=for_orbits, poles=self.poles)
+        self.stepper = FlowStepper(solver=solver, walls=self.walls)
+        self.tangent_stepper = FlowTangents(solver=dataclasses.replace(solver, name=for_tangents))
 
     @functools.cached_property
     def for_stiff_orbits(self) -> "Flow":
-        if self.stepper.solver.name == self._stiff_solver:
+        if self._solver != "auto" or self.stiff:
             return self
         twin = copy.copy(self)
-        twin._use(self._stiff_solver)
+        twin._use(for_orbits=ROSENBROCK if self._is_smooth else "kvaerno5", for_tangents="kvaerno5")
         return twin
 
     # Positions and walls.
@@ -128,6 +131,9 @@ class Flow(Dynamics):
         diagnosis = stalls.diagnose(self.chart, self.thetas[point], before, end, steps_left)
         on_its_way = vanishing.is_falling(self.chart, before.u, end.position.u)
         return diagnosis._replace(reason=np.where(on_its_way, Reason.NONE, diagnosis.reason))
+
+    def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
+        return stalls.stiffness(self.chart, self.thetas[point], end)
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
         now = self.thawed(point, before, now)

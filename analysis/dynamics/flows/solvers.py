@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 EXPLICIT = {"tsit5": "Tsit5", "dopri5": "Dopri5", "dopri8": "Dopri8"}
 IMPLICIT = {"kvaerno3": "Kvaerno3", "kvaerno5": "Kvaerno5"}
+ROSENBROCK = "rodas5p"  # linearly implicit
 
 # An implicit step is solved in units of the allowed error, so these tolerances of its Newton iteration suit every lane.
 _NEWTON_RTOL = 1e-12
@@ -25,9 +26,13 @@ _ROUNDING = 1e-4  # in those units
 
 
 def make_solver(name: str) -> Any:
-    """The Runge-Kutta solver called `name`, for states that are one array."""
+    """The solver called `name`, for states that are one array."""
     import diffrax
 
+    from basinscope.analysis.dynamics.flows.rosenbrock import Rodas5P
+
+    if name == ROSENBROCK:
+        return Rodas5P()
     if name in EXPLICIT:
         return _unrolled(getattr(diffrax, EXPLICIT[name]))()
     root_finder = diffrax.VeryChord(rtol=_NEWTON_RTOL, atol=_NEWTON_ATOL, norm=_above_rounding)

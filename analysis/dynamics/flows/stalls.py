@@ -6,7 +6,7 @@ or units of a frame.
 
 import numpy as np
 
-from basinscope.analysis.arrays import Integers, Mask, Numbers, States, Thetas
+from basinscope.analysis.arrays import Integers, Mask, Matrices, Numbers, States, Thetas
 from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.dynamics.flows.adaptive import LONGEST_STEP
 from basinscope.analysis.dynamics.flows.local import linearised
@@ -120,6 +120,27 @@ def waited_out(chart: Chart, thetas: Thetas, before: States, now: States) -> Sta
     return later
 
 
+def stiffness(chart: Chart, thetas: Thetas, end: LegEnd) -> Numbers:
+    """How many times longer implicit steps would be; 0 if no longer."""
+    frame = Frame.at(chart, chart.decode(end.position.u))
+    rates, jacobian = linearised(frame, thetas)
+    jacobian = without(finite_part(jacobian), frame.extinct)
+    fastest_rate = np.sqrt(np.abs(np.einsum("rij,rji->r", jacobian, jacobian)))  # it dominates the sum of the squares
+    return _gain(fastest_rate, _smoothed(rates, jacobian, end.pace), end)
+
+
+def _smoothed(rates: States, jacobian: Matrices, pace: Numbers) -> States:
+    smoothing = inverse(np.eye(rates.shape[1]) - _SMOOTHING * pace[:, None, None] * jacobian)
+    return times(smoothing, np.nan_to_num(rates))
+
+
+def _gain(fastest_rate: Numbers, smooth_rates: States, end: LegEnd) -> Numbers:
+    """An orbit is stiff if stability bounds its steps. It then gains as much as its smooth motion falls short."""
+    stiff = fastest_rate * np.maximum(end.pace, end.position.memory.step_size) > _STABILITY_BOUND
+    explicit_move = end.pace * length(smooth_rates)
+    return stiff * _IMPLICIT_MOVE / np.maximum(explicit_move, 1e-30)
+
+
 def diagnose(chart: Chart, thetas: Thetas, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
     """For orbits that went from `before` to `end`: any reason to give up, and the gain from implicit steps."""
     system = chart.system
@@ -131,13 +152,8 @@ def diagnose(chart: Chart, thetas: Thetas, before: Position, end: LegEnd, steps_
     rates, jacobian = linearised(frame, thetas)
     jacobian = without(finite_part(jacobian), frame.extinct)
     eigenvalues = np.linalg.eigvals(jacobian)
-
-    # An orbit is stiff if stability bounds its steps. It then gains as much as its smooth motion falls short.
-    stiff = np.abs(eigenvalues).max(axis=1) * np.maximum(end.pace, step_size) > _STABILITY_BOUND
-    smoothing = inverse(np.eye(system.n) - _SMOOTHING * end.pace[:, None, None] * jacobian)
-    smooth_rates = times(smoothing, np.nan_to_num(rates))
-    explicit_move = end.pace * length(smooth_rates)
-    stiffness = stiff * _IMPLICIT_MOVE / np.maximum(explicit_move, 1e-30)
+    smooth_rates = _smoothed(rates, jacobian, end.pace)
+    gain = _gain(np.abs(eigenvalues).max(axis=1), smooth_rates, end)
 
     # An orbit that rests will do so to the end, unless a small population comes back in time.
     moved = np.maximum(np.abs(chart.decode(before.u) - y), np.abs(chart.decode(end.peak) - y))
@@ -161,4 +177,4 @@ def diagnose(chart: Chart, thetas: Thetas, before: Position, end: LegEnd, steps_
         [Reason.SWITCHING, Reason.CRASHED, Reason.TOO_CLOSE, Reason.NEAR_SADDLE],
         Reason.NONE,
     )
-    return Diagnosis(reason=reason, stiffness=stiffness)
+    return Diagnosis(reason=reason, stiffness=gain)

@@ -55,7 +55,6 @@ class Span(NamedTuple):
 @dataclass(frozen=True)
 class FlowStepper:
     solver: AdaptiveSolver
-    platform: str
     walls: Walls = Walls()
 
     @property
@@ -65,6 +64,10 @@ class FlowStepper:
     @property
     def implicit(self) -> bool:
         return self.solver.implicit
+
+    @property
+    def cost(self) -> int:
+        return self.solver.cost
 
     def blank_constants(self) -> FlowConstants:
         return FlowConstants(theta=np.zeros(len(self.chart.system.theta)), levels=np.zeros(len(self.walls.rows)))

@@ -70,7 +70,6 @@ class FlowTangents:
     """Its constants are the parameters. It knows no walls."""
 
     solver: AdaptiveSolver
-    platform: str
 
     @property
     def chart(self) -> Chart:
@@ -79,6 +78,10 @@ class FlowTangents:
     @property
     def implicit(self) -> bool:
         return self.solver.implicit
+
+    @property
+    def cost(self) -> int:
+        return self.solver.cost
 
     def init(self, leg: TangentLeg, constants: Parameters) -> tuple[Vector, TangentMemory]:
         rate = self.chart.rates(leg.phase, leg.u, constants, leg.logged)

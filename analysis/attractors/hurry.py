@@ -1,0 +1,58 @@
+"""Hurrying mildly stiff orbits to their traps, with the steps for stiff ones.
+
+Beside a weakly damped equilibrium, or in a deep trough, a fast mode that has long died out still bounds an explicit
+step. A few such orbits can take half the steps of an atlas. So in a sweep that is large enough to repay compiling a
+second loop:
+
+1. After each round, an orbit is *hurried* if the dynamics expects its steps to become several times as long.
+2. It stays so while they are long enough to repay their cost. Otherwise it goes back, and is not tried again for long.
+
+A hurried orbit is examined with ordinary steps all the same, unless `rounds` finds it stiff.
+"""
+
+import numpy as np
+
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers
+from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.integration.legs import LegEnd
+from basinscope.analysis.integration.steppers import COSTLY
+from basinscope.analysis.rows import take
+
+_REPAYS_COMPILING = 2**16  # trajectories in the sweep
+_FIRST_TRY = 256  # the age by which most orbits are in a trap
+_PROMISING = 8  # times their cost, since the expected gain is overstated by about a third of that
+_LATER = 8  # times its age, for an orbit that went back
+
+
+class Hurry:
+    """Every array has one entry for each start."""
+
+    def __init__(self, dynamics: Dynamics, starts: int) -> None:
+        self._dynamics = dynamics
+        self._cost = dynamics.for_stiff_orbits.following_cost
+        is_large = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING
+        self._is_possible = is_large and dynamics.following_cost < self._cost < COSTLY
+
+        self.hurried = np.zeros(starts, bool)
+        self.gain = np.ones(starts)  # how many times longer than ordinary ones its steps were, in the last round
+        self._ordinary_pace = np.ones(starts)
+        self._next_try = np.full(starts, _FIRST_TRY)
+
+    def take_in(self, age: int, start: Indices, point: Integers, end: LegEnd) -> None:
+        """Decide for the orbits that outlasted a round, with these ends."""
+        if not self._is_possible:
+            return
+        was_hurried = self.hurried[start]
+        self.gain[start] = np.where(was_hurried, end.pace / self._ordinary_pace[start], 1.0)
+        self.stop(start[was_hurried & (self.gain[start] < self._cost)], age)
+
+        rows = np.flatnonzero(~was_hurried & (age >= self._next_try[start]))
+        if len(rows):
+            expected = self._dynamics.stiffness(point[rows], take(end, rows))
+            rows = rows[expected > _PROMISING * self._cost]
+            self.hurried[start[rows]] = True
+            self._ordinary_pace[start[rows]] = end.pace[rows]
+
+    def stop(self, start: Indices, age: int) -> None:
+        self.hurried[start] = False
+        self._next_try[start] = _LATER * age

@@ -1,0 +1,130 @@
+"""The loops on a CPU, which wants a few lanes that stay in its cache.
+
+Every width is a compilation of its own. So there are few, and a second one comes only in a sweep that is large enough
+to repay it, or once a large model's idle lanes have cost as much.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+
+from basinscope.analysis.arrays import Matrix, Samples
+from basinscope.analysis.integration.compiling import in_scalars
+from basinscope.analysis.integration.lanes import Orders, hot_loop
+from basinscope.analysis.integration.legs import TangentEnd, TangentLeg
+from basinscope.analysis.integration.scale import Scale
+from basinscope.analysis.integration.sites import Capacity, HotCall, run_on
+from basinscope.analysis.integration.steppers import COSTLY, Compilable, Constants, Stepper, TangentStepper
+from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
+from basinscope.analysis.integration.traced import SHORT
+from basinscope.analysis.integration.traps import PackedTraps, trap_width
+from basinscope.analysis.rows import aligned_zeros, padded
+
+_WIDE = 64  # lanes
+_NARROW = 24  # for a few orbits, at half the time of 64. LLVM unrolls a shorter loop, where it should vectorise it
+_LEAN = 8  # for steps whose time is in proportion to the lanes: costly ones, and those of a large model
+_FUSED_LANES = 32
+_QUEUE = 2048  # legs
+_SHARES = 2
+
+_REPAYS_NARROW = 64  # parameter points, whose last few orbits take long enough to repay compiling a narrow loop
+_REPAYS_FUSED = 256  # and a fused tangent loop, which runs three times as fast and takes seconds longer to compile
+_REPAYS_LEAN = 2**18  # steps of idle lanes, which take a large model about as long as compiling does
+_FEW_STATES = 4  # up to which the tangents of many lanes stay in the cache
+
+
+class _Width(NamedTuple):
+    lanes: int
+    queue: int
+    stragglers: int = 0  # so many legs may be left unfinished, for a narrower loop to take over
+
+
+@dataclass(frozen=True)
+class Cpu:
+    device: jax.Device
+    scale: Scale
+
+    def capacity(self, stepper: Compilable) -> Capacity:
+        lanes = most_lanes(stepper.cost)
+        return Capacity(lanes=lanes, legs=_QUEUE, traps=_most_traps(stepper), shares=_SHARES)
+
+    def follow(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, orders: Orders, idle_steps: int) -> HotCall:
+        count = len(jobs)
+        width = self._width(stepper, count, idle_steps)
+        queue = aligned_zeros(width.queue, jobs.shape[1])
+        queue[:count] = jobs
+        queue[count : width.lanes] = jobs[0]  # idle lanes step too, and zeros could make an implicit solver labour
+        table = aligned_zeros(_trap_rows(stepper, len(traps)), traps.shape[1])
+        table[: len(traps)] = traps
+
+        packed = orders._replace(stragglers=width.stragglers).pack()
+        ends, strides = run_on(self.device, hot_loop(stepper, width.lanes), queue, table, packed)
+        return HotCall(ends=ends[:count], executed=int(strides) * orders.stride * width.lanes)
+
+    def tangent_lanes(self, stepper: Compilable, *, legs: int, vectors: int) -> int:
+        if self._fusion(stepper) is Fusion.STRIDE:
+            return _FUSED_LANES
+        fills_wide_lanes = _is_light(stepper) and legs > 3 * _WIDE // 4
+        return _WIDE if fills_wide_lanes else least_tangent_lanes(stepper, vectors)
+
+    def carry_tangents(
+        self, stepper: TangentStepper, legs: TangentLeg, constants: Constants, lanes: int
+    ) -> tuple[TangentEnd, Samples]:
+        count = len(legs.u)
+        arguments = jax.tree.map(lambda rows: padded(rows, lanes), (legs, constants))
+        results = run_on(self.device, tangent_loop(stepper, self._fusion(stepper)), *arguments)
+        return jax.tree.map(lambda rows: rows[:count], results)
+
+    def prepare_tangents(self, stepper: TangentStepper, legs: TangentLeg, constants: Constants) -> None:
+        """Begin to compile `carry_tangents` on a thread of its own, for as many lanes as there are legs."""
+        with jax.default_device(self.device):
+            tangent_loop(stepper, self._fusion(stepper)).prepare(legs, constants)
+
+    def _width(self, stepper: Compilable, legs: int, idle_steps: int) -> _Width:
+        most = most_lanes(stepper.cost)
+        if most == _LEAN:
+            return _Width(lanes=_LEAN, queue=_QUEUE)
+        if stepper.chart.system.n > SHORT and legs <= 2 * _LEAN and idle_steps > _REPAYS_LEAN:
+            return _Width(lanes=_LEAN, queue=_NARROW)
+        if self.scale.points < _REPAYS_NARROW or stepper.cost > 1:
+            return _Width(lanes=most, queue=_QUEUE)
+        if legs <= _NARROW:
+            return _Width(lanes=_NARROW, queue=_NARROW)
+        return _Width(lanes=most, queue=_QUEUE, stragglers=_NARROW)
+
+    def _fusion(self, stepper: Compilable) -> Fusion:
+        repays = _is_light(stepper) and self.scale.points >= _REPAYS_FUSED and in_scalars(stepper)
+        return Fusion.STRIDE if repays else Fusion.NONE
+
+
+def most_lanes(cost: int) -> int:
+    """For steps of this cost. Those that are neither explicit nor costly serve few orbits, and get one width."""
+    if cost >= COSTLY:
+        return _LEAN
+    return _WIDE if cost == 1 else _NARROW
+
+
+def least_lanes(stepper: Compilable) -> int:
+    """That run, for however few legs of one point."""
+    return _LEAN if stepper.chart.system.n > SHORT else most_lanes(stepper.cost)
+
+
+def least_tangent_lanes(stepper: Compilable, vectors: int) -> int:
+    return 4 if stepper.implicit or vectors > SHORT else 16
+
+
+def _is_light(stepper: Compilable) -> bool:
+    return stepper.chart.system.n <= _FEW_STATES and not stepper.implicit
+
+
+def _most_traps(stepper: Compilable) -> int:
+    return min(max(2**17 // trap_width(stepper.chart.system.n), 1024), 2048)
+
+
+def _trap_rows(stepper: Compilable, count: int) -> int:
+    """The height of a table for so many traps. A large model's traps are large, and it has few."""
+    most = _most_traps(stepper)
+    if stepper.chart.system.n <= SHORT:
+        return most
+    return next(height for height in (16, 128, most) if height >= count)
