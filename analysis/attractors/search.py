@@ -30,7 +30,8 @@ from basinscope.analysis.cores import cores
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.rows import rank_in_group, take
 
-_SCOUT_EVERY = 32  # starts
+_SCOUT_EVERY = 64  # starts
+_FIRST_SCOUT = 16  # a point with no more starts than this gains nothing from one
 _SCOUT_STEPS = 512  # long enough to show a strong cycle
 # The standard error sought in an exponent, as a share of it. Its cost is shared by the points of a sweep, so it grows
 # from the first value, for one point, to the second, which is still far below what the evidence for chaos needs.
@@ -103,7 +104,7 @@ def label(
     precision = _precision(settings, dynamics.runner.scale.points)
     if known is None:
         register = Register(dynamics, _listed_directly(dynamics), precision=precision)
-        is_scout = rank_in_group(starts.point) % _SCOUT_EVERY == _SCOUT_EVERY // 2
+        is_scout = rank_in_group(starts.point) % _SCOUT_EVERY == _FIRST_SCOUT
         Rounds(register, settings, take(starts, is_scout)).scout(min(_SCOUT_STEPS, settings.max_steps))
     else:
         register = Register(dynamics, known, precision=precision)

@@ -41,7 +41,7 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree], *, gpu: b
 
     def as_one_kernel(lanes: PyTree, *tables: Array) -> PyTree:
         body = scalarised(function)
-        matrix, restore = _stacked(lanes)
+        matrix, restore = stacked(lanes)
         results = jax.jit(lambda matrix, *tables: body(restore(matrix), *tables))(matrix, *tables)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
@@ -68,7 +68,7 @@ def _is_small(system: System) -> bool:
     return operation_count(field) + _PER_STATE * system.n <= _SMALL
 
 
-def _stacked(lanes: PyTree) -> tuple[LaneMatrix, Callable[[LaneMatrix], PyTree]]:
+def stacked(lanes: PyTree) -> tuple[LaneMatrix, Callable[[LaneMatrix], PyTree]]:
     """The arrays of `lanes` as rows of one matrix, and the function that takes such a matrix apart again."""
     leaves, structure = jax.tree.flatten(lanes)
     forms = [(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from basinscope.analysis.compilation.kernel import Kernel
@@ -34,7 +35,7 @@ from basinscope.analysis.integration.compiling import across_lanes
 from basinscope.analysis.integration.layout import Layout
 from basinscope.analysis.integration.legs import ESCAPED, RUNNING, STRIDE, STUCK, Leg, LegEnd, Position
 from basinscope.analysis.integration.steppers import Constants, Motion, Plane, Stepper, Tolerance
-from basinscope.analysis.integration.traced import Counter, Data, Flag, Scalar, Vector, choose, repeat, total
+from basinscope.analysis.integration.traced import SHORT, Counter, Data, Flag, Scalar, Vector, choose, repeat, total
 from basinscope.analysis.integration.traps import Trap
 
 SPARSE_STRIDES = 32  # that only stragglers may take: their idle lanes cost about as much as a call of a narrower loop
@@ -152,7 +153,7 @@ def _stride_and_visit(
     before = choose(lane.is_new, _unbegun(leg.start), lane.end)
     watch = choose(lane.is_new, _Watch(section=0.0, since=0.0), lane.watch)
 
-    def own_trap(number: Scalar) -> Trap:
+    def own_trap(number: Data) -> Trap:
         row = (leg.traps.first + number).astype(jnp.int32)
         return Trap.unpack(jnp.take(traps, row, axis=0, mode="clip"), chart.system.n)
 
@@ -172,7 +173,7 @@ def _stride_and_visit(
 
     outcome = jnp.where(stepper.can_advance(progress.motion), RUNNING, STUCK)
     outcome = jnp.where(distance > _FAR**2, ESCAPED, outcome).astype(float)
-    outcome = repeat(most_traps, test_trap, outcome)
+    outcome = repeat(most_traps, test_trap, outcome, written_out=isinstance(most_traps, int) and most_traps <= SHORT)
 
     u = chart.offset(position.u, jnp.zeros_like(position.u))  # angles return to the turn around 0
     end = LegEnd(
@@ -212,13 +213,22 @@ def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Cou
             crossing_step=choose(crossed, this_step, progress.crossing_step),
         )
 
+    no_crossing = _CrossingStep(span=stepper.blank_span(), began=jnp.zeros(()), duration=jnp.zeros(()))
+    if isinstance(steps, int):
+        no_crossing = no_crossing._replace(span=_unlike(no_crossing.span, leg.rtol))
     start = _Stepping(
         motion=stepper.init(before.position, job.constants),
         elapsed=before.elapsed,
         invalid_steps=before.invalid_steps,
-        crossing_step=_CrossingStep(span=stepper.blank_span(), began=jnp.zeros(()), duration=jnp.zeros(())),
+        crossing_step=no_crossing,
     )
     return repeat(steps, advance, start)
+
+
+def _unlike(blank: PyTree, number: Scalar) -> PyTree:
+    """Values that are never read, and all differ. A GPU would copy equal ones into a loop, with a launch for each."""
+    flat, restore = ravel_pytree(blank)
+    return restore(number * np.arange(2.0, 2 + len(flat)))
 
 
 def _last_crossing(

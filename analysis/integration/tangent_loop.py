@@ -27,7 +27,7 @@ from jaxtyping import Array, Float, PyTree
 
 from basinscope.analysis.compilation.elementary import log
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.integration.compiling import across_lanes, each_lane, in_scalars
+from basinscope.analysis.integration.compiling import LaneMatrix, across_lanes, each_lane, in_scalars, stacked
 from basinscope.analysis.integration.legs import MOST_SEGMENTS, STRIDE, TangentEnd, TangentLeg
 from basinscope.analysis.integration.steppers import Constants, TangentLane, TangentStepper
 from basinscope.analysis.integration.traced import SHORT, Counter, Flag, Scalar, Square, Vector, choose, repeat, total
@@ -80,11 +80,7 @@ def _orthonormalised(factors: _Factors, passes: int, *, written_out: bool) -> _F
             growth=jnp.concatenate([factors.growth[1:], factors.growth[:1] + log(norm)]),
         )
 
-    if not written_out:
-        return repeat(n, next_vector, factors)
-    for turn in range(n):
-        factors = next_vector(turn, factors)
-    return factors
+    return repeat(n, next_vector, factors, written_out=written_out)
 
 
 def _unbegun(stepper: TangentStepper, leg: TangentLeg, constants: Constants) -> TangentEnd:
@@ -143,11 +139,20 @@ def _after(stepper: TangentStepper, lane: TangentLane, attempt: PyTree, *, writt
     return choose(step.accepted, moved, now)._replace(steps=now.steps + active, memory=step.memory)
 
 
+def _entries(end: TangentEnd) -> list[list[Scalar]]:
+    return [list(leaf.ravel()) for leaf in jax.tree.leaves(end)]
+
+
 def _whole_step(stepper: TangentStepper, lane: TangentLane) -> TangentEnd:
     return _after(stepper, lane, stepper.attempt(lane, _time_left(lane)), written_out=True)
 
 
 # All lanes, along the last axis of every array.
+
+
+class _Progress(NamedTuple):
+    now: PyTree  # a `TangentEnd`, or on a GPU its matrix
+    segment_ends: SegmentEnds
 
 
 def _one_step(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
@@ -161,10 +166,7 @@ def _one_step(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
         return across_lanes(stepper, after)((lanes, attempts))
 
     # A CPU's kernel is fastest if every entry leaves it as a vector of lanes, to be put together outside.
-    def entries_after(pair: tuple[TangentLane, PyTree]) -> list[list[Scalar]]:
-        return [list(leaf.ravel()) for leaf in jax.tree.leaves(after(pair))]
-
-    entries = across_lanes(stepper, entries_after)((lanes, attempts))
+    entries = across_lanes(stepper, lambda pair: _entries(after(pair)))((lanes, attempts))
     leaves, structure = jax.tree.flatten(lanes.now)
     return jax.tree.unflatten(structure, [jnp.stack(own).reshape(leaf.shape) for own, leaf in zip(entries, leaves)])
 
@@ -182,13 +184,47 @@ def _fused_steps(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
     return across_lanes(stepper, stride)(lanes, steps)
 
 
-def _step_on_a_gpu(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
-    if not in_scalars(stepper):
-        return _one_step(stepper, lanes)
-    return across_lanes(stepper, functools.partial(_whole_step, stepper), gpu=True)(lanes)
+def _written(segment_ends: SegmentEnds, *, before: TangentEnd, now: TangentEnd) -> SegmentEnds:
+    """Step 3."""
+    own_rows = segment_ends.at[jnp.arange(len(segment_ends)), before.segments.astype(jnp.int32)]
+    return own_rows.set(now.u.T, mode="drop", unique_indices=True)
 
 
-_ADVANCES = {Fusion.NONE: _one_step, Fusion.STRIDE: _fused_steps, Fusion.GPU: _step_on_a_gpu}
+def _on_a_cpu(stepper: TangentStepper, fusion: Fusion, lanes: TangentLane, segment_ends: SegmentEnds) -> _Progress:
+    def advance(progress: _Progress) -> _Progress:
+        steps = _fused_steps if fusion is Fusion.STRIDE else _one_step
+        now = steps(stepper, lanes._replace(now=progress.now))
+        return _Progress(now=now, segment_ends=_written(progress.segment_ends, before=progress.now, now=now))
+
+    def any_running(progress: _Progress) -> Flag:
+        return _is_running(lanes._replace(now=progress.now)).any()
+
+    return jax.lax.while_loop(any_running, advance, _Progress(now=lanes.now, segment_ends=segment_ends))
+
+
+def _on_a_gpu(stepper: TangentStepper, lanes: TangentLane, segment_ends: SegmentEnds) -> _Progress:
+    """The lanes are carried as one matrix. XLA would copy many small arrays, with a launch for each."""
+    first, restore = stacked(lanes.now)
+
+    def step(now: TangentEnd) -> LaneMatrix:
+        here = lanes._replace(now=now)
+        if not in_scalars(stepper):
+            return stacked(_one_step(stepper, here))[0]
+        entries = across_lanes(stepper, lambda lane: _entries(_whole_step(stepper, lane)), gpu=True)(here)
+        # Without the barrier, XLA would compute the whole step anew for each row of the matrix.
+        return stacked(jax.lax.optimization_barrier(entries))[0]
+
+    def advance(_: Counter, progress: _Progress) -> _Progress:
+        before = restore(progress.now)
+        now = step(before)
+        return _Progress(now=now, segment_ends=_written(progress.segment_ends, before=before, now=restore(now)))
+
+    def any_running(progress: _Progress) -> Flag:
+        return _is_running(lanes._replace(now=restore(progress.now))).any()
+
+    start = _Progress(now=first, segment_ends=segment_ends)
+    progress = jax.lax.while_loop(any_running, functools.partial(repeat, STRIDE, advance), start)
+    return progress._replace(now=restore(progress.now))
 
 
 @functools.lru_cache(maxsize=128)
@@ -198,25 +234,10 @@ def tangent_loop(stepper: TangentStepper, fusion: Fusion) -> Kernel:
     def run(legs: TangentLeg, constants: Constants) -> tuple[TangentEnd, SegmentEnds]:
         width, n = legs.u.shape
         legs, constants = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), (legs, constants))
-
-        def lanes_at(now: TangentEnd) -> TangentLane:
-            return TangentLane(leg=legs, constants=constants, now=now)
-
-        def any_running(loop: tuple[TangentEnd, SegmentEnds]) -> Flag:
-            return _is_running(lanes_at(loop[0])).any()
-
-        def advance(loop: tuple[TangentEnd, SegmentEnds]) -> tuple[TangentEnd, SegmentEnds]:
-            before, segment_ends = loop
-            now = _ADVANCES[fusion](stepper, lanes_at(before))
-            own_rows = segment_ends.at[jnp.arange(width), before.segments.astype(jnp.int32)]
-            return now, own_rows.set(now.u.T, mode="drop", unique_indices=True)
-
-        def stride(loop: tuple[TangentEnd, SegmentEnds]) -> tuple[TangentEnd, SegmentEnds]:
-            return repeat(STRIDE, lambda _, loop: advance(loop), loop)
-
         first = each_lane(functools.partial(_unbegun, stepper))(legs, constants)
-        start = (first, jnp.zeros((width, MOST_SEGMENTS, n)))
-        ends, segment_ends = jax.lax.while_loop(any_running, stride if fusion is Fusion.GPU else advance, start)
-        return jax.tree.map(lambda lanes: jnp.moveaxis(lanes, -1, 0), ends), segment_ends
+        lanes = TangentLane(leg=legs, constants=constants, now=first)
+        blank = jnp.zeros((width, MOST_SEGMENTS, n))
+        last = _on_a_gpu(stepper, lanes, blank) if fusion is Fusion.GPU else _on_a_cpu(stepper, fusion, lanes, blank)
+        return jax.tree.map(lambda lanes: jnp.moveaxis(lanes, -1, 0), last.now), last.segment_ends
 
     return Kernel(run)

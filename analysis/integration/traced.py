@@ -1,5 +1,6 @@
 """Types and small tools for code that JAX traces. Such code is written for one orbit, unless it says otherwise."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -49,8 +50,12 @@ def choose(condition: Flag, a: Carry, b: Carry) -> Carry:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def repeat(times: Counter | int, step: Callable[[Counter, Carry], Carry], start: Carry) -> Carry:
-    """`fori_loop`, always as a `while`, which `scalarised` can enter."""
+def repeat(
+    times: Counter | int, step: Callable[[Data, Carry], Carry], start: Carry, *, written_out: bool = False
+) -> Carry:
+    """`fori_loop` as a `while`, which `scalarised` can enter; or `written_out`, if `times` is known while tracing."""
+    if written_out:
+        return functools.reduce(lambda carry, turn: step(turn, carry), range(times), start)
 
     def unfinished(loop: tuple[Counter, Carry]) -> Flag:
         return loop[0] < times

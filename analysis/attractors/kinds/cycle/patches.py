@@ -28,7 +28,7 @@ from basinscope.analysis.rows import repeated, take
 
 # Radii, in units of the frame.
 _LARGEST_STROBED = 0.5
-_LARGEST = 0.7
+_LARGEST = 1.4  # a factor of four in a population
 _OF_EXTENT = 0.25  # a patch on a plane must also keep clear of the cycle's far side
 _RUNGS = 18  # halvings: below that, a return's error is as large as the patch
 _CAUGHT_WITHIN = 3  # radii, for an orbit from the edge to count as back
