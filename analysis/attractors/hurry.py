@@ -12,7 +12,7 @@ A hurried orbit is examined with ordinary steps all the same, unless `rounds` fi
 
 import numpy as np
 
-from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers
+from basinscope.analysis.arrays import Indices, Integers
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.legs import LegEnd
 from basinscope.analysis.integration.steppers import COSTLY

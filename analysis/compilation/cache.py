@@ -1,7 +1,7 @@
 """The folder in which compiled code waits for the next process. Losing any of it costs only time.
 
 Each entry is one file: a checksum, and then the content. It is written under another name and renamed, so processes
-share the folder without a lock. Reading an entry marks it as used, and writing one drops those used longest ago if the
+need no lock to share it. Reading an entry marks it as used, and writing one drops those used longest ago if the
 folder is too large. A damaged entry counts as missing, and a disk that refuses is not an error.
 """
 
@@ -10,13 +10,16 @@ import hashlib
 import os
 import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import filelock
 
 _SUFFIX = ".kernel"
 _MOST_BYTES = 2**29  # room for a few hundred models
 _NO = ("", "0", "off", "false", "no")
 _CHECKSUM_BYTES = 32
+_LONGEST_WAIT = 120  # seconds, for a process that may have been suspended
 
 
 def folder() -> Path | None:
@@ -61,6 +64,24 @@ def write(key: str, content: bytes) -> None:
             file.write(_checksum(key, content) + content)
         os.replace(draft, place / (key + _SUFFIX))
         _drop_least_used(place)
+
+
+@contextlib.contextmanager
+def one_at_a_time(key: str) -> Iterator[None]:
+    """Wait while another process makes the entry `key`. That only saves work, so any trouble ends the wait."""
+    place = folder()
+    with contextlib.ExitStack() as stack:
+        if place is not None:
+            path = place / f"{key}.lock"
+            with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an `OSError` too
+                stack.enter_context(filelock.FileLock(path, timeout=_LONGEST_WAIT))
+                stack.callback(_remove, path)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def remembered(name: str, make: Callable[[], bytes]) -> bytes:

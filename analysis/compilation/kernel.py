@@ -8,14 +8,14 @@ For each device and signature, the code is sought in three steps, each slower th
 3. It is compiled, and kept under both names.
 
 A function that holds what `keys` cannot read has no shortcut. Code that calls anything outside itself, other than
-LAPACK and BLAS, is never kept.
+LAPACK, BLAS and their like on a GPU, is never kept. Of processes that need the same kernel, only one compiles it.
 """
 
 import contextlib
 import re
 import threading
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from jax.stages import Compiled
 from basinscope.analysis.compilation import cache, keys, reuse
 from basinscope.analysis.compilation.keys import Device
 from basinscope.analysis.compilation.reuse import Executable
+from basinscope.models.system import System
 
 _settings: Any = jax.config  # its attributes are made at run time
 _CPU_OPTIONS = {
@@ -31,7 +32,10 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # a third less compilation; the loops are vectorised all the same
 }
 _CUSTOM_CALL = re.compile(r"custom_call @\"?([\w.$]+)")
-_KNOWN_CALLS = ("lapack_", "blas_")  # any other, such as a callback, refers to something outside the compiled code
+# Linear algebra on a CPU, on NVIDIA's GPUs and on AMD's. Any other call, such as a callback, refers to this process.
+_KNOWN_CALLS = ("lapack_", "blas_", "cusolver_", "cublas_", "cu_lu_", "hipsolver_", "hipblas_", "hip_lu_")
+
+_under_way: list[None] = []  # an entry for each compilation. Threads can share a list without a lock
 
 
 class _CallSignature(NamedTuple):
@@ -66,7 +70,7 @@ class Kernel:
         signature = _signature(args)
         key = device, signature
         if key not in self._code:
-            with self._lock:
+            with self._lock, _counted_as_under_way():
                 if key not in self._code:
                     self._code[key] = self._find_or_compile(device, signature, args)
         return self._code[key].compiled
@@ -87,33 +91,58 @@ class Kernel:
             threading.Thread(target=work, name="basinscope-compile").start()
 
     def _find_or_compile(self, device: Device, signature: _CallSignature, args: tuple[Any, ...]) -> Executable:
-        options = _compiler_options(device)
-        target = keys.digest(keys.target(device), options, signature)
-        has_disk = cache.folder() is not None
+        target = keys.digest(keys.target(device), _compiler_options(device), signature)
         closure = keys.of_function(self.function)
+        if not closure.digest:
+            return self._trace_and_compile(device, args, target=target, systems=closure.systems, shortcut=None)
+        shortcut = keys.digest(closure.digest, target)
+        code = reuse.find_by_shortcut(shortcut, device, closure.systems)
+        if code is not None:
+            return code
+        with cache.one_at_a_time(shortcut):
+            code = reuse.find_by_shortcut(shortcut, device, closure.systems)  # another process may have been first
+            return code or self._trace_and_compile(
+                device, args, target=target, systems=closure.systems, shortcut=shortcut
+            )
 
-        shortcut = closure.digest and keys.digest(closure.digest, target)
-        if shortcut:
-            code = reuse.find_by_shortcut(shortcut, device, closure.systems)
-            if code is not None:
-                return code
-
+    def _trace_and_compile(
+        self, device: Device, args: tuple[Any, ...], *, target: str, systems: list[System], shortcut: str | None
+    ) -> Executable:
+        options = _compiler_options(device)
+        has_disk = cache.folder() is not None
         traced = self.trace(*args)
         lowered = traced.lower()
         text = lowered.as_text()
-        outside_calls = set(_CUSTOM_CALL.findall(text))
-        if not all(call.startswith(_KNOWN_CALLS) for call in outside_calls):
+        if not can_be_kept(text):
             return Executable(compiled=lowered.compile(options), behaviours=())
 
         program = keys.digest(keys.of_program(text, traced.jaxpr), lowered.out_tree, target)
-        code = reuse.find(program, device, closure.systems)
+        code = reuse.find(program, device, systems)
         if code is None:
             compiled = lowered.compile((options | _past_jax_cache()) if has_disk else options)
-            code = Executable(compiled=compiled, behaviours=tuple(system.observer.own for system in closure.systems))
-            reuse.keep(program, code, uses_lapack=bool(outside_calls))
+            code = Executable(compiled=compiled, behaviours=tuple(system.observer.own for system in systems))
+            code = reuse.keep(program, device, code, uses_lapack=bool(_CUSTOM_CALL.search(text)))
         if shortcut:
-            reuse.keep_shortcut(shortcut, program, code)
+            reuse.keep_shortcut(shortcut, program, device, code)
         return code
+
+
+def can_be_kept(lowered_text: str) -> bool:
+    return all(call.startswith(_KNOWN_CALLS) for call in _CUSTOM_CALL.findall(lowered_text))
+
+
+def is_compiling() -> bool:
+    """Whether any thread is now finding or compiling a kernel."""
+    return bool(_under_way)
+
+
+@contextlib.contextmanager
+def _counted_as_under_way() -> Iterator[None]:
+    _under_way.append(None)
+    try:
+        yield
+    finally:
+        _under_way.pop()
 
 
 def _default_device() -> Device:

@@ -44,9 +44,9 @@ def digest(*parts: object) -> str:
 
 
 def target(device: Device) -> str:
-    """All that decides what XLA makes of a program for this device."""
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if _may_matter(name))
-    backend = digest(device.platform, device.id, device.device_kind, device.client.platform_version)
+    """All that decides what XLA makes of a program for this kind of device."""
+    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if may_matter(name))
+    backend = digest(device.platform, device.device_kind, device.client.platform_version)
     return digest(_installation(), backend, settings, os.environ.get("XLA_FLAGS"))
 
 
@@ -77,8 +77,8 @@ def _source_digest() -> str | None:
 _SOURCE = _source_digest()  # on import, so that it is of the code that runs even if the files are edited later
 
 
-def _may_matter(setting: str) -> bool:
-    return "cache" not in setting and setting != "jax_default_device"
+def may_matter(setting: str) -> bool:
+    return "cache" not in setting and setting not in ("jax_default_device", "jax_platforms")
 
 
 @functools.cache

@@ -37,7 +37,7 @@ def sweep(
     atol: o.Atol = None,
     max_steps: o.MaxSteps = None,
     device: Annotated[str | None, Option(metavar="cpu|gpu", help="By default, all local devices.")] = None,
-    workers: Annotated[int | None, Option(metavar="N", help="Threads. By default, one per core or device.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="Pieces at once. By default, one per core.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh in a store that exists.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate trajectories, store size and time.")] = False,

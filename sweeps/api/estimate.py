@@ -16,7 +16,8 @@ from basinscope.sweeps.api.sweep import check_forcing, workers_for
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.filling import resumable
-from basinscope.sweeps.running.workers import Threads, devices_for
+from basinscope.sweeps.running.machine import Machine
+from basinscope.sweeps.running.workers import devices_for
 from basinscope.sweeps.store.files import files_at
 from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
 
@@ -71,8 +72,8 @@ def estimate(
         refuse_too_large(plan, files, progress)
     check_forcing(plan)
     with workers_for(device, workers, client) as pool:
-        here = pool.devices[0] if isinstance(pool, Threads) else devices_for(None)[0]
-        plan = plan if pool.platform == "cpu" else plan.for_gpu()
+        here = pool.devices[0] if isinstance(pool, Machine) else devices_for(None)[0]
+        plan = plan.for_gpu() if pool.has_gpu else plan
         threads, devices = min(pool.threads, len(plan.blocks) * len(plan.tiles)), pool.words(plan)
     seconds, compiling = _trial(plan, Engine(model, plan.settings, here))
     sizes = (plan.size, plan.grid.size, plan.starts.size, store_bytes(plan))

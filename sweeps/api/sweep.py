@@ -19,8 +19,9 @@ from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
+from basinscope.sweeps.running.machine import Machine
 from basinscope.sweeps.running.progress import Progress
-from basinscope.sweeps.running.workers import Threads, Workers
+from basinscope.sweeps.running.workers import Workers
 from basinscope.sweeps.store.files import DISK_FULL, Files, Folder, Memory, files_at
 from basinscope.sweeps.store.names import refuse_unfit_names
 from basinscope.sweeps.store.size import refuse_too_large
@@ -64,7 +65,7 @@ def sweep(
         rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
         max_steps: The steps spent on a start before it is called unresolved. A point's checks get work in proportion.
         device: "cpu", "gpu" or JAX devices. By default, all local devices.
-        workers: The number of threads. By default, one for each core or device.
+        workers: How many pieces are worked on at once. By default, one for each core, or a few for each GPU.
         client: A Dask client, or a scheduler's address, to do the work.
         progress: Called with `done`, `total`, `resumed`, `stage` and `devices`, as one named tuple, as work finishes.
             Also during a long check, which its attribute `checking` names.
@@ -92,7 +93,7 @@ def sweep(
             pool = stack.enter_context(workers_for(device, workers, client))
             if store is None and client is not None:
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
-            fill(files, plan if pool.platform == "cpu" else plan.for_gpu(), pool, overwrite, progress)
+            fill(files, plan.for_gpu() if pool.has_gpu else plan, pool, overwrite, progress)
         dataset = dataset_in(files)
         return _in_memory(dataset) if store is None else dataset
 
@@ -107,7 +108,7 @@ def _in_memory(dataset: xr.Dataset) -> xr.Dataset:
 
 def workers_for(device: Any, workers: Any, client: Any) -> contextlib.AbstractContextManager[Workers]:
     if client is None:
-        return contextlib.nullcontext(Threads(device, workers))
+        return contextlib.nullcontext(Machine(device, workers))
     if workers is not None:
         raise InputError("Give either workers or client, not both: a cluster has its own number of workers.")
     return cluster_at(client, device)

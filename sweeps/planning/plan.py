@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,14 +26,26 @@ from basinscope.sweeps.planning.starts import Starts, spread, starts_of
 
 MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
 _PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end
-_LEAST_STARTS, _CPU_STARTS, _GPU_STARTS = 2**10, 2**14, 2**18  # in one tile
+_LEAST_STARTS = 2**10  # in one tile
 # Verifying an attractor is one lane's work, and only a few of a block's points need it at a time. So a block needs many
-# more points than there are lanes, and for them it may hold more starts than a tile.
-_LEAST_POINTS, _CPU_POINTS, _GPU_POINTS = 32, 2**10, 2**12  # in one block
+# more points than there are lanes.
+_LEAST_POINTS = 32
 _FILLING_POINTS = 128  # fewer leave the lanes mostly idle, so a grid with two such blocks is cut no finer
-_CPU_BLOCK_STARTS = 2**16
 _MATRIX_ENTRIES = 2**20  # in a block's Jacobians, one for each point: a large model gets few points, to bound memory
+_STATE_ENTRIES = 2**23  # and in the starts of a piece
 _POINTS_AVERAGED = 2**16
+
+
+class _Piece(NamedTuple):
+    """The most that one holds."""
+
+    in_tile: int  # starts
+    in_block: int  # starts
+    points: int
+
+
+_FOR_A_CPU = _Piece(in_tile=2**14, in_block=2**16, points=2**8)  # a second's work, so that many cores end together
+_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**20, points=2**14)  # whose verifying too fills thousands of lanes
 
 
 @dataclass(frozen=True)
@@ -124,7 +136,7 @@ class Plan:
 
     def for_gpu(self) -> "Plan":
         """The same sweep, in pieces large enough to keep refilling a GPU's lanes."""
-        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _GPU_STARTS, _GPU_STARTS, _GPU_POINTS)))
+        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _FOR_A_GPU)))
 
 
 def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:
@@ -144,13 +156,18 @@ def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any,
             )
     piece = max(-(-total // _PIECES), _LEAST_STARTS)
     least = _FILLING_POINTS if grid.size >= 2 * _FILLING_POINTS else _LEAST_POINTS
-    points = min(max(-(-grid.size // _PIECES), least), _CPU_POINTS)
-    cut = _cut(grid, starts, min(piece, _CPU_STARTS), min(piece, _CPU_BLOCK_STARTS), points)
-    return Plan(model, settings, grid, starts, *cut)
+    most = _Piece(
+        in_tile=min(piece, _FOR_A_CPU.in_tile),
+        in_block=min(piece, _FOR_A_CPU.in_block),
+        points=min(max(-(-grid.size // _PIECES), least), _FOR_A_CPU.points),
+    )
+    return Plan(model, settings, grid, starts, *_cut(grid, starts, most))
 
 
-def _cut(grid: ParameterGrid, starts: Starts, in_tile: int, in_block: int, points: int) -> tuple[Tiling, Tiling]:
-    """Blocks and tiles with at most so many starts in each, and so many points in a block."""
-    fitting = in_block // starts.size if starts.size <= in_tile else 1
-    points = min(points, fitting, _MATRIX_ENTRIES // len(starts.box) ** 2)
+def _cut(grid: ParameterGrid, starts: Starts, most: _Piece) -> tuple[Tiling, Tiling]:
+    """The blocks and the tiles."""
+    n = len(starts.box)
+    in_tile = min(most.in_tile, _STATE_ENTRIES // n)
+    fitting = min(most.in_block, _STATE_ENTRIES // n) // starts.size if starts.size <= in_tile else 1
+    points = min(most.points, fitting, _MATRIX_ENTRIES // n**2)
     return Tiling.of(grid.shape, max(points, 1)), Tiling.of(starts.shape, in_tile)

@@ -81,6 +81,7 @@ class Cluster(Workers):
         self._client = client
         self._device = device
         self.platform = client.submit(_platform, device, pure=False).result()  # waits for the first worker
+        self.has_gpu = self.platform != "cpu"
         self._threads = 0
         self._counted_at = -_LOOK_EVERY
 

@@ -62,6 +62,7 @@ class Schedule:
         """
         self._hand_out()
         while self._running:
+            self._workers.tend()
             done = wait(self._running, timeout=_WAKE_EVERY, return_when=FIRST_COMPLETED).done
             in_order_begun = [future for future in self._running if future in done]
             for future in in_order_begun:

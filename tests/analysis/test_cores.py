@@ -5,7 +5,7 @@ import os
 import pytest
 
 from basinscope.analysis import cores
-from basinscope.sweeps.running.workers import Threads
+from basinscope.sweeps.running.machine import Machine
 
 OLD = "3:memory:/job\n2:cpu,cpuacct:/job\n0::/"
 CASES = {
@@ -35,4 +35,4 @@ def test_threads_on_a_host_with_64_cores(case, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr(cores, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cores, "_GROUPS", tmp_path)
-    assert Threads("cpu", None).threads == expected
+    assert Machine("cpu", None).threads == expected
