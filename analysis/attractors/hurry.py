@@ -20,7 +20,7 @@ from basinscope.analysis.rows import take
 
 _REPAYS_COMPILING = 2**16  # trajectories in the sweep
 _FIRST_TRY = 256  # the age by which most orbits are in a trap
-_PROMISING = 4  # times their cost, since the gain that is expected is about three times too large
+_PROMISING = 3  # times their cost, since the gain that is expected is about so much too large
 _LATER = 8  # times its age, for an orbit that went back
 
 

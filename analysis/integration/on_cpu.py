@@ -1,7 +1,7 @@
 """The loops on a CPU, which wants a few lanes that stay in its cache.
 
-Every width is a compilation of its own. So there are few, and a second one comes only in a sweep that is large enough
-to repay it, or once a large model's idle lanes have cost as much.
+Every width is a compilation of its own. So there are few, and a further one comes only in a sweep that is large enough
+to repay it, or once idle lanes have cost as much.
 """
 
 from dataclasses import dataclass
@@ -24,13 +24,17 @@ from basinscope.analysis.rows import aligned_zeros, padded
 _WIDE = 64  # lanes
 _NARROW = 24  # for a few orbits, at half the time of 64. LLVM unrolls a shorter loop, where it should vectorise it
 _LEAN = 8  # for steps whose time is in proportion to the lanes: costly ones, and those of a large model
+_ALONE = 3  # legs, which one lane takes in turn as quickly as the narrow loop takes them together
 _FUSED_LANES = 32
+_TANGENTS_ALONE = 4  # likewise
 _QUEUE = 2048  # legs
 _SHARES = 2
 
 _REPAYS_NARROW = 64  # parameter points, whose last few orbits take long enough to repay compiling a narrow loop
 _REPAYS_FUSED = 256  # and a fused tangent loop, which runs three times as fast and takes seconds longer to compile
-_REPAYS_LEAN = 2**18  # steps of idle lanes, which take a large model about as long as compiling does
+_REPAYS_ONE_LANE = 4096  # and loops of one lane, for the long checks of a single orbit beside a bifurcation
+_IDLE_FOR_ONE_LANE = 2**26  # steps of idle lanes, which take a small model about as long as compiling does
+_REPAYS_LEAN = 2**18  # and a large one
 _FEW_STATES = 4  # up to which the tangents of many lanes stay in the cache
 
 
@@ -64,7 +68,7 @@ class Cpu:
 
     def tangent_lanes(self, stepper: Compilable, *, legs: int, vectors: int) -> int:
         if self._fusion(stepper) is Fusion.STRIDE:
-            return _FUSED_LANES
+            return 1 if legs <= _TANGENTS_ALONE and self.scale.points >= _REPAYS_ONE_LANE else _FUSED_LANES
         fills_wide_lanes = _is_light(stepper) and legs > 3 * _WIDE // 4
         return _WIDE if fills_wide_lanes else least_tangent_lanes(stepper, vectors)
 
@@ -87,10 +91,14 @@ class Cpu:
             return _Width(lanes=_LEAN, queue=_QUEUE)
         if stepper.chart.system.n > SHORT and legs <= 2 * _LEAN and idle_steps > _REPAYS_LEAN:
             return _Width(lanes=_LEAN, queue=_NARROW)
+        repays_one_lane = self.scale.points >= _REPAYS_ONE_LANE or idle_steps > _IDLE_FOR_ONE_LANE
+        alone = _ALONE if repays_one_lane and stepper.cost == 1 and in_scalars(stepper) else 0
+        if legs <= alone:
+            return _Width(lanes=1, queue=_NARROW)
         if self.scale.points < _REPAYS_NARROW or stepper.cost > 1:
-            return _Width(lanes=most, queue=_QUEUE)
+            return _Width(lanes=most, queue=_QUEUE, stragglers=alone)
         if legs <= _NARROW:
-            return _Width(lanes=_NARROW, queue=_NARROW)
+            return _Width(lanes=_NARROW, queue=_NARROW, stragglers=alone)
         return _Width(lanes=most, queue=_QUEUE, stragglers=_NARROW)
 
     def _fusion(self, stepper: Compilable) -> Fusion:

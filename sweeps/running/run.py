@@ -1,15 +1,16 @@
-"""The course of a sweep. Each stage ends before the next begins.
+"""The course of a sweep.
 
 1. Label the starts of every block (`labelling`).
-2. Try each attractor at the neighbouring points that lack it, in passes (`seeding`).
+2. Try each attractor at the neighbouring points that lack it (`seeding`). That begins wherever a block and those around
+   it are labelled, so that the other workers need not wait for a slow block (`passes`).
 3. Match the attractors from point to point, and bridge the doubtful steps, in turns (`tracking` and `identity`).
 4. Give regimes and identities their final numbers (`numbering`), and seal the store.
 
 A run that resumes takes the same course from its beginning, and finds most tasks recorded.
 
-Every task's input follows from the plan and from the records of earlier stages alone. So for one plan on one kind of
-processor, the results are the same however many workers do the tasks, in whatever order, and however often the run is
-interrupted. A GPU gets a plan with larger pieces, and rounds otherwise, so its results may differ from a CPU's.
+Every task's input follows from the plan and from the records of the tasks that it waits for. So for one plan on one
+kind of processor, the results are the same however many workers do the tasks, in whatever order, and however often the
+run is interrupted. A GPU gets a plan with larger pieces, and rounds otherwise, so its results may differ a little.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ from basinscope.analysis.arrays import Integers
 from basinscope.sweeps.running import early, labelling, numbering, record_names, seeding, tracking
 from basinscope.sweeps.running.blocks import Versions
 from basinscope.sweeps.running.identity import Identities
+from basinscope.sweeps.running.passes import Due, Passes
 from basinscope.sweeps.running.progress import OnProgress, Progress, Reporter
 from basinscope.sweeps.running.record_names import Piece
 from basinscope.sweeps.running.schedule import Assignment, Schedule
@@ -49,6 +51,9 @@ class Run:
         self._summaries: dict[int, Summary] = {}  # of each labelled block's latest version
         self._regime_numbers: dict[str, int] = {}  # by their words: in the order found, until the last stage
 
+        points = self._plan.grid.size
+        self._passes = Passes(len(self._blocks), most=seeding.MOST_ADDED_PER_POINT * points if points > 1 else 0)
+
         resumed = self._labelled_before()
         self.devices = workers.words(self._plan)
         state = Progress(done=resumed, total=self._plan.size, resumed=resumed, stage="labelling", devices=self.devices)
@@ -58,7 +63,6 @@ class Run:
         try:
             self._reporter.report()
             self._label()
-            self._seed()
             identities = self._track()
             self._number(identities)
         except KeyboardInterrupt:
@@ -83,7 +87,7 @@ class Run:
 
         def then(summary: Summary) -> None:
             self._count(record, Piece(block=block, tile=0), summary)
-            self._take_version(summary, block=block, version=0)
+            self._take_labelled(summary, block=block)
 
         return Assignment(Task(partial(work, block=block), record=record), then=then)
 
@@ -113,7 +117,7 @@ class Run:
 
     def _gathering(self, block: int) -> Assignment:
         task = Task(partial(labelling.gather, block=block), record=record_names.of_block(block, version=0))
-        return Assignment(task, then=partial(self._take_version, block=block, version=0))
+        return Assignment(task, then=partial(self._take_labelled, block=block))
 
     def _labelled_before(self) -> int:
         """The trajectories that earlier runs have labelled."""
@@ -134,10 +138,14 @@ class Run:
 
     # The versions of blocks, which both labelling and seeding make.
 
+    def _take_labelled(self, summary: Summary, block: int) -> None:
+        self._take_version(summary, block=block, version=0)
+        if len(self._summaries) == len(self._blocks) and self._plan.grid.size > 1:
+            self._reporter.state = self._reporter.state._replace(stage="lending")
+        self._seed(self._passes.labelled(block, around=self._around(block)))
+
     def _take_version(self, summary: Summary, block: int, version: int) -> None:
         """Take in a block's new version, and show its regimes in the partial store."""
-        if not summary:  # seeding has added nothing
-            return
         self._summaries[block] = summary
         self._versions[block] = version
         self._make_room(summary)
@@ -161,30 +169,22 @@ class Run:
     def _around(self, block: int) -> list[int]:
         return list(self._summaries[block]["around"])
 
-    def _versions_near(self, block: int, versions: list[int]) -> Versions:
-        return {other: versions[other] for other in sorted([block, *self._around(block)])}
+    def _versions_near(self, block: int) -> Versions:
+        return {other: self._versions[other] for other in sorted([block, *self._around(block)])}
 
     # Seeding.
 
-    def _seed(self) -> None:
-        if self._plan.grid.size == 1:
-            return
-        due = list(self._blocks)
-        most_passes = seeding.MOST_ADDED_PER_POINT * self._plan.grid.size
-        for version in range(1, most_passes + 1):
-            self._do("lending", self._seedings(due, version, before=self._versions.copy()))
-            changed = [block for block in self._blocks if self._versions[block] == version]
-            due = sorted({other for block in changed for other in self._around(block)})
-            if not due:
-                break
+    def _seed(self, due: list[Due]) -> None:
+        self._schedule.add(map(self._seeding, due))
 
-    def _seedings(self, due: list[int], version: int, before: list[int]) -> Iterator[Assignment]:
-        """One pass. Its tasks read the versions from `before` it, and none that another task of the pass has made."""
-        for block in due:
-            versions = self._versions_near(block, before)
-            work = partial(seeding.seed_block, block=block, version=version, versions=versions)
-            task = Task(work, record=record_names.of_block(block, version))
-            yield Assignment(task, then=partial(self._take_version, block=block, version=version))
+    def _seeding(self, due: Due) -> Assignment:
+        def then(summary: Summary) -> None:
+            if summary:
+                self._take_version(summary, block=due.block, version=due.version)
+            self._seed(self._passes.finished(due.block, changed=bool(summary)))
+
+        work = partial(seeding.seed_block, block=due.block, version=due.version, versions=due.reads)
+        return Assignment(Task(work, record=record_names.of_block(due.block, due.version)), then=then)
 
     # Tracking.
 
@@ -205,7 +205,7 @@ class Run:
         def then(summary: Summary) -> None:
             into[block] = summary
 
-        work = partial(tracking.link, block=block, versions=self._versions_near(block, self._versions))
+        work = partial(tracking.link, block=block, versions=self._versions_near(block))
         return Assignment(Task(work, record=record_names.of_link(block)), then=then)
 
     def _bridgings(self, turn: int, steps: list[list[int]], into: list[Summary]) -> Iterator[Assignment]:

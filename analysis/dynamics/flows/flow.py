@@ -160,25 +160,38 @@ class Flow(Dynamics):
         """
         count = len(orbits.point)
         copies = take(orbits, repeated(count, _ANCHORS))
-        # Costly steps crowd into a stiff orbit's jumps, so it takes more of them to get past one.
-        strides = np.sqrt(self.step_cost) * np.tile(np.arange(1, _ANCHORS + 1), count)
-        legs = Leg(
-            point=copies.point,
-            start=self.position(self.limit(copies).state),
-            rtol=_ANCHOR_RTOL,
-            budget=STRIDE * strides,
-        )
-        end = self.follow(legs)
-        ahead = copies._replace(state=np.where(copies.fading, copies.state, self.states(end.position.u)))
+        u, elapsed = self._further_along(orbits)
+        ahead = copies._replace(state=np.where(copies.fading, copies.state, self.states(u)))
 
         rates, jacobian = local.linearised(self.limit(ahead), ahead.theta)
         speed = length(rates)
         reach = np.nan_to_num(speed**2 / length(times(jacobian, rates)))
         clear = np.minimum(self.clearance(ahead.point, ahead.state), _CLEAR)
-        lateness = _MISTIMED * end.elapsed.reshape(count, _ANCHORS).max(axis=1).repeat(_ANCHORS)
+        lateness = _MISTIMED * elapsed.repeat(_ANCHORS)
         merit = np.where(speed * lateness < _OVERSHOOT, reach * clear / _CLEAR, -speed)
         best = np.arange(count) * _ANCHORS + merit.reshape(count, _ANCHORS).argmax(axis=1)
         return orbits._replace(state=ahead.state[best]), np.clip(reach[best], _LEAST_REACH, 1)
+
+    def _further_along(self, orbits: FreeOrbits) -> tuple[States, Numbers]:
+        """The coordinates of each orbit's anchors, and the time to its last.
+
+        Many orbits fill the lanes, and go from one anchor to the next. A few get a leg to each, in one call.
+        """
+        count = len(orbits.point)
+        # Costly steps crowd into a stiff orbit's jumps, so it takes more of them to get past one.
+        apart = STRIDE * np.sqrt(self.step_cost)
+        legs = Leg(point=orbits.point, start=self.position(self.limit(orbits).state), rtol=_ANCHOR_RTOL, budget=apart)
+        if 2 * count < self.lanes:
+            budget = apart * np.tile(np.arange(1, _ANCHORS + 1), count)
+            end = self.follow(take(legs, repeated(count, _ANCHORS))._replace(budget=budget))
+            return end.position.u, end.elapsed.reshape(count, _ANCHORS).max(axis=1)
+
+        ends = []
+        for _ in range(_ANCHORS):
+            ends.append(self.follow(legs))
+            legs = legs._replace(start=ends[-1].position)
+        u = np.stack([end.position.u for end in ends], axis=1)
+        return u.reshape(count * _ANCHORS, -1), np.sum([end.elapsed for end in ends], axis=0)
 
     def distance_from_rest(
         self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers
