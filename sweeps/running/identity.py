@@ -9,6 +9,9 @@ Each group of each block is a node of a graph, and an identity is a set of nodes
 
 Two identities get one try, along their nearest doubtful link. If that fails they stay apart, even where another step
 would have joined them.
+
+Scattered parameter sets lie too far apart for this, and no path between them is of interest. There every doubtful link
+is an edge. Attractors that can be one then are, the nearest first, unless they coexist somewhere.
 """
 
 from collections import Counter
@@ -80,6 +83,10 @@ class Identities:
         chosen = np.unique(step_of_doubt[untried[trees.edges]])
         self._tried |= np.isin(step_of_doubt, chosen)
         return list(steps[chosen].tolist())
+
+    def join_by_likeness(self) -> None:
+        """In place of any bridge."""
+        self._edges = concatenate([self._edges, self._doubts])
 
     def add_bridges(self, summaries: Sequence[Summary]) -> None:
         """Take in what `tracking.bridge` found. The order of the summaries does not matter."""

@@ -33,6 +33,9 @@ from basinscope.sweeps.store.records import Summary
 
 _BRIDGE_TURNS = 4  # each can only try in place of the bridges that failed in the last, so few are needed
 _STEPS_PER_BRIDGE = 32  # in one task
+# The most doubtful steps that listed sets may have, and still be bridged. Each costs as much as a few points.
+_FEW_STEPS = 8
+_POINTS_PER_STEP = 64
 
 
 class Run:
@@ -196,10 +199,18 @@ class Run:
             steps = identities.next_steps()
             if not steps:
                 break
+            if self._are_scattered(doubtful_steps=len(steps)):
+                identities.join_by_likeness()
+                break
             bridges: list[Summary] = []
             self._do("tracking", self._bridgings(turn, steps, into=bridges))
             identities.add_bridges(bridges)
         return identities
+
+    def _are_scattered(self, *, doubtful_steps: int) -> bool:
+        """Whether the points are listed sets, and so far apart that bridging would be much of the sweep."""
+        grid = self._plan.grid
+        return bool(grid.listed) and doubtful_steps > max(_FEW_STEPS, grid.size // _POINTS_PER_STEP)
 
     def _linking(self, block: int, into: dict[int, Summary]) -> Assignment:
         def then(summary: Summary) -> None:

@@ -12,6 +12,10 @@ vanishes as another appears. So `bridge` looks there:
 
 The number of cuts is limited. An attractor that moves too fast even for the finest parts gets a new identity, as does
 a torus or chaos that is still in doubt after two cuts.
+
+Those two are costly to find, and their extents jump at every crisis and periodic window. So where one has a single
+doubtful match, with no rival on either side, no bridge is built. Seeding has then led from each of the pair to nothing
+but what is listed at the other's point, and they are taken for one.
 """
 
 from typing import NamedTuple
@@ -58,6 +62,7 @@ def link(context: Context, block: int, versions: Versions) -> Summary:
     traits = _traits_of_groups(own)
 
     found = match(context.engine.system, rows.features, steps.here, steps.there)
+    found = found._replace(clear=found.clear | (_needs_no_bridge(rows.features, found) & ~steps.leaps[found.step]))
     leaves_group = (rows.block[found.b] != block) | (rows.group[found.a] != rows.group[found.b])
     # A doubtful leap cannot be bridged, as the point in its middle is known to have no attractor.
     usable = found.clear | ~steps.leaps[found.step]
@@ -73,6 +78,15 @@ def link(context: Context, block: int, versions: Versions) -> Summary:
         "doubtful": take(doubtful, slice(_DOUBTS_PER_GROUP * len(traits))).listed(),
     }
     return records.save(context.files, record_names.of_link(block), summary=summary, arrays={})
+
+
+def _needs_no_bridge(features: Features, found: Matches) -> Mask:
+    def is_only_match_of(row: Indices) -> Mask:
+        _, number, matches = np.unique(found.step * len(features.point) + row, return_inverse=True, return_counts=True)
+        return matches[number] == 1
+
+    is_irregular = np.isin(features.kind, IRREGULAR)
+    return (is_irregular[found.a] | is_irregular[found.b]) & is_only_match_of(found.a) & is_only_match_of(found.b)
 
 
 def _surroundings(context: Context, points: Integers, versions: Versions) -> tuple[Rows, _PointPairs]:
@@ -161,6 +175,7 @@ def _chains(context: Context, thetas: Thetas, features: Features) -> Integers:
     clear: list[Matches] = []
     for depth in range(_DEPTH + 1):
         found = match(context.engine.system, features, here, there)
+        found = found._replace(clear=found.clear | _needs_no_bridge(features, found))
         clear.append(take(found, found.clear))
         clear.append(_over_one_cut(context, features, found, here=here, there=there))
         if depth == _DEPTH:
