@@ -52,11 +52,17 @@ sbml-suite: .venv/.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
+# With JAX's CUDA plugin, XLA compiles for a GPU that is not there. It is kept apart, so that nothing else loads it.
+.venv/cuda-plugin: .venv/.installed
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)'); \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@ \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version || echo "No CUDA plugin here: its counts are left out."
+
 test: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long and not slow"
 
 # The tests that compile much or start processes. CI runs them too.
-test-long: .venv/.ready
+test-long: .venv/.ready .venv/cuda-plugin
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "long and not slow"
 
 # The tests that take minutes, which CI leaves out.

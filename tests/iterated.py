@@ -12,6 +12,7 @@ import numpy as np
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.chart import Chart, chart_of
 from basinscope.analysis.integration.compiling import each_lane
+from basinscope.analysis.integration.devices import Devices
 from basinscope.analysis.integration.legs import Position
 from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.steppers import Step, TangentStep
@@ -21,8 +22,8 @@ from basinscope.models.system import system_of
 @dataclass(frozen=True)
 class OnChart:
     chart: Chart
-    platform: str
     implicit = False
+    cost = 1
 
     def image(self, u, theta):
         return self.chart.system.rhs(jnp.zeros(()), u, theta)
@@ -94,13 +95,12 @@ class IteratedMap(Dynamics):
     invertible = False
 
     def __init__(self, model, thetas):
-        device = jax.local_devices()[0]
         self.chart = chart_of(system_of(model))
         self.thetas = self.constants = self.tangent_constants = np.array(thetas, float)
         self.periods = np.ones(len(thetas))
-        self.runner = Runner(device, points=len(thetas))
-        self.stepper = MapStepper(self.chart, device.platform)
-        self.tangent_stepper = MapTangents(self.chart, device.platform)
+        self.runner = Runner(Devices.of(jax.local_devices()[0]), points=len(thetas))
+        self.stepper = MapStepper(self.chart)
+        self.tangent_stepper = MapTangents(self.chart)
 
     def position(self, state, phase=0.0):
         return Position(u=state, phase=0.0, memory=None)

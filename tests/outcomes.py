@@ -7,6 +7,7 @@ import numpy as np
 
 import basinscope as bs
 from basinscope.analysis.dynamics.choice import dynamics_of
+from basinscope.analysis.integration.devices import Devices
 from basinscope.models.system import system_of
 
 
@@ -27,7 +28,7 @@ def dynamics_at(model, thetas=None, solver="auto"):
     """The one `Dynamics` that a model has at these rows of parameter values, or at its defaults."""
     system = system_of(model)
     thetas = system.theta[None] if thetas is None else np.array(thetas, float)
-    (chosen,) = dynamics_of(system, thetas, solver=solver, device=jax.local_devices()[0])
+    (chosen,) = dynamics_of(system, thetas, solver=solver, devices=Devices.of(jax.local_devices()[0]))
     return chosen.dynamics
 
 

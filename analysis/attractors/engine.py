@@ -1,4 +1,4 @@
-"""The engine: what a sweep asks about one model, on one device.
+"""The engine: what a sweep asks about one model, on one CPU device and any GPUs.
 
 It parts the parameter points into batches that share a reduced system and a kind of `Dynamics`, and has `search` work
 on each. Starts and attractors come and go in all of the model's states.
@@ -11,7 +11,7 @@ Throughout, `thetas` has a row of parameter values for each point, and `point` g
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -80,7 +80,7 @@ class Engine:
         self,
         model: Model,
         settings: Settings,
-        device: jax.Device | None = None,
+        device: jax.Device | Sequence[jax.Device] | None = None,
         oversight: Oversight | None = None,
         *,
         refereed: bool = False,

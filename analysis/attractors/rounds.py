@@ -41,7 +41,7 @@ _LAST_EXPLICIT = 2**18  # from then on, any gain from the steps for stiff orbits
 _TIGHTEST = 1e-11  # a tolerance below this asks for more than the coordinates give
 _REPAYS_COMPILING = 1000  # times longer steps, for which a second loop is worth compiling
 _STIFFNESS_LOOKS = 3  # rounds that are remembered: one look could catch any orbit on a slow stretch
-_AT_ONCE = 4096  # orbits in one examination, which bounds the memory
+_AT_ONCE = 4096  # orbits in one examination, which bounds the memory. More are taken if a GPU's lanes want them
 
 
 class InitialStates(NamedTuple):
@@ -260,7 +260,7 @@ class Rounds:
         pending = self.pending
         recurred = np.zeros(self.dynamics.points, bool)
         for dynamics, group in self.dynamics.by_stiffness(pending.stiff[rows]):
-            for part in np.array_split(rows[group], -(-len(group) // _AT_ONCE)):
+            for part in np.array_split(rows[group], -(-len(group) // max(_AT_ONCE, dynamics.lanes // 2))):
                 usable, orbits = free_orbits(
                     dynamics,
                     pending.point[part],

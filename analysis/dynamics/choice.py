@@ -54,6 +54,6 @@ def dynamics_of(
 
 def lanes_of(system: System, *, solver: str, devices: Devices) -> int:
     """`Dynamics.lanes`, without the work of making one."""
-    if devices.gpu is not None:
+    if devices.gpus:
         return on_gpu.most_lanes(system.n)
     return on_cpu.most_lanes(COSTLY if solver in IMPLICIT else 1)

@@ -1,5 +1,6 @@
-"""The devices that one batch of work uses: always a CPU, and a GPU beside it if there is one."""
+"""The devices that one batch of work uses: always a CPU, and any GPUs beside it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,14 @@ _CPU_PLATFORMS = ("cpu",)
 
 class Devices(NamedTuple):
     host: jax.Device  # for small kernels, and for calls of the loops that have few legs
-    gpu: jax.Device | None = None
+    gpus: tuple[jax.Device, ...] = ()
 
     @staticmethod
-    def of(device: jax.Device) -> "Devices":
-        host = device if device.platform == "cpu" else host_device()
-        return Devices(host=host, gpu=device if is_gpu(device) else None)
+    def of(devices: jax.Device | Sequence[jax.Device]) -> "Devices":
+        """From one CPU, or from GPUs."""
+        given = tuple(devices) if isinstance(devices, Sequence) else (devices,)
+        host = given[0] if given[0].platform == "cpu" else host_device()
+        return Devices(host=host, gpus=given if is_gpu(given[0]) else ())
 
 
 def is_gpu(device: jax.Device) -> bool:

@@ -1,13 +1,17 @@
 """The loops on a GPU, which takes as long over a step of a thousand lanes as over one of sixteen.
 
-So it gets only the calls that have many legs, and gives each leg a lane if it can. Its last few legs go back to the
-CPU, as stragglers.
+So it gets only the calls that have many legs, and gives each leg a lane if it can. Stragglers go on to a narrower
+loop, and the last few back to the CPU.
 
 Every shape is a compilation of its own, so the loops have few, and their tables are mostly padding. That is added and
 removed on the device: the rows that travel are those in use, rounded up to a power of two.
 """
 
+import contextlib
 import functools
+import threading
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
@@ -38,10 +42,13 @@ _WORTHWHILE_STATES = 4096
 _FEW_STATES = 4  # below which a core's step gets no faster
 _LEAST_LEGS = 64
 
+_calls: Counter[jax.Device] = Counter()  # that are under way on each device
+_choosing = threading.Lock()
+
 
 @dataclass(frozen=True)
 class Gpu:
-    device: jax.Device
+    devices: tuple[jax.Device, ...]  # each call goes to the least busy
 
     def least_legs(self, stepper: Compilable) -> int:
         """That are worth a call."""
@@ -58,11 +65,12 @@ class Gpu:
         least = self.least_legs(stepper)
         lanes = min(_shape_for(max(count, _WIDER * least)), most.lanes)
         loop = hot_loop(stepper, lanes, gpu_traps=_shape_for(max(int(orders.most_traps), _WIDER)))
+        packed = orders._replace(stragglers=max(lanes // _WIDER, least) - 1).pack()
         if not len(traps):
             traps = np.zeros((1, traps.shape[1]))
-        with jax.default_device(self.device):
+        with _on_the_least_busy(self.devices):
             queue = _sent(jobs, height=most.legs if lanes == most.lanes else lanes)
-            ends, strides = loop(queue, _sent(traps, height=most.traps), orders._replace(stragglers=least - 1).pack())
+            ends, strides = loop(queue, _sent(traps, height=most.traps), packed)
             return HotCall(ends=_fetched(ends, count), executed=int(strides) * STRIDE * lanes)
 
     def tangent_lanes(self, stepper: Compilable, *, legs: int, vectors: int) -> int:
@@ -74,7 +82,7 @@ class Gpu:
         self, stepper: TangentStepper, legs: TangentLeg, constants: Constants, lanes: int
     ) -> tuple[TangentEnd, Samples]:
         count, n = legs.u.shape
-        with jax.default_device(self.device):
+        with _on_the_least_busy(self.devices):
             ends, segment_ends = tangent_loop(stepper, Fusion.GPU)(*_sent((legs, constants), height=lanes))
             if (legs.segments > 1).any():
                 return _fetched((ends, segment_ends), count)
@@ -86,6 +94,19 @@ class Gpu:
 
 def most_lanes(n: int) -> int:
     return _MOST_LANES if n <= SHORT else _MOST_LANES_IF_LARGE
+
+
+@contextlib.contextmanager
+def _on_the_least_busy(devices: tuple[jax.Device, ...]) -> Iterator[None]:
+    with _choosing:
+        device = min(devices, key=_calls.__getitem__)
+        _calls[device] += 1
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        with _choosing:
+            _calls[device] -= 1
 
 
 def _shape_for(count: int) -> int:

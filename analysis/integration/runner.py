@@ -58,7 +58,7 @@ class Runner:
         self.account = Account(points)
         self.steps = StepCount()
         self._cpu = Cpu(devices.host, self.scale)
-        self._gpu = None if devices.gpu is None else Gpu(devices.gpu)
+        self._gpu = Gpu(devices.gpus) if devices.gpus else None
 
     def lanes(self, stepper: Compilable) -> int:
         """The most orbits that are stepped at once."""

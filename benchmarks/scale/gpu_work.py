@@ -16,6 +16,8 @@ import jax
 import numpy as np
 
 import basinscope as bs
+from basinscope.analysis.attractors import rounds
+from basinscope.analysis.attractors.kinds.irregular import finder
 from basinscope.analysis.integration import devices, on_gpu
 from basinscope.analysis.integration.lanes import SPARSE_STRIDES, Orders, end_layout, job_layout
 from basinscope.analysis.integration.legs import STRIDE
@@ -24,6 +26,7 @@ from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.rows import concatenate, take
 from basinscope.sweeps.planning import plan
+from basinscope.sweeps.running import run
 
 BUSY = 4096  # lanes, on average over a call
 
@@ -62,9 +65,10 @@ def counted(model: bs.Model, *, shrunk: int = 1, **arguments: Any) -> Work:
 
 @contextlib.contextmanager
 def _shrunk(factor: int) -> Iterator[None]:
+    sizes = [(on_gpu, "_MOST_LANES"), (on_gpu, "_WORTHWHILE_STATES"), (on_gpu, "_LEAST_LEGS"), (run, "_GPU_POINTS")]
     with contextlib.ExitStack() as stack:
-        for name in ("_MOST_LANES", "_WORTHWHILE_STATES", "_LEAST_LEGS"):
-            stack.enter_context(mock.patch.object(on_gpu, name, max(getattr(on_gpu, name) // factor, 1)))
+        for module, name in [*sizes, (finder, "_AT_ONCE"), (rounds, "_AT_ONCE")]:
+            stack.enter_context(mock.patch.object(module, name, max(getattr(module, name) // factor, 1)))
         piece = plan._FOR_A_GPU._make(size // factor for size in plan._FOR_A_GPU)
         stack.enter_context(mock.patch.object(plan, "_FOR_A_GPU", piece))
         yield

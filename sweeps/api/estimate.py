@@ -17,7 +17,7 @@ from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.filling import resumable
 from basinscope.sweeps.running.machine import Machine
-from basinscope.sweeps.running.workers import devices_for
+from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host
 from basinscope.sweeps.store.files import files_at
 from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
 
@@ -44,6 +44,7 @@ class Estimate(NamedTuple):
         )
 
 
+@on_the_chosen_host
 @in_float64
 def estimate(
     model: Model,
@@ -75,7 +76,7 @@ def estimate(
         here = pool.devices[0] if isinstance(pool, Machine) else devices_for(None)[0]
         plan = plan.for_gpu() if pool.has_gpu else plan
         threads, devices = min(pool.threads, len(plan.blocks) * len(plan.tiles)), pool.words(plan)
-    seconds, compiling = _trial(plan, Engine(model, plan.settings, here))
+    seconds, compiling = _trial(plan, Engine(model, plan.settings, here, scale=plan.scale))
     sizes = (plan.size, plan.grid.size, plan.starts.size, store_bytes(plan))
     return Estimate(*sizes, seconds * (1 - progress) / threads, compiling, devices)
 

@@ -21,13 +21,14 @@ from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
 from basinscope.sweeps.running.machine import Machine
 from basinscope.sweeps.running.progress import Progress
-from basinscope.sweeps.running.workers import Workers
+from basinscope.sweeps.running.workers import Workers, on_the_chosen_host
 from basinscope.sweeps.store.files import DISK_FULL, Files, Folder, Memory, files_at
 from basinscope.sweeps.store.names import refuse_unfit_names
 from basinscope.sweeps.store.size import refuse_too_large
 from basinscope.sweeps.store.store import dataset_in
 
 
+@on_the_chosen_host
 @in_float64
 def sweep(
     model: Model,

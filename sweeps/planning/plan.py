@@ -45,7 +45,7 @@ class _Piece(NamedTuple):
 
 
 _FOR_A_CPU = _Piece(in_tile=2**14, in_block=2**16, points=2**7)  # brief, so that many cores end together
-_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**20, points=2**14)  # whose verifying too fills thousands of lanes
+_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**15)  # whose verifying too fills thousands of lanes
 
 
 @dataclass(frozen=True)

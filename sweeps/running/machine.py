@@ -73,7 +73,9 @@ class Machine(Workers):
         self._unfinished: set[Future[Summary]] = set()
         self._compiled_at = time.monotonic()
         self._may_call_processes = not self.has_gpu and self.threads > 1
-        contexts = [Context(variables, device, stop) for device in self.devices]
+        # Even one piece keeps several GPUs busy, since it spreads its calls over them all.
+        gpus = list(dict.fromkeys(self.devices)) if self.has_gpu else []
+        contexts = [Context(variables, gpus or device, stop) for device in self.devices]
         self._crew = Crew(contexts, at_first=self.threads if self.has_gpu else _THREADS_THAT_GAIN)
 
         started: list[threading.Thread] = []
@@ -82,7 +84,8 @@ class Machine(Workers):
             thread_name_prefix="basinscope",
             initializer=lambda: started.append(threading.current_thread()),
         )
-        self._helpers = ThreadPoolExecutor(max_workers=self.threads, thread_name_prefix="basinscope-help")
+        helpers = max(self.threads, cores()) if self.has_gpu else self.threads
+        self._helpers = ThreadPoolExecutor(max_workers=helpers, thread_name_prefix="basinscope-help")
         try:
             yield
         finally:
@@ -136,7 +139,7 @@ class Machine(Workers):
             return task.run(member)
 
     def _map_with_idle_cores(self, call: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
-        has_idle_core = self._crew.busy < (cores() if self.has_gpu else self.threads)
+        has_idle_core = self.has_gpu or self._crew.busy < self.threads
         return self._helpers.map(call, items) if has_idle_core else map(call, items)
 
 

@@ -13,6 +13,7 @@ kind of processor, the results are the same however many workers do the tasks, i
 run is interrupted. A GPU gets a plan with larger pieces, and rounds otherwise, so its results may differ a little.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 
@@ -22,6 +23,7 @@ from basinscope.analysis.arrays import Integers
 from basinscope.sweeps.running import early, labelling, numbering, record_names, seeding, tracking
 from basinscope.sweeps.running.blocks import Versions
 from basinscope.sweeps.running.identity import Identities
+from basinscope.sweeps.running.order import Order
 from basinscope.sweeps.running.passes import Due, Passes
 from basinscope.sweeps.running.progress import OnProgress, Progress, Reporter
 from basinscope.sweeps.running.record_names import Piece
@@ -33,6 +35,7 @@ from basinscope.sweeps.store.records import Summary
 
 _BRIDGE_TURNS = 4  # each can only try in place of the bridges that failed in the last, so few are needed
 _STEPS_PER_BRIDGE = 32  # in one task
+_GPU_POINTS = 2**12  # in a block, beyond which the sweep was cut for a GPU, and a task takes as many steps
 # The most doubtful steps that listed sets may have, and still be bridged. Each costs as much as a few points.
 _FEW_STEPS = 8
 _POINTS_PER_STEP = 64
@@ -54,6 +57,7 @@ class Run:
         self._summaries: dict[int, Summary] = {}  # of each labelled block's latest version
         self._regime_numbers: dict[str, int] = {}  # by their words: in the order found, until the last stage
 
+        self._order = Order(self._plan.blocks, workers=workers.threads)
         points = self._plan.grid.size
         self._passes = Passes(len(self._blocks), most=seeding.MOST_ADDED_PER_POINT * points if points > 1 else 0)
 
@@ -82,13 +86,14 @@ class Run:
 
     def _label(self) -> None:
         first_task = self._survey if self._is_tiled else self._whole_block
-        self._do("labelling", map(first_task, self._blocks))
+        self._do("labelling", map(first_task, self._blocks if self._is_tiled else self._order))
 
     def _whole_block(self, block: int) -> Assignment:
         record = record_names.of_block(block, version=0)
         work = early.label_block if record in self._done_early else labelling.label_block
 
         def then(summary: Summary) -> None:
+            self._order.end(block, has_border=len(summary["regimes"]) > 1)
             self._count(record, Piece(block=block, tile=0), summary)
             self._take_labelled(summary, block=block)
 
@@ -220,9 +225,10 @@ class Run:
         return Assignment(Task(work, record=record_names.of_link(block)), then=then)
 
     def _bridgings(self, turn: int, steps: list[list[int]], into: list[Summary]) -> Iterator[Assignment]:
-        for first in range(0, len(steps), _STEPS_PER_BRIDGE):
+        at_once = _GPU_POINTS if math.prod(self._plan.blocks.sides) > _GPU_POINTS else _STEPS_PER_BRIDGE
+        for first in range(0, len(steps), at_once):
             record = record_names.of_bridge(turn, first)
-            part = steps[first : first + _STEPS_PER_BRIDGE]
+            part = steps[first : first + at_once]
             blocks = np.unique(self._plan.blocks.box_of(np.ravel(part))).tolist()
             versions = {block: self._versions[block] for block in blocks}
             work = partial(tracking.bridge, record=record, steps=part, versions=versions)

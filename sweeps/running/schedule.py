@@ -4,8 +4,8 @@ The policy:
 
 - The tasks that were added last go first. So the tiles of a point follow its survey before the next point is begun, and
   few blocks are half done at any time.
-- Each thread has one task in hand and one waiting. No more are made until some end, so that a sweep of a million tasks
-  needs no memory for them.
+- Each thread has one task in hand, and a few more wait. No more are made until some end, so that a sweep of a million
+  tasks needs no memory for them, and what is urgent does not queue for long.
 - A task whose record was in the store when the run began is not done again. The record gives its summary.
 - A light task goes to the workers at once, past all that wait.
 
@@ -25,7 +25,7 @@ from basinscope.sweeps.store.files import Files
 from basinscope.sweeps.store.manifest import Checksums
 from basinscope.sweeps.store.records import Summary
 
-_TASKS_PER_THREAD = 2
+_THREADS_PER_WAITING = 8  # task
 _WAKE_EVERY = 1.0  # seconds, to give work to threads that have joined a cluster, and to tell of a long check
 
 
@@ -73,7 +73,8 @@ class Schedule:
                 report(checking)
 
     def _hand_out(self) -> None:
-        while self._streams and len(self._running) < _TASKS_PER_THREAD * self._workers.threads:
+        threads = self._workers.threads
+        while self._streams and len(self._running) <= threads + threads // _THREADS_PER_WAITING:
             assignment = next(self._streams[0], None)
             if assignment is None:
                 self._streams.popleft()

@@ -26,6 +26,7 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.rows import repeated
 from basinscope.models.errors import InputError
+from basinscope.models.precision import host_device
 from basinscope.models.system import System, system_of
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import spread
@@ -81,7 +82,7 @@ def _agreements(dataset: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
     starts = plan.starts.spread(_STARTS // len(points))
     thetas = plan.grid.thetas(points)
     states = plan.starts.placed(plan.starts.at(starts), thetas)
-    engine = Engine(plan.model, plan.settings)
+    engine = Engine(plan.model, plan.settings, host_device())
     labels = engine.label(thetas, repeated(len(points), times=len(starts)), states)
     slots = labels.basin.reshape(len(points), len(starts))
 

@@ -11,7 +11,7 @@ Every task keeps to three rules. They are what lets a run be interrupted at any 
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,9 +32,9 @@ _SMALL_SWEEP = 256  # trajectories, up to which every label is checked
 
 
 class Context:
-    """A sweep on one device. It serves one task at a time, since `files` notes what that task writes."""
+    """A sweep on one CPU, or on GPUs. It serves one task at a time, since `files` notes what that task writes."""
 
-    def __init__(self, variables: Variables, device: jax.Device, stop: threading.Event) -> None:
+    def __init__(self, variables: Variables, device: jax.Device | Sequence[jax.Device], stop: threading.Event) -> None:
         self.plan = variables.plan
         self.files = Noting(variables.files)
         self.variables = Variables(self.files, self.plan)

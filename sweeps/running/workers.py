@@ -1,18 +1,24 @@
 """Who does the tasks: the interface of `machine` and `cluster`, and the devices that a user may name."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Future
+from typing import ParamSpec, TypeVar
 
 import jax
 
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.forking import refuse_if_forked
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running.tasks import Task
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class Workers(ABC):
@@ -48,6 +54,21 @@ class Workers(ABC):
     def again(self, task: Task, error: BaseException) -> "Future[Summary] | None":
         """Begin a task anew if it ended in `error` through no fault of its own."""
         return None
+
+
+def on_the_chosen_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`function`, with the CPU as JAX's default device if its argument `device` names one, whatever the default was."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        refuse_if_forked()
+        device = kwargs.get("device")
+        first = device[0] if isinstance(device, list | tuple) and device else device
+        is_cpu = first.platform == "cpu" if isinstance(first, jax.Device) else isinstance(first, str) and first == "cpu"
+        with jax.default_device(devices_for(first)[0]) if is_cpu else contextlib.nullcontext():
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def devices_for(device: object) -> list[jax.Device]:

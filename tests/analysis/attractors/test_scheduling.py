@@ -18,6 +18,7 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.attractors.timetable import LONGEST_ROUND, timetable
 from basinscope.analysis.categories import Code, Kind, Reason
 from basinscope.analysis.dynamics.interface import Diagnosis, Dynamics
+from basinscope.analysis.integration.devices import Devices
 from basinscope.analysis.integration.legs import RUNNING, LegEnd, Position
 from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.traps import Trap
@@ -33,11 +34,12 @@ class Scripted(Dynamics):
         population=np.zeros(1, bool),
         vanished=lambda y: np.zeros(y.shape, bool),
     )
-    step_cost = 1
+    step_cost = following_cost = 1
+    stiff = False
 
     def __init__(self, points=1, pinned=(), stiffness=0.0, diagnosed=Reason.NONE):
         self.thetas = np.zeros((points, 0))
-        self.runner = Runner(None, points=points)
+        self.runner = Runner(Devices(host=None), points=points)
         self.pinned = pinned
         self.stiffness = stiffness
         self.diagnosed = diagnosed
@@ -219,7 +221,7 @@ def test_a_diagnosis_ends_an_orbit_only_after_it_has_been_examined_in_vain():
 def test_stiff_orbits_move_to_costly_steps_once_those_repay(stiffness, switches_at):
     dynamics = Scripted(stiffness=stiffness)
     dynamics.costly = Scripted()
-    dynamics.costly.step_cost = 16
+    dynamics.costly.step_cost = dynamics.costly.following_cost = 16
     run(dynamics, Finder())
     assert sum(dynamics.budgets) == (switches_at or Settings.max_steps)
     assert sum(dynamics.budgets) + 16 * sum(dynamics.costly.budgets) == Settings.max_steps

@@ -11,7 +11,7 @@ from basinscope.analysis.integration.steppers import Tolerance
 from basinscope.models.system import system_of
 
 
-@pytest.mark.parametrize("name", ["tsit5", "kvaerno3", "kvaerno5"])
+@pytest.mark.parametrize("name", ["tsit5", "kvaerno3", "kvaerno5", "rodas5p"])
 def test_no_accepted_step_leaves_a_trapping_disc_however_long_it_is(name):
     def circle(x, y):  # r' = r (1 - r^2), so no orbit leaves the unit disc
         growth = 1 - x * x - y * y

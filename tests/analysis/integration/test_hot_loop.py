@@ -1,34 +1,12 @@
-import re
 
 import jax
 import numpy as np
-import pytest
 
 import basinscope as bs
 from basinscope.analysis.compilation.elementary import exp, log
-from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
-from basinscope.analysis.dynamics.flows.stepper import FlowStepper
-from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.lanes import Orders, hot_loop, job_layout
-from basinscope.analysis.integration.traps import Trap, trap_width
-from basinscope.analysis.integration.widths import capacity
-from basinscope.models.system import system_of
+from basinscope.analysis.integration.traps import Trap
 
 MODEL = bs.load_model("kleptoparasitism")
-
-
-@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
-def test_the_hot_loop_lowers_for_cuda_without_host_callbacks(solver):
-    system = system_of(MODEL)
-    stepper = FlowStepper(AdaptiveSolver(chart_of(system), solver), "gpu")
-    most = capacity(stepper)
-    queue = jax.ShapeDtypeStruct((most.legs, job_layout(stepper).width), float)
-    traps = jax.ShapeDtypeStruct((most.traps, trap_width(system.n)), float)
-    orders = Orders(legs=1, most_traps=1, stride=16, stragglers=0)
-    exported = jax.export.export(hot_loop(stepper, most.lanes), platforms=["cuda"])(queue, traps, orders.pack())
-    assert exported.platforms == ("cuda",)
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
 def test_a_second_sweep_of_a_model_compiles_nothing():

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -12,12 +11,6 @@ import basinscope as bs
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.compilation.kernel import Kernel
-from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
-from basinscope.analysis.dynamics.flows.tangents import FlowTangents
-from basinscope.analysis.integration import field
-from basinscope.analysis.integration.chart import chart_of
-from basinscope.analysis.integration.tangent_loop import tangent_loop
-from basinscope.analysis.integration.widths import tangent_width
 from basinscope.models.system import system_of
 
 MODEL = bs.load_model("kleptoparasitism")
@@ -96,25 +89,3 @@ def test_a_step_is_a_few_kernels_of_plain_loops_over_the_lanes(called, name):
     shapes = re.findall(r" = \w+\[([\d,]*)\]\S* fusion\(", text)
     vectors = sum("," not in shape for shape in shapes)
     assert len(shapes) < 250 and vectors > 0.6 * len(shapes)
-
-
-def assert_lowers_for_cuda(kernel, *args):
-    text = jax.export.export(kernel, platforms=["cuda"])(*args).mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)|xla_cpu_small_call", text)
-
-
-@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
-def test_the_tangents_lower_for_cuda(called, solver):
-    stepper = FlowTangents(AdaptiveSolver(chart_of(SYSTEM), solver), "gpu")
-    width = tangent_width(stepper, 10**6, points=1, vectors=stepper.chart.system.n)
-    _, narrow = called[0]["tangent_loop"]
-    wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((width.lanes, *a.shape[1:]), a.dtype), narrow)
-    assert_lowers_for_cuda(tangent_loop(stepper, width.fused), *wide)
-
-
-def test_every_other_kernel_lowers_for_cuda(called):
-    for name, (kernel, args) in called[0].items():
-        if name not in ("hot_loop", "tangent_loop"):
-            assert_lowers_for_cuda(kernel, *args)
-    directions = np.ones((1, field.COLUMNS, SYSTEM.n))
-    assert_lowers_for_cuda(field._directional_kernel(SYSTEM), SYSTEM.theta[None], SYSTEM.high[None], directions)

@@ -57,6 +57,16 @@ def test_listed_sets_in_any_order_share_identities():
     assert (bs.sweep(WELLS, sets, START)["identity"].values == [0, 1]).all()
 
 
+def test_scattered_sets_get_no_bridges_and_keep_coexisting_attractors_apart(monkeypatch):
+    monkeypatch.setattr(tracking, "_between", None)
+    rng = np.random.default_rng(0)
+    model = bs.Model(
+        lambda t, y, p: y - y**3 / (p["a"] * p["b"] * p["c"]) ** 2, ["x"], dict.fromkeys("abc", 1), {"x": (-9, 9)}
+    )
+    ds = bs.sweep(model, [dict(zip("abc", row)) for row in rng.uniform(0.3, 2, (60, 3))], START)
+    assert (ds["identity"].values == [0, 1]).all()
+
+
 def test_a_cycle_that_few_points_reach_is_lent_to_all_the_others():
     ds = bs.sweep(RING, **ATLAS)
     assert list(legend(ds["regime"]).values()) == ["spiral + cycle"]

@@ -24,10 +24,10 @@ def test_two_devices_give_the_same_dataset_as_one(plain, tmp_path):
 import sys
 from solvable import ATLAS, RING
 import basinscope as bs
-from basinscope.analysis.integration.runner import Runner
+from basinscope.analysis.integration import on_cpu
 
-used, call = set(), Runner._call
-Runner._call = lambda self, *arguments: used.add(self.device.id) or call(self, *arguments)
+used, run_on = set(), on_cpu.run_on
+on_cpu.run_on = lambda device, *arguments: used.add(device.id) or run_on(device, *arguments)
 seen = []
 bs.sweep(RING, **ATLAS, store=sys.argv[1], progress=seen.append)
 assert used == {0, 1} and "cpu:0, cpu:1" in seen[0].devices

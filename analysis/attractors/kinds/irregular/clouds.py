@@ -12,6 +12,7 @@ _OTHERS = 0.75
 _LEEWAY = 3.0  # on the spacing, for the chance by which two samples of one set differ
 _SPACING_NEIGHBOUR = 2  # the distance to a point's second nearest is its spacing
 _FEWEST = 4  # points that have a spacing
+_AT_ONCE = 64  # rows of clouds in one comparison, which bounds the memory
 
 # The dimension.
 _REPEATED = 1e-4  # of a cloud's size: points that are closer are one crossing, recorded by two copies
@@ -45,6 +46,9 @@ def squared_distances(points: Clouds, clouds: Clouds) -> Float[np.ndarray, "*clo
 
 def covers(clouds: Clouds, points: Clouds) -> Bool[np.ndarray, " *clouds"]:
     """Whether most `points` lie among each cloud about as closely as its own do."""
+    if clouds.ndim > 2 and len(clouds) > _AT_ONCE:
+        parts = [slice(first, first + _AT_ONCE) for first in range(0, len(clouds), _AT_ONCE)]
+        return np.concatenate([covers(clouds[part], points[part]) for part in parts])
     sizes, counts = np.broadcast_arrays(present(clouds).sum(axis=-1), present(points).sum(axis=-1))
     spacings = np.sort(squared_distances(clouds, clouds), axis=-1)[..., _SPACING_NEIGHBOUR]
     gaps = squared_distances(points, clouds).min(axis=-1)

@@ -41,6 +41,7 @@ from basinscope.analysis.integration.traps import is_trap
 from basinscope.analysis.rows import first_of_each, take
 
 _AT_ONCE = 64  # orbits, at least: their copies refill a CPU's lanes many times, and their clouds stay in its cache
+_LANES_PER_ORBIT = 2 * COPIES  # on a GPU. To fill them all, the clouds would take gigabytes
 # Comparing clouds costs the square of their size, so they are thinned.
 _EVERY_COPY = 4
 _EVERY_STRETCH = 5
@@ -59,7 +60,7 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
     chosen = np.flatnonzero(recurs)[first_of_each(orbits.point[recurs])]
 
     tables = [Attractors.empty(dynamics.system.n)]
-    at_once = max(_AT_ONCE, 2 * dynamics.lanes // COPIES)
+    at_once = max(_AT_ONCE, dynamics.lanes // _LANES_PER_ORBIT)
     for first in range(0, len(chosen), at_once):
         part = chosen[first : first + at_once]
         ensemble = lasting_ensembles(dynamics, take(orbits, part), take(sections, part), known)
