@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RELEASE := 2fa6f699e009caa00c92d680feda7e9c08eeab2d
 
-.PHONY: demo studies bench corpus sbml-suite test test-long test-slow test-newest test-rounding lint
+.PHONY: demo studies bench gpu-check corpus sbml-suite test test-long test-slow test-newest test-rounding lint
 
 # The kleptoparasitism basin map, and a coarse atlas with its bifurcation curves.
 demo: .venv/.installed
@@ -15,9 +15,15 @@ studies: .venv/.installed
 	$(BIN)/python -m results.build
 
 # basinscope beside its peers and its last release, which get an environment of their own. See docs/speed.md.
-bench: .venv-bench/.installed
+bench: .venv-bench/.installed .venv/cuda-plugin
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.scale)
+
+# A GPU's labels and times beside the CPU's. Where there is an NVIDIA driver, this installs the cuda extra first.
+gpu-check: .venv/.installed
+	if command -v nvidia-smi >/dev/null; then $(BIN)/python -m pip install --quiet -c constraints.txt -e ".[cuda]"; fi
+	$(BIN)/python -m benchmarks.gpu_check
 
 .venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench

@@ -6,6 +6,8 @@ second loop:
 
 1. After each round, an orbit is *hurried* if the dynamics expects its steps to become several times as long.
 2. It stays so while they are long enough to repay their cost. Otherwise it goes back, and is not tried again for long.
+3. An oscillation that is smaller than the tolerance sets no bound on an implicit step, which then damps it even if it
+   should grow. So a round that ends with steps too long for a growing mode is *void*, and its orbit goes back.
 
 A hurried orbit is examined with ordinary steps all the same, unless `rounds` finds it stiff.
 """
@@ -38,13 +40,17 @@ class Hurry:
         self._ordinary_pace = np.ones(starts)
         self._next_try = np.full(starts, _FIRST_TRY)
 
-    def take_in(self, age: int, start: Indices, point: Integers, end: LegEnd) -> None:
-        """Decide for the orbits that outlasted a round, with these ends."""
+    def take_in(self, age: int, start: Indices, point: Integers, end: LegEnd) -> Indices:
+        """Decide for the orbits that outlasted a round, with these ends. Returns the rows for which it is void."""
         if not self._is_possible:
-            return
+            return np.zeros(0, int)
         was_hurried = self.hurried[start]
         self.gain[start] = np.where(was_hurried, end.pace / self._ordinary_pace[start], 1.0)
-        self.stop(start[was_hurried & (self.gain[start] < self._cost)], age)
+        void = np.flatnonzero(was_hurried)
+        if len(void):
+            void = void[self._dynamics.outruns_growth(point[void], take(end, void))]
+        self._stop(start[void], age)
+        self._stop(start[was_hurried & (self.gain[start] < self._cost)], age)
 
         rows = np.flatnonzero(~was_hurried & (age >= self._next_try[start]))
         if len(rows):
@@ -52,7 +58,8 @@ class Hurry:
             rows = rows[expected > _PROMISING * self._cost]
             self.hurried[start[rows]] = True
             self._ordinary_pace[start[rows]] = end.pace[rows]
+        return void
 
-    def stop(self, start: Indices, age: int) -> None:
+    def _stop(self, start: Indices, age: int) -> None:
         self.hurried[start] = False
         self._next_try[start] = _LATER * age

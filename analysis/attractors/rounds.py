@@ -29,9 +29,8 @@ from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.timetable import Round, round_of_grace, timetable
 from basinscope.analysis.categories import Code, Reason
-from basinscope.analysis.dynamics.interface import Diagnosis
 from basinscope.analysis.integration.legs import ESCAPED, RUNNING, Leg, LegEnd, Position
-from basinscope.analysis.rows import concatenate, take
+from basinscope.analysis.rows import concatenate, put, take
 
 # Ages.
 _TIGHTEN = 2048  # beyond it, an orbit is followed as accurately as the smallest trap of its point needs
@@ -68,6 +67,7 @@ class _Survivors(NamedTuple):
 
     before: _Pending
     end: LegEnd
+    void: Indices  # those that are back where they began it, and of which it shows nothing
 
 
 class Rounds:
@@ -157,10 +157,12 @@ class Rounds:
             before = take(before, ~escaping)
             end = take(end, ~escaping)
 
+        void = self.hurry.take_in(round_.age, before.start, before.point, end)
+        if len(void):
+            put(end.position, void, take(before.position, void))
         self.pending = before._replace(position=end.position, peak=end.peak)
-        self.hurry.take_in(round_.age, before.start, before.point, end)
         self.agenda.take_in(round_, began=began, remaining=self._per_point(before.point))
-        return _Survivors(before=before, end=end) if len(before.start) else None
+        return _Survivors(before=before, end=end, void=void) if len(before.start) else None
 
     def _legs_of(self, round_: Round) -> LegEnd:
         """The end of each pending orbit's leg. A captured orbit's outcome is its attractor's row."""
@@ -217,22 +219,15 @@ class Rounds:
         if round_.age >= MATURE:
             steps_left = (self.settings.max_steps - round_.age) / self._step_costs()
             diagnosis = self.dynamics.diagnose(self.pending.point, survivors.before.position, survivors.end, steps_left)
-            diagnosis = self._as_if_unhurried(round_, diagnosis)
+            diagnosis.reason[survivors.void] = Reason.NONE
+            diagnosis.stiffness[survivors.void] = 0
             reason = self._why_give_up(round_, survivors, due, diagnosis.reason)
             given_up = goes_on & (reason != Reason.NONE)
             self.reason[self.pending.start[given_up]] = reason[given_up]
             goes_on &= ~given_up
-            self._note_stiffness(round_, diagnosis.stiffness)
+            self._note_stiffness(round_, diagnosis.stiffness * self.hurry.gain[self.pending.start])
         self._leap(survivors)
         self.pending = take(self.pending, goes_on)
-
-    def _as_if_unhurried(self, round_: Round, diagnosis: Diagnosis) -> Diagnosis:
-        """Long implicit steps can hold an orbit on an unstable spiral. So ordinary ones must show that it is stuck."""
-        start = self.pending.start
-        gain = np.where(self.pending.stiff, 1.0, self.hurry.gain[start])
-        in_doubt = (gain != 1) & (diagnosis.reason != Reason.NONE)
-        self.hurry.stop(start[in_doubt], round_.age)
-        return Diagnosis(reason=np.where(in_doubt, Reason.NONE, diagnosis.reason), stiffness=gain * diagnosis.stiffness)
 
     def _examine(self, round_: Round, survivors: _Survivors, due: Mask) -> None:
         """Examine a few orbits of each point that is due, and all where there is a family."""
@@ -283,6 +278,7 @@ class Rounds:
         # An orbit may be resting on an attractor that is only now being found.
         examined_in_vain = (examined & (self.agenda.found == 0))[point] & (round_.age >= _FIRST_GIVING_UP)
         reason = np.where(examined_in_vain, diagnosed, Reason.NONE)
+        reason = np.where((reason != Reason.NONE) & self.register.full[point], Reason.TOO_MANY, reason)
         # One that is far outside may yet be seen to escape.
         unclear = self.agenda.given_up[point] & ~survivors.end.stayed_outside
         reason = np.where(unclear, Reason.EXPONENTS_UNCLEAR, reason)

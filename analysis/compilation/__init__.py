@@ -2,7 +2,8 @@
 
 May import `models`. There are two parts.
 
-- `kernel` compiles and keeps. `keys` names the code, `reuse` finds it again, and `cache` is its folder on disk.
-- `scalars` rewrites a small computation for the CPU. `apart` takes each operation on arrays apart into a `graph` of
-  scalars, `storing` chooses which of those are computed only once, and `elementary` has functions that vectorise.
+- `kernel` compiles and keeps. `keys` names the code, `reuse` finds it again, `moving` takes it to another
+  device, and `cache` is its folder on disk.
+- `scalars` rewrites a small computation. `apart` takes each operation on arrays apart into a `graph` of scalars,
+  `storing` chooses which of those are computed only once, and `elementary` has functions that vectorise.
 """

@@ -1,11 +1,10 @@
 """A graph of operations on scalars, each made once and simplified as it is made.
 
 Asking twice for the same operation on the same nodes gives the same node. Arithmetic on constant indices, choices with
-a constant condition, factors of 1 and constant zeros are dealt with at once. A division is cancelled where it can be,
-and otherwise becomes a product with a reciprocal that equal denominators share.
+a constant condition and factors of 1 are done at once, and a matrix product leaves out its constant zeros. A division
+is cancelled where it can be, and otherwise becomes a product with a reciprocal that equal denominators share.
 
-So a result may differ by rounding from that of the operations as written, and may be a number where that is 0 / 0, or
-0 times infinity.
+So a result may differ by rounding from that of the operations as written, and may be a number where that is 0 / 0.
 """
 
 import functools
@@ -32,6 +31,9 @@ _PLAIN: dict[str, Callable[..., Any]] = {"add": lax.add, "sub": lax.sub, "mul": 
 _ON_INDICES = {"add": np.add, "sub": np.subtract, "lt": np.less, "le": np.less_equal, "ge": np.greater_equal}
 _ELEMENTARY = {"sin": elementary.sin, "cos": elementary.cos}
 
+# A constant zero that stands for no term at all, as in a unit vector. An ordinary one times NaN must stay NaN.
+NOTHING = -0.0
+
 Objects = Shaped[np.ndarray, "..."]  # a NumPy array of Python objects
 Nodes = Shaped[np.ndarray, "..."]  # an array that was taken apart, with a node for each entry
 Axes = Sequence[int]
@@ -45,6 +47,10 @@ class Node:
     function: Callable[..., Any]
     args: tuple["Node", ...] = ()
     value: Any = None  # of a constant: one of NumPy's scalars
+
+
+def _is_nothing(node: Node) -> bool:
+    return isinstance(node.value, np.floating) and node.value == 0 and bool(np.signbit(node.value))
 
 
 def objects(items: Sequence[Any], shape: tuple[int, ...]) -> Objects:
@@ -120,13 +126,13 @@ class Graph:
             for factor, other in (args, args[::-1]):
                 if other.value == 1:
                     return factor
-                if other.value == 0:
+                if _is_nothing(other):
                     return other
         if name == "add":
             for term, other in (args, args[::-1]):
-                if other.value == 0:
+                if _is_nothing(other):
                     return term
-        if name in ("sub", "neg") and args[-1].value == 0:
+        if name in ("sub", "neg") and _is_nothing(args[-1]):
             return args[0]
         return None
 

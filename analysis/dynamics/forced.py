@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.arrays import Integers, Mask, Numbers, Samples, States, Thetas
 from basinscope.analysis.dynamics.flows.adaptive import UNCHECKED
 from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.stepper import FlowMotion, FlowStepper
@@ -201,6 +201,9 @@ class ForcedFlow(Dynamics):
 
     def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
         return self.flow.stiffness(point, end)
+
+    def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
+        return self.flow.outruns_growth(point, end)
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
         return self.flow.thawed(point, before, now)

@@ -170,6 +170,10 @@ class Dynamics(ABC):
         """`Diagnosis.stiffness` alone, which costs far less."""
         return np.zeros(len(point))
 
+    def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
+        """Whether legs ended with steps that are too long for a mode that grows there."""
+        return np.zeros(len(point), bool)
+
     def by_stiffness(self, stiff: Mask) -> Iterator[tuple["Dynamics", Indices]]:
         """The rows that are not `stiff` and those that are, each with the dynamics to follow them by."""
         if not stiff.all():

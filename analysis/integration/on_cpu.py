@@ -11,10 +11,10 @@ import jax
 
 from basinscope.analysis.arrays import Matrix, Samples
 from basinscope.analysis.integration.compiling import in_scalars
+from basinscope.analysis.integration.hardware import Capacity, HotCall, run_on
 from basinscope.analysis.integration.lanes import Orders, hot_loop
 from basinscope.analysis.integration.legs import TangentEnd, TangentLeg
 from basinscope.analysis.integration.scale import Scale
-from basinscope.analysis.integration.sites import Capacity, HotCall, run_on
 from basinscope.analysis.integration.steppers import COSTLY, Compilable, Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
 from basinscope.analysis.integration.traced import SHORT

@@ -21,9 +21,9 @@ from jaxtyping import Array, PyTree
 
 from basinscope.analysis.arrays import Matrix, Samples
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.hardware import Capacity, HotCall
 from basinscope.analysis.integration.lanes import Orders, hot_loop
 from basinscope.analysis.integration.legs import MOST_SEGMENTS, STRIDE, TangentEnd, TangentLeg
-from basinscope.analysis.integration.sites import Capacity, HotCall
 from basinscope.analysis.integration.steppers import Compilable, Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
 from basinscope.analysis.integration.traced import SHORT

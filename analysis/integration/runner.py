@@ -1,4 +1,4 @@
-"""The host's handle on the compiled loops: it cuts legs into calls, picks their site, and counts the steps."""
+"""The host's handle on the compiled loops: it cuts legs into calls, picks their hardware, and counts the steps."""
 
 import math
 from collections.abc import Iterator
@@ -10,13 +10,13 @@ from basinscope.analysis.arrays import Integers, Numbers, Samples
 from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.account import Account, Price
 from basinscope.analysis.integration.devices import Devices
+from basinscope.analysis.integration.hardware import Capacity, Hardware, HotCall
 from basinscope.analysis.integration.lanes import Job, Orders, end_layout, job_layout
 from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd, TangentEnd, TangentLeg
 from basinscope.analysis.integration.on_cpu import Cpu, least_lanes, least_tangent_lanes
 from basinscope.analysis.integration.on_gpu import Gpu
 from basinscope.analysis.integration.oversight import Oversight
 from basinscope.analysis.integration.scale import Scale
-from basinscope.analysis.integration.sites import Capacity, HotCall, Site
 from basinscope.analysis.integration.steppers import Compilable, Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.traps import PackedTraps
 from basinscope.analysis.rows import concatenate, put, take
@@ -83,15 +83,15 @@ class Runner:
         """
         count = len(legs.point)
         vectors = legs.basis.shape[2]
-        site = self._site(stepper, count)
-        lanes = site.tangent_lanes(stepper, legs=count, vectors=vectors)
+        hardware = self._hardware_for(stepper, count)
+        lanes = hardware.tangent_lanes(stepper, legs=count, vectors=vectors)
         price = _tangent_price(stepper, vectors)
         wanted = legs.budget
         legs = _with_full_columns(legs._replace(budget=np.minimum(wanted, self.account.affordable(legs.point, price))))
 
         def call(rows: Integers) -> tuple[TangentEnd, Samples]:
             self.oversight.raise_if_stopped()
-            return site.carry_tangents(stepper, *_tangent_arguments(take(legs, rows), constants), lanes)
+            return hardware.carry_tangents(stepper, *_tangent_arguments(take(legs, rows), constants), lanes)
 
         order = np.argsort(legs.budget, kind="stable")  # legs of like length share a call
         results = helping.each(call, np.split(order, range(lanes, count, lanes)))
@@ -122,14 +122,14 @@ class Runner:
         )
         self._cpu.prepare_tangents(stepper, *_tangent_arguments(_with_full_columns(blank), constants))
 
-    def _site(self, stepper: Compilable, legs: int) -> Site:
+    def _hardware_for(self, stepper: Compilable, legs: int) -> Hardware:
         if self._gpu is not None and legs >= self._gpu.least_legs(stepper):
             return self._gpu
         return self._cpu
 
     def _work_off(self, stepper: Stepper, jobs: Job, traps: PackedTraps, stride: int) -> LegEnd:
         count = len(jobs.leg.point)
-        site = self._site(stepper, count)
+        hardware = self._hardware_for(stepper, count)
         queue = job_layout(stepper).pack(jobs, count)
         legs = job_layout(stepper).columns(queue).leg  # now with a row for each leg in every field
         first_trap = legs.traps.first.astype(int)
@@ -144,9 +144,9 @@ class Runner:
             own_traps = traps[first_trap[part.start] : last_trap[part.stop - 1]]
             most_traps = legs.traps.count[part].max()
             orders = Orders(legs=part.stop - part.start, most_traps=most_traps, stride=stride, stragglers=0)
-            return site.follow(stepper, queue[part], own_traps, orders, idle_steps)
+            return hardware.follow(stepper, queue[part], own_traps, orders, idle_steps)
 
-        parts = list(_parts(site.capacity(stepper), stepper.cost, first_trap, last_trap, legs.budget))
+        parts = list(_parts(hardware.capacity(stepper), stepper.cost, first_trap, last_trap, legs.budget))
         table = end_layout(stepper).empty(count)
         for part, result in zip(parts, helping.each(call, parts)):
             table[part] = result.ends

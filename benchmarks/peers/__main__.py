@@ -67,7 +67,6 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
     add(groups["chaos"], "basinscope", rows.ours)
     add(groups["chaos"], _RELEASE, rows.release, COARSE)
     add(groups["chaos"], "heyoka, largest exponent only", rows.exponent)
-    add(groups["atlas"], "basinscope, a GPU's lanes", rows.gpu_lanes)
     add(groups["map"] + groups["atlas"], "heyoka with hints", rows.peer, "heyoka", True)
     add(plain, "plain vmap", rows.peer, "vmap")
     for workload in groups["scaling"]:
@@ -102,7 +101,7 @@ def main() -> int:
     groups = chosen_workloads(options)
     table = Table(options.out, heading, [workload.name for group in groups.values() for workload in group])
     with tempfile.TemporaryDirectory() as folder:
-        processes = Processes(Path(folder), began + 60 * options.minutes, 60 * options.minutes / 4)
+        processes = Processes(Path(folder), began + 60 * options.minutes, 60 * options.minutes / 10)
         rows = Rows(processes, options.release.resolve(), options.device, options.calibrate)
         listed = [job for job in jobs(rows, groups, options.for_scale) if not options.only or job[1] in options.only]
         # The atlas shares the map's model, and so its compiled code.

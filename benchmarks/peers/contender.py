@@ -25,7 +25,7 @@ _Run = Callable[[Workload], dict[str, Any]]
 
 
 class Order(NamedTuple):
-    contender: str  # "basinscope", "release", "gpu lanes", "exponent" or one of `integrators.PEERS`
+    contender: str  # "basinscope", "release", "exponent" or one of `integrators.PEERS`
     workload: Workload
     arguments: tuple[Any, ...] = ()
     repeats: int = 10  # timed runs, at most; with none, the contender only warms up
@@ -104,11 +104,10 @@ def _prepared(order: Order) -> _Run:
         if not Path(basinscope.__file__).is_relative_to(folder):
             raise RuntimeError(f"The release is not installed in {folder}: use `make bench`.")
         return sweeping(order.workload, device)
-    if order.contender in ("basinscope", "gpu lanes"):
+    if order.contender == "basinscope":
         from benchmarks.peers import probes
 
-        probe = probes.work_done() if order.contender == "basinscope" else probes.gpu_lanes()
-        return sweeping(order.workload, *order.arguments, probe)
+        return sweeping(order.workload, *order.arguments, probes.work_done())
     return integrating(order.contender, order.workload, *order.arguments)
 
 
@@ -116,9 +115,6 @@ def main(path: Path) -> None:
     order, cores, launched = pickle.loads(path.read_bytes())
     os.sched_setaffinity(0, cores)
     run, results = _prepared(order), []
-    if order.contender == "gpu lanes":  # it is counted, and not timed
-        path.write_bytes(pickle.dumps(run(order.workload)))
-        return
     result = run(order.workload.thinned(_WARM_UP))
     start_up = time.time() - launched
     if order.contender in ("basinscope", "release") and order.workload.costly and not order.repeats:

@@ -76,7 +76,8 @@ class Rows:
         """The ratio is that of all cores over one. A coarser atlas is run both ways."""
         part = _coarse(workload, side)
         alone = self._timed(("one core", part.name), self._order("basinscope", part), CORES[:1])
-        cells = {"seconds": alone["seconds"], "ratio": alone["seconds"] / self._swept("basinscope", part)["seconds"]}
+        ratio = alone["seconds"] / self._swept("basinscope", part)["seconds"]
+        cells = self._cells("one core", part, alone) | {"ratio": ratio}
         note = f"{len(part.thetas)} points, not scaled" * (part.size < workload.size)
         return cells | {"outside": 1 - alone["in_kernels"] / alone["seconds"], "note": note}
 
@@ -105,11 +106,6 @@ class Rows:
         cells = self._peer_cells(workload, result, setting, part.size)
         errors = yardstick.error(exponents(result["values"])[yardstick.rows]), yardstick.error(yardstick.ours)
         return cells | {"note": cells["note"] + "; median error {:.1%}, ours {:.1%}".format(*errors)}
-
-    def gpu_lanes(self, workload: Workload) -> Cells:
-        result = self.processes.measure(Order("gpu lanes", workload, ("cpu",)))
-        note = f"counted on the CPU: {len(workload.thetas):,} points in {result['blocks']} of a GPU's blocks"
-        return {"occupancy": result["steps"] / result["lane_steps"], "note": note}
 
     def scaled(self, small: Workload, workload: Workload) -> Cells:
         result = self._swept("basinscope", workload)

@@ -58,13 +58,13 @@ class Work:
 def counted(model: bs.Model, *, shrunk: int = 1, **arguments: Any) -> Work:
     """Of `sweep(model, **arguments)`. The GPU's pieces and lanes can be `shrunk`, as in a model of a larger sweep."""
     work = Work()
-    with _as_on_a_gpu(work), _shrunk(shrunk):
+    with _as_on_a_gpu(work), shrunk_gpu(shrunk):
         bs.sweep(model, **arguments, device="cpu", workers=1)
     return work
 
 
 @contextlib.contextmanager
-def _shrunk(factor: int) -> Iterator[None]:
+def shrunk_gpu(factor: int) -> Iterator[None]:
     sizes = [(on_gpu, "_MOST_LANES"), (on_gpu, "_WORTHWHILE_STATES"), (on_gpu, "_LEAST_LEGS"), (run, "_GPU_POINTS")]
     with contextlib.ExitStack() as stack:
         for module, name in [*sizes, (finder, "_AT_ONCE"), (rounds, "_AT_ONCE")]:

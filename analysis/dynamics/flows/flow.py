@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from basinscope.analysis.arrays import Integers, Numbers, Samples, States, Thetas
+from basinscope.analysis.arrays import Integers, Mask, Numbers, Samples, States, Thetas
 from basinscope.analysis.categories import Reason
 from basinscope.analysis.dynamics.flows import local, stalls, vanishing
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
@@ -134,6 +134,9 @@ class Flow(Dynamics):
 
     def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
         return stalls.stiffness(self.chart, self.thetas[point], end)
+
+    def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
+        return stalls.outruns_growth(self.chart, self.thetas[point], end)
 
     def leap(self, point: Integers, before: Position, now: Position) -> Position:
         now = self.thawed(point, before, now)

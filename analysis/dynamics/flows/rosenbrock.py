@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from basinscope.analysis.compilation.graph import NOTHING
 from basinscope.analysis.integration.traced import SHORT, Scalar, Square, Vector
 
 _GAMMA = 0.21193756319429014
@@ -85,12 +86,14 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         duration = t1 - t0
         t0 = jnp.asarray(t0, float)
         rate, drift = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (jnp.ones(()),))
-        jacobian = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
+        _, derivative = jax.linearize(lambda y: terms.vf(t0, y, args), y0)
+        identity = np.where(np.eye(len(y0)), 1.0, NOTHING)
+        jacobian = jax.vmap(derivative, out_axes=1)(identity)
         # Where the field has no derivative, as a root has none at zero, that part of it is stepped explicitly.
         jacobian = _finite_part(jacobian)
         drift = _finite_part(drift)
         factor = _by_elimination if len(y0) <= SHORT else _by_lapack
-        solve, determinant_sign = factor(np.eye(len(y0)) * (1 / (_GAMMA * duration)) - jacobian)
+        solve, determinant_sign = factor(identity * (1 / (_GAMMA * duration)) - jacobian)
 
         stages: list[Vector] = []
         for in_state, in_side, share, of_drift in zip(_IN_STATE, _IN_SIDE, _SHARES, _OF_DRIFT):

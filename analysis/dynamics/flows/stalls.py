@@ -9,7 +9,7 @@ import numpy as np
 from basinscope.analysis.arrays import Integers, Mask, Matrices, Numbers, States, Thetas
 from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.dynamics.flows.adaptive import LONGEST_STEP
-from basinscope.analysis.dynamics.flows.local import linearised
+from basinscope.analysis.dynamics.flows.local import Linearisation, linearised
 from basinscope.analysis.dynamics.interface import Diagnosis, Mishaps
 from basinscope.analysis.integration.chart import TINY, Chart
 from basinscope.analysis.integration.field import rates_at
@@ -122,11 +122,22 @@ def waited_out(chart: Chart, thetas: Thetas, before: States, now: States) -> Sta
 
 def stiffness(chart: Chart, thetas: Thetas, end: LegEnd) -> Numbers:
     """How many times longer implicit steps would be; 0 if no longer."""
-    frame = Frame.at(chart, chart.decode(end.position.u))
-    rates, jacobian = linearised(frame, thetas)
-    jacobian = without(finite_part(jacobian), frame.extinct)
+    rates, jacobian = _linearised_at(chart, thetas, end)
     fastest_rate = np.sqrt(np.abs(np.einsum("rij,rji->r", jacobian, jacobian)))  # it dominates the sum of the squares
     return _gain(fastest_rate, _smoothed(rates, jacobian, end.pace), end)
+
+
+def outruns_growth(chart: Chart, thetas: Thetas, end: LegEnd) -> Mask:
+    eigenvalues = np.linalg.eigvals(_linearised_at(chart, thetas, end).jacobian)
+    is_outrun = np.abs(eigenvalues) * end.position.memory.step_size[:, None] > _STABILITY_BOUND
+    return (is_outrun & (eigenvalues.real > 0)).any(axis=1)
+
+
+def _linearised_at(chart: Chart, thetas: Thetas, end: LegEnd) -> Linearisation:
+    """With a finite Jacobian, among the states that are present."""
+    frame = Frame.at(chart, chart.decode(end.position.u))
+    rates, jacobian = linearised(frame, thetas)
+    return Linearisation(rates=rates, jacobian=without(finite_part(jacobian), frame.extinct))
 
 
 def _smoothed(rates: States, jacobian: Matrices, pace: Numbers) -> States:

@@ -36,6 +36,7 @@ class Scripted(Dynamics):
     )
     step_cost = following_cost = 1
     stiff = False
+    lanes = 64
 
     def __init__(self, points=1, pinned=(), stiffness=0.0, diagnosed=Reason.NONE):
         self.thetas = np.zeros((points, 0))

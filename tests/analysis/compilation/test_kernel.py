@@ -148,7 +148,7 @@ def test_later_processes_run_the_code_on_the_chosen_device_and_leave_jax_as_it_w
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     for _ in range(2):
         subprocess.run([sys.executable, "-c", _TWO_DEVICES], env=environment | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
-    assert len(list(folder.iterdir())) == 2
+    assert len(list(folder.iterdir())) == 1  # it serves both
 
 
 def test_the_command_mends_its_cut_cache(tmp_path):

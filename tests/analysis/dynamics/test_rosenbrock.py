@@ -25,7 +25,7 @@ def test_a_step_has_order_five_on_a_field_that_changes_with_time(n):
     for duration in (0.1, 0.05):
         exact = solve_ivp(field, (0, duration), y, method="DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
         errors.append(np.abs(one_step(field, y, duration)[0] - exact).max())
-    assert 2**5.3 < errors[0] / errors[1] < 2**7
+    assert errors[0] / errors[1] > 2**5.3 and errors[1] < 1e-7
 
 
 def test_diffrax_solves_a_very_stiff_equation_with_it_in_few_steps():

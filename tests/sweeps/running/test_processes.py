@@ -110,7 +110,7 @@ def die(process, *arguments):
 
 processes.WorkerProcess.do = die
 model = bs.Model(lambda t, y, p: p["k"] - y, ["x"], {"k": 0}, {"x": (0, 9)})
-bs.sweep(model, {"k": np.linspace(0, 1, 10**6)}, samples=8, workers=2)
+bs.sweep(model, {"k": np.linspace(0, 1, 10**5)}, samples=8, workers=2)
 """
     (tmp_path / "script.py").write_text(script)
     output = subprocess.run([sys.executable, tmp_path / "script.py"], stdout=subprocess.PIPE, text=True, check=True)

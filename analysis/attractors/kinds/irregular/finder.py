@@ -13,13 +13,14 @@ A chaotic transient that outlasts all the copies passes for chaos.
 
 import numpy as np
 
-from basinscope.analysis.arrays import Mask, States, Vectors
+from basinscope.analysis.arrays import Indices, Integers, Mask, States, Vectors
 from basinscope.analysis.attractors.kinds.interface import Definition, Findings, Known
 from basinscope.analysis.attractors.kinds.irregular.clouds import covers
 from basinscope.analysis.attractors.kinds.irregular.ensembles import (
     COPIES,
     RTOL,
     Ensemble,
+    Sections,
     lasting_ensembles,
     recurrent,
 )
@@ -38,7 +39,8 @@ from basinscope.analysis.categories import Kind
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.integration.legs import TangentEnd
 from basinscope.analysis.integration.traps import is_trap
-from basinscope.analysis.rows import first_of_each, take
+from basinscope.analysis.linalg import length
+from basinscope.analysis.rows import first_of_each, pairs, take
 
 _AT_ONCE = 64  # orbits, at least: their copies refill a CPU's lanes many times, and their clouds stay in its cache
 _LANES_PER_ORBIT = 2 * COPIES  # on a GPU. To fill them all, the clouds would take gigabytes
@@ -57,8 +59,30 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
         return Findings.none(dynamics)
     orbits = take(orbits, rows)
     recurs, sections = recurrent(dynamics, orbits)
-    chosen = np.flatnonzero(recurs)[first_of_each(orbits.point[recurs])]
+    first = np.flatnonzero(recurs)[first_of_each(orbits.point[recurs])]
+    found = _tried(dynamics, orbits, sections, first, known)
 
+    # An orbit that can never pass, such as one on a cycle that shooting refuses, must not keep all others from a trial.
+    failed = np.setdiff1d(first, found.source)
+    untried = np.setdiff1d(np.flatnonzero(recurs), first)
+    second = _least_alike(dynamics, orbits.point, sections, among=untried, to=failed)
+    more = _tried(dynamics, orbits, sections, second, known)
+    table = Attractors.concat([found.attractors, more.attractors])
+    source = np.concatenate([found.source, more.source])
+    order = np.argsort(source)
+    return Findings(attractors=table.take(order), source=rows[source[order]], recurred=rows[recurs])
+
+
+def _least_alike(dynamics: Dynamics, point: Integers, sections: Sections, *, among: Indices, to: Indices) -> Indices:
+    """For each orbit of `to`, the one `among` those of its point whose middle lies furthest from its own, if any."""
+    own, other = pairs(point[to], point[among])
+    gap = dynamics.system.difference(sections.state[among[other]], sections.state[to[own]]) / dynamics.system.width
+    furthest_first = np.argsort(-length(gap), kind="stable")
+    return among[other[furthest_first][first_of_each(own[furthest_first])]]
+
+
+def _tried(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections, chosen: Indices, known: Known) -> Findings:
+    """Steps 2 to 5, for some orbits of different points."""
     tables = [Attractors.empty(dynamics.system.n)]
     at_once = max(_AT_ONCE, dynamics.lanes // _LANES_PER_ORBIT)
     for first in range(0, len(chosen), at_once):
@@ -67,8 +91,7 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
         if ensemble is not None:
             tables.append(_verified(dynamics, ensemble, known))
     table = Attractors.concat(tables)
-    source = chosen[np.searchsorted(orbits.point[chosen], table.point)]
-    return Findings(attractors=table, source=rows[source], recurred=rows[recurs])
+    return Findings(attractors=table, source=chosen[np.searchsorted(orbits.point[chosen], table.point)])
 
 
 def _verified(dynamics: Dynamics, ensemble: Ensemble, known: Known) -> Attractors:

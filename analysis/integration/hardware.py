@@ -1,4 +1,4 @@
-"""Where the compiled loops run: the interface of a site, which is a CPU (`on_cpu`) or a GPU (`on_gpu`)."""
+"""Where the compiled loops run: the interface of a CPU (`on_cpu`) and of a GPU (`on_gpu`)."""
 
 from typing import NamedTuple, Protocol
 
@@ -30,7 +30,7 @@ class HotCall(NamedTuple):
     executed: int  # steps of all its lanes, idle ones included
 
 
-class Site(Protocol):
+class Hardware(Protocol):
     """A device, with the shapes of the loops that suit it."""
 
     def capacity(self, stepper: Compilable) -> Capacity: ...
