@@ -197,10 +197,15 @@ class ForcedFlow(Dynamics):
         return self.flow.hindrance(position)
 
     def diagnose(self, point: Integers, before: Position, end: LegEnd, steps_left: Numbers) -> Diagnosis:
-        return self.flow.diagnose(point, before, end, steps_left)
+        diagnosis = self.flow.diagnose(point, before, end, steps_left)
+        return diagnosis._replace(stiffness=self._within_the_bound(diagnosis.stiffness, point, end))
 
     def stiffness(self, point: Integers, end: LegEnd) -> Numbers:
-        return self.flow.stiffness(point, end)
+        return self._within_the_bound(self.flow.stiffness(point, end), point, end)
+
+    def _within_the_bound(self, stiffness: Numbers, point: Integers, end: LegEnd) -> Numbers:
+        """No solver may take steps longer than the period allows, however calm the orbit is."""
+        return np.minimum(stiffness, self.periods[point] / STEPS_PER_PERIOD / end.pace)
 
     def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
         return self.flow.outruns_growth(point, end)

@@ -22,6 +22,8 @@ BURIED = -300.0  # stands for the logarithm of a dead population: below `followi
 LEAST_CHANGE = 1e-3  # of a logarithm, over a lap or half a stretch: less is neither a rise nor a fall
 CLOSED = 1e-6  # of each logarithm: a return this close after whole periods of the forcing, twice running, closes it
 NEARLY_CLOSED = 1e-4  # an earlier return this close gives the least period, of an orbit that converges from both sides
+ALTERNATING = 1e-2  # with a multiplier all but -1, returns this far apart may yet converge, far too slowly to see
+SETTLING_LAPS = 32
 MOST_PERIODS = 256  # of the forcing, in one cycle
 FEWEST_SAMPLES = 100  # of a stretch in which a cycle is sought
 
@@ -133,13 +135,32 @@ def _forced_period(stretch: Stretch, solver: Solver) -> float | None:
     count = min(2 * MOST_PERIODS, int((stretch.t[-1] - stretch.t[0]) / period / 2))
     u = stretch.u[-1]
     gaps = [0.0]
+    visited = [u]
     for done in range(1, count + 1):
         u = solver.advance(stretch.t[-1] + (done - 1) * period, u, stretch.signs, stretch.t[-1] + done * period)
         gaps.append(np.abs(u - stretch.u[-1])[living].max(initial=0))
+        visited.append(u)
         laps = done // 2
         if done % 2 == 0 and max(gaps[laps], gaps[done]) < CLOSED:
-            return period * next(n for n in range(1, laps + 1) if laps % n == 0 and gaps[n] < NEARLY_CLOSED)
+            least = next(n for n in range(1, laps + 1) if laps % n == 0 and gaps[n] < NEARLY_CLOSED)
+            half = least // 2
+            may_alternate = least % 2 == 0 and gaps[half] < ALTERNATING
+            if may_alternate and _attracts((visited[0] + visited[half]) / 2, half * period, stretch, solver):
+                return half * period
+            return least * period
     return None
+
+
+def _attracts(u: np.ndarray, period: float, stretch: Stretch, solver: Solver) -> bool:
+    """Whether an orbit from `u` nearly closes, and ever more nearly. Just past a period doubling it would open up."""
+    living = ~_absent(stretch.last(0.25))
+    gaps = []
+    for lap in range(2 * SETTLING_LAPS):
+        began = stretch.t[-1] + lap * period
+        before = u
+        u = solver.advance(began, u, stretch.signs, began + period)
+        gaps.append(np.abs(u - before)[living].max(initial=0))
+    return bool(gaps[-1] < min(gaps[SETTLING_LAPS - 1], NEARLY_CLOSED))
 
 
 def _irregular(stretch: Stretch, stage: int, solver: Solver) -> Fate | None:

@@ -82,7 +82,8 @@ def scattered_sets() -> list[Row]:
 
 def chaos_tracking(side: int) -> list[Row]:
     workload = chaos(side)
-    return [_tracking(f"{side} x {side} chaos atlas", replayed(bs.load_model(workload.model), 1, **workload.sweep))]
+    replay = replayed(bs.load_model(workload.model), 1, **workload.sweep)  # any compiling counts as labelling
+    return [_tracking(f"{side} x {side} chaos atlas", replay)]
 
 
 def _speed_up(name: str, replay: Replay) -> Row:

@@ -134,3 +134,23 @@ def test_van_der_pol_has_its_relaxation_period_however_stiff():
     ds = bs.sweep(model, {"m": m}, samples=4)
     assert (ds.basin == 0).all()
     np.testing.assert_allclose(ds.period[:, 0], (3 - 2 * np.log(2)) * m + 7.0143 * m ** (-1 / 3), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cycle_through_a_deep_trough_is_not_chaos_when_its_copies_keep_in_step(seed):
+    """With z gone nothing is forced, and a plane has no room for chaos. S falls to 1e-23, and I would feed it."""
+
+    def field(t, y, p):
+        x, healthy, ill, z = y
+        predators = healthy + ill
+        return [
+            1.96 * x * (1 - x / 55.7) * x / (12.7 + x) - 0.0956 * predators * x,
+            0.0188 * predators * x - 0.222 * healthy - 0.0319 * healthy * ill,
+            0.0319 * healthy * ill - 0.677 * ill,
+            -z * (1 + jnp.sin(2 * np.pi * t / 11.9)),
+        ]
+
+    box = {"x": (20, 60), "S": (1, 5), "I": (0, 1), "z": (0, 1)}
+    model = bs.Model(field, list(box), box=box, populations=list(box), forcing_period=11.9)
+    assert not (bs.sweep(model, samples=4, seed=seed)["kind"] == Kind.CHAOS).any()

@@ -51,7 +51,7 @@ class Ensemble(NamedTuple):
 
     orbits: FreeOrbits
     sections: Sections
-    state: Samples  # of each copy
+    state: Samples  # of each copy, late in its run
     phase: SampleNumbers
     cloud: Float[np.ndarray, "rows copies stretches n"]  # each stretch's last crossing, in the frame of the orbit
     samples: Samples  # one copy's states
@@ -71,6 +71,7 @@ class _Run(NamedTuple):
     low: States
     high: States
     states: Samples  # at the end of each stretch
+    phases: SampleNumbers
     crossings: Samples  # the last of each; NaN if it had none
 
 
@@ -125,7 +126,8 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
         traps=own_plane(owner),
     )
     planes = _planes(dynamics, orbits, sections.state, sections.normal)
-    run = _in_stretches(dynamics, legs, planes, copy=np.tile(np.arange(COPIES), count))
+    copy = np.tile(np.arange(COPIES), count)
+    run = _in_stretches(dynamics, legs, planes, copy=copy)
     left = ~run.lasted | known.captures(dynamics, legs.point, run.position, to_a_trap)
 
     def by_orbit(array: Vectors) -> Vectors:
@@ -135,11 +137,14 @@ def lasting_ensembles(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections
     crossings = np.maximum(present(cloud).sum(axis=(1, 2)), 1)
     samples = by_orbit(run.states)[:, 0]
     lap_time = by_orbit(run.elapsed).sum(axis=1) / crossings
+    # On a regular orbit the copies keep in step, and would all take the same swing of a tangent's length for growth.
+    # So each goes on from another stretch.
+    late = np.arange(len(owner)), _STRETCHES - 1 - copy
     ensemble = Ensemble(
         orbits=orbits,
         sections=sections._replace(lap_steps=steps * COPIES / crossings),
-        state=_unwrapped(dynamics.system, by_orbit(run.states[:, -1]), around=samples),
-        phase=by_orbit(run.position.phase),
+        state=_unwrapped(dynamics.system, by_orbit(run.states[late]), around=samples),
+        phase=by_orbit(run.phases[late]),
         cloud=cloud,
         samples=_unwrapped(dynamics.system, samples, around=samples),
         low=by_orbit(run.low).min(axis=1),
@@ -176,6 +181,7 @@ def _in_stretches(dynamics: Dynamics, legs: Leg, planes: PackedTraps, copy: Inte
         low=dynamics.states(np.min([end.trough for end in ends], axis=0)),
         high=dynamics.states(np.max([end.peak for end in ends], axis=0)),
         states=dynamics.states(np.stack([end.position.u for end in ends], axis=1)),
+        phases=np.stack([end.position.phase for end in ends], axis=1),
         crossings=np.where(np.isnan(crossings), np.nan, dynamics.states(crossings)),
     )
 
