@@ -298,7 +298,7 @@ class Rounds:
         self.pending = pending._replace(stiffness=stiffness, stiff=pending.stiff | (repays & nothing_new))
 
     def _leap(self, survivors: _Survivors) -> None:
-        position = self.dynamics.leap(self.pending.point, survivors.before.position, self.pending.position)
+        position = self.dynamics.leap(self.pending.point, survivors.before.position, survivors.end)
         self.pending = self.pending._replace(position=position)
 
     def _explain_the_rest(self) -> None:

@@ -210,8 +210,8 @@ class ForcedFlow(Dynamics):
     def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
         return self.flow.outruns_growth(point, end)
 
-    def leap(self, point: Integers, before: Position, now: Position) -> Position:
-        return self.flow.thawed(point, before, now)
+    def leap(self, point: Integers, before: Position, end: LegEnd) -> Position:
+        return self.flow.thawed(point, before, end)
 
     def clearance(self, point: Integers, state: States) -> Numbers:
         return self.flow.clearance(point, state)

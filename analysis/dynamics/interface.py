@@ -196,9 +196,9 @@ class Dynamics(ABC):
         """Judge orbits by a round that took them from `before` to `end`."""
         return Diagnosis(reason=np.full(len(point), Reason.NONE), stiffness=np.zeros(len(point)))
 
-    def leap(self, point: Integers, before: Position, now: Position) -> Position:
-        """Orbits that a round took from `before` to `now`, moved on over any stretch that needs no stepping."""
-        return now
+    def leap(self, point: Integers, before: Position, end: LegEnd) -> Position:
+        """Orbits that a round took from `before` to `end`, moved on over any stretch that needs no stepping."""
+        return end.position
 
     # What the finders of cycles and chaos ask.
 

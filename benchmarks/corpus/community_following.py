@@ -23,7 +23,8 @@ LEAST_CHANGE = 1e-3  # of a logarithm, over a lap or half a stretch: less is nei
 CLOSED = 1e-6  # of each logarithm: a return this close after whole periods of the forcing, twice running, closes it
 NEARLY_CLOSED = 1e-4  # an earlier return this close gives the least period, of an orbit that converges from both sides
 ALTERNATING = 1e-2  # with a multiplier all but -1, returns this far apart may yet converge, far too slowly to see
-SETTLING_LAPS = 32
+NEAR_THE_MIDDLE = 0.4  # of the way between them: at the middle itself, only errors would be left to compare
+SETTLING_LAPS = 128
 MOST_PERIODS = 256  # of the forcing, in one cycle
 FEWEST_SAMPLES = 100  # of a stretch in which a cycle is sought
 
@@ -145,14 +146,15 @@ def _forced_period(stretch: Stretch, solver: Solver) -> float | None:
             least = next(n for n in range(1, laps + 1) if laps % n == 0 and gaps[n] < NEARLY_CLOSED)
             half = least // 2
             may_alternate = least % 2 == 0 and gaps[half] < ALTERNATING
-            if may_alternate and _attracts((visited[0] + visited[half]) / 2, half * period, stretch, solver):
+            between = visited[0] + NEAR_THE_MIDDLE * (visited[half] - visited[0])
+            if may_alternate and _attracts(between, half * period, stretch, solver):
                 return half * period
             return least * period
     return None
 
 
 def _attracts(u: np.ndarray, period: float, stretch: Stretch, solver: Solver) -> bool:
-    """Whether an orbit from `u` nearly closes, and ever more nearly. Just past a period doubling it would open up."""
+    """Whether an orbit from `u` closes ever more nearly. Just past a period doubling it would open up."""
     living = ~_absent(stretch.last(0.25))
     gaps = []
     for lap in range(2 * SETTLING_LAPS):
@@ -160,7 +162,7 @@ def _attracts(u: np.ndarray, period: float, stretch: Stretch, solver: Solver) ->
         before = u
         u = solver.advance(began, u, stretch.signs, began + period)
         gaps.append(np.abs(u - before)[living].max(initial=0))
-    return bool(gaps[-1] < min(gaps[SETTLING_LAPS - 1], NEARLY_CLOSED))
+    return bool(gaps[-1] < gaps[SETTLING_LAPS - 1])
 
 
 def _irregular(stretch: Stretch, stage: int, solver: Solver) -> Fate | None:

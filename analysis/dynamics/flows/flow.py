@@ -138,16 +138,17 @@ class Flow(Dynamics):
     def outruns_growth(self, point: Integers, end: LegEnd) -> Mask:
         return stalls.outruns_growth(self.chart, self.thetas[point], end)
 
-    def leap(self, point: Integers, before: Position, now: Position) -> Position:
-        now = self.thawed(point, before, now)
+    def leap(self, point: Integers, before: Position, end: LegEnd) -> Position:
+        now = self.thawed(point, before, end)
         return now._replace(u=stalls.waited_out(self.chart, self.thetas[point], before.u, now.u))
 
-    def thawed(self, point: Integers, before: Position, now: Position) -> Position:
+    def thawed(self, point: Integers, before: Position, end: LegEnd) -> Position:
         """The part of `leap` that holds under forcing too."""
+        now = end.position
         if not self.system.singular_faces:
             return now
         step_size = np.where(vanishing.is_frozen(self.chart, now.u), 0.0, now.memory.step_size)
-        u = vanishing.thawed(self.chart, self.thetas[point], before.u, now.u, now.phase)
+        u = vanishing.thawed(self.chart, self.thetas[point], before.u, now.u, phase=now.phase, peak=end.peak)
         return now._replace(u=u, memory=now.memory._replace(step_size=step_size))
 
     # What the finders of cycles and chaos ask.

@@ -10,9 +10,10 @@ A sunk population only decays exponentially, and might come back. So do several 
 rates depend on their ratios and no longer on their size. So they are *lifted*, all by one factor, once the other states
 have gone on without them. They are set to zero only if the next round shows that they will fall for ever:
 
-1. They fell all the way again.
+1. They fell all the way again, without coming back first.
 2. Their ratios stayed as they were, but for any population that was negligible beside the others and became more so.
-3. Every other population that is a mere trace is falling too. One that came back might feed them.
+3. Every other population that is a mere trace is falling too, and none that is small is rising. One that came back
+   might feed them.
 
 Otherwise they are lifted again whenever they freeze. So an orbit that does come back from such a depth does it at the
 wrong time, and a cycle that dips so far stays unresolved.
@@ -42,6 +43,7 @@ _SAME_RATIO = 1.0  # the change that a larger one may show, as it swings with th
 _CATCHES_UP = 0.01  # of the fall, which a negligible one must not gain
 _UNFOLLOWED = np.log(NEGLIGIBLE_BESIDE_A_FACE)  # a fed population below this has no accurate size
 _TRACE = np.log(1e-10)
+_SMALL = np.log(1e-2)
 _FALLS = 1e-3  # in a round. Under a weak Allee effect a trace comes back too slowly to be seen rising
 _NEAR = np.log(1e-4)  # below which a fall looks like rest
 
@@ -76,7 +78,7 @@ def is_falling(chart: Chart, before: States, now: States) -> Mask:
     return falling
 
 
-def thawed(chart: Chart, thetas: Thetas, before: States, now: States, phase: Numbers) -> States:
+def thawed(chart: Chart, thetas: Thetas, before: States, now: States, *, phase: Numbers, peak: States) -> States:
     """The coordinates after a round from `before` to `now`, with frozen populations sunk, lifted or gone."""
     width = chart.system.width
     earlier_sizes = _log_sizes(chart, before)
@@ -87,18 +89,19 @@ def thawed(chart: Chart, thetas: Thetas, before: States, now: States, phase: Num
         frozen = alone if len(face) == 1 else together
         frozen[np.ix_(_frozen_beside(face, sizes), np.array(face))] = True
     halted = alone & (now != chart.encode(_SUNK * width))
-    gone = _dying(chart, thetas, now, phase, halted) | (alone & together)
+    gone = _dying(chart, thetas, now, phase, halted)
 
     # Faces that share a population freeze each other's members, so all of an orbit's are lifted and judged as one.
-    members = together | (alone & ~gone)
-    gone |= members & _fall_for_ever(chart, members, earlier_sizes, sizes)[:, None]
+    members = (together | alone) & ~gone
+    came_back = _largest(_log_sizes(chart, peak), members) > _TRACE
+    gone |= members & ~came_back & _fall_for_ever(chart, members, earlier_sizes, sizes)[:, None]
 
     is_slow = _largest(earlier_sizes, members) < _LIFTED - _ROUNDING
     is_slow &= ~(alone & ~halted).any(axis=1, keepdims=True)  # one that was sunk has had no chance to fall
     lift = np.where(is_slow, _LIFTED_IF_SLOW, _LIFTED) - _largest(sizes, members)
     lift = np.where(members, lift, 0.0)
     lifted = np.where(chart.logged, now + lift, now * np.exp(lift))
-    return np.select([gone, halted], [chart.encode(0 * width), chart.encode(_SUNK * width)], lifted)
+    return np.select([gone, halted & ~together], [chart.encode(0 * width), chart.encode(_SUNK * width)], lifted)
 
 
 def _singles(chart: Chart) -> list[int]:
@@ -151,5 +154,6 @@ def _fall_for_ever(chart: Chart, members: StateMasks, before: States, now: State
 
     is_gone = (now == -np.inf) | (chart.fed & (now < _LIFTED))
     is_trace = chart.system.population & ~members & (before < _TRACE) & ~is_gone
-    may_return = is_trace & ~(now < before - _FALLS)
+    is_small = chart.system.population & ~members & (before < _SMALL) & ~is_gone
+    may_return = (is_trace & ~(now < before - _FALLS)) | (is_small & (now > before + _ROUNDING))
     return fell_again & ratios_hold & ~may_return.any(axis=1)

@@ -153,4 +153,4 @@ def test_a_cycle_through_a_deep_trough_is_not_chaos_when_its_copies_keep_in_step
 
     box = {"x": (20, 60), "S": (1, 5), "I": (0, 1), "z": (0, 1)}
     model = bs.Model(field, list(box), box=box, populations=list(box), forcing_period=11.9)
-    assert not (bs.sweep(model, samples=4, seed=seed)["kind"] == Kind.CHAOS).any()
+    assert "chaos" not in kinds(bs.sweep(model, samples=4, seed=seed))

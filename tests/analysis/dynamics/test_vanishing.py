@@ -138,3 +138,18 @@ def test_a_face_is_singular_only_at_the_points_whose_power_is_below_one():
     system = system_of(model_of(lambda x, m: [x - 2 * x**m], {"x": (0, 1)}, {"m": 0.5}, populations=["x"]))
     found = singular_faces(system, np.array([[0.3], [1.0], [0.95], [2.0]]))
     assert {faces: points.tolist() for faces, points in found} == {(): [1, 3], ((0,),): [0, 2]}
+
+
+@pytest.mark.long
+def test_a_herd_that_comes_back_between_two_crashes_is_not_extinct():
+    """z dies out too fast to finish y off. Then y invades x at its capacity, so it cannot end up extinct."""
+
+    def chain(x, y, z):
+        grazing = 3.9 * x * y / (141 + x)
+        hunting = 0.006 * z * y**0.83
+        return [1.96 * x * (1 - x / 881) * x / (189 + x) - grazing, 0.391 * grazing - 0.774 * y - hunting, -0.714 * z]
+
+    model = model_of(chain, {"x": (0, 1060), "y": (0, 616), "z": (0, 600)}, populations=["x", "y", "z"])
+    ds = bs.sweep(model, initial=[[684.0, 373.0, 200.0]], max_steps=2**14)
+    basin = ds["basin"].item()
+    assert basin < 0 or ds["survives"].sel(state="y").values[basin]
