@@ -22,7 +22,7 @@ import xarray as xr
 
 import basinscope as bs
 from basinscope.analysis.cores import cores
-from basinscope.analysis.integration import devices
+from basinscope.analysis.integration import devices, on_gpu
 from benchmarks.peers.contender import model_of
 from benchmarks.peers.workloads import FORCED, MAP, ROOT, Workload, atlas, chaos, species
 from benchmarks.scale.gpu_work import shrunk_gpu
@@ -31,7 +31,8 @@ _SECONDS = 570  # for all
 _LEAST_AGREEMENT = 0.995  # a start beside a boundary, or after a chaotic transient, may end either way
 _NEAR = 0.05  # box sides between the means of one attractor, as those of chaos are rough
 _THIN = 4  # of each axis, without a GPU
-_SHRUNK = 64  # and of its lanes
+_SHRUNK = 64  # and of its pieces
+_LANES = 64
 
 _WORKLOADS = [MAP, atlas(64, 64), FORCED, species(20), chaos(16)]
 
@@ -50,7 +51,8 @@ def has_gpu() -> bool:
 
 @contextlib.contextmanager
 def _cpu_as_a_gpu() -> Iterator[None]:
-    with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK):
+    one_width = mock.patch.object(on_gpu, "_MOST_LANES", _LANES)  # each takes a CPU long to compile
+    with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK), one_width:
         yield
 
 
@@ -59,20 +61,20 @@ def measured(workload: Workload) -> Result:
         workload = workload.thinned(_THIN)
     model = model_of(workload)
 
-    def timed(on_gpu: bool) -> tuple[xr.Dataset, float]:
-        with _cpu_as_a_gpu() if on_gpu and not has_gpu() else contextlib.nullcontext():
+    def timed(gpu: bool) -> tuple[xr.Dataset, float]:
+        with _cpu_as_a_gpu() if gpu and not has_gpu() else contextlib.nullcontext():
             began = time.perf_counter()
-            ds = bs.sweep(model, **workload.sweep, device=None if on_gpu else "cpu")
+            ds = bs.sweep(model, **workload.sweep, device=None if gpu else "cpu")
             return ds, time.perf_counter() - began
 
-    on_gpu, gpu_seconds = timed(on_gpu=True)
-    on_cpu, cpu_seconds = timed(on_gpu=False)
+    by_gpu, gpu_seconds = timed(gpu=True)
+    by_cpu, cpu_seconds = timed(gpu=False)
     return Result(
         starts=workload.size,
-        agreement=agreement(on_gpu, on_cpu, workload.width),
-        unresolved=(int((on_gpu["basin"] < 0).sum()), int((on_cpu["basin"] < 0).sum())),
+        agreement=agreement(by_gpu, by_cpu, workload.width),
+        unresolved=(int((by_gpu["basin"] < 0).sum()), int((by_cpu["basin"] < 0).sum())),
         first=(gpu_seconds, cpu_seconds),
-        again=(timed(on_gpu=True)[1], timed(on_gpu=False)[1]) if has_gpu() else None,
+        again=(timed(gpu=True)[1], timed(gpu=False)[1]) if has_gpu() else None,
     )
 
 
