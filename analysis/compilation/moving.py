@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.backend import get_compile_options
 from jax.stages import Compiled
 
 from basinscope.analysis.compilation.keys import Device
@@ -26,6 +25,8 @@ class _Unpickler(pickle.Unpickler):
         kind = reference[0]
         if kind != "exec":
             return {"device": device, "client": device.client}[kind]
+        from jax.extend.backend import get_compile_options  # here, so that a release without it only compiles again
+
         options = get_compile_options(num_replicas=1, num_partitions=1, device_assignment=np.array([[device.id]]))
         devices = jax.sharding.SingleDeviceSharding(device)._internal_device_list
         code = device.client.deserialize_executable(reference[1], executable_devices=devices, compile_options=options)

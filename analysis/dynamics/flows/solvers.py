@@ -29,9 +29,9 @@ def make_solver(name: str) -> Any:
     """The solver called `name`, for states that are one array."""
     import diffrax
 
-    from basinscope.analysis.dynamics.flows.rosenbrock import Rodas5P
-
     if name == ROSENBROCK:
+        from basinscope.analysis.dynamics.flows.rosenbrock import Rodas5P
+
         return Rodas5P()
     if name in EXPLICIT:
         return _unrolled(getattr(diffrax, EXPLICIT[name]))()
