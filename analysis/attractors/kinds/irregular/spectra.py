@@ -31,6 +31,7 @@ _FOR_PRECISION = 8  # steps times the precision squared: twice what most need. T
 # A solver's own errors can open a periodic window, into which copies fall. So later tries have another tolerance.
 _LATER_TRY = 2**14  # the age of the second
 _LATER_RTOL = RTOL / 10
+_PARTING = 2  # times its least: the largest exponent's error grows so only if some copies have fallen elsewhere
 
 _LEADING = 4  # exponents: enough for a torus of three dimensions, or for chaos of little more
 _LARGE = 12  # states, beyond which the others cost too much to compute without need
@@ -98,6 +99,7 @@ def _converged(dynamics: Dynamics, ensemble: Ensemble, precision: float, exponen
 
     effort = np.clip(_EFFORT_BY_AGE * orbits.steps * dynamics.step_cost, *_EFFORT_RANGE)
     undecided = np.ones(len(effort), bool)
+    least_error = np.full(len(effort), np.inf)
     steps = 0
     at_settling = run.total.growth.copy()
     while undecided.any():
@@ -109,10 +111,13 @@ def _converged(dynamics: Dynamics, ensemble: Ensemble, precision: float, exponen
             at_settling = run.total.growth.copy()
         spectra = _spectra(dynamics, orbits, run.total, at_settling)
         precise = (spectra.error[:, 0] < precision * spectra.mean[:, 0]) | (steps > _FOR_PRECISION / precision**2)
+        error = np.where(spectra.chaotic, spectra.error[:, 0] / spectra.mean[:, 0], np.nan)
+        least_error = np.fmin(least_error, error)
         decided = (spectra.chaotic & precise) | _on_a_cycle(dynamics, spectra)
         worth_more = (steps < effort) | (_nearly_a_torus(spectra) & (steps < _EFFORT_RANGE[1]))
         undecided &= ~decided & np.isfinite(spectra.mean).all(axis=1) & worth_more
         undecided &= ~dynamics.account.is_spent[orbits.point]
+    spectra.growth[(error > _PARTING * least_error) & (rtol == RTOL)] = np.nan  # which leaves them to a later try
     return spectra, run.total
 
 
