@@ -120,6 +120,13 @@ def label(
     exponents = start_exponents(dynamics, members.point, members.state, members.phase)
     labels.exponent[np.flatnonzero(feasible)[neutral]] = exponents
 
+    # A chaotic member may yet drift to an attractor that was found only after it had joined the family.
+    has_attractor = register.has(~register.is_family(table) & ~table.face_only)
+    may_drift = np.flatnonzero(neutral)[(exponents > 0) & has_attractor[members.point]]
+    result.label[may_drift] = Code.UNRESOLVED
+    result.reason[may_drift] = Reason.EXPONENTS_UNCLEAR
+    labels.exponent[np.flatnonzero(feasible)[may_drift]] = np.nan
+
     reported = _reported(table, result.label, given, dynamics.system.width)
     attractors = table.take(reported)
     slot_of_row = np.zeros(len(table), int)
