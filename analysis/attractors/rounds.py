@@ -255,7 +255,8 @@ class Rounds:
         pending = self.pending
         recurred = np.zeros(self.dynamics.points, bool)
         for dynamics, group in self.dynamics.by_stiffness(pending.stiff[rows]):
-            for part in np.array_split(rows[group], -(-len(group) // max(_AT_ONCE, dynamics.lanes // 2))):
+            at_once = max(_AT_ONCE, dynamics.lanes // 2)
+            for part in np.array_split(rows[group], -(-len(group) // at_once)):
                 usable, orbits = free_orbits(
                     dynamics,
                     pending.point[part],
@@ -265,7 +266,8 @@ class Rounds:
                     thorough=thorough[pending.point[part]],
                 )
                 if not dynamics.stiff:
-                    orbits = orbits._replace(pace=orbits.pace / self.hurry.gain[pending.start[part[usable]]])
+                    gain = self.hurry.gain[pending.start[part[usable]]]
+                    orbits = orbits._replace(pace=orbits.pace / gain)  # a hurried orbit's, in ordinary steps
                 result = examine(dynamics, self.register, orbits)
                 is_member = result.family >= 0
                 self.label[pending.start[part[usable][is_member]]] = result.family[is_member]
