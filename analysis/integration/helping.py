@@ -1,10 +1,13 @@
-"""Idle cores help a task with its calls of compiled code. The calls stay the same, and so do the results."""
+"""Idle cores help a task with its calls of compiled code, and its work on large arrays. No result changes."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
+
+from basinscope.analysis.rows import concatenate
 from basinscope.models.precision import in_float64
 
 Item = TypeVar("Item")
@@ -29,4 +32,17 @@ def each(call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     if len(items) <= 1:
         return [call(item) for item in items]
     mapping = _map.get()
-    return list(mapping(in_float64(call), items))
+    errors = np.geterr()  # each thread has its own settings
+
+    @in_float64
+    def as_here(item: Item) -> Result:
+        with np.errstate(**errors):
+            return call(item)
+
+    return list(mapping(as_here, items))
+
+
+def in_parts(call: Callable[[slice], Result], *, rows: int, at_once: int) -> Result:
+    """What `call` gives for one or more rows, put together from parts of so many."""
+    parts = [slice(first, first + at_once) for first in range(0, rows, at_once)]
+    return concatenate(each(call, parts))

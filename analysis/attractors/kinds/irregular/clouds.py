@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from basinscope.analysis.arrays import Floats
+from basinscope.analysis.integration.helping import in_parts
 
 # The shares of a cloud's own points, and of the others, that a comparison heeds. The rest may be rare excursions, and
 # with equal shares one chaotic attractor in ten would fail to cover itself in some test.
@@ -12,7 +13,7 @@ _OTHERS = 0.75
 _LEEWAY = 3.0  # on the spacing, for the chance by which two samples of one set differ
 _SPACING_NEIGHBOUR = 2  # the distance to a point's second nearest is its spacing
 _FEWEST = 4  # points that have a spacing
-_AT_ONCE = 64  # rows of clouds in one comparison, which bounds the memory
+AT_ONCE = 8  # rows of clouds in one comparison, whose distances then stay in the cache
 
 # The dimension.
 _REPEATED = 1e-4  # of a cloud's size: points that are closer are one crossing, recorded by two copies
@@ -46,9 +47,8 @@ def squared_distances(points: Clouds, clouds: Clouds) -> Float[np.ndarray, "*clo
 
 def covers(clouds: Clouds, points: Clouds) -> Bool[np.ndarray, " *clouds"]:
     """Whether most `points` lie among each cloud about as closely as its own do."""
-    if clouds.ndim > 2 and len(clouds) > _AT_ONCE:
-        parts = [slice(first, first + _AT_ONCE) for first in range(0, len(clouds), _AT_ONCE)]
-        return np.concatenate([covers(clouds[part], points[part]) for part in parts])
+    if clouds.ndim > 2 and len(clouds) > AT_ONCE:
+        return in_parts(lambda part: covers(clouds[part], points[part]), rows=len(clouds), at_once=AT_ONCE)
     sizes, counts = np.broadcast_arrays(present(clouds).sum(axis=-1), present(points).sum(axis=-1))
     spacings = np.sort(squared_distances(clouds, clouds), axis=-1)[..., _SPACING_NEIGHBOUR]
     gaps = squared_distances(points, clouds).min(axis=-1)

@@ -9,17 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basinscope.analysis.arrays import Indices, Mask, Matrices, Numbers, SampleNumbers, Samples, StateMasks, States
+from basinscope.analysis.arrays import (
+    Indices,
+    Integers,
+    Mask,
+    Matrices,
+    Numbers,
+    SampleNumbers,
+    Samples,
+    StateMasks,
+    States,
+)
 from basinscope.analysis.attractors.kinds.interface import Known
-from basinscope.analysis.attractors.kinds.irregular.clouds import present, spread, squared_distances
+from basinscope.analysis.attractors.kinds.irregular.clouds import AT_ONCE, present, spread, squared_distances
 from basinscope.analysis.attractors.kinds.irregular.ensembles import RTOL, Ensemble
 from basinscope.analysis.attractors.kinds.trapping import directions, own_plane, own_trap
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.helping import in_parts
 from basinscope.analysis.integration.legs import RUNNING, Leg, LegEnd
 from basinscope.analysis.integration.traps import PackedTraps, trap_width
 from basinscope.analysis.linalg import apply, diagonal, inverse, length
-from basinscope.analysis.rows import repeated, take
+from basinscope.analysis.rows import rank_in_group, repeated, take
 
 # The fit.
 _MASS = 0.06  # the share of the cloud that a patch is fitted to: an orbit waits some 15 laps to enter it
@@ -28,6 +39,7 @@ _CANDIDATES = 32  # for its centre
 _REACH = 1.5  # its half-axes, in standard deviations of those points
 _FLATTEST = 1e-2  # its least half-axis, as a share of the longest
 _THINNEST = 30 * RTOL  # and in itself: the error of a crossing, or orbits on the attractor would miss it
+_FITS_AT_ONCE = 32  # which bounds the memory
 
 # The trial.
 _TRIES = 4
@@ -69,7 +81,11 @@ def patches(dynamics: Dynamics, ensemble: Ensemble, absent: StateMasks, known: K
     n = dynamics.system.n
     frame = dynamics.limit(ensemble.orbits)
     cloud = ensemble.cloud.reshape(count, -1, n)
-    centre, shape, fringe = _fit(dynamics, ensemble, frame, cloud)
+
+    def fit(part: slice) -> _Fit:
+        return _fit(dynamics, ensemble.orbits.point[part], take(frame, part), cloud[part])
+
+    centre, shape, fringe = in_parts(fit, rows=count, at_once=_FITS_AT_ONCE)
     at_centre = frame._replace(state=frame.shifted(centre))
     change_of_unit = (at_centre.unit / frame.unit)[:, None]
     patience = np.minimum(_PATIENCE * ensemble.lap_time, _MOST_PATIENCE * ensemble.true_lap_time)
@@ -101,7 +117,7 @@ def patches(dynamics: Dynamics, ensemble: Ensemble, absent: StateMasks, known: K
     return Patches(state=dynamics.system.wrap(at_centre.state), trap=traps, lap=_LAP * waits)
 
 
-def _fit(dynamics: Dynamics, ensemble: Ensemble, frame: Frame, cloud: Samples) -> _Fit:
+def _fit(dynamics: Dynamics, point: Integers, frame: Frame, cloud: Samples) -> _Fit:
     each = np.arange(len(cloud))
     n = cloud.shape[2]
     size = present(cloud).sum(axis=1)
@@ -114,9 +130,8 @@ def _fit(dynamics: Dynamics, ensemble: Ensemble, frame: Frame, cloud: Samples) -
     squared_radii = ranked[each, :, wanted]
 
     # Beside a wall the attractor's mirror image may be nearer than a patch is thin.
-    point = np.repeat(ensemble.orbits.point, _CANDIDATES)
-    clearance = dynamics.clearance(point, frame.states(candidates).reshape(-1, n)).reshape(squared_radii.shape)
-    clearance = np.minimum(clearance, 1.0)
+    clearance = dynamics.clearance(np.repeat(point, _CANDIDATES), frame.states(candidates).reshape(-1, n))
+    clearance = np.minimum(clearance.reshape(squared_radii.shape), 1.0)
     clear = clearance >= np.median(clearance, axis=1, keepdims=True)
     # Not the densest part: that may be the ghost of a cycle, which orbits visit seldom and then for long.
     by_density = np.argsort(np.where(clear, squared_radii, np.inf), axis=1)
@@ -158,8 +173,8 @@ def _from_the_edge(
 
     def have_strayed(rows: Indices, end: LegEnd) -> Mask:
         own = owner[rows]
-        offsets = take(frame, own).offsets(dynamics.states(end.crossing)[:, None])
-        off_the_cloud = ~(squared_distances(offsets, cloud[own]).min(axis=(1, 2)) < fringe[own] ** 2)
+        offsets = take(frame, own).offsets(dynamics.states(end.crossing)[:, None])[:, 0]
+        off_the_cloud = ~(_squared_gaps(offsets, cloud, own) < fringe[own] ** 2)
         cannot_go_on = (end.outcome != RUNNING) & ~end.captured
         return cannot_go_on | np.where(present(end.crossing), off_the_cloud, end.stayed_outside)
 
@@ -190,3 +205,16 @@ def _from_the_edge(
         fails[late] = known.captures(dynamics, legs.point[late], take(end.position, late), to_a_trap)
         refuted[owner[rows[fails & ~end.captured]]] = True
     return np.where(refuted[:, None], np.inf, waited.reshape(count, samples))
+
+
+def _squared_gaps(points: States, clouds: Samples, own: Indices) -> Numbers:
+    """From each point to its `own` cloud. Those ascend, and the points of one cloud are compared with it together."""
+    used, group = np.unique(own, return_inverse=True)
+    rank = rank_in_group(own)
+    grouped = np.full((len(used), rank.max() + 1, points.shape[1]), np.nan)
+    grouped[group, rank] = points
+
+    def gaps(part: slice) -> SampleNumbers:
+        return squared_distances(grouped[part], clouds[used[part]]).min(axis=2)
+
+    return in_parts(gaps, rows=len(used), at_once=AT_ONCE)[group, rank]
