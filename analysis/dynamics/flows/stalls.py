@@ -160,8 +160,7 @@ def diagnose(chart: Chart, thetas: Thetas, before: Position, end: LegEnd, steps_
     depth = end.position.memory.depth
     y = chart.decode(u)
     frame = Frame.at(chart, y)
-    rates, jacobian = linearised(frame, thetas)
-    jacobian = without(finite_part(jacobian), frame.extinct)
+    rates, jacobian = _linearised_at(chart, thetas, end)
     eigenvalues = np.linalg.eigvals(jacobian)
     smooth_rates = _smoothed(rates, jacobian, end.pace)
     gain = _gain(np.abs(eigenvalues).max(axis=1), smooth_rates, end)
