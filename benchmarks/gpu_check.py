@@ -51,7 +51,7 @@ def has_gpu() -> bool:
 
 @contextlib.contextmanager
 def _cpu_as_a_gpu() -> Iterator[None]:
-    one_width = mock.patch.object(on_gpu, "_MOST_LANES", _LANES)  # each takes a CPU long to compile
+    one_width = mock.patch.object(on_gpu, "_LANES", _LANES)  # each takes a CPU long to compile
     with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK), one_width:
         yield
 

@@ -255,7 +255,7 @@ class Rounds:
         pending = self.pending
         recurred = np.zeros(self.dynamics.points, bool)
         for dynamics, group in self.dynamics.by_stiffness(pending.stiff[rows]):
-            at_once = max(_AT_ONCE, dynamics.lanes // 2)
+            at_once = max(_AT_ONCE, dynamics.lanes)
             for part in np.array_split(rows[group], -(-len(group) // at_once)):
                 usable, orbits = free_orbits(
                     dynamics,

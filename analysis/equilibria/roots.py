@@ -25,6 +25,7 @@ from basinscope.analysis.equilibria.guesses import (
     most_crowded_guesses,
     searches_every_face,
 )
+from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.field import (
     COLUMNS,
     FEW_STATES,
@@ -99,8 +100,7 @@ def find_roots(system: System, thetas: Thetas, *, effort: int = 1) -> Roots:
     guesses = first_guesses(system, effort)
     points_at_once = _points_at_once(system, guesses_at_each=len(guesses.state))
 
-    batches = [Roots(point=np.empty(0, int), state=np.empty((0, system.n)))]
-    for first in range(0, len(thetas), points_at_once):
+    def batch_from(first: int) -> Roots:
         points = np.arange(first, min(first + points_at_once, len(thetas)))
         point = np.repeat(points, len(guesses.state))
         at_each_point = RootGuesses(
@@ -110,8 +110,11 @@ def find_roots(system: System, thetas: Thetas, *, effort: int = 1) -> Roots:
         found = _each_once(system, _reach(system, thetas, point, at_each_point))
         if not searches_every_face(system, effort):
             found = _with_invasions(system, thetas, found, effort)
-        batches.append(Roots(point=found.point, state=found.state))
-    return _in_order(system, concatenate(batches))
+        return Roots(point=found.point, state=found.state)
+
+    none = Roots(point=np.empty(0, int), state=np.empty((0, system.n)))
+    batches = helping.each(batch_from, range(0, len(thetas), points_at_once))
+    return _in_order(system, concatenate([none, *batches]))
 
 
 def with_further_roots(

@@ -45,6 +45,9 @@ class Hardware(Protocol):
     ) -> tuple[TangentEnd, Samples]:
         """One call, for no more legs than `lanes`, each with its own row of constants."""
 
+    def prepare_tangents(self, stepper: TangentStepper, legs: TangentLeg, constants: Constants) -> None:
+        """Begin to compile `carry_tangents` on a thread of its own, for as many lanes as there are legs."""
+
 
 def run_on(device: jax.Device, kernel: Kernel, *arguments: PyTree) -> PyTree:
     """The kernel's results, on the host."""

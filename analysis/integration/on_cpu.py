@@ -81,7 +81,6 @@ class Cpu:
         return jax.tree.map(lambda rows: rows[:count], results)
 
     def prepare_tangents(self, stepper: TangentStepper, legs: TangentLeg, constants: Constants) -> None:
-        """Begin to compile `carry_tangents` on a thread of its own, for as many lanes as there are legs."""
         with jax.default_device(self.device):
             tangent_loop(stepper, self._fusion(stepper)).prepare(legs, constants)
 

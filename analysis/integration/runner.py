@@ -107,9 +107,13 @@ class Runner:
         return end, segment_ends
 
     def prepare_tangents(self, stepper: TangentStepper, constants: Constants) -> None:
-        """Begin to compile the CPU's tangent loop on a thread of its own, at the width for one leg of each point."""
+        """Begin to compile the tangent loops that one leg of each point would need, on threads of their own."""
+        for hardware in {self._cpu, self._hardware_for(stepper, self.points)}:
+            self._prepare_tangents_on(hardware, stepper, constants)
+
+    def _prepare_tangents_on(self, hardware: Hardware, stepper: TangentStepper, constants: Constants) -> None:
         n = stepper.chart.system.n
-        lanes = self._cpu.tangent_lanes(stepper, legs=self.points, vectors=n)
+        lanes = hardware.tangent_lanes(stepper, legs=self.points, vectors=n)
         vectors = np.zeros((lanes, n))
         blank = TangentLeg(
             point=np.zeros(lanes, int),
@@ -120,7 +124,7 @@ class Runner:
             rtol=0.0,
             budget=0.0,
         )
-        self._cpu.prepare_tangents(stepper, *_tangent_arguments(_with_full_columns(blank), constants))
+        hardware.prepare_tangents(stepper, *_tangent_arguments(_with_full_columns(blank), constants))
 
     def _hardware_for(self, stepper: Compilable, legs: int) -> Hardware:
         if self._gpu is not None and legs >= self._gpu.least_legs(stepper):

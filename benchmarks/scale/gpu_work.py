@@ -65,7 +65,7 @@ def counted(model: bs.Model, *, shrunk: int = 1, **arguments: Any) -> Work:
 
 @contextlib.contextmanager
 def shrunk_gpu(factor: int) -> Iterator[None]:
-    sizes = [(on_gpu, "_MOST_LANES"), (on_gpu, "_WORTHWHILE_STATES"), (on_gpu, "_LEAST_LEGS"), (run, "_GPU_POINTS")]
+    sizes = [(on_gpu, "_LANES"), (on_gpu, "_WORTHWHILE_STATES"), (on_gpu, "_LEAST_LEGS"), (run, "_GPU_POINTS")]
     with contextlib.ExitStack() as stack:
         for module, name in [*sizes, (finder, "_AT_ONCE"), (rounds, "_AT_ONCE")]:
             stack.enter_context(mock.patch.object(module, name, max(getattr(module, name) // factor, 1)))
@@ -102,6 +102,7 @@ def _as_on_a_gpu(work: Work) -> Iterator[None]:
         mock.patch.object(devices, "_CPU_PLATFORMS", ()),
         mock.patch.object(on_gpu, "hot_loop", hot_loop),
         mock.patch.object(on_gpu, "tangent_loop", tangent_loop),
+        mock.patch.object(on_gpu.Gpu, "prepare_tangents"),
         _wrapped(on_gpu, "_sent", sent),
         _wrapped(on_gpu, "_fetched", fetched),
         _wrapped(Runner, "follow", tallied),

@@ -31,7 +31,7 @@ def test_the_loops_of_a_gpu_find_a_known_cycle_and_its_basin(monkeypatch):
     monkeypatch.setattr(devices, "_CPU_PLATFORMS", ())
     monkeypatch.setattr(on_gpu, "_WORTHWHILE_STATES", 16)
     monkeypatch.setattr(on_gpu, "_LEAST_LEGS", 4)
-    monkeypatch.setattr(on_gpu, "_MOST_LANES", 16)
+    monkeypatch.setattr(on_gpu, "_LANES", 16)
     monkeypatch.setattr(on_gpu, "_TRAP_ENTRIES", 1)
     used = set()
     for name in ("follow", "carry_tangents"):

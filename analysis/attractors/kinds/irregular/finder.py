@@ -43,7 +43,6 @@ from basinscope.analysis.linalg import length
 from basinscope.analysis.rows import first_of_each, pairs, take
 
 _AT_ONCE = 64  # orbits, at least: their copies refill a CPU's lanes many times, and their clouds stay in its cache
-_LANES_PER_ORBIT = 2 * COPIES  # on a GPU. To fill them all, the clouds would take gigabytes
 # Comparing clouds costs the square of their size, so they are thinned.
 _EVERY_COPY = 4
 _EVERY_STRETCH = 5
@@ -84,7 +83,7 @@ def _least_alike(dynamics: Dynamics, point: Integers, sections: Sections, *, amo
 def _tried(dynamics: Dynamics, orbits: FreeOrbits, sections: Sections, chosen: Indices, known: Known) -> Findings:
     """Steps 2 to 5, for some orbits of different points."""
     tables = [Attractors.empty(dynamics.system.n)]
-    at_once = max(_AT_ONCE, dynamics.lanes // _LANES_PER_ORBIT)
+    at_once = max(_AT_ONCE, dynamics.lanes // COPIES)
     for first in range(0, len(chosen), at_once):
         part = chosen[first : first + at_once]
         ensemble = lasting_ensembles(dynamics, take(orbits, part), take(sections, part), known)
