@@ -27,6 +27,8 @@ from basinscope.models.system import System
 
 Device: TypeAlias = Any  # a `jax.Device`, which mypy does not take for a type
 
+DISPATCH_SETTING = "jax_cpu_enable_async_dispatch"
+
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
 _OWN_MODULES = (analysis.__name__, models.__name__)
 _PROCESSOR_FACTS = ("model name", "flags", "Features", "CPU part")  # lines of /proc/cpuinfo, on x86 and on ARM
@@ -78,7 +80,7 @@ _SOURCE = _source_digest()  # on import, so that it is of the code that runs eve
 
 
 def may_matter(setting: str) -> bool:
-    return "cache" not in setting and setting not in ("jax_default_device", "jax_platforms")
+    return "cache" not in setting and setting not in ("jax_default_device", "jax_platforms", DISPATCH_SETTING)
 
 
 @functools.cache

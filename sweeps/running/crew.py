@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from basinscope.analysis.integration.oversight import Stopped
 from basinscope.sweeps.running import processes
-from basinscope.sweeps.running.processes import Invitation, Lost, WorkerProcess
+from basinscope.sweeps.running.processes import Environment, Invitation, Lost, WorkerProcess
 from basinscope.sweeps.running.tasks import Context
 
 _log = logging.getLogger("basinscope")
@@ -35,15 +35,16 @@ class Crew:
             own = {context.oversight.checking for context in self._contexts}
             return own | {process.checking for process in self._processes}
 
-    def call_in(self, invitation: Invitation | None, count: int) -> None:
-        """Have so many processes join, each once it is ready. Without an invitation, threads do all the work."""
-        joining = 0 if invitation is None else count
+    def call_in(self, invitation: Invitation | None, environments: list[Environment]) -> None:
+        """Have a process join for each environment, once it is ready. Without an invitation, threads do all work."""
+        joining = 0 if invitation is None else len(environments)
         _log.debug("%d worker processes are called in.", joining)
         with self._changed:
-            while self._spare_contexts and len(self._spare_contexts) > joining:
+            while len(self._spare_contexts) > joining:
                 self._stand_in()
-        for _ in range(joining):
-            threading.Thread(target=self._recruit, args=(invitation,), name="basinscope-recruit", daemon=True).start()
+        for environment in environments[:joining]:
+            own = (invitation, environment)
+            threading.Thread(target=self._recruit, args=own, name="basinscope-recruit", daemon=True).start()
 
     @contextlib.contextmanager
     def member(self, *, prefer_thread: bool = False, only_thread: bool = False) -> Iterator[Context | WorkerProcess]:
@@ -83,10 +84,10 @@ class Crew:
                     process.end()
             self._changed.notify_all()
 
-    def _recruit(self, invitation: Invitation) -> None:
+    def _recruit(self, invitation: Invitation, environment: Environment) -> None:
         process = None
         try:
-            process = processes.kept_or_new()
+            process = processes.kept_or_new(environment)
             with self._changed:
                 if self._is_disbanded:
                     raise Lost

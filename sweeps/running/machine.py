@@ -1,9 +1,9 @@
 """The workers of this machine: threads, which hand their tasks on to processes if the sweep is long.
 
-- There is one thread for each CPU core, or a few for each GPU, so that one's work on the host overlaps with another's
-  on the device. Compiled loops release the interpreter's lock, but the rest of a task holds it.
-- So threads stop gaining at a few cores, and on a CPU no more than that many work by themselves. Processes are called
-  in for a large sweep, and for one that has lasted some seconds without compiling. They join as they become ready.
+- There is one thread for each CPU core. That holds with GPUs too, since the host then has most of the work. Compiled
+  loops release the interpreter's lock, but the rest of a task holds it.
+- So threads stop gaining at a few cores, and no more than that many work by themselves. Processes are called in for a
+  large sweep, and for one that has lasted some seconds without compiling. They join as they become ready.
 - A task that is the only one stays with its thread. While cores are idle, such a task may spread its calls of compiled
   code over helper threads.
 - A light task is done at once by the caller's thread.
@@ -36,7 +36,7 @@ from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _MOST_WORKERS = 1024
-_THREADS_THAT_GAIN = 4  # on a CPU, or for each GPU
+_THREADS_THAT_GAIN = 4
 _PATIENCE = 3.0  # seconds for a stopped task to end. One that is compiling takes longer, but will write nothing.
 
 # When processes repay the two or three seconds that each takes to start.
@@ -72,11 +72,11 @@ class Machine(Workers):
         self._callers_context = Context(variables, self.devices[0], stop)
         self._unfinished: set[Future[Summary]] = set()
         self._compiled_at = time.monotonic()
-        self._may_call_processes = not self.has_gpu and self.threads > 1
+        self._may_call_processes = self.threads > 1
         # Even one piece keeps several GPUs busy, since it spreads its calls over them all.
         gpus = list(dict.fromkeys(self.devices)) if self.has_gpu else []
         contexts = [Context(variables, gpus or device, stop) for device in self.devices]
-        self._crew = Crew(contexts, at_first=self.threads if self.has_gpu else _THREADS_THAT_GAIN)
+        self._crew = Crew(contexts, at_first=_THREADS_THAT_GAIN)
 
         started: list[threading.Thread] = []
         self._pool = ThreadPoolExecutor(
@@ -111,8 +111,10 @@ class Machine(Workers):
         if self._may_call_processes and self._processes_repay():
             self._may_call_processes = False
             plan = self._variables.plan
-            count = min(self.threads, processes.most_processes(), len(plan.blocks) * len(plan.tiles))
-            self._crew.call_in(Invitation.to(self._variables) if count > 1 else None, count)
+            pieces = len(plan.blocks) * len(plan.tiles)
+            environments = processes.environments_for(self.devices[:pieces])
+            invitation = Invitation.to(self._variables, self.devices[0]) if len(environments) > 1 else None
+            self._crew.call_in(invitation, environments)
 
     @property
     def checking(self) -> str:
@@ -145,8 +147,7 @@ class Machine(Workers):
 
 def _thread_count(devices: list[jax.Device], workers: object) -> int:
     if workers is None:
-        useful = min(cores(), _THREADS_THAT_GAIN * len(devices)) if is_gpu(devices[0]) else cores()
-        return max(len(devices), useful)
+        return max(len(devices), cores())
     count = whole("workers", workers, 1)
     if count > _MOST_WORKERS:
         raise InputError(f"workers must be at most {_MOST_WORKERS}, not {workers}. Leave it out to use every core.")

@@ -7,7 +7,7 @@ import jax
 
 from basinscope.analysis.compilation import keys
 from basinscope.models.model import Model
-from basinscope.models.precision import in_float64
+from basinscope.models.precision import host_device, in_float64
 from basinscope.models.system import system_of
 from basinscope.sweeps.store.records import Summary
 
@@ -22,6 +22,7 @@ class Begin(NamedTuple):
     settings: dict[str, Any]  # JAX's
     packed_plan: bytes
     folder: str | None  # of the store; None if the run reads and writes on the process's behalf
+    on_gpu: bool
 
 
 class Answer(NamedTuple):
@@ -58,10 +59,10 @@ def send(pipe: IO[bytes], message: object) -> None:
 
 
 @in_float64
-def fingerprint(model: Model) -> str | None:
-    """Equal in two processes only if they compute alike: the same field, source, libraries and settings.
+def fingerprint(model: Model, device: jax.Device) -> str | None:
+    """Equal in two processes only if they compute alike: the same field, source, libraries, settings and devices.
 
     None for a field that calls back into Python, which may need the process that it was made in.
     """
     field = keys.of_function(system_of(model)).digest
-    return field and keys.digest(field, keys.target(jax.local_devices(backend="cpu")[0]))
+    return field and keys.digest(field, keys.target(host_device()), keys.target(device))

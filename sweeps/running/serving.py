@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 import jax
 
+from basinscope.analysis.compilation import keys
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running.messages import Answer, Begin, Checking, Done, FileRequest, Warned, fingerprint, send
 from basinscope.sweeps.running.tasks import Context, Task
@@ -50,8 +51,9 @@ class _Server:
                 jax.config.update(name, value)
         plan: Plan = pickle.loads(sweep.packed_plan)
         files = _Relayed(self) if sweep.folder is None else Folder(sweep.folder)
-        self._context = Context(Variables(files, plan), jax.local_devices(backend="cpu")[0], threading.Event())
-        return Answer(fingerprint(plan.model))
+        device = jax.local_devices(backend="gpu" if sweep.on_gpu else "cpu")[0]
+        self._context = Context(Variables(files, plan), device, threading.Event())
+        return Answer(fingerprint(plan.model, device))
 
     def _do(self, task: Task) -> Done:
         assert self._context is not None  # a sweep begins before its tasks come
@@ -102,6 +104,8 @@ class _Relayed(Files):
 
 def serve(answers: int) -> NoReturn:
     """`answers` is the descriptor of the pipe to the run."""
+    # Handing each call to one of JAX's threads takes 0.1 ms, and nothing here could go on meanwhile.
+    jax.config.update(keys.DISPATCH_SETTING, False)
     try:
         _Server(answers).serve()
     finally:

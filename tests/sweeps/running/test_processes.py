@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -41,8 +43,8 @@ def done(monkeypatch):
     monkeypatch.setattr(processes.WorkerProcess, "do", lambda own, *rest: given.append(own) or do(own, *rest))
     call_in = crew.Crew.call_in
 
-    def call_in_and_wait(members, invitation, count):
-        call_in(members, invitation, count)
+    def call_in_and_wait(members, invitation, environments):
+        call_in(members, invitation, environments)
         for thread in crew.threading.enumerate():
             if thread.name == "basinscope-recruit":
                 thread.join()
@@ -93,7 +95,7 @@ def test_a_field_that_calls_back_stays_in_this_process():
         jax.debug.callback(lambda: None)
         return 1 - y
 
-    assert processes.fingerprint(bs.Model(field, ["x"], box={"x": (0, 2)})) is None
+    assert processes.fingerprint(bs.Model(field, ["x"], box={"x": (0, 2)}), jax.devices()[0]) is None
 
 
 def test_a_script_needs_no_guard_and_its_processes_end_when_it_is_killed(tmp_path):
@@ -159,3 +161,34 @@ assert one.identical(other)
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "BASINSCOPE_CACHE": "off"}
     assert subprocess.run([sys.executable, "-c", script], cwd=TESTS, env=environment).returncode == 0
+
+
+class Card(NamedTuple):
+    local_hardware_id: int
+    gigabytes: int
+    maker: str = "PJRT C API\ncuda 13000"
+    platform: str = "gpu"
+
+    @property
+    def client(self):
+        return SimpleNamespace(platform_version=self.maker)
+
+    def memory_stats(self):
+        return {"bytes_limit": 0.75 * self.gigabytes * 2**30}
+
+
+@pytest.mark.parametrize(("visible", "first", "second"), [(None, "0", "1"), ("5,GPU-ab", "5", "GPU-ab")])
+def test_a_process_sees_one_gpu_and_no_card_gets_more_than_it_has_room_for(monkeypatch, visible, first, second):
+    monkeypatch.setattr(processes, "memory", lambda: 2**40)
+    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": visible} if visible else {})
+    environments = processes.environments_for([Card(0, gigabytes=9), Card(1, gigabytes=80)] * 4)
+    assert [own["CUDA_VISIBLE_DEVICES"] for own in environments] == [first, second] * 2 + [second] * 2
+    assert all(own["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" and "JAX_PLATFORMS" not in own for own in environments)
+    assert not processes.environments_for([Card(0, gigabytes=80, maker="rocm 6")])
+
+
+def test_a_process_that_finds_no_gpu_is_not_used(monkeypatch, done):
+    monkeypatch.setattr(processes, "is_gpu", lambda device: True)
+    monkeypatch.setattr(processes, "environments_for", lambda devices: [os.environ | {"JAX_PLATFORMS": "cpu"}] * 2)
+    assert (bs.sweep(RING, **ATLAS, workers=2)["basin"] >= 0).all()
+    assert not done
