@@ -84,7 +84,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--species", nargs="+", type=int, default=_SPECIES, help="the sizes of competition")
     parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="as the table names them")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for basinscope; peers use the CPU")
-    parser.add_argument("--minutes", type=float, default=60, help="after which the remaining rows are left out")
+    parser.add_argument("--minutes", type=float, default=90, help="after which the remaining rows are left out")
     parser.add_argument("--rounds", type=int, default=3, help="in which the brief workloads' contenders take turns")
     parser.add_argument("--thin", type=int, default=1, help="keep every so many values of each axis, for a trial")
     parser.add_argument("--for-scale", action="store_true", help="add SciPy and pyBasin to the first three workloads")

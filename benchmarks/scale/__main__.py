@@ -26,7 +26,7 @@ from benchmarks.scale.rows import (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
     parser.add_argument("--thin", type=int, default=1, choices=[1, 2, 4], help="shrink the long runs, for a trial")
-    parser.add_argument("--chaos-side", type=int, default=16, choices=[16, 32, 64], help="the larger, the truer")
+    parser.add_argument("--chaos-side", type=int, default=32, choices=[16, 32, 64], help="the larger, the truer")
     parser.add_argument("--jobs", type=int, default=2, help="counts at a time, of up to 4 GB each")
     parser.add_argument("--plugin", type=Path, default=ROOT / ".venv" / "cuda-plugin", help="JAX's CUDA plugin")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "benchmarks" / "counts.md")
