@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -24,7 +24,7 @@ import basinscope as bs
 from basinscope.analysis.cores import cores
 from basinscope.analysis.integration import devices, on_gpu
 from benchmarks.peers.contender import model_of
-from benchmarks.peers.workloads import FORCED, MAP, ROOT, Workload, atlas, chaos, species
+from benchmarks.peers.workloads import FORCED, MAP, ROOT, Workload, atlas, basin_map, chaos, species
 from benchmarks.scale.gpu_work import shrunk_gpu
 
 _SECONDS = 570  # for all
@@ -33,16 +33,25 @@ _NEAR = 0.05  # box sides between the means of one attractor, as those of chaos 
 _THIN = 4  # of each axis, without a GPU
 _SHRUNK = 64  # and of its pieces
 _LANES = 64
+_RUNS = 4  # of a workload that is repeated: two on each side. Where the time left is too short for that, it is not
 
-_WORKLOADS = [MAP, atlas(64, 64), FORCED, species(20), chaos(16)]
+_BRIEF = [MAP, atlas(64, 64), FORCED, species(20)]
+_ON_A_GPU = [*_BRIEF, basin_map(4096, "map of 4096 x 4096"), atlas(256, 256, name="atlas of 256 x 256"), chaos(64)]
+_WITHOUT_ONE = [workload.thinned(_THIN) for workload in [*_BRIEF, chaos(16)]]
+
+
+class Side(NamedTuple):
+    """What a GPU or a CPU made of a workload."""
+
+    unlabelled: int
+    first: float  # seconds, with any compilation, and with the start of any worker processes
+    again: float | None
 
 
 class Result(NamedTuple):
-    starts: int
     agreement: float
-    unresolved: tuple[int, int]  # each pair has the GPU's, and then the CPU's
-    first: tuple[float, float]  # seconds, with compilation
-    again: tuple[float, float] | None
+    gpu: Side
+    cpu: Side
 
 
 def has_gpu() -> bool:
@@ -51,31 +60,34 @@ def has_gpu() -> bool:
 
 @contextlib.contextmanager
 def _cpu_as_a_gpu() -> Iterator[None]:
-    one_width = mock.patch.object(on_gpu, "_LANES", _LANES)  # each takes a CPU long to compile
-    with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK), one_width:
+    narrow = mock.patch.object(on_gpu, "_LANES", _LANES)  # a CPU pays for each idle lane
+    with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK), narrow:
         yield
 
 
-def measured(workload: Workload) -> Result:
-    if not has_gpu():
-        workload = workload.thinned(_THIN)
+def workloads() -> list[Workload]:
+    return _ON_A_GPU if has_gpu() else _WITHOUT_ONE
+
+
+def measured(workload: Workload, seconds_left: float) -> Result:
     model = model_of(workload)
 
-    def timed(gpu: bool) -> tuple[xr.Dataset, float]:
-        with _cpu_as_a_gpu() if gpu and not has_gpu() else contextlib.nullcontext():
-            began = time.perf_counter()
-            ds = bs.sweep(model, **workload.sweep, device=None if gpu else "cpu")
-            return ds, time.perf_counter() - began
+    def timed(device: str | None) -> tuple[xr.Dataset, float]:
+        began = time.perf_counter()
+        ds = bs.sweep(model, **workload.sweep, device=device)
+        return ds, time.perf_counter() - began
 
-    by_gpu, gpu_seconds = timed(gpu=True)
-    by_cpu, cpu_seconds = timed(gpu=False)
-    return Result(
-        starts=workload.size,
-        agreement=agreement(by_gpu, by_cpu, workload.width),
-        unresolved=(int((by_gpu["basin"] < 0).sum()), int((by_cpu["basin"] < 0).sum())),
-        first=(gpu_seconds, cpu_seconds),
-        again=(timed(gpu=True)[1], timed(gpu=False)[1]) if has_gpu() else None,
-    )
+    def side(ds: xr.Dataset, first: float, *, device: str | None) -> Side:
+        again = timed(device)[1] if is_repeated else None
+        return Side(unlabelled=int((ds["basin"] < 0).sum()), first=first, again=again)
+
+    with contextlib.nullcontext() if has_gpu() else _cpu_as_a_gpu():
+        by_gpu, first = timed(None)
+    is_repeated = has_gpu() and _RUNS * first < seconds_left
+    gpu = side(by_gpu, first, device=None)
+    by_cpu, first = timed("cpu")
+    cpu = side(by_cpu, first, device="cpu")
+    return Result(agreement=agreement(by_gpu, by_cpu, workload.width), gpu=gpu, cpu=cpu)
 
 
 def agreement(first: xr.Dataset, second: xr.Dataset, width: np.ndarray) -> float:
@@ -99,34 +111,38 @@ def _fates(ds: xr.Dataset, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _row(number: int, seconds_left: float) -> tuple[list[str], bool]:
     """The cells of a workload, and whether it passes."""
-    command = [sys.executable, "-m", "benchmarks.gpu_check", "--only", str(number)]
+    command = [sys.executable, "-m", "benchmarks.gpu_check", "--only", str(number), f"--seconds={seconds_left}"]
     try:
         run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, timeout=max(seconds_left, 0), check=True)
     except subprocess.TimeoutExpired:
         return ["not finished: out of time"], True
     except subprocess.CalledProcessError:
         return ["failed: see the error above"], False
-    result = Result(**json.loads(run.stdout))
-
-    def pair(values: Any, form: str) -> str:
-        return " / ".join(format(value, form) for value in values or ())
-
-    ratio = f"{result.again[1] / result.again[0]:.2f}" if result.again else ""
-    cells = [f"{result.starts:,}", f"{result.agreement:.2%}", pair(result.unresolved, ",")]
-    cells += [pair(result.first, ".1f"), pair(result.again, ".2f"), ratio]
-    return cells, result.agreement >= _LEAST_AGREEMENT
+    agreement, *sides = json.loads(run.stdout)
+    gpu, cpu = map(Side._make, sides)
+    is_repeated = gpu.again is not None
+    cells = [
+        f"{workloads()[number].size:,}",
+        f"{agreement:.3%}",
+        f"{gpu.unlabelled:,} / {cpu.unlabelled:,}",
+        f"{gpu.first:.1f} / {cpu.first:.1f}",
+        f"{gpu.again:.2f} / {cpu.again:.2f}" if is_repeated else "",
+        f"{cpu.again / gpu.again:.2f}" if is_repeated else "",
+    ]
+    return cells, agreement >= _LEAST_AGREEMENT
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "benchmarks" / "gpu.md")
+    parser.add_argument("--seconds", type=float, default=_SECONDS, help="after which the remaining rows are left out")
     parser.add_argument("--only", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.only is not None:
-        print(json.dumps(measured(_WORKLOADS[options.only])._asdict()))
+        print(json.dumps(measured(workloads()[options.only], options.seconds)))
         return 0
 
-    deadline = time.monotonic() + _SECONDS
+    deadline = time.monotonic() + options.seconds
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process shares the GPU with the others
     names = ", ".join(device.device_kind for device in jax.local_devices())
     where = names if has_gpu() else "No GPU was found, so its code ran on the CPU, on smaller workloads"
@@ -137,7 +153,7 @@ def main() -> int:
 
     all_pass = True
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    for number, workload in enumerate(_WORKLOADS):
+    for number, workload in enumerate(workloads()):
         cells, passes = _row(number, deadline - time.monotonic())
         all_pass &= passes
         lines.append(f"| {workload.name} | {' | '.join(cells)} |")

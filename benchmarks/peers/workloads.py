@@ -105,6 +105,11 @@ def grid(axes: dict[str, Any]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
+def basin_map(side: int, name: str = "map") -> Workload:
+    starts = {"x": 5, "y": np.geomspace(0.01, 20, side), "z": np.geomspace(0.01, 50, side)}
+    return Workload(name, "kleptoparasitism", kleptoparasitism, _BOX, {"mu1": 0.3, "mu2": 0.12}, starts)
+
+
 def atlas(rows: int, columns: int, samples: int = 64, name: str = "atlas") -> Workload:
     axes = {"mu1": np.linspace(0.02, 0.7, rows), "mu2": np.linspace(0.1, 0.3, columns)}
     return Workload(name, "kleptoparasitism", kleptoparasitism, _BOX, axes, samples=samples)
@@ -124,9 +129,8 @@ def species(n: int) -> Workload:
 
 
 _BOX = np.array([10.0, 10.0, 35.0])
-_SLICE = {"x": 5, "y": np.geomspace(0.01, 20, 256), "z": np.geomspace(0.01, 50, 256)}
 
-MAP = Workload("map", "kleptoparasitism", kleptoparasitism, _BOX, {"mu1": 0.3, "mu2": 0.12}, _SLICE)
+MAP = basin_map(256)
 SMALL = dataclasses.replace(MAP, name="small script", initial=None, samples=1024)
 FORCED = Workload(
     "forced",

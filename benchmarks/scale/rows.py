@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import basinscope as bs
-from benchmarks.peers.workloads import MAP, ROOT, Workload, atlas, chaos
+from benchmarks.peers.workloads import MAP, ROOT, Workload, atlas, basin_map, chaos
 from benchmarks.scale.gpu_work import BUSY, counted
 from benchmarks.scale.replay import Replay, replayed
 
@@ -67,9 +67,7 @@ def atlas_on_many_cores(side: int) -> list[Row]:
 def map_on_many_cores(side: int) -> list[Row]:
     model = bs.load_model(MAP.model)
     bs.sweep(model, **MAP.sweep, workers=1)
-    axes = {name: np.geomspace(axis[0], axis[-1], side) for name, axis in MAP.initial.items() if np.ndim(axis)}
-    initial = MAP.initial | axes
-    return [_speed_up(f"{side} x {side} map", replayed(model, _WORKERS, params=MAP.params, initial=initial))]
+    return [_speed_up(f"{side} x {side} map", replayed(model, _WORKERS, **basin_map(side).sweep))]
 
 
 def scattered_sets() -> list[Row]:
