@@ -1,6 +1,7 @@
 """An SBML file as libSBML reads it: free of errors that bear on the equations, and with its submodels flattened."""
 
 import graphlib
+import re
 from typing import Any
 
 import libsbml
@@ -20,6 +21,8 @@ _HARMLESS = {  # libSBML's numbers for slips in what is not read
     *(20202, 21102, 21122),  # the order of elements
     *(20203, 21103, 21123),  # empty lists
 }
+# Some editors leave an attribute such as layout:required on an older file. An element of that package is another error.
+_MISPLACED_PACKAGE = re.compile(r"The L3 package '[^']*' cannot be used in this document")
 
 
 def read_document(file: str) -> Any:
@@ -52,10 +55,28 @@ def _refuse_packages(document: Any, file: str) -> None:
             )
 
 
+def notes_on_slips(document: Any) -> list[str]:
+    """For a document that was read, all of whose errors are therefore harmless."""
+    lines = sorted({error.getLine() for error in _errors(document)})
+    if not lines:
+        return []
+    return [f"The file is not quite valid SBML, first on line {lines[0]}, but only in what the equations do not use."]
+
+
+def _errors(document: Any) -> list[Any]:
+    logged = map(document.getError, range(document.getNumErrors()))
+    return [error for error in logged if error.isError() or error.isFatal()]
+
+
+def _is_harmless(error: Any) -> bool:
+    is_in_what_is_read = error.getPackage() in ("", "core", *_READ_PACKAGES)
+    is_listed = error.getErrorId() in _HARMLESS or _MISPLACED_PACKAGE.search(error.getMessage()) is not None
+    return is_listed or not is_in_what_is_read
+
+
 def _refuse_errors(document: Any, file: str) -> None:
-    for error in map(document.getError, range(document.getNumErrors())):
-        matters = error.getPackage() in ("", "core", *_READ_PACKAGES) and error.getErrorId() not in _HARMLESS
-        if matters and (error.isError() or error.isFatal()):
+    for error in _errors(document):
+        if not _is_harmless(error):
             # The message states the rule, cites the specification, and then says what was found.
             rule, _, found = error.getMessage().partition("\nReference:")
             detail = " ".join((found.partition("\n")[2].strip() or rule).split())

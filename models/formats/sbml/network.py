@@ -8,7 +8,7 @@ import libsbml
 
 from basinscope.models.errors import unknown_name
 from basinscope.models.formats.outline import warn
-from basinscope.models.formats.sbml.document import read_document
+from basinscope.models.formats.sbml.document import notes_on_slips, read_document
 from basinscope.models.formats.sbml.mathml import Math, read_math, unsupported
 from basinscope.models.text import Place, quoted
 
@@ -76,6 +76,7 @@ def read_network(file: str) -> ReactionNetwork:
     document = read_document(file)
     model = document.getModel()
     network = ReactionNetwork(file, model.getName().strip() or model.getId(), _citation(model))
+    network.notes += notes_on_slips(document)
     _refuse_other_dynamics(network, model)
     for function in model.getListOfFunctionDefinitions():
         if function.getId() in network.functions:

@@ -197,3 +197,16 @@ def test_missing_values_are_filled_in_aloud(tmp_path, caplog):
 def test_libsbml_is_imported_only_for_sbml():
     code = "import sys, basinscope.models.formats.load; sys.exit('libsbml' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_package_attribute_on_a_file_of_level_two_is_let_pass_with_a_note(tmp_path):
+    text = """<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4" layout:required="false"
+        xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1"><model>
+        <listOfParameters><parameter id="x" value="2" constant="false"/></listOfParameters>
+        <listOfRules><rateRule variable="x"><math xmlns="http://www.w3.org/1998/Math/MathML">
+        <apply><minus/><ci>x</ci></apply></math></rateRule></listOfRules></model></sbml>"""
+    model = loaded(tmp_path, text)
+    assert rates(model, [3]) == pytest.approx([-3]) and "not quite valid SBML" in model.notes
+    assert "not quite valid" not in loaded(tmp_path, document(*DECAY)).notes
+    with pytest.raises(bs.InputError, match="not valid SBML"):
+        loaded(tmp_path, text.replace("<listOfRules>", "<listOfLaws/><listOfRules>"))
