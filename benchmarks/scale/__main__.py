@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from basinscope.sweeps.running.serving import call_kernels_directly
 from benchmarks.peers.workloads import ROOT, atlas, chaos
 from benchmarks.scale.rows import (
     FULL_SIDE,
@@ -44,7 +45,8 @@ def main() -> None:
         scattered_sets,
     ]
     rows = []
-    with ProcessPoolExecutor(options.jobs, mp_context=multiprocessing.get_context("spawn")) as pool:
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.jobs, mp_context=spawning, initializer=call_kernels_directly) as pool:
         for future in [pool.submit(job) for job in longest_first]:
             rows += future.result()
             print(*future.result(), sep="\n", file=sys.stderr, flush=True)

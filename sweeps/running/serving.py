@@ -102,10 +102,14 @@ class _Relayed(Files):
         self._server.ask(FileRequest(method="remove", arguments=(key,)))
 
 
+def call_kernels_directly() -> None:
+    """Before JAX's first use. Handing a call to one of its threads takes 0.1 ms, in which a worker could do nothing."""
+    jax.config.update(keys.DISPATCH_SETTING, False)
+
+
 def serve(answers: int) -> NoReturn:
     """`answers` is the descriptor of the pipe to the run."""
-    # Handing each call to one of JAX's threads takes 0.1 ms, and nothing here could go on meanwhile.
-    jax.config.update(keys.DISPATCH_SETTING, False)
+    call_kernels_directly()
     try:
         _Server(answers).serve()
     finally:
