@@ -57,11 +57,11 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree], *, gpu: b
 
 
 def in_scalars(stepper: Compilable) -> bool:
-    return not stepper.implicit and _is_small(stepper.chart.system)
+    return not stepper.implicit and is_small(stepper.chart.system)
 
 
 @functools.lru_cache(maxsize=64)
-def _is_small(system: System) -> bool:
+def is_small(system: System) -> bool:
     if system.n > SHORT:
         return False
     field = jax.make_jaxpr(system.rhs)(np.zeros(()), system.low, system.theta)

@@ -30,6 +30,7 @@ _TANGENTS_ALONE = 4  # likewise
 _QUEUE = 2048  # legs
 _SHARES = 2
 
+_REPAYS_WIDE = 256  # trajectories of a large model. With fewer, the lean loop is the only one
 _REPAYS_NARROW = 64  # parameter points, whose last few orbits take long enough to repay compiling a narrow loop
 _REPAYS_FUSED = 256  # and a fused tangent loop, which runs three times as fast and takes seconds longer to compile
 _REPAYS_ONE_LANE = 4096  # and loops of one lane, for the long checks of a single orbit beside a bifurcation
@@ -86,9 +87,10 @@ class Cpu:
 
     def _width(self, stepper: Compilable, legs: int, idle_steps: int) -> _Width:
         most = most_lanes(stepper.cost)
-        if most == _LEAN:
+        is_large = stepper.chart.system.n > SHORT
+        if most == _LEAN or (is_large and self.scale.trajectories < _REPAYS_WIDE):
             return _Width(lanes=_LEAN, queue=_QUEUE)
-        if stepper.chart.system.n > SHORT and legs <= 2 * _LEAN and idle_steps > _REPAYS_LEAN:
+        if is_large and legs <= 2 * _LEAN and idle_steps > _REPAYS_LEAN:
             return _Width(lanes=_LEAN, queue=_NARROW)
         repays_one_lane = self.scale.points >= _REPAYS_ONE_LANE or idle_steps > _IDLE_FOR_ONE_LANE
         alone = _ALONE if repays_one_lane and stepper.cost == 1 and in_scalars(stepper) else 0

@@ -9,6 +9,7 @@ The estimate sees the field only at the stages. Whatever lies between two of the
 unless the caller ends a step on it. A step across one of the field's poles is refused, whatever its estimate says.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from basinscope.analysis.dynamics.flows.networks import rates_for_steps
 from basinscope.analysis.dynamics.flows.solvers import EXPLICIT, IMPLICIT, ROSENBROCK, make_solver, ode_term
 from basinscope.analysis.integration.chart import TINY, Chart
 from basinscope.analysis.integration.steppers import COSTLY, NEGLIGIBLE, Tolerance
@@ -155,7 +157,10 @@ class AdaptiveSolver:
 
     def _direct_attempt(self, origin: Origin, duration: Scalar) -> Trial:
         """An explicit or a linearly implicit step."""
-        term = ode_term(lambda time, u, _: self.chart.rates(origin.t + time, u, origin.theta, origin.logged))
+        rates = rates_for_steps(self.chart)
+        if origin.logged is not self.chart.logged:  # the orbit has coordinates of its own
+            rates = functools.partial(self.chart.rates, logged=origin.logged)
+        term = ode_term(lambda time, u, _: rates(origin.t + time, u, origin.theta))
         u, estimate, _, (_, rate), _ = make_solver(self.name).step(
             term, t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
         )

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, LogError, Origin
 from basinscope.analysis.dynamics.flows.vanishing import has_halted
+from basinscope.analysis.dynamics.flows.networks import rates_for_steps
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.legs import Position
 from basinscope.analysis.integration.steppers import Plane, Step, Tolerance
@@ -81,7 +82,7 @@ class FlowStepper:
 
     def init(self, position: Position, constants: FlowConstants) -> FlowMotion:
         memory = position.memory
-        rate = self.chart.rates(position.phase, position.u, constants.theta)
+        rate = rates_for_steps(self.chart)(position.phase, position.u, constants.theta)
         first_step = self.solver.first_step(rate, self.chart.logged)
         return FlowMotion(
             u=position.u,
