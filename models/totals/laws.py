@@ -92,7 +92,7 @@ def find_laws(probe: Probe, theta: np.ndarray, angle: np.ndarray) -> tuple[Law, 
     laws = []
     for support in _supports(basis):
         row = _null_space(rates, support)
-        if len(row) == 1:
+        if len(row) == 1 and row[0, support].all():  # or else rounding put a state in the support
             constant = _conserved(row, probe(nearby))[0]
             laws.append(_law(row[0], support, generic, None if constant else doubled))
     holds = probe.conserves(laws, theta) & probe.conserves(laws, nearby)

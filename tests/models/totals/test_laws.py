@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 import basinscope as bs
 from basinscope.models.system import free_system_of, system_of
+from basinscope.models.totals import laws as finding
 
 ENZYME = "ES = a*E*S - (b + c)*ES; E = (b + c)*ES - a*E*S; S = b*ES - a*E*S + d*P; P = c*ES - d*P"
 
@@ -47,6 +48,13 @@ def network(seed, species=7, reactions=4):
 )
 def test_laws_hold_for_all_parameters_and_are_positive_where_they_can_be(equations, params, laws):
     assert bs.conservation_laws(written(equations, box=(0, 10), **params)).formula.values.tolist() == laws
+
+
+def test_a_support_that_rounding_made_too_wide_gives_no_second_law(monkeypatch):
+    supports = finding._supports
+    monkeypatch.setattr(finding, "_supports", lambda basis: [*supports(basis), np.ones(3, bool)])
+    model = written("A = B - A; B = A - B; C = 1 - C", box=(0, 10))
+    assert bs.conservation_laws(model).formula.values.tolist() == ["A + B"]
 
 
 @pytest.mark.parametrize("seed", range(4))
