@@ -69,6 +69,7 @@ class _Effort(NamedTuple):
 
     age: Integers
     elapsed: Numbers
+    stiff: Mask
 
 
 class _Check(NamedTuple):
@@ -95,7 +96,7 @@ def checked_labels(
     np.minimum.at(result.accuracy, register.table.point, register.table.accuracy)
 
     oversight = register.dynamics.runner.oversight
-    effort = _Effort(age=np.zeros(count, int), elapsed=np.zeros(count))
+    effort = _Effort(age=np.zeros(count, int), elapsed=np.zeros(count), stiff=np.zeros(count, bool))
     rows = np.arange(count)
     share_before = np.full(points, np.inf)
     for tightenings in range(_MOST_TIGHTENINGS + 1):
@@ -105,7 +106,7 @@ def checked_labels(
         rounds.run()
         result.label[rows] = rounds.label
         result.reason[rows] = rounds.reason
-        put(effort, rows, _Effort(age=rounds.ages, elapsed=rounds.elapsed))
+        put(effort, rows, _Effort(age=rounds.ages, elapsed=rounds.elapsed, stiff=rounds.was_stiff))
 
         # Where there is but one outcome, no tolerance could change a label.
         several_outcomes = register.count().max() > 1 or Code.DIVERGED in rounds.label
@@ -196,7 +197,9 @@ def _referee(
     if not len(rows):
         return
     accuracy = min(_REFEREEING / settings.rtol, result.accuracy.min())
-    again = Rounds(register, settings, take(starts, rows), accuracy)
+    # Explicit steps would take a stiff orbit nowhere. But steps that iterate cost too much at this tolerance.
+    stiff = effort.stiff[rows] & (not register.dynamics.for_stiff_orbits.stepper.implicit)
+    again = Rounds(register, settings, take(starts, rows), accuracy, stiff=stiff)
     shorter_steps = accuracy ** (-1 / _ORDER)
     enough_steps = _SLOWER * shorter_steps * effort.age[rows].max()
     again.follow_only(int(min(enough_steps, _LONGEST_REFEREED)))

@@ -74,9 +74,15 @@ class Rounds:
     """Follows starts until each has, in `label`, a row of the register or a negative `Code`."""
 
     def __init__(
-        self, register: Register, settings: Settings, starts: InitialStates, accuracy: Numbers | float = 1.0
+        self,
+        register: Register,
+        settings: Settings,
+        starts: InitialStates,
+        accuracy: Numbers | float = 1.0,
+        *,
+        stiff: Mask | bool = False,
     ) -> None:
-        """`accuracy` is each start's factor on the tolerances of the settings."""
+        """`accuracy` is each start's factor on the tolerances of the settings. Some may be known to be `stiff`."""
         count = len(starts.point)
         self.register = register
         self.dynamics = register.dynamics
@@ -90,13 +96,14 @@ class Rounds:
         self.reason = np.zeros(count, np.int8)
         self.ages = np.zeros(count, int)  # at which each start was last followed
         self.elapsed = np.zeros(count)  # and the time that it had been followed for
+        self.was_stiff = np.zeros(count, bool)  # by then
         position = self.dynamics.start(starts.point, starts.state, starts.phase)
         self.pending = _Pending(
             start=np.arange(count),
             point=starts.point,
             position=position,
             peak=position.u,
-            stiff=register.has(register.table.stiff)[starts.point],
+            stiff=register.has(register.table.stiff)[starts.point] | stiff,
             stiffness=np.zeros((count, _STIFFNESS_LOOKS)),
         )
 
@@ -144,6 +151,7 @@ class Rounds:
         if not len(before.start):
             return None
         self.ages[before.start] = round_.age
+        self.was_stiff[before.start] = before.stiff
         began = self._per_point(before.point)
         end = self._legs_of(round_)
         self.elapsed[before.start] += end.elapsed

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, LogError, Origin
-from basinscope.analysis.dynamics.flows.vanishing import has_halted
 from basinscope.analysis.dynamics.flows.networks import rates_for_steps
+from basinscope.analysis.dynamics.flows.vanishing import has_halted
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.legs import Position
 from basinscope.analysis.integration.steppers import Plane, Step, Tolerance

@@ -58,5 +58,5 @@ def test_a_stiff_network_comes_to_its_known_rest():
         return [1e6 * first, *others]
 
     ds = bs.sweep(bs.Model(stiff, STATES, {"feed": 2.0, "swing": 0.0}, BOX, populations=STATES), samples=4)
-    assert (ds["basin"] == 0).all()
+    assert (ds["basin"] == 0).all() and ds["checked_count"] == 4
     np.testing.assert_allclose(ds["attractor_state"][0], 2 / np.arange(1, N + 1), rtol=1e-8)
