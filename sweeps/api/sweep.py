@@ -66,7 +66,7 @@ def sweep(
         rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
         max_steps: The steps spent on a start before it is called unresolved. A point's checks get work in proportion.
         device: "cpu", "gpu" or JAX devices. By default, all local devices.
-        workers: How many pieces are worked on at once. By default, one for each core, or a few for each GPU.
+        workers: How many pieces are worked on at once. By default, one for each core.
         client: A Dask client, or a scheduler's address, to do the work.
         progress: Called with `done`, `total`, `resumed`, `stage` and `devices`, as one named tuple, as work finishes.
             Also during a long check, which its attribute `checking` names.
