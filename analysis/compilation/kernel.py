@@ -109,7 +109,6 @@ class Kernel:
         self, device: Device, args: tuple[Any, ...], *, target: str, systems: list[System], shortcut: str | None
     ) -> Executable:
         options = _compiler_options(device)
-        has_disk = cache.folder() is not None
         traced = self.trace(*args)
         lowered = traced.lower()
         text = lowered.as_text()
@@ -119,7 +118,7 @@ class Kernel:
         program = keys.digest(keys.of_program(text, traced.jaxpr), lowered.out_tree, target)
         code = reuse.find(program, device, systems)
         if code is None:
-            compiled = lowered.compile((options | _past_jax_cache()) if has_disk else options)
+            compiled = lowered.compile((options | _past_jax_cache()) if reuse.is_serialised_for(device) else options)
             code = Executable(compiled=compiled, behaviours=tuple(system.observer.own for system in systems))
             code = reuse.keep(program, device, code, uses_lapack=bool(_CUSTOM_CALL.search(text)))
         if shortcut:

@@ -71,10 +71,15 @@ def find_by_shortcut(shortcut: str, device: Device, systems: Sequence[System]) -
     return code
 
 
+def is_serialised_for(device: Device) -> bool:
+    """Whether code that is kept gets an entry: for the disk, or for other devices."""
+    return cache.folder() is not None or len(_like(device)) > 1
+
+
 def keep(program: str, device: Device, code: Executable, *, uses_lapack: bool) -> Executable:
     """The code as it is kept."""
     has_disk = cache.folder() is not None
-    if has_disk or len(_like(device)) > 1:
+    if is_serialised_for(device):
         entry = _entry(code, device, uses_lapack=uses_lapack)
         if entry is not None:
             cache.write(program, entry)

@@ -71,7 +71,7 @@ def test_a_function_from_elsewhere_is_told_apart_by_its_program():
 
 def test_code_that_calls_back_is_not_kept(folder):
     assert Kernel(lambda x: jax.pure_callback(np.sqrt, x, x))(np.full(1, 4.0))[0] == 2
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*"))
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-9] + b"\xff" * 9])
