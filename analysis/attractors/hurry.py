@@ -32,7 +32,7 @@ class Hurry:
     def __init__(self, dynamics: Dynamics, starts: int) -> None:
         self._dynamics = dynamics
         self._cost = dynamics.for_stiff_orbits.following_cost
-        is_large = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING
+        is_large = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING or dynamics.system.n>8
         self._is_possible = is_large and dynamics.following_cost < self._cost < COSTLY
 
         self.hurried = np.zeros(starts, bool)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from basinscope.analysis.compilation.graph import RESULT, WHOLE, Graph, Node, Nodes, each, objects
+from basinscope.analysis.compilation.tape import PLAY
 from basinscope.models import primitives
 from basinscope.models.primitives import Equation, Form, Trace
 from basinscope.models.walking import walk
@@ -67,6 +68,8 @@ class _Dismantler:
         if name == "convert_element_type":
             (converted,) = operands
             return converted
+        if name == PLAY and form.shape[1] == 1 and not equation.params["repeats"]:
+            return objects(equation.params["tape"].nodes(self.graph, np.concatenate(operands).ravel()), form.shape)
         if name == "iota":
             return self.graph.constants(np.indices(form.shape)[equation.params["dimension"]], form.dtype)
         if name == "dot_general":

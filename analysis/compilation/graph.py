@@ -47,10 +47,21 @@ class Node:
     function: Callable[..., Any]
     args: tuple["Node", ...] = ()
     value: Any = None  # of a constant: one of NumPy's scalars
+    settings: str | None = None  # by which a function is known that is made anew for each call
+
+    @property
+    def operation(self) -> Hashable:
+        """What the nodes share that do the same to their arguments."""
+        return self.name, self.settings or self.function
 
 
 def _is_nothing(node: Node) -> bool:
     return isinstance(node.value, np.floating) and node.value == 0 and bool(np.signbit(node.value))
+
+
+def placeholders(count: int) -> Nodes:
+    """The inputs of a graph that is not run as it stands."""
+    return objects([Node(name=INPUT, function=lambda: None) for _ in range(count)], (count,))
 
 
 def objects(items: Sequence[Any], shape: tuple[int, ...]) -> Objects:
@@ -74,12 +85,16 @@ class Graph:
         self._made: dict[Hashable, Node] = {}
 
     def node(self, name: str, function: Callable[..., Any], args: Sequence[Node], settings: str | None = None) -> Node:
-        """The node `function(*args)`. A function that is made anew for each call is known by its `settings`."""
+        """The node `function(*args)`."""
         key = name, settings or function, tuple(args)
         if key not in self._made:
-            self._made[key] = Node(name=name, function=function, args=tuple(args))
+            self._made[key] = Node(name=name, function=function, args=tuple(args), settings=settings)
             self.nodes.append(self._made[key])
         return self._made[key]
+
+    def again(self, node: Node, args: Sequence[Node]) -> Node:
+        """A node's operation on other arguments."""
+        return self._known_result(node.name, args) or self.node(node.name, node.function, args, node.settings)
 
     def constant(self, value: np.generic) -> Node:
         key = value.dtype, value.tobytes()
@@ -174,7 +189,7 @@ class Graph:
         quotients = [quotient for quotient in attempts if quotient is not None]
         if len(quotients) < len(terms):
             return None
-        return self.node(total.name, total.function, (*conditions, *quotients))
+        return self.node(total.name, total.function, (*conditions, *quotients), total.settings)
 
     # Operations on arrays of them.
 

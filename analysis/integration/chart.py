@@ -23,6 +23,7 @@ from basinscope.analysis.arrays import State, StateMask, Vectors
 from basinscope.analysis.compilation.elementary import exp
 from basinscope.analysis.integration.field import box_points, generic_thetas, rates_at
 from basinscope.analysis.integration.landmarks import telling_times
+from basinscope.analysis.integration.networks import is_network, quick_rhs, sparse_solver_of
 from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select
 from basinscope.models.system import System
 
@@ -30,6 +31,7 @@ ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
 TINY = math.exp(DEEP)
 _WIDEST = 700.0  # the largest logarithm, either way, whose exponential is an ordinary float
+_UNSEEN = 1e-30  # stands for 0, as the share of a change below the floor that the field sees
 
 # The trial, with sizes in box sides.
 _TRIALS = 16
@@ -74,7 +76,7 @@ class Chart:
         """`decode`, with no population below exp(floor) unless it is absent."""
         if not self.logged.any():
             return u
-        sizes = jnp.where(u > ABSENT / 2, exp(jnp.clip(u, floor, _WIDEST)), 0.0)
+        sizes = jnp.where(u > ABSENT / 2, self._exp(jnp.clip(u, floor, _WIDEST)), 0.0)
         return select(self.logged if logged is None else logged, sizes, u)
 
     def offset(self, u: Vector, centre: Vector) -> Vector:
@@ -85,10 +87,10 @@ class Chart:
 
     def rates(self, t: Scalar | float, u: Vector, theta: Parameters, logged: Selection | None = None) -> Vector:
         """du/dt."""
-        rates = self.system.rhs(t, self._seen_by_the_field(u, logged), theta)
+        rates = quick_rhs(self.system)(t, self._seen_by_the_field(u, logged), theta)
         if not self.logged.any():
             return rates
-        sizes = exp(jnp.clip(u, self.floor, _WIDEST))
+        sizes = self._exp(jnp.clip(u, self.floor, _WIDEST))
         return rates / select(self.logged if logged is None else logged, sizes, 1.0)
 
     def linearised(
@@ -96,7 +98,7 @@ class Chart:
     ) -> tuple[Vector, Callable[[Vector], Vector]]:
         """`rates`, and its derivative as a function of a tangent vector: a third of the work of differentiating it."""
         y = self._seen_by_the_field(u, logged)
-        rates, derivative = jax.linearize(lambda y: self.system.rhs(t, y, theta), y)
+        rates, derivative = jax.linearize(lambda y: quick_rhs(self.system)(t, y, theta), y)
         if not self.logged.any():
             return rates, derivative
         dy_du = jnp.where(logged, y, 1.0)
@@ -104,6 +106,26 @@ class Chart:
         du_dy = 1 / dy_du
         dilution = jnp.where(logged, du_dt, 0.0)
         return du_dt, lambda tangent: derivative(dy_du * tangent) * du_dy - dilution * tangent
+
+    def sparse_solve(
+        self, t: Scalar, u: Vector, theta: Parameters, *, rate: Vector, shift: Scalar
+    ) -> tuple[Callable[[Vector], Vector], Scalar]:
+        """For a sparse network: the solver of (shift - J) x = b, and the sign of that matrix's determinant.
+
+        J is the Jacobian of `rates`, which are `rate` here. The equations are solved for the change of the state.
+        """
+        solver = sparse_solver_of(self.system)
+        assert solver is not None
+        sizes = select(self.logged, self._exp(jnp.clip(u, self.floor, _WIDEST)), np.ones(len(u)))
+        is_unseen = self.logged & (u < self.floor)
+        dy_du = jnp.where(is_unseen, _UNSEEN * sizes, sizes)
+        dilution = jnp.where(self.logged & ~is_unseen, rate, 0.0)
+        factors = solver.factor(t, self._seen_by_the_field(u, None), theta, (shift + dilution) * (sizes / dy_du))
+        return lambda side: solver.solve(factors, sizes * side) / dy_du, factors[0]
+
+    def _exp(self, u: Vector) -> Vector:
+        """On a tape JAX's own is one instruction, and ours would be many."""
+        return jnp.exp(u) if is_network(self.system) else exp(u)
 
     def _seen_by_the_field(self, u: Vector, logged: Selection | None) -> Vector:
         """The state, in which a solver's trial value may have taken a fed population below zero."""

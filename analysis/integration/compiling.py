@@ -8,25 +8,20 @@ XLA aborts on such a kernel if it finds an argument unused. So the lanes go in a
 every table that it is given. Nor can the kernel hold a large reduction or matrix product.
 """
 
-import functools
 import logging
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, PyTree
 
-from basinscope.analysis.compilation.scalars import operation_count, scalarised
+from basinscope.analysis.compilation.scalars import scalarised
+from basinscope.analysis.compilation.whole import kept_whole
+from basinscope.analysis.integration.networks import is_small
 from basinscope.analysis.integration.steppers import Compilable
-from basinscope.analysis.integration.traced import SHORT
-from basinscope.models.system import System
 
 _log = logging.getLogger("basinscope")
-_SMALL = 600  # scalar operations in a step's stage, up to which taking arrays apart is worth its compilation
-_PER_STATE = 20  # the operations that the chart and the solver add to the field's
 
 LaneMatrix = Float[Array, "numbers lanes"]
 
@@ -42,8 +37,7 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree], *, gpu: b
     def as_one_kernel(lanes: PyTree, *tables: Array) -> PyTree:
         body = scalarised(function)
         matrix, restore = stacked(lanes)
-        results = jax.jit(lambda matrix, *tables: body(restore(matrix), *tables))(matrix, *tables)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return kept_whole(lambda matrix, *tables: body(restore(matrix), *tables), matrix, *tables)
 
     def run(lanes: PyTree, *tables: Array) -> PyTree:
         try:
@@ -58,14 +52,6 @@ def across_lanes(stepper: Compilable, function: Callable[..., PyTree], *, gpu: b
 
 def in_scalars(stepper: Compilable) -> bool:
     return not stepper.implicit and is_small(stepper.chart.system)
-
-
-@functools.lru_cache(maxsize=64)
-def is_small(system: System) -> bool:
-    if system.n > SHORT:
-        return False
-    field = jax.make_jaxpr(system.rhs)(np.zeros(()), system.low, system.theta)
-    return operation_count(field) + _PER_STATE * system.n <= _SMALL
 
 
 def stacked(lanes: PyTree) -> tuple[LaneMatrix, Callable[[LaneMatrix], PyTree]]:

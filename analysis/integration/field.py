@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from basinscope.analysis.arrays import Floats, Matrices, Numbers, Samples, States, Thetas, Vectors
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.integration.networks import quick_rhs
 from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
 from basinscope.analysis.rows import padded, repeated
 from basinscope.models.system import System
@@ -139,7 +140,7 @@ def _rates_and_periods(system: System, t: Numbers, y: States, thetas: Thetas) ->
 @functools.lru_cache(maxsize=64)
 def _rates_kernel(system: System) -> Kernel:
     def rates_and_period(t: Scalar, y: Vector, theta: Parameters) -> tuple[Vector, Scalar]:
-        return system.rhs(t, y, theta), system.period(theta)
+        return quick_rhs(system)(t, y, theta), system.period(theta)
 
     return Kernel(lambda *rows: jax.vmap(rates_and_period)(*rows))
 
@@ -150,7 +151,7 @@ def _jacobian_kernel(system: System) -> Kernel:
 
     def lane(values: Float[Array, " n+k"]) -> Float[Array, "n n+1"]:
         def rates_twice(y: Vector) -> tuple[Vector, Vector]:
-            rates = system.rhs(np.zeros(()), y, values[system.n :])
+            rates = quick_rhs(system)(np.zeros(()), y, values[system.n :])
             return rates, rates
 
         jacobian, rates = jax.jacfwd(rates_twice, has_aux=True)(values[: system.n])
@@ -162,7 +163,7 @@ def _jacobian_kernel(system: System) -> Kernel:
 @functools.lru_cache(maxsize=64)
 def _directional_kernel(system: System) -> Kernel:
     def along(theta: Parameters, y: Vector, direction: Vector) -> Vector:
-        _, slope = jax.jvp(lambda y: system.rhs(np.zeros(()), y, theta), (y,), (direction,))
+        _, slope = jax.jvp(lambda y: quick_rhs(system)(np.zeros(()), y, theta), (y,), (direction,))
         return slope
 
     return Kernel(lambda *rows: jax.vmap(jax.vmap(along, in_axes=(None, None, 0)))(*rows))

@@ -20,6 +20,7 @@ the condition of each loop whose length it does not know. So there the stride an
 and the host reads once in a stride.
 """
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -30,10 +31,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from basinscope.analysis.compilation.kernel import Kernel
+from basinscope.analysis.compilation.taping import Untapeable, repeated_on_tape
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes
 from basinscope.analysis.integration.layout import Layout
 from basinscope.analysis.integration.legs import ESCAPED, RUNNING, STRIDE, STUCK, Leg, LegEnd, Position
+from basinscope.analysis.integration.networks import is_network
 from basinscope.analysis.integration.steppers import Constants, Motion, Plane, Stepper, Tolerance
 from basinscope.analysis.integration.traced import SHORT, Counter, Data, Flag, Scalar, Vector, choose, repeat, total
 from basinscope.analysis.integration.traps import Trap
@@ -196,33 +199,39 @@ def _stride_and_visit(
 
 
 def _stride(stepper: Stepper, job: Job, before: LegEnd, plane: Plane, steps: Counter | int) -> _Stepping:
-    leg = job.leg
-    tolerance = Tolerance(rtol=leg.rtol, atol=leg.atol_share * leg.rtol)
-
-    # Each condition here is one comparison of a number, since a CPU works it out anew for every value that it selects.
-    def advance(_: Counter, progress: _Stepping) -> _Stepping:
-        active = leg.pauses * progress.crossing_step.duration == 0
-        step = stepper.step(progress.motion, job.constants, tolerance, plane, active)
-        ends_at = progress.elapsed + step.duration
-        crossed = jnp.where(step.accepted & (ends_at > leg.after), step.beyond, -1.0) >= 0
-        this_step = _CrossingStep(span=step.span, began=progress.elapsed, duration=step.duration)
-        return _Stepping(
-            motion=step.motion,
-            elapsed=jnp.where(step.accepted, ends_at, progress.elapsed),
-            invalid_steps=progress.invalid_steps + step.invalid,
-            crossing_step=choose(crossed, this_step, progress.crossing_step),
-        )
-
+    """On a GPU the number of steps is known while tracing."""
     no_crossing = _CrossingStep(span=stepper.blank_span(), began=jnp.zeros(()), duration=jnp.zeros(()))
     if isinstance(steps, int):
-        no_crossing = no_crossing._replace(span=_unlike(no_crossing.span, leg.rtol))
+        no_crossing = no_crossing._replace(span=_unlike(no_crossing.span, job.leg.rtol))
     start = _Stepping(
         motion=stepper.init(before.position, job.constants),
         elapsed=before.elapsed,
         invalid_steps=before.invalid_steps,
         crossing_step=no_crossing,
     )
-    return repeat(steps, advance, start)
+    advance = functools.partial(_advance, stepper)
+    if not isinstance(steps, int) and is_network(stepper.chart.system) and not stepper.implicit:
+        with contextlib.suppress(Untapeable):
+            return repeated_on_tape(advance, start, (job, plane), turns=steps)
+    return repeat(steps, lambda _, progress: advance(progress, (job, plane)), start)
+
+
+def _advance(stepper: Stepper, progress: _Stepping, fixed: tuple[Job, Plane]) -> _Stepping:
+    """Each condition is one comparison of a number, since a CPU works it out anew for every value that it selects."""
+    job, plane = fixed
+    leg = job.leg
+    tolerance = Tolerance(rtol=leg.rtol, atol=leg.atol_share * leg.rtol)
+    active = leg.pauses * progress.crossing_step.duration == 0
+    step = stepper.step(progress.motion, job.constants, tolerance, plane, active)
+    ends_at = progress.elapsed + step.duration
+    crossed = jnp.where(step.accepted & (ends_at > leg.after), step.beyond, -1.0) >= 0
+    this_step = _CrossingStep(span=step.span, began=progress.elapsed, duration=step.duration)
+    return _Stepping(
+        motion=step.motion,
+        elapsed=jnp.where(step.accepted, ends_at, progress.elapsed),
+        invalid_steps=progress.invalid_steps + step.invalid,
+        crossing_step=choose(crossed, this_step, progress.crossing_step),
+    )
 
 
 def _unlike(blank: PyTree, number: Scalar) -> PyTree:

@@ -14,6 +14,7 @@ from basinscope.analysis.integration.compiling import in_scalars
 from basinscope.analysis.integration.hardware import Capacity, HotCall, run_on
 from basinscope.analysis.integration.lanes import Orders, hot_loop
 from basinscope.analysis.integration.legs import TangentEnd, TangentLeg
+from basinscope.analysis.integration.networks import is_network
 from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.integration.steppers import COSTLY, Compilable, Constants, Stepper, TangentStepper
 from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
@@ -36,6 +37,7 @@ _REPAYS_FUSED = 256  # and a fused tangent loop, which runs three times as fast 
 _REPAYS_ONE_LANE = 4096  # and loops of one lane, for the long checks of a single orbit beside a bifurcation
 _IDLE_FOR_ONE_LANE = 2**26  # steps of idle lanes, which take a small model about as long as compiling does
 _REPAYS_LEAN = 2**18  # and a large one
+_WIDE_ON_A_TAPE = 64  # states, up to which the registers of many lanes stay in the cache
 _FEW_STATES = 4  # up to which the tangents of many lanes stay in the cache
 
 
@@ -51,7 +53,7 @@ class Cpu:
     scale: Scale
 
     def capacity(self, stepper: Compilable) -> Capacity:
-        lanes = most_lanes(stepper.cost)
+        lanes = least_lanes(stepper) if _is_on_a_tape(stepper) else most_lanes(stepper.cost)
         return Capacity(lanes=lanes, legs=_QUEUE, traps=_most_traps(stepper), shares=_SHARES)
 
     def follow(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, orders: Orders, idle_steps: int) -> HotCall:
@@ -86,6 +88,8 @@ class Cpu:
             tangent_loop(stepper, self._fusion(stepper)).prepare(legs, constants)
 
     def _width(self, stepper: Compilable, legs: int, idle_steps: int) -> _Width:
+        if _is_on_a_tape(stepper):
+            return _Width(lanes=least_lanes(stepper), queue=_QUEUE)
         most = most_lanes(stepper.cost)
         is_large = stepper.chart.system.n > SHORT
         if most == _LEAN or (is_large and self.scale.trajectories < _REPAYS_WIDE):
@@ -116,11 +120,19 @@ def most_lanes(cost: int) -> int:
 
 def least_lanes(stepper: Compilable) -> int:
     """That run, for however few legs of one point."""
-    return _LEAN if stepper.chart.system.n > SHORT else most_lanes(stepper.cost)
+    n = stepper.chart.system.n
+    if _is_on_a_tape(stepper):
+        return _WIDE if n <= _WIDE_ON_A_TAPE else _LEAN
+    return _LEAN if n > SHORT else most_lanes(stepper.cost)
 
 
 def least_tangent_lanes(stepper: Compilable, vectors: int) -> int:
     return 4 if stepper.implicit or vectors > SHORT else 16
+
+
+def _is_on_a_tape(stepper: Compilable) -> bool:
+    """A tape is played for 64 lanes in less than twice the time of 8, so it gets one width."""
+    return is_network(stepper.chart.system) and not stepper.implicit
 
 
 def _is_light(stepper: Compilable) -> bool:

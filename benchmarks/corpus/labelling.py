@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import basinscope as bs
 from benchmarks.corpus.fates import Label
@@ -21,8 +22,11 @@ _COLUMNS = {
 
 
 def label_starts(model_file: Path, starts: np.ndarray) -> tuple[list[Label], list[Label], dict[str, int]]:
+    return labels_of(bs.sweep(bs.load_model(model_file), initial=starts, workers=1))
+
+
+def labels_of(ds: xr.Dataset) -> tuple[list[Label], list[Label], dict[str, int]]:
     """Each start's label, the attractors that are listed, and the reasons for starts without one."""
-    ds = bs.sweep(bs.load_model(model_file), initial=starts, workers=1)
     kinds, codes = _meanings(ds["kind"].attrs), _meanings(ds["basin"].attrs)
     listed = {
         slot: Label(kinds[kind], slot, **{key: ds[name].values[slot].tolist() for key, name in _COLUMNS.items()})

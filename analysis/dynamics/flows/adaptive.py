@@ -9,6 +9,7 @@ The estimate sees the field only at the stages. Whatever lies between two of the
 unless the caller ends a step on it. A step across one of the field's poles is refused, whatever its estimate says.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from basinscope.analysis.dynamics.flows.networks import rates_for_steps
 from basinscope.analysis.dynamics.flows.solvers import EXPLICIT, IMPLICIT, ROSENBROCK, make_solver, ode_term
 from basinscope.analysis.integration.chart import TINY, Chart
+from basinscope.analysis.integration.networks import is_network, sparse_solver_of
 from basinscope.analysis.integration.steppers import COSTLY, NEGLIGIBLE, Tolerance
 from basinscope.analysis.integration.traced import SHORT, Parameters, Scalar, Selection, Vector, select, total
 from basinscope.analysis.structure.poles import Poles
@@ -34,7 +35,7 @@ _LONGEST_FIRST_STEP = 0.1
 _WORST_ERROR = 1e3  # times the allowed one: what a failed Newton iteration, or a leap over a pole, counts as
 _ACROSS_NO_POLE = 1e-12  # box sides
 _FINEST_SCALE = 1e-10  # of a step's change: Newton's method cannot resolve less
-_ROSENBROCK_COST = 3  # explicit steps, where its equations are solved in scalars
+_ROSENBROCK_COST = 3  # explicit steps, where its equations are solved in scalars or on a tape
 
 # The controller works with base-2 logarithms of the mean squared error, and of the factor on the step.
 _FIRST_ERROR = -2.0  # what it remembers before the first step
@@ -92,7 +93,8 @@ class AdaptiveSolver:
     @property
     def cost(self) -> int:
         if self.name == ROSENBROCK:
-            return _ROSENBROCK_COST if self.chart.system.n <= SHORT else COSTLY
+            system = self.chart.system
+            return _ROSENBROCK_COST if system.n <= SHORT or is_network(system) else COSTLY
         return COSTLY if self.implicit else 1
 
     def first_step(self, rate: Vector, logged: Selection) -> Scalar:
@@ -157,12 +159,20 @@ class AdaptiveSolver:
 
     def _direct_attempt(self, origin: Origin, duration: Scalar) -> Trial:
         """An explicit or a linearly implicit step."""
-        rates = rates_for_steps(self.chart)
-        if origin.logged is not self.chart.logged:  # the orbit has coordinates of its own
-            rates = functools.partial(self.chart.rates, logged=origin.logged)
-        term = ode_term(lambda time, u, _: rates(origin.t + time, u, origin.theta))
-        u, estimate, _, (_, rate), _ = make_solver(self.name).step(
-            term, t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
+        chart = self.chart
+        solver = make_solver(self.name)
+        has_own_coordinates = origin.logged is not chart.logged
+        if self.name == ROSENBROCK and not has_own_coordinates and sparse_solver_of(chart.system):
+            factor = functools.partial(chart.sparse_solve, origin.t, origin.u, origin.theta, rate=origin.rate)
+            solver = dataclasses.replace(solver, factor=factor)
+
+        def rates(time: Scalar | float, u: Vector, _: None) -> Vector:
+            # Where time does not count, leaving it out saves a derivative.
+            t = origin.t + time if chart.system.uses_time else origin.t
+            return chart.rates(t, u, origin.theta, origin.logged)
+
+        u, estimate, _, (_, rate), _ = solver.step(
+            ode_term(rates), t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
         )
         return Trial(u=u, rate=rate, estimate=estimate)
 

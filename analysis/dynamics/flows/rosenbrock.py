@@ -7,6 +7,7 @@ method and its coefficients are from Steinebach (2023), BIT Numerical Mathematic
 The field must be smooth. A Jacobian that holds only beside a jump would hide the error of a step that leaves it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -70,6 +71,9 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
+    # For one step, from its `shift`: the solver of (shift - J) x = b, and a number with the sign of that determinant.
+    factor: Callable[..., tuple[Solve, Scalar]] | None = None
+
     def order(self, terms: PyTree) -> int:
         return 5
 
@@ -86,14 +90,10 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         duration = t1 - t0
         t0 = jnp.asarray(t0, float)
         rate, drift = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (jnp.ones(()),))
-        _, derivative = jax.linearize(lambda y: terms.vf(t0, y, args), y0)
-        identity = np.where(np.eye(len(y0)), 1.0, NOTHING)
-        jacobian = jax.vmap(derivative, out_axes=1)(identity)
         # Where the field has no derivative, as a root has none at zero, that part of it is stepped explicitly.
-        jacobian = _finite_part(jacobian)
         drift = _finite_part(drift)
-        factor = _by_elimination if len(y0) <= SHORT else _by_lapack
-        solve, determinant_sign = factor(identity * (1 / (_GAMMA * duration)) - jacobian)
+        factor = self.factor or functools.partial(_dense, lambda y: terms.vf(t0, y, args), y0)
+        solve, determinant_sign = factor(shift=1 / (_GAMMA * duration))
 
         stages: list[Vector] = []
         for in_state, in_side, share, of_drift in zip(_IN_STATE, _IN_SIDE, _SHARES, _OF_DRIFT):
@@ -108,6 +108,14 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         y1 = y + stages[-1]
         estimate = jnp.where(determinant_sign < 0, jnp.inf, stages[-1])
         return y1, estimate, {"y0": y0, "y1": y1}, (False, terms.vf(t1, y1, args)), diffrax.RESULTS.successful
+
+
+def _dense(field: Callable[[Vector], Vector], y: Vector, *, shift: Scalar) -> tuple[Solve, Scalar]:
+    _, derivative = jax.linearize(field, y)
+    identity = np.where(np.eye(len(y)), 1.0, NOTHING)
+    jacobian = _finite_part(jax.vmap(derivative, out_axes=1)(identity))
+    factor = _by_elimination if len(y) <= SHORT else _by_lapack
+    return factor(identity * shift - jacobian)
 
 
 def _finite_part(array: Array) -> Array:

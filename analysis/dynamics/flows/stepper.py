@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver, LogError, Origin
-from basinscope.analysis.dynamics.flows.networks import rates_for_steps
 from basinscope.analysis.dynamics.flows.vanishing import has_halted
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.legs import Position
@@ -82,7 +81,7 @@ class FlowStepper:
 
     def init(self, position: Position, constants: FlowConstants) -> FlowMotion:
         memory = position.memory
-        rate = rates_for_steps(self.chart)(position.phase, position.u, constants.theta)
+        rate = self.chart.rates(position.phase, position.u, constants.theta)
         first_step = self.solver.first_step(rate, self.chart.logged)
         return FlowMotion(
             u=position.u,
