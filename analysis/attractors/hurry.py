@@ -1,8 +1,8 @@
 """Hurrying mildly stiff orbits to their traps, with the steps for stiff ones.
 
 Beside a weakly damped equilibrium, or in a deep trough, a fast mode that has long died out still bounds an explicit
-step. A few such orbits can take half the steps of an atlas. So in a sweep that is large enough to repay compiling a
-second loop:
+step. A few such orbits can take half the steps of an atlas. Most reaction networks are stiff throughout. So for a
+network, whose loops compile quickly, and in any sweep that is large enough to repay compiling a second loop:
 
 1. After each round, an orbit is *hurried* if the dynamics expects its steps to become several times as long.
 2. It stays so while they are long enough to repay their cost. Otherwise it goes back, and is not tried again for long.
@@ -17,6 +17,7 @@ import numpy as np
 from basinscope.analysis.arrays import Indices, Integers
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.legs import LegEnd
+from basinscope.analysis.integration.networks import is_network
 from basinscope.analysis.integration.steppers import COSTLY
 from basinscope.analysis.rows import take
 
@@ -32,8 +33,8 @@ class Hurry:
     def __init__(self, dynamics: Dynamics, starts: int) -> None:
         self._dynamics = dynamics
         self._cost = dynamics.for_stiff_orbits.following_cost
-        is_large = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING or dynamics.system.n>8
-        self._is_possible = is_large and dynamics.following_cost < self._cost < COSTLY
+        repays = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING or is_network(dynamics.system)
+        self._is_possible = repays and dynamics.following_cost < self._cost < COSTLY
 
         self.hurried = np.zeros(starts, bool)
         self.gain = np.ones(starts)  # how many times longer than ordinary ones its steps were, in the last round

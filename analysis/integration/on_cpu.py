@@ -127,6 +127,8 @@ def least_lanes(stepper: Compilable) -> int:
 
 
 def least_tangent_lanes(stepper: Compilable, vectors: int) -> int:
+    if stepper.implicit and stepper.chart.system.n > SHORT:  # LAPACK takes the lanes one by one
+        return 1
     return 4 if stepper.implicit or vectors > SHORT else 16
 
 

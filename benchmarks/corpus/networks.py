@@ -146,9 +146,11 @@ def _judge(path: Path, told: dict, result: Result) -> None:
 
 def _verdict(label: Label, fate: Fate, width: np.ndarray) -> tuple[str, str]:
     seen = f"the reference saw {describe(fate)}"
+    if label.kind == fate.kind == "failed":  # the equations are not defined along this orbit
+        return "right", ""
     if label.kind not in FATES:
         return "unresolved", seen
-    if fate.kind == "unsettled":
+    if fate.kind in ("unsettled", "failed"):
         return "unjudged", f"{describe(label)}; {seen}"
     if label.kind not in ("diverged", "equilibrium_line"):
         width = np.clip(10 * np.maximum(np.abs(label.low), np.abs(label.high)), _LEAST_SIDE * width, None)

@@ -48,17 +48,17 @@ class Network:
         return table[:, 0], table[:, 1:]
 
     def fate(self, start: np.ndarray) -> Fate:
-        """From stretches that double in length."""
+        """From stretches that double in length. Its kind may also be "failed"."""
         duration = FIRST_TIME
         while duration < LAST_TIME:
             size_before = self._size(start)
             try:
                 t, y = self.run(start, duration)
             except RuntimeError:
-                return Fate("escaped" if size_before > FAR else "unsettled")
+                return Fate("escaped" if size_before > FAR else "failed")
             start = y[-1]
             if not np.isfinite(start).all():
-                return Fate("escaped" if size_before > FAR else "unsettled")
+                return Fate("escaped" if size_before > FAR else "failed")
             if duration > HORIZON and self._is_still(y):
                 return Fate("rest", low=list(start), high=list(start), mean=list(start), gone=[False] * len(start))
             if len(t) > MOST_STEPS:

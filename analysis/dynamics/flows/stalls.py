@@ -25,6 +25,7 @@ from basinscope.analysis.structure.walls import DEEPEST, STRAYED
 _OFTEN_INVALID = 0.2  # the share of a round's steps, above which an orbit may be blocked
 _FEW_INVALID = 64  # and their number
 _BLOCKED = 1e-3  # it is, if it also moved less than this
+_HEADWAY = 0.1  # step times the fastest rate, above which stability bounds the step, and no obstacle does
 _BLOWING_UP = 1e20  # a speed that no model means
 _VAST = 1e15  # a field that fails this far out has overflowed
 _EMPTY = 1e-9  # a population below this is being driven negative
@@ -43,7 +44,7 @@ _SAFETY = 100
 _STILL = 1e-4  # a round's movement, below which an orbit lingers; also the size at which a population has come back
 _CHATTER = 300 * _STILL  # the way that its rates would cover, which mere errors around an equilibrium do not reach
 _AMPLIFIED = 800  # e-folds that take the least float to order 1
-_ENDLESS_STEP = 0.01 * LONGEST_STEP  # only an orbit that sits exactly on an equilibrium takes such steps
+_ENDLESS_STEP = 0.01 * LONGEST_STEP  # only an orbit that rests exactly, or grows steadily, takes such steps
 
 # Stiffness.
 _STABILITY_BOUND = 2.5  # step times the fastest rate. Stability alone bounds it near 3.5, accuracy below 2
@@ -56,10 +57,12 @@ def mishaps(chart: Chart, thetas: Thetas, point: Integers, end: LegEnd) -> Misha
     strayed = (end.position.memory.depth == STRAYED).any(axis=1)
     lost = np.flatnonzero(strayed)
     found = [Mishaps(rows=lost, code=np.full(len(lost), Code.UNRESOLVED), reason=np.full(len(lost), Reason.TOO_CLOSE))]
-    failed = np.flatnonzero(((end.outcome == STUCK) | _blocked(chart, end)) & ~strayed)
-    if len(failed):
-        code, reason = _failure(chart, thetas[point[failed]], take(end, failed))
-        found.append(Mishaps(rows=failed, code=code, reason=reason))
+    rows = np.flatnonzero(((end.outcome == STUCK) | _blocked(chart, end) | _is_past_all_time(end)) & ~strayed)
+    if len(rows):
+        own = take(end, rows)
+        code, reason = _failure(chart, thetas[point[rows]], own)
+        is_sound = (reason == Reason.NOT_FINITE) & _overshoots_zero(chart, thetas[point[rows]], own)
+        found.append(take(Mishaps(rows=rows, code=code, reason=reason), ~is_sound))
     return concatenate(found)
 
 
@@ -70,6 +73,19 @@ def _blocked(chart: Chart, end: LegEnd) -> Mask:
         unit = np.where(chart.logged, 1.0, chart.system.width)
         blocked &= (end.peak - end.trough < _BLOCKED * unit).all(axis=1)
     return blocked
+
+
+def _is_past_all_time(end: LegEnd) -> Mask:
+    """Whether orbits are vastly far out, and grow so steadily that only the longest step holds them back."""
+    is_vast = end.nearest > _VAST**2
+    return (end.outcome == RUNNING) & is_vast & (end.position.memory.step_size >= _ENDLESS_STEP)
+
+
+def _overshoots_zero(chart: Chart, thetas: Thetas, end: LegEnd) -> Mask:
+    """Whether orbits make headway, and their invalid steps may be those that took a spent population below zero."""
+    is_spent = chart.fed & (end.position.u < _EMPTY * chart.system.width)
+    fastest_rate = np.abs(np.linalg.eigvals(_linearised_at(chart, thetas, end).jacobian)).max(axis=1)
+    return (end.outcome == RUNNING) & is_spent.any(axis=1) & (fastest_rate * end.pace > _HEADWAY)
 
 
 def _failure(chart: Chart, thetas: Thetas, end: LegEnd) -> tuple[Integers, Integers]:
@@ -130,7 +146,8 @@ def stiffness(chart: Chart, thetas: Thetas, end: LegEnd) -> Numbers:
 def outruns_growth(chart: Chart, thetas: Thetas, end: LegEnd) -> Mask:
     eigenvalues = np.linalg.eigvals(_linearised_at(chart, thetas, end).jacobian)
     is_outrun = np.abs(eigenvalues) * end.position.memory.step_size[:, None] > _STABILITY_BOUND
-    return (is_outrun & (eigenvalues.real > 0)).any(axis=1)
+    grows = eigenvalues.real > _ROUNDED_RATE * np.abs(eigenvalues).max(axis=1, keepdims=True)
+    return (is_outrun & grows).any(axis=1)
 
 
 def _linearised_at(chart: Chart, thetas: Thetas, end: LegEnd) -> Linearisation:

@@ -19,11 +19,13 @@ from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.local import linearised
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.equilibria.roots import coincide, polish
+from basinscope.analysis.integration.steppers import NEGLIGIBLE
 from basinscope.analysis.linalg import inverse, length, times, without
 from basinscope.analysis.rows import pairs, take
 
 _LABELS = (Kind.NODE, Kind.SPIRAL)
 _AT_REST = 1e-4  # units of a frame: from this near, one Newton step gives the place as well as any other root's
+_KEPT = 0.5  # of a population that seemed to fade, at a root where it has only come to rest
 
 
 def _list_directly(flow: Flow) -> Attractors:
@@ -32,9 +34,10 @@ def _list_directly(flow: Flow) -> Attractors:
 
 def _find(flow: Flow, orbits: FreeOrbits, known: Known) -> Findings:
     roots, converged = polish(flow.system, orbits.theta, flow.limit(orbits).state)
-    singular = np.flatnonzero(~converged & orbits.fading.any(axis=1))
-    if len(singular):
-        roots[singular], converged[singular] = _limits(flow, take(orbits, singular))
+    for another_way in (_roots_beside, _limits):
+        failed = np.flatnonzero(~converged & orbits.fading.any(axis=1))
+        if len(failed):
+            roots[failed], converged[failed] = another_way(flow, take(orbits, failed))
     roots = flow.system.wrap(roots)
     in_its_face = ~(orbits.absent & (roots != 0)).any(axis=1)
     has_arrived = ~(flow.system.vanished(roots) & ~orbits.absent).any(axis=1)  # if the root is on a singular face
@@ -57,12 +60,20 @@ def _is_listed(flow: Flow, table: Attractors, point: Integers, state: States) ->
     return np.bincount(i, coincide(flow.system, state[i], table.state[listed[j]]), minlength=len(point)) > 0
 
 
+def _roots_beside(flow: Flow, orbits: FreeOrbits) -> tuple[States, Mask]:
+    """From the orbits as they are. In a wide box, a population that has fallen to its level seems to be fading."""
+    roots, converged = polish(flow.system, orbits.theta, orbits.state)
+    return roots, converged & ((roots > _KEPT * orbits.state) & orbits.fading).any(axis=1)
+
+
 def _limits(flow: Flow, orbits: FreeOrbits) -> tuple[States, Mask]:
     """Where orbits rest once the fading populations are gone, and whether they do.
 
     The field may be 0/0 there, as when predation depends on a ratio, so it is evaluated only on the way.
     """
-    rates, jacobian = linearised(flow.frame(orbits.state, orbits.absent), orbits.theta).without_nan()
+    lifted = np.maximum(orbits.state, NEGLIGIBLE * flow.system.width)  # where the slope of a ratio does not overflow
+    on_the_way = flow.frame(np.where(orbits.fading & ~orbits.absent, lifted, orbits.state), orbits.absent)
+    rates, jacobian = linearised(on_the_way, orbits.theta).without_nan()
     newton_step = -times(inverse(without(jacobian, orbits.fading, fill=-1.0)), rates * ~orbits.fading)
     limit = flow.limit(orbits)
     undefined = ~np.isfinite(linearised(limit, orbits.theta).jacobian).all(axis=(1, 2))

@@ -16,6 +16,8 @@ from basinscope.analysis.structure.switches import has_kinks
 
 _MARGINAL = 1e-9  # a real part below this share of the model's rates counts as zero
 _VANISHES = 1e-7  # of the rates further out: what Newton's method leaves of an eigenvalue at a double root
+_ROUNDING = 1e-13  # of the fastest rate, in an entry of the Jacobian at a root
+_SPLIT = 1e-6  # of the same: the most that this can make of a double zero
 _SLOWEST = 1e-100  # a rate that can still be divided by and squared
 
 # A continuum, in units of a frame.
@@ -55,7 +57,7 @@ class Equilibria(NamedTuple):
         jacobian = np.where(smooth[:, None, None], jacobian, 0.0)
         if has_kinks(system):
             smooth &= _same_all_around(frame, thetas, jacobian)
-        values = np.linalg.eigvals(jacobian).astype(complex)
+        values = _eigenvalues(jacobian)
 
         # Where every eigenvalue vanishes, only the field further out can tell what is slow.
         fastest = np.abs(values).max(axis=1)
@@ -73,7 +75,7 @@ class Equilibria(NamedTuple):
         if not absent.any():
             return OnFace(jacobian=self.jacobian, values=self.values)
         jacobian = without(self.jacobian, absent, fill=-self.typical_rate)
-        return OnFace(jacobian=jacobian, values=np.linalg.eigvals(jacobian).astype(complex))
+        return OnFace(jacobian=jacobian, values=_eigenvalues(jacobian))
 
     def invaders(self, *, surely: bool) -> StateMasks:
         """The extinct populations that grow back; unless `surely`, also those whose growth rate is zero.
@@ -94,6 +96,20 @@ class Equilibria(NamedTuple):
         distance = length(self.frame.offsets(roots.reshape(both_ways.shape)))
         least, most = _STAYED
         return (converged.reshape(-1, 2) & (distance > least) & (distance < most)).any(axis=1)
+
+
+def _eigenvalues(jacobian: Matrices) -> Eigenvalues:
+    """With a zero for each that is only rounding. That parts a double zero by its square root, far beyond `_MARGINAL`."""
+    values = np.linalg.eigvals(jacobian).astype(complex)
+    fastest = np.abs(values).max(axis=1, keepdims=True, initial=0)
+    is_slight = np.abs(values) < _SPLIT * fastest
+    rows = np.flatnonzero(is_slight.sum(axis=1) > 1)
+    if len(rows):
+        noise = np.random.default_rng(0).standard_normal(jacobian.shape[1:]) * (jacobian[rows] != 0)
+        disturbed = np.linalg.eigvals(jacobian[rows] + _ROUNDING * fastest[rows, None] * noise)
+        moved = np.abs(values[rows, :, None] - disturbed[:, None]).min(axis=2)
+        values[rows] *= ~(is_slight[rows] & (moved > np.abs(values[rows]) / 2))
+    return values
 
 
 def _same_all_around(frame: Frame, thetas: Thetas, jacobian: Matrices) -> Mask:
