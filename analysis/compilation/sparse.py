@@ -60,7 +60,9 @@ def sparse_solver(
         hubs.remove(pivot.unknown)
     pivots = [*matrix.eliminate(range(n), cost=matrix.products), *matrix.eliminate(hubs, cost=matrix.products)]
 
-    entries = [node for pivot in pivots for node in (pivot.reciprocal, *pivot.multipliers.values(), *pivot.row.values())]
+    entries = [
+        node for pivot in pivots for node in (pivot.reciprocal, *pivot.multipliers.values(), *pivot.row.values())
+    ]
     factors = [node for node in dict.fromkeys(entries) if node.value is None]
     sign = graph.constant(np.float64(1))
     for pivot in pivots:

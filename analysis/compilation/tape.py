@@ -157,7 +157,9 @@ def _with_more_columns(
     lanes = 0
     parts = []
     for part, axis in zip(inputs[repeats:], axes[repeats:]):
-        stacked = jnp.broadcast_to(part[..., None], (*part.shape, added)) if axis is None else jnp.moveaxis(part, axis, -1)
+        stacked = (
+            jnp.broadcast_to(part[..., None], (*part.shape, added)) if axis is None else jnp.moveaxis(part, axis, -1)
+        )
         lanes = stacked.shape[1]
         parts.append(stacked.reshape(len(stacked), lanes * added))
     wide = _play.bind(*inputs[:repeats], *parts, tape=tape, repeats=repeats)

@@ -149,7 +149,9 @@ def _joined(nodes: list[Node], results: Sequence[Node], types: dict[Node, np.dty
     instructions: dict[Node, _Instruction] = {}
 
     def may_join(node: Node) -> bool:
-        return node.name == "mul" and uses[node] == 1 and types[node] == _FLOAT and len(instructions[node].operands) == 2
+        return (
+            node.name == "mul" and uses[node] == 1 and types[node] == _FLOAT and len(instructions[node].operands) == 2
+        )
 
     for node in nodes:
         own = _Instruction(result=node, kind=node.operation, function=node.function, operands=node.args)

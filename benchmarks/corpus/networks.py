@@ -168,7 +168,11 @@ def _counts(results: list[Result], *, refused: int) -> str:
         ("files refused", refused, ""),
         ("files swept", len(results), ""),
         *((f"starts {verdict}", total[verdict], "") for verdict in ("right", "wrong", "unjudged", "unresolved")),
-        (f"files over {MOST_CPU_SECONDS} CPU s", len(slow), ", ".join(f"{r.name} ({r.cpu_seconds:.0f} s)" for r in slow)),
+        (
+            f"files over {MOST_CPU_SECONDS} CPU s",
+            len(slow),
+            ", ".join(f"{r.name} ({r.cpu_seconds:.0f} s)" for r in slow),
+        ),
         (f"files with over {report.MOST_UNRESOLVED:.0%} unresolved", len(unsure), ", ".join(r.name for r in unsure)),
         ("files within both", f"{len(met) / max(len(results), 1):.0%}", ""),
         ("median CPU time", f"{np.median([result.cpu_seconds for result in results] or [0]):.0f} s", ""),

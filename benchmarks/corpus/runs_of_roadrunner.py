@@ -14,6 +14,7 @@ FIRST_TIME = 1e-3
 HORIZON = 1e9  # an orbit that is still then is at rest. Steps are unbounded at rest, so it costs little
 LAST_TIME = 1e15
 MOST_STEPS = 50_000  # in one stretch: so many show a cycle or chaos
+STEP_LIMIT = 8 * MOST_STEPS  # a stretch that takes more is cut short
 STILL = 1e-6  # of a state, or of a thousandth of its box: the most that it moves at rest while the time doubles
 FAR = 1e3  # box sides, beyond which an orbit that still grows has escaped
 CLOSED = 1e-3  # of its extent: how closely a cycle comes back
@@ -35,8 +36,8 @@ class Network:
         integrator = self.runner.integrator
         integrator.relative_tolerance = rtol
         integrator.absolute_tolerance = ATOL * float(width.min())
-        integrator.maximum_num_steps = 100 * MOST_STEPS
-        integrator.max_output_rows = 100 * MOST_STEPS
+        integrator.maximum_num_steps = STEP_LIMIT
+        integrator.max_output_rows = STEP_LIMIT
 
     def run(self, start: np.ndarray, duration: float, *, every_step: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Times and states. It raises RuntimeError where the solver fails."""
@@ -59,6 +60,8 @@ class Network:
             start = y[-1]
             if not np.isfinite(start).all():
                 return Fate("escaped" if size_before > FAR else "failed")
+            if t[-1] < duration / 2:
+                return Fate("unsettled")
             if duration > HORIZON and self._is_still(y):
                 return Fate("rest", low=list(start), high=list(start), mean=list(start), gone=[False] * len(start))
             if len(t) > MOST_STEPS:

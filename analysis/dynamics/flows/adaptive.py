@@ -172,7 +172,13 @@ class AdaptiveSolver:
             return chart.rates(t, u, origin.theta, origin.logged)
 
         u, estimate, _, (_, rate), _ = solver.step(
-            ode_term(rates), t0=0.0, t1=duration, y0=origin.u, args=None, solver_state=(False, origin.rate), made_jump=False
+            ode_term(rates),
+            t0=0.0,
+            t1=duration,
+            y0=origin.u,
+            args=None,
+            solver_state=(False, origin.rate),
+            made_jump=False,
         )
         return Trial(u=u, rate=rate, estimate=estimate)
 

@@ -99,7 +99,7 @@ class Equilibria(NamedTuple):
 
 
 def _eigenvalues(jacobian: Matrices) -> Eigenvalues:
-    """With a zero for each that is only rounding. That parts a double zero by its square root, far beyond `_MARGINAL`."""
+    """With a zero for each that is only rounding, which parts a double zero by its square root."""
     values = np.linalg.eigvals(jacobian).astype(complex)
     fastest = np.abs(values).max(axis=1, keepdims=True, initial=0)
     is_slight = np.abs(values) < _SPLIT * fastest
