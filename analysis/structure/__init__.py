@@ -2,5 +2,5 @@
 
 May import `integration`. `invariants` finds a model's walls, and `walls` keeps an orbit's distance from them.
 `switches` reads where a field may jump, and `sliding` makes it continuous there. `forcing` checks how it depends on
-time.
+time. `lotka_volterra` recognises a community, and reads its coefficients.
 """

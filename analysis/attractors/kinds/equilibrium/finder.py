@@ -1,4 +1,4 @@
-"""Equilibria that attract. Most are listed directly, by a search for roots, before any start is followed.
+"""Equilibria that attract. Most are listed before any start is followed: by a search for roots, or by a `proof`.
 
 The finder is for orbits that come to rest all the same. Newton's method takes each to a root. If that is new, it may be
 a stable equilibrium that the search missed (`stable`), lie on a line of them (`line`), or be a kink (`kinks`).
@@ -9,6 +9,7 @@ import numpy as np
 from basinscope.analysis.arrays import Integers, Mask, States
 from basinscope.analysis.attractors.kinds.equilibrium.kinks import on_kinks
 from basinscope.analysis.attractors.kinds.equilibrium.linearised import Equilibria
+from basinscope.analysis.attractors.kinds.equilibrium.proof import sole_attractors
 from basinscope.analysis.attractors.kinds.equilibrium.stable import attracting, stable_equilibria
 from basinscope.analysis.attractors.kinds.interface import Definition, Findings, Known
 from basinscope.analysis.attractors.kinds.line import on_lines
@@ -29,7 +30,13 @@ _KEPT = 0.5  # of a population that seemed to fade, at a root where it has only 
 
 
 def _list_directly(flow: Flow) -> Attractors:
-    return stable_equilibria(flow.chart, flow.thetas)
+    proved = sole_attractors(flow.chart, flow.thetas)
+    others = np.setdiff1d(np.arange(flow.points), proved.point)
+    if not len(others):
+        return proved
+    sought = stable_equilibria(flow.chart, flow.thetas[others])
+    sought.point = others[sought.point]
+    return Attractors.concat([proved, sought]).by_point()
 
 
 def _find(flow: Flow, orbits: FreeOrbits, known: Known) -> Findings:

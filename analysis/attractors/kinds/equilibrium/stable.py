@@ -145,18 +145,23 @@ def _with_traps(
     stable = ~marginal | (radius > top * 0.5 ** (rungs - _LEAST_PASSED))
 
     damping = (-face.values.real / np.maximum(np.abs(face.values), NONZERO)).min(axis=1)
-    table = Attractors.at(
-        point,
-        frame.state,
-        kind=np.where(has_complex_pair(face.values), Kind.SPIRAL, Kind.NODE),
-        survives=~frame.extinct,
-        face_only=absent.any(axis=1),
-        spectrum=descending(equilibria.values.real),
-        return_rate=np.where(growth < -_NO_RETURN * equilibria.zero, -growth, 0.0),
-        trap=frame.trap(shape / (BETWEEN_SAMPLES * radius[:, None, None]), absent=absent),
-        tolerance=STEP_ERROR * radius * np.where(marginal, _MARGINAL_ERROR, np.minimum(1, _PER_DAMPING * damping)),
-    )
+    table = described(equilibria, face, point)
+    table.face_only = absent.any(axis=1)
+    table.trap = frame.trap(shape / (BETWEEN_SAMPLES * radius[:, None, None]), absent=absent)
+    table.tolerance = STEP_ERROR * radius * np.where(marginal, _MARGINAL_ERROR, np.minimum(1, _PER_DAMPING * damping))
     return table.take(stable), rows[stable]
+
+
+def described(equilibria: Equilibria, face: OnFace, point: Integers) -> Attractors:
+    """Rows for equilibria that attract on their `face`, as yet without traps."""
+    return Attractors.at(
+        point,
+        equilibria.frame.state,
+        kind=np.where(has_complex_pair(face.values), Kind.SPIRAL, Kind.NODE),
+        survives=~equilibria.frame.extinct,
+        spectrum=descending(equilibria.values.real),
+        return_rate=np.where(face.growth < -_NO_RETURN * equilibria.zero, -face.growth, 0.0),
+    )
 
 
 def _shape(jacobian: Matrices, rate: Numbers, marginal: Mask) -> Matrices:
