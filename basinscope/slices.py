@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from basinscope import words
+from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.sweeps.store.joins import refuse_joined
 
@@ -53,7 +54,8 @@ def choose(ds: xr.Dataset, dims: Sequence[str], select: Selection) -> xr.Dataset
             raise InputError(f"The axis {dim!r} is empty, so there is nothing to show. Select a wider range.")
     for name, value in (select or {}).items():
         if name in (held := words.held_params(ds)):
-            raise InputError(f"{name!r} is {held[name]:g} throughout, so it cannot be selected. Leave it out.")
+            own = entries.in_words(held[name], 6)
+            raise InputError(f"{name!r} is {own} throughout, so it cannot be selected. Leave it out.")
         dim = resolve(name, [d for d in dims if d in ds.dims])
         values = ds[dim].values
         low, high = values.min(), values.max()
@@ -104,7 +106,7 @@ def require_alike(ds: xr.Dataset, other: xr.Dataset, argument: str) -> None:
     """Refuse to lay `other` over `ds` if it comes from another model or other parameter values."""
     here, there = ({"the model": words.model_name(d), "the states": d["state"].values.tolist()} for d in (ds, other))
     found = [f"{key} {there[key]!r}, not {here[key]!r}" for key in here if here[key] != there[key]]
-    mine, theirs = words.held_params(ds), words.held_params(other)
+    mine, theirs = (entries.numbers(words.held_params(given)) for given in (ds, other))
     found += [
         f"{name} = {theirs[name]:.10g}, not {value:.10g}"
         for name, value in mine.items()

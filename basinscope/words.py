@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
-from basinscope.sweeps.layout import legend, parameter_dims
+from basinscope.models import entries
+from basinscope.sweeps.layout import legend, parameter_coordinates, parameter_dims
 
 # The starts without an attractor that a sweep counts, with the variables that hold their shares.
 LOST = {code: f"fraction_{code.name.lower()}" for code in (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)}
@@ -38,24 +39,25 @@ def model_name(ds: xr.Dataset) -> str:
     return str(ds.attrs.get("model", {}).get("name", ds.attrs.get("model_name", "")))
 
 
-def held_params(ds: xr.Dataset) -> dict[str, float]:
-    """Every parameter that has one value throughout `ds`: fixed from the outset, or selected since."""
-    names = [*ds.attrs.get("parameter_dims", ()), *ds.attrs.get("model", {}).get("params", {})]
-    names = [name for name in names if name != "parameter_set"]
-    selected = {name: float(ds[name]) for name in names if name in ds.coords and not ds[name].ndim}
+def held_params(ds: xr.Dataset) -> dict[str, Any]:
+    """Every parameter or entry that has one value throughout `ds`: fixed from the outset, or selected since."""
+    names = [*ds.attrs.get("parameter_dims", ()), *parameter_coordinates(ds)]
+    names = [name for name in names if name != "parameter_set" and name in ds.coords]
+    varying = set(parameter_dims(ds))
+    selected = {name: ds[name].values.tolist() for name in names if not varying & set(ds[name].dims)}
     return dict(ds.attrs.get("fixed_params", {})) | selected
 
 
 def conditions(ds: xr.Dataset) -> list[str]:
     """What a reader must know to place `ds`: parameters off their defaults, selections, shared starts, progress."""
     defaults = ds.attrs.get("model", {}).get("params", {})
-    held = {k: v for k, v in held_params(ds).items() if k in ds.coords or v != defaults.get(k, v)}
+    held = {k: v for k, v in held_params(ds).items() if k in ds.coords or (defaults and v != defaults.get(k))}
     starts = dict(ds.attrs.get("fixed_initial", {}))
     for dim in ds.attrs.get("start_dims", ()):
         if dim != "start" and dim in ds.coords and not ds[dim].ndim:
             starts[dim.removeprefix("initial_")] = float(ds[dim])
     held |= {f"initial {state}": value for state, value in starts.items()}
-    notes = [", ".join(f"{name} = {value:.6g}" for name, value in held.items())] if held else []
+    notes = [", ".join(f"{name} = {entries.in_words(value, 6)}" for name, value in held.items())] if held else []
     if ds.attrs.get("progress", 1) < 1:
         notes.append(f"partial: {percent(ds.attrs['progress'])} computed")
     return notes

@@ -5,7 +5,7 @@ once here, its constants are copied, and every later call replays that trace.
 """
 
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cloudpickle
@@ -16,19 +16,21 @@ from jax.extend import linear_util
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from basinscope.models import primitives
+from basinscope.models.entries import Values
 from basinscope.models.packing import snapshot
 
 
 class Frozen:
-    """`function(*arrays, p)`, for float64 arrays of the given shapes and a dict `p` of named scalars."""
+    """`function(*arrays, p)`, for float64 arrays of the given shapes and a dict `p` that is shaped like `params`."""
 
-    def __init__(self, function: Callable[..., Any], shapes: Iterable[tuple[int, ...]], names: Iterable[str]) -> None:
-        self.function, self.names = function, tuple(names)
+    def __init__(self, function: Callable[..., Any], shapes: Iterable[tuple[int, ...]], params: Values) -> None:
+        self.function = function
+        self.names = tuple(params)
 
         def flat(arrays: list[Any], values: list[Any]) -> jax.Array:
             return jnp.asarray(function(*arrays, dict(zip(self.names, values))))
 
-        examples = [np.zeros(shape) for shape in shapes], [np.zeros(()) for _ in self.names]
+        examples = [np.zeros(shape) for shape in shapes], [np.zeros(np.shape(value)) for value in params.values()]
         self._replay = jaxpr_as_fun(_Detach(order=0)(jax.make_jaxpr(flat)(*examples)))
         self._snapshot = snapshot(function)
 
@@ -41,8 +43,8 @@ class Frozen:
         return pickle.loads, (self._snapshot or snapshot(self.function) or cloudpickle.dumps(self.function),)
 
 
-def frozen(function: Callable[..., Any], shapes: Iterable[tuple[int, ...]], names: Mapping[str, Any]) -> Frozen:
-    return function if isinstance(function, Frozen) else Frozen(function, shapes, names)
+def frozen(function: Callable[..., Any], shapes: Iterable[tuple[int, ...]], params: Values) -> Frozen:
+    return function if isinstance(function, Frozen) else Frozen(function, shapes, params)
 
 
 def as_given(function: Any) -> Any:

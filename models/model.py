@@ -1,5 +1,6 @@
 """A system of ordinary differential equations with named states and parameters."""
 
+import collections
 import functools
 import hashlib
 import math
@@ -11,7 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from basinscope.models import entries
+from basinscope.models.entries import Value
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.forking import is_forked, refuse_if_forked
 from basinscope.models.frozen import as_given, frozen
@@ -34,9 +38,9 @@ class Model:
     Only a function that is handed to `jax.pure_callback` reads them as it runs.
 
     Args:
-        field: `field(t, y, p)` gives one rate per state. `y` is an array in state order, `p` maps names to scalars.
+        field: `field(t, y, p)` gives one rate per state. `y` is an array in state order, `p` maps names to values.
         states: The names of the states, in order.
-        params: Each parameter's default value.
+        params: Each parameter's default: a number, or an array, such as a matrix of interactions.
         box: Each state's `(low, high)`: where starts are drawn and equilibria sought. An angle defaults to a full turn.
         populations: States that are never negative and may die out.
         angles: States taken modulo 2 pi.
@@ -63,7 +67,7 @@ class Model:
         self,
         field: Field,
         states: Sequence[str],
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
         box: Mapping[str, Sequence[float]] | None = None,
         *,
         populations: Iterable[str] = (),
@@ -83,8 +87,8 @@ class Model:
         if not self.states:
             raise InputError("A model needs at least one state: pass states=['x', ...].")
         defaults = checked_mapping("params", params)
-        self.params = MappingProxyType(
-            {k: finite(f"Parameter {k!r}", defaults[k]) for k in checked_names("parameter", defaults)}
+        self.params: Mapping[str, Any] = MappingProxyType(
+            {name: _default(name, defaults[name]) for name in checked_names("parameter", defaults)}
         )
         if both := set(self.states) & set(self.params):
             raise InputError(f"{min(both)!r} is both a state and a parameter. Rename one of them.")
@@ -139,14 +143,19 @@ class Model:
         """What equal models share. A part that cannot be read is taken to be like no other."""
         field = self._makeup.digest if self._makeup.complete else object()
         rules = tuple((state, code_digest(rule) or object()) for state, rule in self._start_rules.items())
-        numbers = (tuple(named.items()) for named in (self.params, self.box, self.start))
-        return (field, self._fingerprint, rules, self.states, self.populations, self.angles, *numbers)
+        params = (tuple(entries.shapes_of(self.params).items()), self._theta.tobytes())
+        numbers = (tuple(named.items()) for named in (self.box, self.start))
+        return (field, self._fingerprint, rules, self.states, self.populations, self.angles, params, *numbers)
+
+    @property
+    def _theta(self) -> np.ndarray:
+        """The defaults, as the numerical code has them."""
+        return entries.flat(self.params)
 
     @functools.cached_property
     def _observer(self) -> Observer:
         low, high = np.array(list(self.box.values())).T
-        theta = np.array(list(self.params.values()), float)
-        region = Region(low=low, high=high, theta=theta)
+        region = Region(low=low, high=high, theta=self._theta)
         return Observer(self._rhs, self._period, region, calls_back=self._makeup.calls_back)
 
     def _arguments(self) -> dict[str, Any]:
@@ -163,16 +172,22 @@ class Model:
         if not (laws := laws_of(self, probe)):
             return
         self._totals = held = totals_of(self, list(laws.values()), probe)
-        self.totals = MappingProxyType(
-            {name: formula_of(law, self.states, list(self.params)) for name, law in laws.items()}
-        )
-        self.params = MappingProxyType(self.params | dict(zip(laws, held.defaults)))
+        names = entries.entry_names(self.params)
+        self.totals = MappingProxyType({name: formula_of(law, self.states, names) for name, law in laws.items()})
+        self.params = MappingProxyType({**self.params, **dict(zip(laws, held.defaults))})
         self._rhs = jax.jit(lambda t, y, theta: self._rates(t, y, theta) + held.restoring(y, theta), inline=True)
         self._trace(self._field, self._forcing)
 
-    def _start_at(self, p: Mapping[str, Any]) -> dict[str, Any]:
-        """The default starting values at the parameters `p`, which may be traced or be arrays."""
-        return dict(self.start) | {state: rule(p) for state, rule in self._start_rules.items()}
+    def _starts_at(self, thetas: np.ndarray) -> dict[str, Any]:
+        """The default starting values, each a number or one for each row of `thetas`."""
+        shapes = entries.shapes_of(self.params)
+
+        def values(rule: Callable[[Mapping[str, Any]], Any]) -> Any:
+            if any(shapes.values()):  # the rule might sum over an array's axes, and would take the points for one
+                return np.array([rule(entries.named(shapes, theta)) for theta in thetas], float)
+            return rule(entries.named(shapes, thetas.T))
+
+        return dict(self.start) | {state: values(rule) for state, rule in self._start_rules.items()}
 
     def _refuse_held(self, name: str, values: Any) -> None:
         """Refuse other values for a parameter that the file's reader had to fix, such as the strength of noise."""
@@ -180,8 +195,8 @@ class Model:
         if reason and np.any(np.asarray(values) != self.params[name]):
             raise InputError(f"The parameter {name!r} cannot be swept or changed from {self.params[name]:g}: {reason}")
 
-    def _named(self, theta: jax.Array) -> dict[str, jax.Array]:
-        return {name: theta[i] for i, name in enumerate(self.params)}
+    def _named(self, theta: Any) -> dict[str, Any]:
+        return entries.named(entries.shapes_of(self.params), theta)
 
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         """The field on flat arrays; `theta` holds the parameters in order. `_free_rhs` is its traced form."""
@@ -212,7 +227,7 @@ class Model:
             self._field = frozen(field, [(), (len(self.states),)], self.params)
             self._forcing = frozen(period, [], self.params) if callable(period) else period
             traced = jax.jit(system, keep_unused=True).trace(
-                np.zeros(()), np.zeros(len(self.states)), np.zeros(len(self.params))
+                np.zeros(()), np.zeros(len(self.states)), np.zeros(len(self._theta))
             )
             text = traced.lower(lowering_platforms=("cpu",)).as_text()
         except InputError:
@@ -302,6 +317,37 @@ def finite(what: str, value: Any) -> float:
     return number
 
 
+def real_array(what: str, value: Any) -> np.ndarray:
+    """A float64 copy of `value`, or an error that says what it was meant to be."""
+    try:
+        values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a number or a regular array of numbers: {error}") from error
+    if values.ndim == 0:
+        return np.array(finite(what, values.item()))
+    if values.dtype.kind == "O":
+        return np.array([finite(f"{what}: each value", v) for v in values.flat]).reshape(values.shape)
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"{what} must hold real numbers, not {values.dtype.name} values.")
+    if not (good := np.isfinite(values)).all():
+        where = np.argwhere(~good)[0]
+        raise InputError(
+            f"{what} holds {values[tuple(where)]} at position {', '.join(map(str, where))}. Give only finite numbers."
+        )
+    return values.astype(float)
+
+
+def _default(name: str, value: Any) -> Value:
+    """A number, or an array that cannot be changed."""
+    if not isinstance(value, list | tuple) and not np.ndim(value):
+        return finite(f"Parameter {name!r}", value)
+    array = real_array(f"Parameter {name!r}", value)
+    if not array.size:
+        raise InputError(f"Parameter {name!r} is an empty array. Give it at least one entry, or remove it.")
+    array.flags.writeable = False
+    return array
+
+
 def checked_mapping(what: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{what} must be a dict keyed by name, not {type(value).__name__}.")
@@ -315,7 +361,8 @@ def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
     for name in listed:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"A {what} name must be text that is not empty, not {name!r}.")
-        if listed.count(name) > 1:
+    for name, count in collections.Counter(listed).items():
+        if count > 1:
             raise InputError(f"The {what} {name!r} is named twice. Name each once.")
     return listed
 

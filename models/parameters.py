@@ -1,5 +1,6 @@
 """The parameter points of a call: a grid over named axes, or a list of parameter sets."""
 
+import functools
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,22 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.models import entries
+from basinscope.models.entries import Values
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import Model, finite
+from basinscope.models.model import Model, finite, real_array
 from basinscope.models.system import system_of
 from basinscope.models.table import is_label, read_table
 
 SET_DIMENSION = "parameter_set"
-Params = Mapping[str, Any] | Sequence[Mapping[str, float]] | str | os.PathLike[str] | None
+Params = Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterGrid:
     """Parameter points, numbered in C order over `shape`. With nothing swept there is one point and no dimension."""
 
-    names: tuple[str, ...]  # all of the model's parameters, in order
-    fixed: dict[str, float]  # each parameter that is not swept, defaults included
-    swept: dict[str, np.ndarray]  # the axes; or, if `listed`, columns of equal length
+    defaults: Mapping[str, Any]  # of all the model's parameters, in order
+    fixed: dict[str, Any]  # each parameter that is not swept as a whole, defaults included; and the entries given
+    swept: dict[str, np.ndarray]  # the axes; or, if `listed`, columns of equal length, whose rows may be arrays
     listed: bool = False
 
     @property
@@ -40,22 +43,37 @@ class ParameterGrid:
         return math.prod(self.shape)
 
     @property
-    def coords(self) -> dict[str, tuple[str, np.ndarray]]:
-        """Coordinates for xarray, each as (dimension, values)."""
+    def coords(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Coordinates for xarray, each as (dimensions, values)."""
         if not self.listed:
-            return {name: (name, values) for name, values in self.swept.items()}
+            return {name: ((name,), values) for name, values in self.swept.items()}
         columns = {SET_DIMENSION: np.arange(self.size), **self.swept}
-        return {name: (SET_DIMENSION, values) for name, values in columns.items()}
+        return {
+            name: ((SET_DIMENSION, *entries.array_dims(name, values.ndim - 1)), values)
+            for name, values in columns.items()
+        }
 
     def thetas(self, flat_indices: Any = slice(None)) -> np.ndarray:
         """The chosen points as rows of values, in the model's parameter order."""
         whole = isinstance(flat_indices, slice)
         flat = np.arange(*flat_indices.indices(self.size)) if whole else np.asarray(flat_indices, int).ravel()
         along = np.unravel_index(flat, self.shape) if self.shape else ()
-        rows = np.tile(np.array([self.fixed.get(name, 0.0) for name in self.names]), (len(flat), 1))
-        for axis, (name, values) in enumerate(self.swept.items()):
-            rows[:, self.names.index(name)] = values[along[0 if self.listed else axis]]
+        rows = np.tile(self._fixed_theta, (len(flat), 1))
+        for axis, (name, span) in enumerate(self._places.items()):
+            values = self.swept[name][along[0 if self.listed else axis]]
+            rows[:, span] = values.reshape(rows[:, span].shape)
         return rows
+
+    @functools.cached_property
+    def _fixed_theta(self) -> np.ndarray:
+        theta = entries.flat(self.defaults)
+        for name, span in entries.places(self.fixed, self.defaults).items():  # an entry comes after its array
+            theta[span] = np.ravel(self.fixed[name])
+        return theta
+
+    @functools.cached_property
+    def _places(self) -> dict[str, slice]:
+        return entries.places(self.swept, self.defaults)
 
     def refuse_names(self, taken: Iterable[str]) -> None:
         """Refuse a swept parameter that is named like one of the result's own variables or dimensions."""
@@ -67,21 +85,76 @@ class ParameterGrid:
 
 
 def parameter_grid(model: Model, params: Params = None) -> ParameterGrid:
-    """Check `params`: a dict, where a number fixes and a 1-D array is an axis; or a list of dicts or a CSV path."""
+    """Check `params`: a dict, where a number fixes and a 1-D array is an axis; or a list of dicts or a CSV path.
+
+    A parameter that is an array is given whole, or by its entries, which override the whole.
+    """
     system_of(model)
+    defaults = dict(model.params)
     if params is None or isinstance(params, Mapping):
-        fixed, swept = fixed_and_axes("parameter", params or {}, model.params)
+        fixed, swept = _fixed_and_swept(params or {}, defaults)
         listed = False
     else:
-        fixed, swept = {}, read_columns("parameter", params, list(model.params), model.params)
+        fixed, swept = {}, _parameter_columns(params, defaults)
         listed = True
     for name, values in (fixed | swept).items():
         model._refuse_held(name, values)
-    fixed = {name: fixed.get(name, default) for name, default in model.params.items() if name not in swept}
-    grid = ParameterGrid(tuple(model.params), fixed, swept, listed)
+    fixed = {name: default for name, default in defaults.items() if name not in swept} | fixed
+    grid = ParameterGrid(defaults=defaults, fixed=fixed, swept=swept, listed=listed)
     if listed:
-        grid.refuse_names([SET_DIMENSION])
+        grid.refuse_names([SET_DIMENSION, *(dim for dims, _ in grid.coords.values() for dim in dims[1:])])
     return grid
+
+
+def _fixed_and_swept(given: Values, defaults: Values) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    entries.places(given, defaults)  # refuses what names nothing
+    arrays = entries.arrays_among(defaults)
+    numbers = {name: value for name, value in given.items() if name not in arrays}
+    fixed, swept = fixed_and_axes("parameter", numbers, numbers)
+    wholes = {name: _whole_array(f"The parameter {name!r}", name, given, defaults) for name in arrays}
+    return wholes | fixed, swept
+
+
+def _parameter_columns(rows: Any, defaults: Values) -> dict[str, np.ndarray]:
+    arrays = entries.arrays_among(defaults)
+    if not arrays or not _is_list_of_dicts(rows):
+        numbers = entries.numbers(defaults)
+        return read_columns("parameter", rows, list(numbers), numbers)
+
+    names = dict.fromkeys(name for row in rows for name in row if name in defaults or not is_label(name))
+    places = entries.places(names, defaults)
+    wholes = {
+        name: np.array([_whole_array(f"{name!r} in row {i}", name, row, defaults) for i, row in enumerate(rows)])
+        for name in arrays
+        if name in names
+    }
+    for name in names:
+        if (entry := entries.entry_of(name, defaults)) and entry.array in wholes:
+            raise InputError(f"The list gives {entry.array!r} whole, and {name!r} too. Put the entry into the array.")
+    theta = entries.flat(defaults)
+    others = {name: theta[span.start] for name, span in places.items() if name not in wholes}
+    if wholes and not others:
+        return wholes
+    rest = [{name: row[name] for name in others if name in row} for row in rows]
+    return wholes | read_columns("parameter", rest, list(others), others)
+
+
+def _whole_array(what: str, name: str, given: Values, defaults: Values) -> np.ndarray:
+    """A copy of what is given under this name, or else of the default."""
+    array = real_array(what, given.get(name, defaults[name]))
+    shape = defaults[name].shape
+    if array.shape != shape:
+        raise InputError(
+            f"{what} has shape {array.shape}, but the model's has {shape}. Give one such array; or sweep an entry, "
+            f"such as '{entries.first_entry(name, defaults)}'; or give a list of sets, as in "
+            f"[{{{name!r}: one}} for one in arrays]."
+        )
+    return array
+
+
+def _is_list_of_dicts(rows: Any) -> bool:
+    is_list = isinstance(rows, Sequence) and not isinstance(rows, str)
+    return is_list and all(isinstance(row, Mapping) for row in rows)
 
 
 def fixed_and_axes(
@@ -114,7 +187,7 @@ def read_columns(what: str, rows: Any, known: Sequence[str], defaults: Mapping[s
     """The columns of a CSV file or of a list of dicts. A dict that leaves out a name takes its default."""
     if isinstance(rows, str | os.PathLike):
         columns: Mapping[str, Any] = read_table(rows, known)
-    elif isinstance(rows, Sequence) and all(isinstance(row, Mapping) for row in rows):
+    elif _is_list_of_dicts(rows):
         names = dict.fromkeys(name for row in rows for name in row if name in known or not is_label(name))
         for name in names:
             if name not in known:
@@ -134,23 +207,3 @@ def read_columns(what: str, rows: Any, known: Sequence[str], defaults: Mapping[s
     if not any(len(values) for values in columns.values()):
         raise InputError(f"The list of {what} values is empty. Give at least one row that names a {what}.")
     return {name: real_array(f"The {what} {name!r}", values) for name, values in columns.items()}
-
-
-def real_array(what: str, value: Any) -> np.ndarray:
-    """A float64 copy of `value`, or an error that says what it was meant to be."""
-    try:
-        values = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be a number or a regular array of numbers: {error}") from error
-    if values.ndim == 0:
-        return np.array(finite(what, values.item()))
-    if values.dtype.kind == "O":
-        return np.array([finite(f"{what}: each value", v) for v in values.flat]).reshape(values.shape)
-    if values.dtype.kind not in "iuf":
-        raise InputError(f"{what} must hold real numbers, not {values.dtype.name} values.")
-    if not (good := np.isfinite(values)).all():
-        where = np.argwhere(~good)[0]
-        raise InputError(
-            f"{what} holds {values[tuple(where)]} at position {', '.join(map(str, where))}. Give only finite numbers."
-        )
-    return values.astype(float)

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from basinscope.models import entries
 from basinscope.models.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,3 +80,19 @@ def _attribute(ds: "xr.Dataset", name: str) -> Any:
     if name not in getattr(ds, "attrs", {}):
         raise InputError(f"This is not a sweep's dataset: it has no {name!r} attribute. Pass what sweep or open gave.")
     return ds.attrs[name]
+
+
+def parameter_coordinates(ds: "xr.Dataset") -> list[str]:
+    """The coordinates that are parameters, or entries of one, in the model's order."""
+    params = ds.attrs.get("model", {}).get("params", {})
+    fixed = ds.attrs.get("fixed_params", {})  # one of these may be named like a coordinate of the result's own
+    order = {name: place for place, name in enumerate(params)}
+    owners = {str(name): entries.parameter_of(name, params) for name in ds.coords if name not in fixed}
+    ranked = sorted((order[owner], name) for name, owner in owners.items() if owner)
+    return [name for _, name in ranked]
+
+
+def number_coordinates(ds: "xr.Dataset") -> list[str]:
+    """Those of them that have one number at each point."""
+    params = ds.attrs.get("model", {}).get("params", {})
+    return [name for name in parameter_coordinates(ds) if not isinstance(params.get(name), list)]

@@ -91,7 +91,7 @@ class Engine:
         `scale` is that of the sweep which the calls are pieces of. Without it, each call's points are all there are.
         """
         self.system = system_of(model)
-        self._parameter_names = tuple(model.params)
+        self._named = model._named
         self.settings = settings
         self.refereed = refereed
         self.scale = scale
@@ -133,9 +133,10 @@ class Engine:
 
     def _given_up(self, thetas: Thetas, starts: int, known: Attractors | None, error: Exception) -> Labels:
         """For one point."""
-        values = ", ".join(f"{name} = {value:g}" for name, value in zip(self._parameter_names, thetas[0]))
+        named = self._named(thetas[0])
+        values = ", ".join(f"{name} = {value:g}" for name, value in named.items() if not value.ndim)
         warnings.warn(
-            f"The starts at {values or 'the only parameter point'} are left unresolved, since a computation there "
+            f"The starts at {values or 'one parameter point'} are left unresolved, since a computation there "
             f"raised {type(error).__name__}: {error}. Look at that point with simulate, or move it slightly.",
             RuntimeWarning,
             stacklevel=2,

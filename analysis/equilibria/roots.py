@@ -40,6 +40,7 @@ from basinscope.models.system import System
 # The most that Newton's method is given in one call.
 _LANES_AT_ONCE = 2**13
 _STATES_AT_ONCE = 2**18
+_PARAMETERS_AT_ONCE = 2**23
 
 # Its steps, before a guess must be closing in.
 _SEARCH_PATIENCE = 16  # other guesses will find what this one misses
@@ -191,7 +192,7 @@ def _invaders_among_many(system: System, thetas: Thetas, states: States, absent:
 
 
 def _points_at_once(system: System, guesses_at_each: int) -> int:
-    lanes_at_once = min(_LANES_AT_ONCE, _STATES_AT_ONCE // system.n)
+    lanes_at_once = min(_LANES_AT_ONCE, _STATES_AT_ONCE // system.n, _PARAMETERS_AT_ONCE // (len(system.theta) + 1))
     return max(1, lanes_at_once // guesses_at_each)
 
 

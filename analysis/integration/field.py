@@ -42,8 +42,7 @@ def rates_at(system: System, thetas: Thetas, y: Vectors, t: Floats | float = 0.0
         return np.zeros(y.shape)
     states = y.reshape(-1, system.n)
     times = np.broadcast_to(np.asarray(t, float), y.shape[:-1]).ravel()
-    own_thetas = np.repeat(thetas, len(states) // len(y), axis=0)
-    rates, _ = _rates_and_periods(system, times, states, own_thetas)
+    rates, _ = _rates_and_periods(system, times, states, thetas)
     return rates.reshape(y.shape)
 
 
@@ -125,12 +124,14 @@ def _batch_size(system: System) -> int:
 
 
 def _rates_and_periods(system: System, t: Numbers, y: States, thetas: Thetas) -> tuple[States, Numbers]:
+    """Each row of parameters has equally many states."""
+    owner = repeated(len(thetas), len(y) // max(len(thetas), 1))
     rates = np.empty(y.shape)
     periods = np.empty(len(y))
     size = _batch_size(system)
     for first in range(0, len(y), size):
         part = slice(first, first + size)
-        batch = [padded(array[part], size) for array in (t, y, thetas)]
+        batch = [padded(t[part], size), padded(y[part], size), thetas[padded(owner[part], size)]]
         batch_rates, batch_periods = _rates_kernel(system)(*batch)
         rates[part] = np.asarray(batch_rates)[: len(y) - first]
         periods[part] = np.asarray(batch_periods)[: len(y) - first]

@@ -29,6 +29,7 @@ _ALONE = 3  # legs, which one lane takes in turn as quickly as the narrow loop t
 _FUSED_LANES = 32
 _TANGENTS_ALONE = 4  # likewise
 _QUEUE = 2048  # legs
+_PARAMETERS_IN_A_QUEUE = 2**21  # which is shorter where each leg carries large arrays
 _SHARES = 2
 
 _REPAYS_WIDE = 256  # trajectories of a large model. With fewer, the lean loop is the only one
@@ -54,7 +55,7 @@ class Cpu:
 
     def capacity(self, stepper: Compilable) -> Capacity:
         lanes = least_lanes(stepper) if _is_on_a_tape(stepper) else most_lanes(stepper.cost)
-        return Capacity(lanes=lanes, legs=_QUEUE, traps=_most_traps(stepper), shares=_SHARES)
+        return Capacity(lanes=lanes, legs=_queue_length(stepper), traps=_most_traps(stepper), shares=_SHARES)
 
     def follow(self, stepper: Stepper, jobs: Matrix, traps: PackedTraps, orders: Orders, idle_steps: int) -> HotCall:
         count = len(jobs)
@@ -88,12 +89,13 @@ class Cpu:
             tangent_loop(stepper, self._fusion(stepper)).prepare(legs, constants)
 
     def _width(self, stepper: Compilable, legs: int, idle_steps: int) -> _Width:
+        queue = _queue_length(stepper)
         if _is_on_a_tape(stepper):
-            return _Width(lanes=least_lanes(stepper), queue=_QUEUE)
+            return _Width(lanes=least_lanes(stepper), queue=queue)
         most = most_lanes(stepper.cost)
         is_large = stepper.chart.system.n > SHORT
         if most == _LEAN or (is_large and self.scale.trajectories < _REPAYS_WIDE):
-            return _Width(lanes=_LEAN, queue=_QUEUE)
+            return _Width(lanes=_LEAN, queue=queue)
         if is_large and legs <= 2 * _LEAN and idle_steps > _REPAYS_LEAN:
             return _Width(lanes=_LEAN, queue=_NARROW)
         repays_one_lane = self.scale.points >= _REPAYS_ONE_LANE or idle_steps > _IDLE_FOR_ONE_LANE
@@ -101,10 +103,10 @@ class Cpu:
         if legs <= alone:
             return _Width(lanes=1, queue=_NARROW)
         if self.scale.points < _REPAYS_NARROW or stepper.cost > 1:
-            return _Width(lanes=most, queue=_QUEUE, stragglers=alone)
+            return _Width(lanes=most, queue=queue, stragglers=alone)
         if legs <= _NARROW:
             return _Width(lanes=_NARROW, queue=_NARROW, stragglers=alone)
-        return _Width(lanes=most, queue=_QUEUE, stragglers=_NARROW)
+        return _Width(lanes=most, queue=queue, stragglers=_NARROW)
 
     def _fusion(self, stepper: Compilable) -> Fusion:
         repays = _is_light(stepper) and self.scale.points >= _REPAYS_FUSED and in_scalars(stepper)
@@ -135,6 +137,10 @@ def least_tangent_lanes(stepper: Compilable, vectors: int) -> int:
 def _is_on_a_tape(stepper: Compilable) -> bool:
     """A tape is played for 64 lanes in less than twice the time of 8, so it gets one width."""
     return is_network(stepper.chart.system) and not stepper.implicit
+
+
+def _queue_length(stepper: Compilable) -> int:
+    return min(max(_PARAMETERS_IN_A_QUEUE // (len(stepper.chart.system.theta) + 1), _WIDE), _QUEUE)
 
 
 def _is_light(stepper: Compilable) -> bool:

@@ -24,6 +24,7 @@ from basinscope.analysis.rows import concatenate, put, take
 _TANGENT_COST = 2  # plain steps, for the orbit and for each vector
 _PLAIN_STATES = 4  # beyond so many, a step is charged in proportion to them
 _STEPS_PER_CALL = 2**18  # of one lane: keeps each call short, so that a run can be stopped
+_PARAMETERS_AT_ONCE = 2**22
 _REFILLS = 6  # of its lanes, that each share of a queue must still have
 
 
@@ -68,8 +69,7 @@ class Runner:
         """Follow legs to their ends. They must come in the order of their first traps."""
         price = _price(stepper)
         budget = np.minimum(legs.budget, self.account.affordable(legs.point, price))
-        jobs = Job(leg=legs._replace(budget=budget), constants=take(constants, legs.point))
-        end = self._work_off(stepper, jobs, traps, stride)
+        end = self._in_batches(stepper, constants, legs._replace(budget=budget), traps, stride)
         cut_short = (end.outcome == RUNNING) & (end.steps >= budget) & (end.steps < legs.budget)
         self.account.charge(legs.point, end.steps, price, cut_short=cut_short)
         return end
@@ -130,6 +130,15 @@ class Runner:
         if self._gpu is not None and legs >= self._gpu.least_legs(stepper):
             return self._gpu
         return self._cpu
+
+    def _in_batches(self, stepper: Stepper, constants: Constants, legs: Leg, traps: PackedTraps, stride: int) -> LegEnd:
+        """Each leg carries its point's parameters. Where those are large arrays, not all legs are packed at once."""
+        count = len(legs.point)
+        at_once = max(_PARAMETERS_AT_ONCE // (len(stepper.chart.system.theta) + 1), 1)
+        if count <= at_once:
+            return self._work_off(stepper, Job(leg=legs, constants=take(constants, legs.point)), traps, stride)
+        batches = (take(legs, slice(first, first + at_once)) for first in range(0, count, at_once))
+        return concatenate([self._in_batches(stepper, constants, batch, traps, stride) for batch in batches])
 
     def _work_off(self, stepper: Stepper, jobs: Job, traps: PackedTraps, stride: int) -> LegEnd:
         count = len(jobs.leg.point)

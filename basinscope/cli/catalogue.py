@@ -27,6 +27,8 @@ def list_all(json: bool) -> None:
 
 
 def show(model: "bs.Model", json: bool) -> None:
+    from basinscope.models import entries
+
     if json:
         print_json(_content(model) | {"conserved": _laws(model)})
         return
@@ -35,7 +37,7 @@ def show(model: "bs.Model", json: bool) -> None:
         say(f"\n{textwrap.fill(text, 100)}")
     if model.equations:
         say("\n" + "\n".join(f"  {line}" for line in model.equations))
-    table([{"parameter": name, "default": f"{value:.10g}"} for name, value in model.params.items()])
+    table([{"parameter": name, "default": entries.in_words(value, 10)} for name, value in model.params.items()])
     table(
         [
             {
@@ -69,5 +71,7 @@ def _laws(model: "bs.Model") -> list[dict[str, Any]]:
 
 
 def _content(model: "bs.Model") -> dict[str, Any]:
+    from basinscope.models import entries
+
     fields = ("name", "states", "equations", "params", "box", "start", "populations", "angles", "citation", "notes")
-    return {field: getattr(model, field) for field in fields}
+    return {field: getattr(model, field) for field in fields} | {"params": entries.plain(model.params)}

@@ -12,7 +12,7 @@ from basinscope.cli.console import ROWS, cell, count, print_json, records, say, 
 from basinscope.cli.summary import state_columns
 from basinscope.exports import _as_text as as_text
 from basinscope.output import replacing
-from basinscope.sweeps.layout import parameter_dims
+from basinscope.sweeps.layout import number_coordinates, parameter_dims
 
 _EIGENVALUES = 4  # in a table's cell
 
@@ -39,7 +39,7 @@ def trajectories(run: xr.Dataset, json: bool) -> None:
 
 def write_trajectories(run: xr.Dataset, path: Path) -> None:
     """A CSV row for each trajectory and time."""
-    swept = [name for name in run.attrs["model"]["params"] if name in run.coords]
+    swept = number_coordinates(run)
     headings = [*swept, "start", "time", *run["state"].values.tolist()]
     encoding = "utf-8" if "".join(headings).isascii() else "utf-8-sig"
     sizes = dict(run["status"].sizes)

@@ -14,7 +14,8 @@ const chosen = { point: data.axes.map(() => 0), start: data.startAxes.map(() => 
 // Words and numbers
 
 const plain = (text) => text.replace(/[&<>]/g, (c) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[c]);
-const assignments = (pairs) => pairs.map(([name, value]) => `${name} = ${number(value, 7)}`).join(", ");
+const setting = (value) => (typeof value === "string" ? value : number(value, 7));
+const assignments = (pairs) => pairs.map(([name, value]) => `${name} = ${setting(value)}`).join(", ");
 
 function number(value, digits = 5) {
   if (Number.isNaN(value)) return "";

@@ -15,8 +15,10 @@ import numpy as np
 import xarray as xr
 from plotly.offline import get_plotlyjs
 
+from basinscope import words
 from basinscope.analysis.categories import Code, Kind
 from basinscope.explorer import overlays
+from basinscope.models import entries
 from basinscope.models.model import Model
 from basinscope.output import replacing
 from basinscope.palette import COLOURS, GREYS, REGIMES, ambiguous, colours
@@ -101,7 +103,7 @@ def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool | 
         "angles": [state in model.get("angles", ()) for state in ds["state"].values],
         "curves": overlays.curves(swept, ds, curves),
         "states": [str(state) for state in ds["state"].values],
-        "fixed": list((ds.attrs["fixed_params"] | {k: v for k, v in values.items() if k in model["params"]}).items()),
+        "fixed": [(name, _shown(value)) for name, value in words.held_params(ds).items()],
         "fixedStart": [
             *ds.attrs["fixed_initial"].items(),
             *((s, values[f"initial_{s}"]) for s in model["states"] if f"initial_{s}" in values),
@@ -147,6 +149,10 @@ def _strides(sizes: dict[str, int], limit: int) -> dict[str, int]:
         longest = max(counts, key=lambda dim: counts[dim])
         counts[longest] = -(-sizes[longest] // -(-sizes[longest] // (counts[longest] * 63 // 64)))
     return {dim: -(-sizes[dim] // counts[dim]) for dim in sizes}
+
+
+def _shown(value: Any) -> float | str:
+    return entries.in_words(value, 7) if np.ndim(value) else value
 
 
 def _axis(ds: xr.Dataset, dim: str, title: str) -> dict[str, Any]:

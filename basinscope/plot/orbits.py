@@ -15,7 +15,7 @@ from basinscope import palette, slices, words
 from basinscope.models.errors import InputError
 from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target, plain
-from basinscope.sweeps.layout import parameter_dims
+from basinscope.sweeps.layout import number_coordinates, parameter_dims
 
 MOST = 200  # trajectories in one figure
 NAMED = 8  # up to so many get a colour and a line in the legend each
@@ -162,7 +162,7 @@ def _orbits(run: xr.Dataset, select: slices.Selection) -> tuple[xr.Dataset, np.n
     flat = np.unique(np.linspace(0, total - 1, min(total, MOST)).round().astype(int))
     index = dict(zip(sizes, np.unravel_index(flat, tuple(sizes.values()))))
     chosen = run.isel({dim: xr.DataArray(i, dims="_orbit") for dim, i in index.items()})
-    swept = [name for name in run.attrs["model"]["params"] if name in chosen.coords and chosen[name].ndim]
+    swept = [name for name in number_coordinates(chosen) if chosen[name].ndim]
     labels = []
     for i, start in enumerate(chosen["initial"].values):
         parts = [f"{name} = {chosen[name].values[i]:.6g}" for name in swept]

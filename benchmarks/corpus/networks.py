@@ -28,6 +28,7 @@ from benchmarks.corpus.trial import TIME_LIMIT, Result
 STARTS = 16
 MOST_CPU_SECONDS = 30
 REFUSED = "refused"
+_REFERENCE_SECONDS = 120  # for a file
 _LEAST_SIDE = 1e-3  # of the box: a network's may span many decades more than its attractors do
 
 
@@ -123,19 +124,29 @@ def _trial(path: Path, limit: float) -> Result:
         cpu_seconds=told["cpu_seconds"],
         reasons=told["reasons"],
     )
-    _judge(path, told, result)
+    _judge(told, _fates(path, told), result)
     return result
 
 
-def _judge(path: Path, told: dict, result: Result) -> None:
-    from benchmarks.corpus.runs_of_roadrunner import Network
+def _fates(path: Path, told: dict) -> list[Fate]:
+    """From a process of its own, since CVODE can creep without end. The starts that it leaves are unsettled."""
+    command = [sys.executable, "-m", "benchmarks.corpus.runs_of_roadrunner", str(path)]
+    try:
+        done = subprocess.run(
+            command, input=json.dumps(told).encode(), stdout=subprocess.PIPE, timeout=_REFERENCE_SECONDS, check=True
+        )
+        printed = done.stdout
+    except subprocess.TimeoutExpired as expired:
+        printed = expired.stdout or b""
+    fates = [Fate(**json.loads(line)) for line in printed.splitlines()]
+    return fates + [Fate("unsettled")] * (STARTS - len(fates))
 
+
+def _judge(told: dict, fates: list[Fate], result: Result) -> None:
     width = np.array(told["width"])
-    network = Network(path, told["states"], width)
     labels = [Label(**label) for label in told["labels"]]
     verdicts = Counter()
-    for index, (start, label) in enumerate(zip(told["starts"], labels)):
-        fate = network.fate(np.array(start))
+    for index, (label, fate) in enumerate(zip(labels, fates)):
         verdict, remark = _verdict(label, fate, width)
         verdicts[verdict] += 1
         if remark:

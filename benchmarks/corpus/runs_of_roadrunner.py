@@ -1,5 +1,11 @@
-"""The reference for SBML files: libRoadRunner reads the file for itself, and follows each start with CVODE."""
+"""The reference for SBML files: libRoadRunner reads the file for itself, and follows each start with CVODE.
 
+As a program it takes a file's path, reads its states, box and starts as JSON, and prints a line for each start's fate.
+"""
+
+import json
+import sys
+from dataclasses import asdict
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -123,3 +129,10 @@ def _measured(kind: str, t: np.ndarray, y: np.ndarray) -> Fate:
         bulk_high=bulk_high,
         gone=[False] * y.shape[1],
     )
+
+
+if __name__ == "__main__":
+    told = json.load(sys.stdin)
+    network = Network(Path(sys.argv[1]), told["states"], np.array(told["width"]))
+    for start in told["starts"]:
+        print(json.dumps(asdict(network.fate(np.array(start)))), flush=True)

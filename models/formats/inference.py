@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.models.formats.levels import Levels
 from basinscope.models.operations import OPERATIONS
 from basinscope.models.program import Program
 
@@ -64,9 +65,9 @@ def trial_orbit(
     """The times and states of a rough orbit. It ends early if it fails, runs away or takes too much work."""
     from scipy.integrate import LSODA  # slow to import
 
-    p, calls = as_numpy(params), _TRIAL_WORK // (len(program.steps) + 100)
+    calls = _TRIAL_WORK // (len(program.steps) + 100)
     times, orbit = [0.0], [first]
-    solver = LSODA(lambda t, y: rates_at(program, np.float64(t), y, p), 0.0, first, horizon, rtol=1e-4, atol=atol)
+    solver = LSODA(Levels(program, params), 0.0, first, horizon, rtol=1e-4, atol=atol)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a failed step, which ends the trial
         while solver.status == "running" and max(solver.nfev, len(times)) < calls and abs(orbit[-1]).max() < _HUGE:

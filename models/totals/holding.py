@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.models import entries
+from basinscope.models.entries import Shapes
 from basinscope.models.program import Program
 from basinscope.models.totals.laws import Law, Probe, find_laws, weights
 
@@ -120,7 +122,7 @@ def probe_of(model: "Model") -> Probe:
 def laws_of(model: "Model", probe: Probe) -> dict[str, Law]:
     """The laws by the names of their totals: each after a state of its own, if it has one."""
     with np.errstate(all="ignore"):
-        laws = find_laws(probe, np.array(list(model.params.values()), float), np.isin(model.states, model.angles))
+        laws = find_laws(probe, model._theta, np.isin(model.states, model.angles))
     members = [term.state for law in laws for term in law]
     named: dict[str, Law] = {}
     for law in laws:
@@ -133,10 +135,11 @@ def laws_of(model: "Model", probe: Probe) -> dict[str, Law]:
 
 def totals_of(model: "Model", laws: Sequence[Law], probe: Probe) -> Totals:
     """The defaults are those of the model's start. Without one, a total is the largest whose states fit the box."""
-    theta, (low, high) = np.array(list(model.params.values()), float), np.array(list(model.box.values())).T
+    theta = model._theta
+    low, high = np.array(list(model.box.values())).T
     rules = {model.states.index(state): rule for state, rule in model._start_rules.items()}
     numbers = {model.states.index(state): value for state, value in model.start.items()}
-    start = functools.partial(_start, numbers, rules, tuple(model.params))
+    start = functools.partial(_start, numbers, rules, entries.shapes_of(model.params))
     defaults, follows = [], []
     for law in laws:
         started = all(term.state in numbers for term in law)
@@ -153,8 +156,8 @@ def totals_of(model: "Model", laws: Sequence[Law], probe: Probe) -> Totals:
     return Totals(tuple(laws), tidy, tuple(follows), start, population, high - low, rate)
 
 
-def _start(numbers: dict[int, float], rules: dict[int, Any], names: tuple[str, ...], theta: Any) -> dict[int, Any]:
-    p = {name: theta[i] for i, name in enumerate(names)}
+def _start(numbers: dict[int, float], rules: dict[int, Any], shapes: Shapes, theta: Any) -> dict[int, Any]:
+    p = entries.named(shapes, theta)
     return numbers | {state: rule(p) for state, rule in rules.items()}
 
 

@@ -45,7 +45,7 @@ def phase_plane(model: Model, ds: xr.Dataset) -> xr.Dataset:
     lifted = [np.where(p & (m == 0), _TRACE * w, m) for m, p, w in zip(mesh, system.population, system.width)]
     rates = rates_at(system, theta, np.stack(np.meshgrid(*lifted, indexing="ij"), axis=-1)[None])[0]
 
-    found = equilibria(model, dict(zip(model.params, theta[0])))
+    found = equilibria(model, model._named(theta[0]))
     found = found.isel(equilibrium=found["exists"].values)
     points, kinds = found["point"].values, found["kind"]
     saddle, (low, high) = kinds.values == Type.SADDLE, np.array(mesh)[:, [0, -1]].T

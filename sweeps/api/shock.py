@@ -135,7 +135,7 @@ class _Batch:
             starts, duration, count = found.orbit, 4 * float(crossing), 4 * _ORBIT_STATES // len(found.orbit)
         else:
             return found.orbit
-        run = simulate(self.model, starts, duration, params=dict(zip(self.model.params, theta)), points=count)
+        run = simulate(self.model, starts, duration, params=self.model._named(theta), points=count)
         states = run["trajectory"].transpose(..., "state").values.reshape(-1, self.system.n)
         return np.vstack([found.state, states[np.isfinite(states).all(1)]])
 

@@ -14,6 +14,7 @@ from basinscope.analysis.categories import flags
 from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
 from basinscope.analysis.rows import put, take
 from basinscope.analysis.structure.forcing import stops_up_to
+from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
@@ -106,8 +107,8 @@ def simulate(
         "time_reached": (dims, reached.reshape(shape)),
     }
     attrs: Mapping[str, Any] = {
-        "model": {"name": model.name, "params": dict(model.params), "angles": list(model.angles)},
-        "fixed_params": grid.fixed,
+        "model": {"name": model.name, "params": entries.plain(model.params), "angles": list(model.angles)},
+        "fixed_params": entries.plain(grid.fixed),
         "parameter_dims": list(grid.dims),
         "settings": vars(settings).copy(),
     }

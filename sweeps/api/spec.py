@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.models import catalogue
+from basinscope.models import catalogue, entries
 from basinscope.models.errors import unknown_name
 from basinscope.models.formats.document import Document
 from basinscope.models.formats.load import load_model
@@ -38,7 +38,8 @@ def read_sweep_file(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]
             file.keep_on_top(["model"], table)
     model = _model(file)
     arguments: dict[str, Any] = {}
-    for key, what, known in (("params", "parameter", list(model.params)), ("initial", "state", model.states)):
+    names = entries.entry_names(model.params)
+    for key, what, known in (("params", "parameter", names), ("initial", "state", model.states)):
         if key in file.data:
             arguments[key] = _values(file, key, what, known, model.populations)
     for key in file.data:

@@ -1,5 +1,6 @@
 """A sweep's dataset beside the model that made it: checking that they match, and taking up its attractors again."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ import xarray as xr
 
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.orbits.lines import outlines
+from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
-from basinscope.sweeps.layout import model_info, parameter_dims
+from basinscope.sweeps.layout import model_info, parameter_coordinates, parameter_dims
 from basinscope.sweeps.store.provenance import has_field_of
 from basinscope.sweeps.store.reading import require
 
@@ -79,7 +81,7 @@ def check_model(model: Model, ds: xr.Dataset) -> None:
     require(ds)
     same = {
         "states": list(model.states) == list(info["states"]) == list(ds["state"].values),
-        "parameters": set(model.params) == set(info["params"]),
+        "parameters": entries.shapes_of(model.params) == entries.shapes_of(info["params"]),
         "populations or angles": (*model.populations, "", *model.angles) == (*info["populations"], "", *info["angles"]),
         "equations": has_field_of(model, info),
     }
@@ -94,10 +96,19 @@ def check_model(model: Model, ds: xr.Dataset) -> None:
 def parameter_rows(model: Model, ds: xr.Dataset) -> np.ndarray:
     """The parameter values of each point, in row-major order."""
     sizes = {dim: ds.sizes[dim] for dim in parameter_dims(ds)}
-    thetas = np.empty((*sizes.values(), len(model.params)))
-    fixed = ds.attrs["fixed_params"]
-    for i, name in enumerate(model.params):
-        if name not in fixed and name not in ds.coords:
-            raise InputError(f"The dataset has lost the value of {name!r}. Select from it without drop=True.")
-        thetas[..., i] = fixed[name] if name in fixed else ds[name].variable.set_dims(sizes).values
-    return thetas.reshape(int(np.prod(thetas.shape[:-1])), len(model.params))
+    given = ds.attrs["fixed_params"] | {name: ds[name].variable for name in parameter_coordinates(ds)}
+    if lost := [name for name in (*model.params, *_swept_names(ds)) if name not in given]:
+        raise InputError(f"The dataset has lost the value of {lost[0]!r}. Select from it without drop=True.")
+    thetas = np.empty((math.prod(sizes.values()), len(model._theta)))
+    for name, span in entries.places(given, model.params).items():  # an entry comes after its array
+        values = given[name]
+        if isinstance(values, xr.Variable):
+            own = {dim: side for dim, side in values.sizes.items() if dim not in sizes}
+            thetas[:, span] = values.set_dims(sizes | own).values.reshape(len(thetas), -1)
+        else:
+            thetas[:, span] = np.ravel(values)
+    return thetas
+
+
+def _swept_names(ds: xr.Dataset) -> list[str]:
+    return [name for name in ds.attrs.get("digests", ()) if entries.parameter_of(name, model_info(ds)["params"])]

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
+from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import finite
 from basinscope.sweeps.api.measures import described
-from basinscope.sweeps.layout import model_info, parameter_dims, start_dims
+from basinscope.sweeps.layout import number_coordinates, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require, tiles
 from basinscope.sweeps.store.variables import LOST, wilson
 
@@ -67,20 +68,22 @@ def tipping(ds: xr.Dataset, before: Mapping[str, float], after: Mapping[str, flo
             column = point[name].isel(attractor=slots[when]).transpose("attractor", ...)
             variables[f"{name}_{when}"] = ((f"attractor_{when}", *column.dims[1:]), column.values, column.attrs)
     coords = {f"attractor_{when}": numbers[when] for when in points} | {"state": ds["state"].values}
-    swept = [name for name in model_info(ds)["params"] if name in ds.coords]
+    swept = number_coordinates(ds)
     values_at = {when: {name: float(point[name]) for name in swept} for when, point in points.items()}
     return xr.Dataset(variables, coords, {key: ds.attrs[key] for key in ("model", "fixed_params")} | values_at)
 
 
 def _point(ds: xr.Dataset, asked: Mapping[str, float], what: str, otherwise: dict[str, int]) -> dict[str, int]:
     """The position of the point `asked` along each parameter axis. `otherwise` has those that it leaves open."""
-    dims, known = parameter_dims(ds), [*model_info(ds)["params"], *ds.attrs["parameter_dims"]]
+    dims = parameter_dims(ds)
+    fixed = entries.numbers(ds.attrs["fixed_params"])
+    known = [*number_coordinates(ds), *ds.attrs["parameter_dims"], *fixed]
     fits = {dim: np.ones(ds.sizes[dim], bool) for dim in dims}
     for name, value in asked.items():
         if name not in known:
             raise InputError(f"In {what}: {unknown_name('parameter', name, dict.fromkeys(known))}")
         value = finite(f"{name!r} in {what}", value)
-        axis = ds[name] if name in ds.coords else xr.DataArray(ds.attrs["fixed_params"].get(name, np.nan))
+        axis = ds[name] if name in ds.coords else xr.DataArray(fixed.get(name, np.nan))
         gaps = np.abs(np.atleast_1d(axis.values) - value)
         nearest = np.atleast_1d(axis.values)[gaps.argmin()]
         if not math.isclose(nearest, value, rel_tol=_SAME, abs_tol=1e-14 * float(np.abs(axis).max())):

@@ -8,6 +8,7 @@ from basinscope.analysis.rows import pairs
 from basinscope.models.parameters import ParameterGrid
 
 _WINDOW, _OVERLAP = 4096, 256  # a long list is searched a window at a time, so that a block has few blocks beside it
+_SUMS = 8
 
 
 class Neighbours:
@@ -17,7 +18,8 @@ class Neighbours:
         self.shape = grid.shape
         self.orders = [] if grid.listed else [np.argsort(axis) for axis in grid.swept.values()]
         self.ranks = [np.argsort(order) for order in self.orders]
-        self.edges = _nearest(list(grid.swept.values())) if grid.listed else None
+        columns = [column for values in grid.swept.values() for column in _columns_of(values)]
+        self.edges = _nearest(columns) if grid.listed else None
 
     def of(self, points: np.ndarray, diagonal: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Each pair of one of `points`, which ascend, and a neighbour. A diagonal step changes two axes at once."""
@@ -38,6 +40,16 @@ class Neighbours:
                 found.append(np.array([points, np.ravel_multi_index(tuple(index), self.shape)])[:, inside])
         here, there = np.concatenate(found, axis=1)
         return here, there
+
+
+def _columns_of(values: np.ndarray) -> list[np.ndarray]:
+    """For whole arrays, a few generic sums of their entries stand for all. Arrays that are close have close sums."""
+    if values.ndim == 1:
+        return [values]
+    flat = values.reshape(len(values), -1)
+    if flat.shape[1] <= _SUMS:
+        return list(flat.T)
+    return list(np.random.default_rng(0).standard_normal((_SUMS, flat.shape[1])) @ flat.T)
 
 
 def _nearest(columns: list[np.ndarray]) -> np.ndarray:

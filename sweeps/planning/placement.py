@@ -103,7 +103,7 @@ class Placement:
     def _defaults(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         """Where the model starts each moved state at each point, before any totals are imposed."""
         model = self.model
-        start = model._start_at(dict(zip(model.params, thetas.T)))
+        start = model._starts_at(thetas)
         middle = {state: sum(model.box[state]) / 2 for state in self.moved}
         return {state: np.broadcast_to(start.get(state, middle[state]), len(thetas)) for state in self.moved}
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from basinscope.models import entries
 from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.provenance import field_notes, has_field_of, start_notes, states_started_elsewhere
 
 SOFTWARE = "basinscope"
 _SAME_RECORDS = ("0.1.0",)  # earlier releases from whose records a run of this one can resume
+_MOST_TOLD = 20  # differences: each entry of an array is one
 
 
 def attributes(plan: Plan) -> dict[str, Any]:
@@ -28,7 +30,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "model": {
             "name": model.name,
             "states": list(model.states),
-            "params": dict(model.params),
+            "params": entries.plain(model.params),
             "box": {state: list(sides) for state, sides in model.box.items()},
             "populations": list(model.populations),
             "angles": list(model.angles),
@@ -37,7 +39,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
             "citation": str(model.citation),
             **field_notes(model),
         },
-        "fixed_params": grid.fixed,
+        "fixed_params": entries.plain(grid.fixed),
         "fixed_initial": starts.fixed,
         "default_initial": start_notes(plan),
         "parameter_dims": list(grid.dims),
@@ -72,6 +74,8 @@ def differences(stored: dict[str, Any], plan: Plan) -> list[str]:
     asked = attributes(plan)
     there, here = _facts(stored), _facts(asked)
     found = [f"{key}: {there[key]} there, {here[key]} here" for key in here if there.get(key, here[key]) != here[key]]
+    if len(found) > _MOST_TOLD:
+        found[_MOST_TOLD:] = [f"and {len(found) - _MOST_TOLD} more"]
     if not has_field_of(plan.model, stored["model"]):
         old, new = (attrs["versions"]["jax"] for attrs in (stored, asked))
         found.insert(0, "the equations differ" + ("" if old == new else f", or seem to under JAX {new} after {old}"))
@@ -87,7 +91,8 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     model = attrs["model"]
     facts = {key: model[key] for key in ("states", "populations", "angles")} | {"parameters": list(model["params"])}
     facts |= {f"box of {state!r}": sides for state, sides in model["box"].items()}
-    facts |= {f"parameter {name!r}": attrs["fixed_params"].get(name, "swept") for name in model["params"]}
+    fixed = entries.numbers(attrs["fixed_params"])
+    facts |= {f"parameter {name!r}": fixed.get(name, "swept") for name in entries.entry_names(model["params"])}
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]

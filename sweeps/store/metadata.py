@@ -1,6 +1,7 @@
 """Writing a store's metadata and coordinates, from its first moment until it is sealed."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -31,22 +32,24 @@ class Metadata:
         self._found = found or {}
         plan = variables.plan
         self.coordinates = plan.grid.coords | {
-            dim: (dim, axis) for dim, axis in zip(plan.starts.dims, plan.starts.axes.values())
+            dim: ((dim,), axis) for dim, axis in zip(plan.starts.dims, plan.starts.axes.values())
         }
         self.coordinates |= {
-            "state": ("state", np.array(plan.model.states, object)),
-            "exponent": ("exponent", np.arange(len(plan.model.states))),
+            "state": (("state",), np.array(plan.model.states, object)),
+            "exponent": (("exponent",), np.arange(len(plan.model.states))),
             "reason": (
-                "reason",
+                ("reason",),
                 np.array([reason.name.lower() for reason in Reason if 0 < reason <= plan.reasons], object),
             ),
         }
         self.arrays = dict(variables.arrays)
-        for name, (dim, values) in self.coordinates.items():
-            dtype, fill = {"O": ("string", ""), "f": ("float64", NAN), "i": ("int64", -1)}[values.dtype.kind]
-            self.arrays[name] = Array(folder_of(name), (dim,), (min(len(values), _COORDINATE_CHUNK),), dtype, fill)
-        self.arrays["attractor"] = Array("attractor", ("attractor",), (_SLOT_CHUNK,), "int64", -1)
         self.sizes = dict(zip(plan.grid.dims + plan.starts.dims, plan.grid.shape + plan.starts.shape)) | variables.inner
+        for name, (dims, values) in self.coordinates.items():
+            dtype, fill = {"O": ("string", ""), "f": ("float64", NAN), "i": ("int64", -1)}[values.dtype.kind]
+            rows = max(_COORDINATE_CHUNK // math.prod(values.shape[1:]), 1)
+            self.arrays[name] = Array(folder_of(name), dims, (min(len(values), rows), *values.shape[1:]), dtype, fill)
+            self.sizes |= dict(zip(dims, values.shape))
+        self.arrays["attractor"] = Array("attractor", ("attractor",), (_SLOT_CHUNK,), "int64", -1)
         self.slots = SLOTS
         self.legends: dict[str, list[str]] = {"identity": [], "regime": []}
         self._written: dict[str, Any] = {}
@@ -113,6 +116,6 @@ class Metadata:
         return {array.name: array.metadata(sizes) for array in arrays.values()}
 
     def _root(self, documents: dict[str, Any]) -> dict[str, Any]:
-        beside = [name for name, (dim, _) in self.coordinates.items() if name != dim and name.split() == [name]]
+        beside = [name for name, (dims, _) in self.coordinates.items() if name not in dims and name.split() == [name]]
         attrs = self.attrs | ({"coordinates": " ".join(beside)} if beside else {})
         return with_members(GROUP | {"attributes": attrs}, documents)

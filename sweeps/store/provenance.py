@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from basinscope.models import entries
 from basinscope.models.identity.behaviour import Behaviour, Region
 from basinscope.models.model import Model
 from basinscope.models.system import free_system_of, system_of
@@ -53,7 +54,7 @@ def has_field_of(model: Model, info: Mapping[str, Any]) -> bool:
 
 def _noted_behaviour(info: Mapping[str, Any]) -> Behaviour:
     low, high = np.array([info["box"][state] for state in info["states"]], float).T
-    region = Region(low=low, high=high, theta=np.array(list(info["params"].values()), float))
+    region = Region(low=low, high=high, theta=entries.flat(info["params"]))
     noted = {name: np.array(values, float) for name, values in info["behaviour"].items()}
     return Behaviour(region=region, rates=noted["rates"], slopes=noted["slopes"], periods=noted["periods"])
 

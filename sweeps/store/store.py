@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.parameters import SET_DIMENSION
 from basinscope.sweeps.layout import FORMAT_VERSION, NAN, OPTIONAL, RESERVED
@@ -62,7 +63,7 @@ def _dataset(contents: Contents) -> xr.Dataset:
     for folder in named.keys() & ds.variables.keys():
         ds = ds.assign_coords({named[folder]: ds[folder].variable}).drop_vars(folder)
     if SET_DIMENSION in attrs.get("parameter_dims", ()):
-        listed = attrs["digests"].keys() & attrs["model"]["params"].keys()
+        listed = {name for name in attrs["digests"] if entries.parameter_of(name, attrs["model"]["params"])}
         ds = ds.set_coords([name for name in ds.data_vars if name in listed])
     if contents.manifest and "start_lyapunov" in ds.data_vars:
         exponents = ds["start_lyapunov"].variable

@@ -60,7 +60,7 @@ def test_globals_periods_and_starts_are_kept_too(monkeypatch):
     made = model(lambda t, y, p: PLACE - y, forcing_period=lambda p: 3 * PLACE, start={"x": lambda p: PLACE})
     monkeypatch.setitem(globals(), "PLACE", 4.0)
     for same in (made, pickle.loads(pickle.dumps(made))):
-        assert (same._rhs(0.0, np.zeros(1), NONE), same._period(NONE), same._start_at({})) == (1, 3, {"x": 1})
+        assert (same._rhs(0.0, np.zeros(1), NONE), same._period(NONE), same._starts_at(NONE[None])) == (1, 3, {"x": 1})
 
 
 def test_models_made_in_a_loop_end_each_at_its_own_place():

@@ -17,7 +17,8 @@ from basinscope.analysis.continuation.hopf import Criticality, criticality, firs
 from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.analysis.reduction.holding import held_system
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models import entries
+from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
@@ -80,15 +81,17 @@ def checked_family(
     grid = parameter_grid(model, params)
     for name in grid.swept:
         raise InputError(f"The parameter {name!r} has several values in params. Fix it to one number.")
+    places = entries.places(ranges, model.params)
     for name, limits in ranges.items():
-        if name not in model.params:
-            raise InputError(unknown_name("parameter", name, model.params))
+        if np.ndim(model.params.get(name, 0.0)):
+            example = entries.first_entry(name, model.params)
+            raise InputError(f"The parameter {name!r} is an array. Give the range to one entry, such as '{example}'.")
         if name in (params or {}):
             raise InputError(f"The parameter {name!r} is given a range and is fixed in params. Remove it from params.")
         sides.append(_checked_range(name, limits))
         model._refuse_held(name, sides[-1])
     low, high = np.array(sides).T
-    family = Family(system, grid.thetas()[0], tuple(grid.names.index(name) for name in ranges), low, high)
+    family = Family(system, grid.thetas()[0], tuple(span.start for span in places.values()), low, high)
     values = low + (high - low) * np.array([[0.0], [0.37], [1.0]])
     thetas = family.thetas(np.column_stack([np.zeros((3, system.n)), values]))
     check_totals(model, grid, thetas)

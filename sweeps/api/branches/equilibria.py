@@ -15,6 +15,7 @@ from basinscope.analysis.equilibria.stability import Type, characteristic_polyno
 from basinscope.analysis.integration.field import linearise
 from basinscope.analysis.reduction.holding import held_system
 from basinscope.analysis.structure.forcing import forcing_periods
+from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
@@ -125,9 +126,9 @@ def check_search(system: System, thetas: np.ndarray, effort: int) -> None:
         )
 
 
-def attributes(model: Model, fixed: dict[str, float]) -> dict[str, Any]:
+def attributes(model: Model, fixed: dict[str, Any]) -> dict[str, Any]:
     """The attributes that every dataset of equilibria has."""
-    return {"model_name": model.name, "fixed_params": fixed, "populations": list(model.populations)}
+    return {"model_name": model.name, "fixed_params": entries.plain(fixed), "populations": list(model.populations)}
 
 
 def face_words(model: Model, absent: Sequence[bool] | np.ndarray) -> str:

@@ -21,12 +21,14 @@ from basinscope.analysis.attractors.kinds.equilibrium.stable import described
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.traced import SHORT
-from basinscope.analysis.linalg import NONZERO, diagonal, length, times, without
+from basinscope.analysis.linalg import NONZERO, diagonal, times, without
 from basinscope.analysis.rows import take
 from basinscope.analysis.structure.lotka_volterra import communities_of, may_be_community
 
 _DEFINITE = 1e-6  # the least eigenvalue that counts as positive, where the diagonal is 1: far above the rounding in B
-_BALANCINGS = 16
+_BALANCINGS = 32  # each undoes a factor of about e between the units of two species
+_BALANCED = 0.01
+_ANCHOR = 1e-6  # makes the Laplacian regular
 _ASCENTS = 32
 _SOFTNESS = 0.03  # the eigenvalues within about this of the least are raised with it
 _FIRST_STEP = 0.5  # in the logarithms of D
@@ -86,9 +88,16 @@ def is_diagonally_stable(matrices: Matrices) -> Mask:
 
 
 def _balanced(matrices: Matrices) -> Matrices:
-    """Towards rows as long as their columns. All species move at once, so each goes only half of the way."""
+    """With the least sum of squares, by Newton's method in the logarithms of S. Its Hessian is a graph's Laplacian."""
     for _ in range(_BALANCINGS):
-        matrices = _rescaled(matrices, (length(matrices.swapaxes(1, 2)) / length(matrices)) ** 0.25)
+        squares = matrices**2
+        links = squares + squares.swapaxes(1, 2)
+        hessian = diagonal((1 + _ANCHOR) * links.sum(axis=2)) - links
+        excess = squares.sum(axis=2) - squares.sum(axis=1)
+        step = -np.linalg.solve(hessian, excess[..., None])[..., 0] / 2
+        matrices = _rescaled(matrices, np.exp(step))
+        if not (np.abs(step) > _BALANCED).any():
+            break
     return matrices
 
 

@@ -57,7 +57,7 @@ def test_initial_assignments_follow_their_parameters(tmp_path):
     model = loaded(tmp_path, document(*DECAY, *map(parameter, ("twice", "plain", "first")), parameter("x", 1), *rules))
     assert (model.params, model.start) == ({"cell": 2, "k": 0.5, "plain": 0.25}, {"A": 3, "x": 1})
     assert rates(model, [1, 0], t=5, k=2) == pytest.approx([-2, 4 + 0.25 + (48 - 24)])
-    assert model._start_at({"cell": 2, "k": 2})["A"] == 12 and "not parameters: twice, first" in model.notes
+    assert model._starts_at(np.array([[2.0, 2.0, 0.25]]))["A"] == 12 and "not parameters: twice, first" in model.notes
 
 
 @pytest.mark.parametrize("growth", [rule("rate", "cell", "cell"), rule("assignment", "cell", "2*exp(time)")])
