@@ -54,7 +54,7 @@ def sparse_solver(
     """The `slopes` are J times the `changes`, and depend on the other `inputs` in any way."""
     n = len(changes)
     diagonal = placeholders(n)
-    matrix = _matrix_of(graph, changes, slopes, diagonal)
+    matrix = _matrix_of(graph, changes, slopes, list(diagonal))
     hubs = set(matrix.rows) - set(range(n))
     for pivot in matrix.eliminate(hubs, cost=matrix.added_entries, most=_HUB):
         hubs.remove(pivot.unknown)

@@ -88,7 +88,8 @@ class Tape:
 def _written_out(*inputs: Any, tape: Tape, repeats: bool) -> Columns:
     def once(given: Columns) -> Columns:
         constants = [jnp.full(given.shape[1], constant) for constant in tape.constants]
-        return jnp.stack(tape.run([*given, *constants], lambda operation, rows: operation(*rows)))
+        results: list[Row] = tape.run([*given, *constants], lambda operation, rows: operation(*rows))
+        return jnp.stack(results)
 
     if not repeats:
         return once(jnp.concatenate(inputs))

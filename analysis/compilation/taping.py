@@ -67,7 +67,7 @@ def taped(graph: Graph, inputs: Sequence[Node], results: Sequence[Node]) -> Tape
     table = np.zeros((len(instructions), 2 + MOST_OPERANDS), np.uint32)
     for line, instruction in zip(table, instructions):
         number = numbers.setdefault(_operation_of(instruction, types), len(numbers))
-        entries = [number, *map(rows.get, (instruction.result, *instruction.operands))]
+        entries = [number, *(rows[node] for node in (instruction.result, *instruction.operands))]
         line[: len(entries)] = entries
     return Tape(
         operations=tuple(numbers),

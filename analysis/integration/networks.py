@@ -114,7 +114,7 @@ class _Network:
         """The rates, their slopes along a change of time, and those along a change of the state."""
         system = self._system
 
-        def with_slopes(t: Scalar, y: Vector, theta: Parameters, of_t: Scalar, of_y: Vector) -> tuple[Vector, ...]:
+        def with_slopes(t: Scalar, y: Vector, theta: Parameters, of_t: Scalar, of_y: Vector) -> tuple[Any, ...]:
             rates, slopes = jax.jvp(lambda y: system.rhs(t, y, theta), (y,), (of_y,))
             if not system.uses_time:
                 return rates, np.full(system.n, NOTHING), slopes
@@ -126,7 +126,11 @@ class _Network:
         return graph_of(trace, [t.reshape(()), y, theta, of_t.reshape(()), of_y], self._graph)
 
     def _with_slopes(self, place: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Vector, Vector]:
-        of_t, of_y, of_theta = (np.zeros(part.shape) if isinstance(part, SymbolicZero) else part for part in changes)
+        of_t, of_y, of_theta = map(_instantiated, changes)
         if isinstance(changes[2], SymbolicZero):
             return self.rhs(*place), self._slopes_tape(of_t, of_y, *place)
         return jax.jvp(self._system.rhs, place, (of_t, of_y, of_theta))
+
+
+def _instantiated(change: Any) -> Any:
+    return np.zeros(change.shape) if isinstance(change, SymbolicZero) else change

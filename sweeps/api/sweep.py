@@ -55,7 +55,8 @@ def sweep(
     Args:
         model: From `load_model` or `Model`.
         params: A dict, in which a number fixes a parameter and a 1-D array makes an axis. Or parameter sets, as a
-            list of dicts or the path of a CSV file.
+            list of dicts or the path of a CSV file. A parameter that is an array is set whole, or by entries, such
+            as "A[0,1]".
         initial: A dict of states, likewise, for a grid of starts. Or a list of starts: an array (starts, states), a
             list of dicts or the path of a CSV file.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.

@@ -5,10 +5,11 @@ from jaxtyping import Float
 
 from basinscope.analysis.arrays import Mask, Numbers, Samples
 from basinscope.analysis.attractors.kinds.tangents import Growth, generic_basis, tangent_legs
+from basinscope.analysis.dynamics.flows.local import linearised
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.integration.field import box_points, rates_at
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.linalg import finite_part
+from basinscope.analysis.linalg import finite_part, without
 from basinscope.analysis.rows import distinct, repeated, take
 
 _FEW_STATES = 8  # with more, only the constant density is tried, and no single orbit
@@ -24,6 +25,7 @@ _INDEPENDENT = 1e-7  # the least singular value that counts. A conserved quantit
 _RTOL = 1e-8  # the steps' own loss of volume then stays below the drift that is allowed
 _LOOK_EVERY = 64  # steps, which is about a lap: sharp extremes of a volume then show well within that drift
 _SWING = 12.0  # the greatest on a neutral orbit. Most attractors lose that in a few laps
+_STIFF_LOSS = 2.0  # in one step. Only a step that a decayed mode bounds loses so much
 _DRIFT = 0.05  # of its range, by which its bounds may differ between the halves of a run
 _MOST_DRIFT = 0.1
 
@@ -96,6 +98,9 @@ def keeps_its_volume(dynamics: Dynamics, orbits: FreeOrbits, steps: int, *, besi
     if not count or dynamics.system.n > _FEW_STATES or dynamics.stiff:
         return keeps
     frame = dynamics.frame(orbits.state, orbits.absent)
+    divergence = np.einsum("rii->r", without(linearised(frame, orbits.theta).jacobian, orbits.absent))
+    if (divergence * orbits.pace < -_STIFF_LOSS).all():  # that spares compiling the tangent loop
+        return keeps
     legs = tangent_legs(orbits.point, frame, generic_basis(orbits.absent.astype(int)), rtol=_RTOL)
     run = Growth(dynamics, legs, settling_steps=1)
     in_the_face = ~np.sort(orbits.absent, axis=1)  # of the basis vectors

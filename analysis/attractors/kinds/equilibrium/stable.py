@@ -146,7 +146,7 @@ def _with_traps(
 
     damping = (-face.values.real / np.maximum(np.abs(face.values), NONZERO)).min(axis=1)
     table = described(equilibria, face, point)
-    table.face_only = absent.any(axis=1)
+    table.face_only[:] = absent.any(axis=1)
     table.trap = frame.trap(shape / (BETWEEN_SAMPLES * radius[:, None, None]), absent=absent)
     table.tolerance = STEP_ERROR * radius * np.where(marginal, _MARGINAL_ERROR, np.minimum(1, _PER_DAMPING * damping))
     return table.take(stable), rows[stable]
