@@ -41,9 +41,9 @@ def model_name(ds: xr.Dataset) -> str:
 
 def held_params(ds: xr.Dataset) -> dict[str, Any]:
     """Every parameter or entry that has one value throughout `ds`: fixed from the outset, or selected since."""
+    varying = set(ds.attrs.get("parameter_dims", ()))
     names = [*ds.attrs.get("parameter_dims", ()), *parameter_coordinates(ds)]
     names = [name for name in names if name != "parameter_set" and name in ds.coords]
-    varying = set(parameter_dims(ds))
     selected = {name: ds[name].values.tolist() for name in names if not varying & set(ds[name].dims)}
     return dict(ds.attrs.get("fixed_params", {})) | selected
 

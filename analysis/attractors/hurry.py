@@ -33,8 +33,9 @@ class Hurry:
     def __init__(self, dynamics: Dynamics, starts: int) -> None:
         self._dynamics = dynamics
         self._cost = dynamics.for_stiff_orbits.following_cost
-        repays = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING or is_network(dynamics.system)
-        self._is_possible = repays and dynamics.following_cost < self._cost < COSTLY
+        has_cheap_stiff_steps = dynamics.following_cost < self._cost < COSTLY
+        is_large = dynamics.runner.scale.trajectories >= _REPAYS_COMPILING
+        self._is_possible = has_cheap_stiff_steps and (is_large or is_network(dynamics.system))
 
         self.hurried = np.zeros(starts, bool)
         self.gain = np.ones(starts)  # how many times longer than ordinary ones its steps were, in the last round

@@ -37,7 +37,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Operation:
+class TapeOperation:
     """Registers hold floats, so an operand of another type is converted, and so is the result."""
 
     kind: Hashable  # equal for the functions that do the same
@@ -52,7 +52,7 @@ class Operation:
 class Tape:
     """The registers hold, in this order: the results, the inputs, the constants, and what is needed on the way."""
 
-    operations: tuple[Operation, ...]
+    operations: tuple[TapeOperation, ...]
     instructions: UInt32[np.ndarray, "instructions 5"]  # the number of an operation, its result's row, its operands'
     results: int
     constants: Float[np.ndarray, " constants"]
@@ -71,7 +71,7 @@ class Tape:
             return _play.bind(*columns, tape=self, repeats=False)[:, 0]
         return _play.bind(turns, *columns, tape=self, repeats=True)[:, 0]
 
-    def run(self, given: Sequence[Value], apply: Callable[[Operation, list[Value]], Value]) -> list[Value]:
+    def run(self, given: Sequence[Value], apply: Callable[[TapeOperation, list[Value]], Value]) -> list[Value]:
         """The results of one turn on values of any sort. The inputs are `given`, and then the constants."""
         rows = dict(enumerate(given, self.results))
         for number, result, *operands in self.instructions.tolist():
@@ -99,7 +99,8 @@ def _written_out(*inputs: Any, tape: Tape, repeats: bool) -> Columns:
 
 
 def _played(*inputs: Any, tape: Tape, repeats: bool) -> Columns:
-    turns, parts = inputs[:repeats], inputs[repeats:]
+    turns = inputs[:repeats]
+    parts = inputs[repeats:]
     numbers = sum(map(len, parts))
     lanes = parts[0].shape[1]
     if lanes > _MOST_LANES:
@@ -131,7 +132,7 @@ def _play_once(registers: Columns, *, tape: Tape) -> Columns:
     """Indices have no sign, so that none is tested for counting from the end."""
     instructions = jnp.asarray(tape.instructions)
 
-    def value(operation: Operation, registers: Columns, instruction: UInt32[Array, " 5"]) -> Row:
+    def value(operation: TapeOperation, registers: Columns, instruction: UInt32[Array, " 5"]) -> Row:
         operands = [instruction[2 + place] for place in range(len(operation.operand_types))]
         return operation(*(lax.dynamic_slice_in_dim(registers, operand, 1) for operand in operands))
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from basinscope.analysis.compilation.apart import taken_apart
 from basinscope.analysis.compilation.graph import INPUT, RESULT, WHOLE, Graph, Node, Nodes, placeholders
-from basinscope.analysis.compilation.tape import MOST_OPERANDS, Column, Operation, Tape, Turns
+from basinscope.analysis.compilation.tape import MOST_OPERANDS, Column, Tape, TapeOperation, Turns
 from basinscope.models.primitives import Equation, Trace
 
 Carry = TypeVar("Carry")
@@ -63,7 +63,7 @@ def taped(graph: Graph, inputs: Sequence[Node], results: Sequence[Node]) -> Tape
     rows |= {node: row for row, node in enumerate([*inputs, *constants], len(results))}
     registers = _give_registers(instructions, rows, taken=len(results) + len(inputs) + len(constants))
 
-    numbers: dict[Operation, int] = {}
+    numbers: dict[TapeOperation, int] = {}
     table = np.zeros((len(instructions), 2 + MOST_OPERANDS), np.uint32)
     for line, instruction in zip(table, instructions):
         number = numbers.setdefault(_operation_of(instruction, types), len(numbers))
@@ -101,11 +101,11 @@ def graph_of(trace: Trace, inputs: Sequence[Nodes], graph: Graph) -> list[Nodes]
     return taken_apart(trace, inputs, graph, never_run)
 
 
-def _operation_of(instruction: _Instruction, types: dict[Node, np.dtype]) -> Operation:
-    if isinstance(instruction.function, Operation):  # from another tape
+def _operation_of(instruction: _Instruction, types: dict[Node, np.dtype]) -> TapeOperation:
+    if isinstance(instruction.function, TapeOperation):  # from another tape
         return instruction.function
     operand_types = tuple(_type_of(node, types) for node in instruction.operands)
-    return Operation(kind=instruction.kind, operand_types=operand_types, function=instruction.function)
+    return TapeOperation(kind=instruction.kind, operand_types=operand_types, function=instruction.function)
 
 
 def _copy(value: Array) -> Array:

@@ -76,17 +76,17 @@ def _scalar_operations(equation: primitives.Equation) -> int:
 
 @functools.lru_cache(maxsize=64)
 @in_float64
-def _network_of(system: System) -> "_Network | None":
+def _network_of(system: System) -> "_TapedField | None":
     if not is_network(system):
         return None
     try:
-        return _Network(system)
+        return _TapedField(system)
     except Exception:  # a tape is only a shortcut; a fault of the field's own comes up again as it is written
         _log.debug("The field is compiled as it was written, since putting it on a tape failed.", exc_info=True)
         return None
 
 
-class _Network:
+class _TapedField:
     def __init__(self, system: System) -> None:
         self._system = system
         self._graph = Graph()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.models.formats.levels import Levels
+from basinscope.models.formats.levels import LevelledProgram
 from basinscope.models.operations import OPERATIONS
 from basinscope.models.program import Program
 
@@ -67,7 +67,7 @@ def trial_orbit(
 
     calls = _TRIAL_WORK // (len(program.steps) + 100)
     times, orbit = [0.0], [first]
-    solver = LSODA(Levels(program, params), 0.0, first, horizon, rtol=1e-4, atol=atol)
+    solver = LSODA(LevelledProgram(program, params), 0.0, first, horizon, rtol=1e-4, atol=atol)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a failed step, which ends the trial
         while solver.status == "running" and max(solver.nfev, len(times)) < calls and abs(orbit[-1]).max() < _HUGE:

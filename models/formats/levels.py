@@ -24,7 +24,7 @@ class _Group(NamedTuple):
     operands: np.ndarray  # a row of registers for each argument
 
 
-class Levels:
+class LevelledProgram:
     """Called with the time and the state. Each step has a register, and the constants have those after them."""
 
     def __init__(self, program: Program, params: Mapping[str, float]) -> None:
