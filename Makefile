@@ -15,9 +15,11 @@ studies: .venv/.installed
 	$(BIN)/python -m results.build
 
 # basinscope beside its peers and its last release, which get an environment of their own. See docs/speed.md.
+# SBML names stiff files to time beside libRoadRunner.
 bench: .venv-bench/.installed .venv/cuda-plugin
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.networks $(SBML))
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.scale)
 
 # A GPU's labels and times beside the CPU's. Where there is an NVIDIA driver, this installs the cuda extra first.
@@ -33,8 +35,10 @@ gpu-check: .venv/.installed
 	touch $@
 
 # Labels on published systems and then on generated ones, judged against an independent solver. See docs/corpus.md.
+# BIOMODELS is the path of an archive or a folder of SBML files, which are then judged too.
 corpus: .venv-corpus/.installed
 	.venv-corpus/bin/python -m benchmarks.corpus $(ARGS); status=$$?; \
+	$(if $(BIOMODELS),echo; .venv-corpus/bin/python -m benchmarks.corpus.networks "$(BIOMODELS)" || status=1;) \
 	$(if $(ARGS),,echo; .venv-corpus/bin/python -m benchmarks.corpus --generated 300 &&) exit $$status
 
 .venv-corpus/.installed: pyproject.toml constraints.txt benchmarks/corpus/requirements.txt

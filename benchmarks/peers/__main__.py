@@ -20,8 +20,9 @@ from benchmarks.peers.table import Table
 from benchmarks.peers.workloads import FORCED, MAP, ROOT, SMALL, Workload, atlas, chaos, species
 
 _GROUPS = ("map", "atlas", "forced", "chaos", "species", "small", "scaling")
-_SPECIES, _COMPARED = (8, 9, 20, 50, 100), 20
-_BRIEF = ("map", "forced", f"{_COMPARED} species", "small script")  # the workloads that a spell of noise could spoil
+_SPECIES = (8, 9, 20, 50, 100)
+_COMPARED = (20, 50, 100)
+_BRIEF = ("map", "forced", "20 species", "small script")  # the workloads that a spell of noise could spoil
 _RELEASE = "last release"
 _Job = tuple[str, str, Callable[[], Cells]]  # workload, contender, and what measures its row
 
@@ -56,7 +57,7 @@ def jobs(rows: Rows, groups: dict[str, list[Workload]], for_scale: bool) -> list
         add([workload], "basinscope, one core", rows.one_core)
     for workload in groups["species"]:
         add([workload], "basinscope", rows.ours)
-        if len(workload.width) == _COMPARED:
+        if len(workload.width) in _COMPARED:
             add([workload], _RELEASE, rows.release)
             add([workload], "basinscope, one core", rows.one_core)
     for workload in groups["small"]:

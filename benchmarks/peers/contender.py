@@ -126,10 +126,10 @@ def main(path: Path) -> None:
         if result.get("compiling", 0) < _MOST_COMPILING * result["seconds"] or order.workload.costly:
             results.append(result)
     result = min(results or [result], key=lambda result: result["seconds"])
-    path.write_bytes(pickle.dumps(result | {"start_up": start_up, "memory": _peak_memory()}))
+    path.write_bytes(pickle.dumps(result | {"start_up": start_up, "memory": peak_memory()}))
 
 
-def _peak_memory() -> float:
+def peak_memory() -> float:
     """In bytes. On Linux `getrusage` would include the memory of the process that started this one."""
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     return 1024.0 * int(peak.split()[1])

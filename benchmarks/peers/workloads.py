@@ -121,9 +121,9 @@ def chaos(side: int) -> Workload:
     return Workload("chaos atlas", model, hastings_powell, np.array([1, 0.5, 12]), axes, samples=8, costly=True)
 
 
-def species(n: int) -> Workload:
+def species(n: int, seed: int | None = None) -> Workload:
     """Competition that is weak enough for most species to coexist, and strong enough for some to die out."""
-    matrix = np.random.default_rng(n).uniform(0, 2 / math.sqrt(n), (n, n))
+    matrix = np.random.default_rng(n if seed is None else seed).uniform(0, 2 / math.sqrt(n), (n, n))
     np.fill_diagonal(matrix, 1)
     return Workload(f"{n} species", matrix, functools.partial(competition, matrix), np.ones(n), samples=1024)
 
