@@ -6,7 +6,6 @@ Each file must have one attractor, an equilibrium. Every contender runs in new p
 """
 
 import argparse
-import itertools
 import logging
 import multiprocessing
 import os
@@ -29,7 +28,8 @@ _REPEATS = 3  # timed runs, of which the best counts
 _TRIAL = 64  # starts, on which the peer's setting is chosen
 _NEAR = 0.01  # of a state at rest, or of a thousandth of its box
 _TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8)
-_HORIZONS = 10.0 ** np.arange(13)
+_HORIZONS = np.outer(10.0 ** np.arange(9), [1, 3]).ravel()
+_MOST_STEPS = 20_000
 _MATRICES = 1000
 _SPECIES = 20
 _SAMPLES = 16  # for each matrix
@@ -113,7 +113,9 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 
 def _is_near(ends: np.ndarray, rest: np.ndarray, width: np.ndarray) -> np.ndarray:
-    return (np.abs(ends - rest) <= _NEAR * np.maximum(np.abs(rest), 1e-3 * width)).all(axis=1)
+    """Two runs that both fail agree too."""
+    is_near = np.abs(ends - rest) <= _NEAR * np.maximum(np.abs(rest), 1e-3 * width)
+    return (is_near | (np.isnan(ends) & np.isnan(rest))).all(axis=1)
 
 
 def _peer(path: Path, swept: Swept) -> Callable[[Setting, np.ndarray], np.ndarray]:
@@ -122,6 +124,7 @@ def _peer(path: Path, swept: Swept) -> Callable[[Setting, np.ndarray], np.ndarra
 
     network = Network(path, swept.states, swept.width)
     runner = network.runner
+    runner.integrator.maximum_num_steps = _MOST_STEPS
 
     def end(start: np.ndarray, horizon: float) -> np.ndarray:
         runner.setValues(network.names, start.tolist())
@@ -139,12 +142,17 @@ def _peer(path: Path, swept: Swept) -> Callable[[Setting, np.ndarray], np.ndarra
 
 
 def _cheapest_setting(path: Path, swept: Swept) -> Setting:
-    """The fastest that brings every start of a trial to where a long and tight run leaves it."""
+    """The fastest that brings every start of a trial to basinscope's attractor. None does, if that is wrong."""
     follow = _peer(path, swept)
-    starts = swept.starts[:_TRIAL]
-    rest = follow(Setting(tolerance=min(_TOLERANCES), horizon=max(_HORIZONS)), starts)
-    settings = itertools.starmap(Setting, itertools.product(_TOLERANCES, _HORIZONS))
-    enough = [setting for setting in settings if _is_near(follow(setting, starts), rest, swept.width).all()]
+    starts, rest = swept.starts[:_TRIAL], swept.ends[:_TRIAL]
+
+    def is_enough(setting: Setting) -> bool:
+        return all(_is_near(follow(setting, start[None]), end, swept.width) for start, end in zip(starts, rest))
+
+    shortest = (next(filter(is_enough, (Setting(tolerance, h) for h in _HORIZONS)), None) for tolerance in _TOLERANCES)
+    enough = list(filter(None, shortest))
+    if not enough:
+        raise RuntimeError(f"libRoadRunner does not bring the starts of {path.name} to basinscope's attractor.")
     return min(enough, key=lambda setting: min(_seconds(lambda: follow(setting, starts)) for _ in range(_REPEATS)))
 
 
