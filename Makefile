@@ -20,6 +20,7 @@ bench: .venv-bench/.installed .venv/cuda-plugin
 	.venv-bench/bin/python -m benchmarks.peers $(ARGS)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.networks $(SBML))
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.stability)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.scale)
 
 # A GPU's labels and times beside the CPU's. Where there is an NVIDIA driver, this installs the cuda extra first.

@@ -37,6 +37,11 @@ _HOMES = {
     "report": "basinscope.explorer.page",
     "resilience": "basinscope.sweeps.api.measures",
     "smallest_shock": "basinscope.sweeps.api.shock",
+    "observe": "basinscope.sweeps.api.observe",
+    "parameter_sets": "basinscope.sweeps.planning.sets",
+    "sensitivity": "basinscope.sweeps.api.sensitivity",
+    "basin_stability": "basinscope.sweeps.api.stability",
+    "name_attractors": "basinscope.sweeps.api.naming",
 }
 
 __all__ = [
@@ -61,6 +66,11 @@ __all__ = [
     "edge_state",
     "phase_plane",
     "conservation_laws",
+    "observe",
+    "parameter_sets",
+    "sensitivity",
+    "basin_stability",
+    "name_attractors",
 ]
 
 if TYPE_CHECKING:
@@ -78,12 +88,17 @@ if TYPE_CHECKING:
     from basinscope.sweeps.api.edge import edge_state
     from basinscope.sweeps.api.estimate import estimate
     from basinscope.sweeps.api.measures import resilience
+    from basinscope.sweeps.api.naming import name_attractors
+    from basinscope.sweeps.api.observe import observe
     from basinscope.sweeps.api.peaks import peaks
     from basinscope.sweeps.api.plane import phase_plane
+    from basinscope.sweeps.api.sensitivity import sensitivity
     from basinscope.sweeps.api.shock import smallest_shock
     from basinscope.sweeps.api.simulate import simulate
+    from basinscope.sweeps.api.stability import basin_stability
     from basinscope.sweeps.api.sweep import sweep
     from basinscope.sweeps.api.tipping import tipping
+    from basinscope.sweeps.planning.sets import parameter_sets
     from basinscope.sweeps.store.store import open
 
 

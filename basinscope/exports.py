@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from basinscope.analysis.categories import Kind
@@ -26,8 +27,8 @@ _FORMULA = re.compile(r"""(^|[,;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20]
 def export(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """Write a dataset to `path`, whose ending picks the format, and return the path.
 
-    `.csv` takes what `sweep`, `resilience`, `smallest_shock` or `peaks` gave: a row per attractor and parameter point.
-    `.nc` takes any dataset of basinscope's, and holds all of it. docs/report.md describes both.
+    `.csv` takes what `sweep`, `resilience`, `smallest_shock`, `observe` or `peaks` gave: a row per attractor and
+    parameter point. `.nc` takes any dataset of basinscope's, and holds all of it. docs/report.md describes both.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"export takes a dataset, not {type(ds).__name__}. Open a store with basinscope.open first.")
@@ -37,12 +38,18 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser()
 
 
+def write_sets(sets: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Parameter sets as a CSV file that `sweep` reads back, with every digit."""
+    with replacing(path, (".csv",)) as draft:
+        sets.rename(columns=_as_text).to_csv(draft, index=False)
+
+
 def _write_table(ds: xr.Dataset, path: Path) -> None:
     if "attractor" not in ds.variables:
         raise InputError("A .csv holds the attractors of a sweep, and this dataset has none. Export it as .nc.")
     require(ds, "kind")
     points = parameter_dims(ds)
-    within = {*points, "attractor", "state", "exponent", "reason", "n", "n_"}
+    within = {*points, "attractor", "state", "exponent", "reason", "quantity", "n", "n_"}
     names = [name for name in ds.coords if set(ds[name].dims) <= set(points)]
     # Sorted, because a store lists its variables in no fixed order.
     rest = sorted(str(name) for name, v in ds.data_vars.items() if set(v.dims) <= within and name not in PER_START)

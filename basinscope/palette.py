@@ -19,6 +19,7 @@ REGIMES = (
     *("#AABBFF", "#CCFFAA", "#66CC88", "#669944", "#BB99DD", "#EE8866", "#AADD88", "#DDAADD", "#FFDDEE", "#66AAFF"),
 )
 
+SUBCRITICAL = "#B3001B"  # for those stretches of a Hopf curve: dark enough to show on any regime
 _DISTINCT = 7  # so many colours can be matched to a legend at a glance
 
 # Grey always means that there is no attractor to show.

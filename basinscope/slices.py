@@ -10,11 +10,22 @@ import xarray as xr
 from basinscope import words
 from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.sweeps.layout import number_coordinates, parameter_dims
 from basinscope.sweeps.store.joins import refuse_joined
 
 Selection = Mapping[str, float] | None
 
 CELLS = 1024  # along one side of a map: more than the figure has pixels
+SETS = "parameter_set"
+FEW_SETS = 16  # so many can be told apart by their numbers. More are drawn over their parameters
+
+# The variable in which `observe` puts quantities, for each that holds states.
+_OF_QUANTITIES = {
+    "state_mean": "quantity_mean",
+    "state_min": "quantity_min",
+    "state_max": "quantity_max",
+    "bifurcation_state": "bifurcation_quantity",
+} | dict.fromkeys(("trajectory", "point", "equilibrium"), "quantity_value")
 
 
 def require(ds: Any, variable: str, source: str, dims: Sequence[str] = ()) -> None:
@@ -80,15 +91,75 @@ def narrow(ds: xr.Dataset, dims: Sequence[str], drawn: Sequence[str]) -> tuple[x
     return ds, notes
 
 
+def varied(ds: xr.Dataset) -> list[str]:
+    """The parameters in which listed sets differ."""
+    return [name for name in number_coordinates(ds) if ds[name].dims == (SETS,) and np.ptp(ds[name].values) > 0]
+
+
+def over_parameters(
+    ds: xr.Dataset, asked: Sequence[str | None], preferred: Sequence[str] = ()
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The slice to draw, the parameters along its sides, and notes. Those of listed sets are then no dimensions."""
+    dims = parameter_dims(ds)
+    listed = varied(ds) if dims == (SETS,) and SETS not in asked else []
+    if not listed or (ds.sizes[SETS] <= FEW_SETS and not any(asked) and not preferred):
+        drawn = pick(sorted(dims, key=lambda dim: (dim not in preferred, ds.sizes[dim] == 1)), asked)
+        ds, notes = narrow(ds, dims, drawn)
+        return ds, drawn, notes
+    drawn = pick(sorted(listed, key=lambda name: name not in preferred), asked, "parameter")
+    if len(listed) == 1:  # the sets are an axis
+        ds = ds.swap_dims({SETS: drawn[0]}).drop_vars(SETS).assign_attrs(parameter_dims=drawn)
+        ds, notes = narrow(ds.drop_duplicates(drawn[0]), drawn, drawn)
+        return ds, drawn, notes
+    hidden = [name for name in listed if name not in drawn]
+    others = ", ".join(hidden) if len(hidden) < 5 else f"{len(hidden)} more parameters"
+    return ds, drawn, [f"{ds.sizes[SETS]:,} parameter sets" + f", which also differ in {others}" * bool(hidden)]
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    """Whether they are positive, and spread far more evenly in their logarithms."""
+    ordered = np.unique(values[np.isfinite(values)])
+    if len(ordered) < 3 or ordered[0] <= 0 or ordered[-1] < 9 * ordered[0]:
+        return False
+    return _unevenness(np.log(ordered)) < 0.5 * _unevenness(ordered)
+
+
+def _unevenness(ordered: np.ndarray) -> float:
+    return float(np.abs((ordered - ordered[0]) / np.ptp(ordered) - np.linspace(0, 1, len(ordered))).mean())
+
+
+def observed(ds: xr.Dataset) -> list[str]:
+    """The quantities that `observe` added, apart from any that are states."""
+    names = ds["quantity"].values.tolist() if "quantity" in ds.dims and "quantities" in ds.attrs else []
+    return [name for name in names if name not in ds["state"].values]
+
+
+def levels(ds: xr.Dataset, variable: str, names: Sequence[str]) -> xr.DataArray:
+    """A variable that holds states, for these states or quantities. They lie along `state`, which comes last."""
+    columns = []
+    for name in names:
+        if name in ds["state"].values:
+            columns.append(ds[variable].sel(state=name, drop=True))
+        elif name in observed(ds) and _OF_QUANTITIES[variable] in ds:
+            columns.append(ds[_OF_QUANTITIES[variable]].sel(quantity=name, drop=True))
+        else:
+            raise InputError(f"One of the figure's datasets has no quantity {name!r}. Pass each through observe.")
+    return xr.concat(columns, "state", coords="minimal", compat="override").transpose(..., "state")
+
+
+def level(ds: xr.Dataset, variable: str, name: str) -> xr.DataArray:
+    return levels(ds, variable, [name]).isel(state=0)
+
+
 def label(ds: xr.Dataset, dim: str) -> str:
     """A dimension in words."""
-    made_here = dim == "parameter_set" or dim in ds.attrs.get("start_dims", ())
+    made_here = dim == SETS or dim in ds.attrs.get("start_dims", ())
     return dim.replace("_", " ", 1) if made_here else dim
 
 
 def states(ds: xr.Dataset, asked: Any, log: Any, most: int) -> tuple[list[str], set[str]]:
-    """The states to draw, by default the first `most`, and those that get a logarithmic scale."""
-    known = ds["state"].values.tolist()
+    """The states or quantities to draw, by default the first `most` states, and those that get a logarithmic scale."""
+    known = [*ds["state"].values.tolist(), *observed(ds)]
 
     def checked(what: str, names: Any) -> list[str]:
         listed = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else [None]
@@ -96,7 +167,7 @@ def states(ds: xr.Dataset, asked: Any, log: Any, most: int) -> tuple[list[str], 
             raise InputError(f"{what} takes a list of names, such as {known[:2]}, not {names!r}.")
         return pick(known, listed, "state")
 
-    drawn = known[:most] if asked is None else checked("states", asked)
+    drawn = known[: min(most, ds.sizes["state"])] if asked is None else checked("states", asked)
     if not drawn:
         raise InputError(f"No state is left to draw. Name some, such as {known[:2]}.")
     return drawn, set(drawn if log is True else checked("log", log or ()))

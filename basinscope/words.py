@@ -1,5 +1,7 @@
 """Datasets in words, for the figures and the command's tables alike."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,11 +9,34 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
+from basinscope.analysis.intervals import wilson
 from basinscope.models import entries
 from basinscope.sweeps.layout import legend, parameter_coordinates, parameter_dims
 
 # The starts without an attractor that a sweep counts, with the variables that hold their shares.
 LOST = {code: f"fraction_{code.name.lower()}" for code in (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)}
+
+
+_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"  # the others look Latin
+_GREEK = re.compile(rf"(?<!\w)({'|'.join(f'{_LETTERS} {_CAPITALS}'.split())})(?:_?([0-9]+))?(?![^\W_])")
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def greek(text: str) -> str:
+    """Each Greek letter that is spelt out, as that letter.
+
+    Example:
+        >>> greek("mu1 = 2, Omega, tau_max, beta_12, etc, metal, mu2x")
+        'μ₁ = 2, Ω, τ_max, β₁₂, etc, metal, mu2x'
+    """
+
+    def letter(found: re.Match[str]) -> str:
+        case = "CAPITAL" if found[1].istitle() else "SMALL"
+        name = found[1].upper().replace("LAMBDA", "LAMDA")  # as Unicode spells it
+        return unicodedata.lookup(f"GREEK {case} LETTER {name}") + (found[2] or "").translate(_SUBSCRIPTS)
+
+    return _GREEK.sub(letter, text)
 
 
 def spoken(name: str) -> str:
@@ -29,6 +54,12 @@ def percent(share: float) -> str:
         if share >= 0.01
         else f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"
     )
+
+
+def share_of(count: int, total: int) -> str:
+    """A share of a sample, with its 95% interval."""
+    low, high = (percent(float(end)) for end in wilson(np.asarray(count), total))
+    return f"{percent(count / total)} ({low} to {high})"
 
 
 def vector(values: Iterable[float], digits: int = 4) -> str:
@@ -91,6 +122,17 @@ def _name(states: Any, kind: int, face_only: int, *rest: int) -> str:
     gone = ", ".join(str(state) for state, alive in zip(states, survives) if not alive)
     absence = f" ({gone} {'absent' if face_only else 'extinct'})" if gone else ""
     return spoken(Kind(kind).name) + (f" {rank + 1}" if rank else "") + absence
+
+
+def stretches(curves: xr.Dataset) -> np.ndarray:
+    """The kind of each stretch between two points of bifurcation curves, with "subcritical hopf" told from "hopf"."""
+    meaning = legend(curves["kind"])
+    kinds = np.array([meaning[value] for value in curves["kind"].values[1:].tolist()], object)
+    if "first_lyapunov" in curves:
+        # A stretch may end on a generalised Hopf point, where the coefficient is 0, or on one without a value.
+        coefficient = np.nan_to_num(curves["first_lyapunov"].values)
+        kinds[(kinds == "hopf") & (coefficient[1:] + coefficient[:-1] > 0)] = "subcritical hopf"
+    return kinds
 
 
 def landmark(attractor: xr.Dataset) -> str:

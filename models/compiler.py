@@ -1,5 +1,6 @@
 """From formulas in text to a program."""
 
+import contextlib
 import graphlib
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import Term, flattened, parse
 from basinscope.models.operations import CONSTANTS, FUNCTIONS
-from basinscope.models.program import Builder, Program, Value
+from basinscope.models.program import Builder, Glossary, Program, Value
 from basinscope.models.text import Place, quoted, typed
 
 TIME = "t"
@@ -56,6 +57,19 @@ class Compiler(Builder):
 
     def program(self, formulas: Sequence[Formula]) -> Program:
         return self.finish(self.value(formula, {}) for formula in formulas)
+
+    def glossary(self, definitions: Mapping[str, Formula]) -> Glossary:
+        """One that cannot be worked out is left out, since no equation needs it."""
+        terms = self.terms
+        quantities = {}
+        for name, formula in definitions.items():
+            if not formula.arguments and self.key(name) in self.spelled and self.key(name) in self.values:
+                quantities[name] = self.number(self.values[self.key(name)])
+            elif not formula.arguments:
+                with contextlib.suppress(InputError):
+                    quantities[name] = self.number(self.value(formula, {}))
+        self.terms = terms
+        return Glossary(steps=tuple(self.steps), quantities=quantities, functions=self.functions, xppaut=self.xppaut)
 
     def define(self, definitions: dict[str, Formula]) -> None:
         """Work out the named quantities, each after those that it uses."""

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basinscope.models import entries
+from basinscope.models.display import as_html
 from basinscope.models.entries import Value
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.forking import is_forked, refuse_if_forked
@@ -122,6 +123,9 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, params={dict(self.params)})"
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     # Models that compute the same thing are equal, so that compiled code is shared between them.
     def __eq__(self, other: object) -> bool:
@@ -243,7 +247,7 @@ class Model:
                 "field(t, y, p), with the states in the array y and the parameters in the dict p. "
                 "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
             ) from error
-        self._uses_time = _dependent(traced.jaxpr.jaxpr, [True, False, False])[0]
+        self._uses_time = depends_on_time(traced.jaxpr)
         self._makeup = makeup_of(traced.jaxpr)
         self._digest = self._makeup.digest
         self._fingerprint = hashlib.sha256(text.encode()).hexdigest()
@@ -365,6 +369,11 @@ def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
         if count > 1:
             raise InputError(f"The {what} {name!r} is named twice. Name each once.")
     return listed
+
+
+def depends_on_time(trace: Any) -> bool:
+    """Whether the first result of a traced function of (t, y, theta) may."""
+    return _dependent(trace.jaxpr, [True, False, False])[0]
 
 
 def _dependent(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:

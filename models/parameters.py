@@ -5,9 +5,10 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from basinscope.models import entries
 from basinscope.models.entries import Values
@@ -17,7 +18,7 @@ from basinscope.models.system import system_of
 from basinscope.models.table import is_label, read_table
 
 SET_DIMENSION = "parameter_set"
-Params = Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str] | None
+Params: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class ParameterGrid:
 
 
 def parameter_grid(model: Model, params: Params = None) -> ParameterGrid:
-    """Check `params`: a dict, where a number fixes and a 1-D array is an axis; or a list of dicts or a CSV path.
+    """Check `params`: a dict, where a number fixes and a 1-D array is an axis; or a table of parameter sets.
 
     A parameter that is an array is given whole, or by its entries, which override the whole.
     """
@@ -117,6 +118,8 @@ def _fixed_and_swept(given: Values, defaults: Values) -> tuple[dict[str, Any], d
 
 def _parameter_columns(rows: Any, defaults: Values) -> dict[str, np.ndarray]:
     arrays = entries.arrays_among(defaults)
+    if isinstance(rows, pd.DataFrame) and set(arrays) & set(rows.columns):
+        rows = rows.to_dict("records")
     if not arrays or not _is_list_of_dicts(rows):
         numbers = entries.numbers(defaults)
         return read_columns("parameter", rows, list(numbers), numbers)
@@ -184,9 +187,11 @@ def fixed_and_axes(
 
 
 def read_columns(what: str, rows: Any, known: Sequence[str], defaults: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """The columns of a CSV file or of a list of dicts. A dict that leaves out a name takes its default."""
+    """The columns of a CSV file, a DataFrame or a list of dicts. A dict that leaves out a name takes its default."""
     if isinstance(rows, str | os.PathLike):
         columns: Mapping[str, Any] = read_table(rows, known)
+    elif isinstance(rows, pd.DataFrame):
+        columns = _frame_columns(what, rows, known)
     elif _is_list_of_dicts(rows):
         names = dict.fromkeys(name for row in rows for name in row if name in known or not is_label(name))
         for name in names:
@@ -201,9 +206,19 @@ def read_columns(what: str, rows: Any, known: Sequence[str], defaults: Mapping[s
         }
     else:
         raise InputError(
-            f"Give {what} values as a dict keyed by name, a list of such dicts or the path of a CSV file, "
-            f"not as {type(rows).__name__}."
+            f"Give {what} values as a dict keyed by name, a list of such dicts, a DataFrame or the path of a "
+            f"CSV file, not as {type(rows).__name__}."
         )
     if not any(len(values) for values in columns.values()):
         raise InputError(f"The list of {what} values is empty. Give at least one row that names a {what}.")
     return {name: real_array(f"The {what} {name!r}", values) for name, values in columns.items()}
+
+
+def _frame_columns(what: str, frame: pd.DataFrame, known: Sequence[str]) -> dict[str, np.ndarray]:
+    """As in a CSV file, a column of text, or one headed like `id`, only labels the rows."""
+    if frame.columns.has_duplicates:
+        raise InputError(f"The table has the column {frame.columns[frame.columns.duplicated()][0]!r} twice. Keep one.")
+    for name, column in frame.items():
+        if name not in known and pd.api.types.is_numeric_dtype(column) and not is_label(name):
+            raise InputError(unknown_name(what, name, known))
+    return {str(name): column.to_numpy() for name, column in frame.items() if name in known}

@@ -21,6 +21,16 @@ Step = tuple[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
+class Glossary:
+    """What a model file names besides its states and parameters, for the formulas that a user writes later."""
+
+    steps: Sequence[Step] = ()
+    quantities: Mapping[str, Value] = field(default_factory=dict)
+    functions: Mapping[str, Any] = field(default_factory=dict)  # each a `Formula`
+    xppaut: bool = False
+
+
+@dataclass(frozen=True)
 class Program:
     """A field `(t, y, p)`. Each step is an input, or an operation on constants and earlier steps."""
 
@@ -28,6 +38,7 @@ class Program:
     outputs: tuple[Value, ...]
     held: Mapping[str, str] = field(default_factory=dict, compare=False)  # parameters that must not change, and why
     as_written: "Program | None" = field(default=None, compare=False)  # before it was mended; stores know it by that
+    glossary: Glossary = field(default=Glossary(), compare=False, repr=False)
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
         return self.run(jnp, t, y, p)

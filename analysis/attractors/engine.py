@@ -19,11 +19,12 @@ import numpy as np
 
 from basinscope.analysis.arrays import Indices, Integers, States, Thetas
 from basinscope.analysis.attractors import search
+from basinscope.analysis.attractors.returning import Returns, Verdict, returns
 from basinscope.analysis.attractors.rounds import InitialStates
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.categories import Code, Kind, Reason
 from basinscope.analysis.dynamics.choice import dynamics_of, lanes_of
 from basinscope.analysis.dynamics.interface import Dynamics
 from basinscope.analysis.integration.devices import Devices
@@ -165,6 +166,27 @@ class Engine:
                     whole = whole.including(labels, starts=rows, points=batch.points)
         return whole._replace(attractors=self._joined(tables))
 
+    def returns(self, thetas: Thetas, point: Integers, starts: States, known: Attractors, home: Integers) -> Returns:
+        """Whether each start ends on the attractor in its point's slot `home`. Every point must have one."""
+        whole = Returns(
+            verdict=np.full(len(point), Verdict.UNKNOWN),
+            checked=np.zeros(len(thetas), int),
+            wrong=np.zeros(len(thetas)),
+        )
+        is_at_rest = bool(np.isin(known.kind, [Kind.NODE, Kind.SPIRAL]).all())
+        with self._computing():
+            parts = parts_of(self.system, thetas)
+            for batch in (batch for part in parts for batch in self._batches(part, only_to_rest=is_at_rest)):
+                rows = np.flatnonzero(np.isin(point, batch.points))
+                table = batch.lowered(known)
+                row_of_home = np.searchsorted(table.point, np.arange(len(batch.points))) + home[batch.points]
+                initial = batch.initial_states(point[rows], starts[rows])
+                found = returns(batch.dynamics, self.settings, initial, table, row_of_home)
+                whole.verdict[rows] = found.verdict
+                whole.checked[batch.points] = found.checked
+                whole.wrong[batch.points] = found.wrong
+        return whole
+
     def merge(self, thetas: Thetas, known: Attractors, found: Attractors) -> tuple[Attractors, Integers]:
         """Each attractor of both tables once, by point with the known ones first, and the slot of each found row.
 
@@ -201,7 +223,7 @@ class Engine:
         with np.errstate(all="ignore"), jax.default_device(self.devices.host):
             yield
 
-    def _batches(self, part: Part) -> Iterator[_PointBatch]:
+    def _batches(self, part: Part, *, only_to_rest: bool = False) -> Iterator[_PointBatch]:
         choices = dynamics_of(
             part.system,
             part.thetas,
@@ -209,6 +231,7 @@ class Engine:
             devices=self.devices,
             scale=self.scale,
             oversight=self.oversight,
+            only_to_rest=only_to_rest,
         )
         for chosen in choices:
             yield _PointBatch(whole=self.system, part=part, in_part=chosen.points, dynamics=chosen.dynamics)

@@ -14,6 +14,7 @@ An orbit that remains at `max_steps` is examined once more, and gets one further
 is unresolved. That is usual very near a bifurcation, where it settles too slowly.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,10 @@ class _Survivors(NamedTuple):
     end: LegEnd
     void: Indices  # those that are back where they began it, and of which it shows nothing
 
+    def among(self, kept: Mask) -> "_Survivors":
+        void = np.flatnonzero(np.isin(np.flatnonzero(kept), self.void))
+        return _Survivors(before=take(self.before, kept), end=take(self.end, kept), void=void)
+
 
 class Rounds:
     """Follows starts until each has, in `label`, a row of the register or a negative `Code`."""
@@ -118,6 +123,25 @@ class Rounds:
         if self.agenda.found.any():
             self._follow(round_of_grace(last_age))
         self._explain_the_rest()
+
+    def run_until(
+        self, is_enough: Callable[[Indices, LegEnd], Mask], *, longest_round: int, first_examination: int
+    ) -> Mask:
+        """`run`, but let orbits go without a label once `is_enough(starts, ends)`. Returns a mask of those."""
+        was_let_go = np.zeros(len(self.label), bool)
+        for round_ in timetable(self.settings.max_steps, longest=longest_round):
+            survivors = self._follow(round_)
+            if survivors is None:
+                break
+            enough = is_enough(self.pending.start, survivors.end)
+            enough[survivors.void] = False
+            was_let_go[self.pending.start[enough]] = True
+            if enough.all():
+                break
+            self.pending = take(self.pending, ~enough)
+            survivors = survivors.among(~enough)
+            self._review(round_, survivors, self.agenda.due(round_) & (round_.age >= first_examination))
+        return was_let_go
 
     def scout(self, last_age: int) -> None:
         """Go on up to an age, to make traps for the starts that follow."""

@@ -36,7 +36,7 @@ _SCOUT_STEPS = 512  # long enough to show a strong cycle
 # The standard error sought in an exponent, as a share of it. Its cost is shared by the points of a sweep, so it grows
 # from the first value, for one point, to the second, which is still far below what the evidence for chaos needs.
 _FINEST = 0.0075
-_COARSEST = 0.04
+COARSEST = 0.04
 _FORESEEN_STATES = 8  # with more, the tangent loop takes too long to compile on a mere guess
 
 # A point's account of work, in units of `max_steps`.
@@ -100,7 +100,7 @@ def label(
     labels.reason[~feasible] = Reason.NEGATIVE_POPULATION
     starts = take(starts, feasible)
 
-    dynamics.account.allowed = _allowance(settings, starts=np.bincount(starts.point, minlength=dynamics.points))
+    dynamics.account.allowed = allowance(settings, starts=np.bincount(starts.point, minlength=dynamics.points))
     precision = _precision(settings, dynamics.runner.scale.points)
     if known is None:
         register = Register(dynamics, _listed_directly(dynamics), precision=precision)
@@ -152,14 +152,14 @@ def merge(dynamics: Dynamics, known: Attractors, found: Attractors) -> tuple[Att
     return register.table.by_point(), register.table.slots()[rows]
 
 
-def _allowance(settings: Settings, *, starts: Integers) -> Numbers:
+def allowance(settings: Settings, *, starts: Integers) -> Numbers:
     """The work that points with so many starts may do."""
     return max(settings.max_steps, _LEAST_MAX_STEPS) * (_FOR_A_POINT + _FOR_A_START * starts.astype(float))
 
 
 def _precision(settings: Settings, points: int) -> float:
     effort = min(settings.max_steps / Settings.max_steps, 1) / points
-    return min(_FINEST / np.sqrt(effort), _COARSEST)
+    return min(_FINEST / np.sqrt(effort), COARSEST)
 
 
 def _listed_directly(dynamics: Dynamics) -> Attractors:

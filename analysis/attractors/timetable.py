@@ -32,7 +32,7 @@ class Round(NamedTuple):
     open_to_all: bool = False
 
 
-def timetable(last_age: int, *, first: int = FIRST_ROUND) -> Iterator[Round]:
+def timetable(last_age: int, *, first: int = FIRST_ROUND, longest: int = LONGEST_ROUND) -> Iterator[Round]:
     """The rounds up to an age."""
     age = 0
     at_last_milestone = 0
@@ -40,7 +40,7 @@ def timetable(last_age: int, *, first: int = FIRST_ROUND) -> Iterator[Round]:
     for number in itertools.count(1):
         if age >= last_age:
             return
-        steps = min(max(age, first), LONGEST_ROUND, last_age - age)
+        steps = min(max(age, first), longest, last_age - age)
         age += steps
         milestone = age >= 2 * at_last_milestone
         if milestone:

@@ -229,8 +229,13 @@ class Graph:
     def _dot(self, row: Nodes, column: Nodes, dtype: np.dtype) -> Node:
         times = lax.and_p if dtype == np.bool_ else lax.mul_p
         plus = lax.or_p if dtype == np.bool_ else lax.add_p
-        products = [self.scalar(times, (a, b)) for a, b in zip(row, column) if a.value != 0 and b.value != 0]
+        products = [self.scalar(times, (a, b)) for a, b in zip(row, column) if not (_is_zero(a) or _is_zero(b))]
         return self.fold(plus, products, dtype)
+
+
+def _is_zero(entry: Node) -> bool:
+    """Of a matrix. One that was scaled, as in `k * matrix @ y`, keeps its zeros."""
+    return entry.value == 0 or (entry.name == "mul" and any(factor.value == 0 for factor in entry.args))
 
 
 def _as_matrices(array: Nodes, *, summed: Axes, batch: Axes) -> Shaped[np.ndarray, "batch free summed"]:

@@ -36,8 +36,12 @@ def dynamics_of(
     devices: Devices,
     scale: Scale | None = None,
     oversight: Oversight | None = None,
+    only_to_rest: bool = False,
 ) -> list[Chosen]:
-    """Every point stands in one entry. A forced model is a plain flow wherever its forcing vanishes."""
+    """Every point stands in one entry. A forced model is a plain flow wherever its forcing vanishes.
+
+    Orbits that are followed `only_to_rest` need no sections.
+    """
     forcing = forcing_of(system, thetas)
     chosen = []
     for faces, alike in singular_faces(system, thetas):
@@ -45,7 +49,7 @@ def dynamics_of(
         for strobed in np.unique(forced).tolist():
             points = alike[forced == strobed]
             runner = Runner(devices, points=len(points), scale=scale, oversight=oversight)
-            long_steps = strobed and not forcing.stops.size
+            long_steps = (strobed or only_to_rest) and not forcing.stops.size
             flow = Flow(system, thetas[points], runner, solver=solver, long_steps=long_steps, singular_faces=faces)
             dynamics = ForcedFlow(flow, take(forcing, points)) if strobed else flow
             chosen.append(Chosen(dynamics=dynamics, points=points))

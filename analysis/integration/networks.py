@@ -1,9 +1,9 @@
 """The three ways in which a field is compiled.
 
 - A *small* one is rewritten in scalars together with its whole step (`compiling`).
-- A *network* is too large for that, but is written term by term, as SBML and XPPAUT files are. Its rates, their slopes
-  and the linear equations of a stiff step go on tapes (`compilation/tape.py`). So it is traced only twice, however many
-  kernels use it, and compiling takes no longer for a larger one.
+- A *network* is too large for that, but is written term by term, as SBML and XPPAUT files are, or has only sparse
+  matrices. Its rates, their slopes and the linear equations of a stiff step go on tapes (`compilation/tape.py`). So it
+  is traced only twice, however many kernels use it, and compiling takes no longer for a larger one.
 - Any other is written on arrays, and stays as it is.
 """
 
@@ -31,6 +31,8 @@ _log = logging.getLogger("basinscope")
 _SMALL = 600  # scalar operations in a step's stage, up to which taking arrays apart is worth its compilation
 _PER_STATE = 20  # the operations that the chart and the solver add to the field's
 _ON_ARRAYS = 2  # scalar operations for each of JAX's, beyond which a field is better left as it was written
+_SPARSE = 12  # scalar operations for each state, up to which a tape is faster than arrays all the same
+_SPARSE_STATES = 64  # and the states, up to which it is played for many lanes
 
 Rhs = Callable[[Any, Vector, Parameters], Vector]
 
@@ -48,7 +50,9 @@ def is_network(system: System) -> bool:
     equations = [
         equation for equation in all_equations(_trace_of(system)) if equation.primitive.name not in primitives.CALLS
     ]
-    return sum(map(_scalar_operations, equations)) <= _ON_ARRAYS * len(equations)
+    if sum(map(_scalar_operations, equations)) <= _ON_ARRAYS * len(equations):
+        return True
+    return system.n <= _SPARSE_STATES and operation_count(_trace_of(system)) <= _SPARSE * system.n
 
 
 def quick_rhs(system: System) -> Rhs:

@@ -1,4 +1,4 @@
-"""The local maxima of one state on cycles, tori and chaotic attractors.
+"""The local maxima of one state or quantity on cycles, tori and chaotic attractors.
 
 1. Follow the orbit with every step kept, and find the steps' ends that stand out above their surroundings.
 2. Beside each, take the time of the maximum from Hermite's cubic over the step in which the slope turns.
@@ -10,7 +10,7 @@ All this is done in the orbit's coordinates, so a rare population's maxima are a
 within a hundred times the error of a step is passed over, and maxima within a thousand times are listed as one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,16 @@ from jaxtyping import Float
 from scipy.signal import find_peaks
 
 from basinscope.analysis.arrays import Indices, Numbers, States, Thetas
+from basinscope.analysis.linalg import finite_part
 from basinscope.analysis.orbits.tracing import Trajectory, decode, trace
+from basinscope.models.quantities import Quantities
 from basinscope.models.system import System
 
 _PROMINENCE = 100  # in errors of one step: a lesser bump may be the solver's own
 _DISTINCT = 1000  # in errors of one step: over a few periods, equal maxima drift apart by less
 _LAPS = 3  # of a cycle: they hold one whole period that begins and ends midway between two maxima
 _UNEVEN = 6  # the ratio of two steps from which a polynomial over both would magnify their errors
+_ROUNDING = 1e-14  # of a quantity's size
 _IRREGULAR_RTOL = 1e-7  # a chaotic orbit need only stay on its attractor
 
 AtNodes = Float[np.ndarray, "3 rows"]  # for each maximum, at three successive ends of steps
@@ -43,51 +46,96 @@ class _Crests(NamedTuple):
     height: Numbers  # as a coordinate
 
 
-def on_cycles(system: System, thetas: Thetas, states: States, periods: Numbers, column: int) -> Iterator[Maxima]:
+class Signal(NamedTuple):
+    """One number along an orbit, at the ends of its steps."""
+
+    t: Numbers
+    u: Numbers
+    slope: Numbers
+    error: float  # that one step may have made
+    logged: bool = False
+    turn_begins: float | None = None  # if it is an angle
+
+
+Probe = Callable[[Trajectory], Signal]
+
+
+def state_probe(system: System, column: int) -> Probe:
+    def probe(orbit: Trajectory) -> Signal:
+        return Signal(
+            t=orbit.t,
+            u=orbit.u[:, column],
+            slope=orbit.slope[:, column],
+            error=orbit.error[column],
+            logged=orbit.logged[column],
+            turn_begins=system.low[column] if system.angle[column] else None,
+        )
+
+    return probe
+
+
+def quantity_probe(quantities: Quantities) -> Probe:
+    """Of the first of them."""
+
+    def probe(orbit: Trajectory) -> Signal:
+        states = orbit.states
+        dy_du = np.where(orbit.logged, states, 1.0)
+        values = quantities.at(orbit.t, states, orbit.theta)[:, 0]
+        slope = quantities.slopes(orbit.t, states, orbit.theta, of_time=1.0, of_state=dy_du * orbit.slope)[:, 0]
+        # Each state errs to either side at random, so that the errors do not cancel at every step.
+        errors = dy_du * orbit.error * np.random.default_rng(0).choice([-1, 1], states.shape)
+        spread = quantities.slopes(orbit.t, states, orbit.theta, of_time=0.0, of_state=errors)[:, 0]
+        error = np.abs(finite_part(spread)).max() + _ROUNDING * np.abs(finite_part(values)).max()
+        return Signal(t=orbit.t, u=values, slope=finite_part(slope), error=error)
+
+    return probe
+
+
+def on_cycles(system: System, thetas: Thetas, states: States, periods: Numbers, probe: Probe) -> Iterator[Maxima]:
     """Every maximum in one period of each cycle."""
     for orbit, period in zip(trace(system, thetas, states, _LAPS * periods), periods):
         if orbit.t[-1] < _LAPS * period:
             yield Maxima(heights=np.empty(0), complete=False)
             continue
-        crests = _crests(orbit, column)
+        signal = probe(orbit)
+        crests = _crests(signal)
         # Midway between the first two, so that no maximum lies on an end of the period.
         begin = crests.time[:2].mean() if len(crests.time) else 0.0
         in_period = (begin <= crests.time) & (crests.time < begin + period)
         heights = crests.height[in_period]
-        yield Maxima(heights=_distinct_heights(system, orbit, column, heights), per_period=len(heights))
+        yield Maxima(heights=_distinct_heights(signal, heights), per_period=len(heights))
 
 
-def on_irregular(system: System, thetas: Thetas, states: States, column: int, most: int) -> Iterator[Maxima]:
+def on_irregular(system: System, thetas: Thetas, states: States, probe: Probe, most: int) -> Iterator[Maxima]:
     """The first `most` maxima along each orbit, or as many as it has before the steps run out."""
 
     def enough(orbit: Trajectory) -> bool:
+        signal = probe(orbit)
         # A rotating angle may have no maximum, so its turns count too.
-        turns = np.ptp(orbit.u[:, column]) / (2 * np.pi) if system.angle[column] else 0
-        return max(len(_tops(orbit, column)), turns) >= most or _is_level(orbit, column)
+        turns = 0 if signal.turn_begins is None else np.ptp(signal.u) / (2 * np.pi)
+        return max(len(_tops(signal)), turns) >= most or _is_level(signal)
 
     for orbit in trace(system, thetas, states, enough=enough, rtol=_IRREGULAR_RTOL):
-        heights = _crests(orbit, column).height[:most]
-        yield Maxima(
-            heights=_distinct_heights(system, orbit, column, heights),
-            complete=len(heights) > 0 or enough(orbit),
-        )
+        signal = probe(orbit)
+        heights = _crests(signal).height[:most]
+        yield Maxima(heights=_distinct_heights(signal, heights), complete=len(heights) > 0 or enough(orbit))
 
 
-def _is_level(orbit: Trajectory, column: int) -> bool:
-    return bool(np.ptp(orbit.u[:, column]) <= _DISTINCT * orbit.error[column])
+def _is_level(signal: Signal) -> bool:
+    return bool(np.ptp(signal.u) <= _DISTINCT * signal.error)
 
 
-def _tops(orbit: Trajectory, column: int) -> Indices:
+def _tops(signal: Signal) -> Indices:
     """The steps that end beside a maximum."""
-    tops, _ = find_peaks(orbit.u[:, column], prominence=_PROMINENCE * orbit.error[column])
+    tops, _ = find_peaks(signal.u, prominence=_PROMINENCE * signal.error)
     return tops
 
 
-def _crests(orbit: Trajectory, column: int) -> _Crests:
-    t = orbit.t
-    u = orbit.u[:, column]
-    slope = orbit.slope[:, column]
-    tops = _tops(orbit, column)
+def _crests(signal: Signal) -> _Crests:
+    t = signal.t
+    u = signal.u
+    slope = signal.slope
+    tops = _tops(signal)
     already_falling = slope[tops] < 0
     cubic = _crests_of_cubics(t, u, slope, begin=tops - already_falling)
 
@@ -130,14 +178,13 @@ def _quintic(t: AtNodes, u: AtNodes, slope: AtNodes, *, at: Numbers) -> Numbers:
     return value
 
 
-def _distinct_heights(system: System, orbit: Trajectory, column: int, heights: Numbers) -> Numbers:
-    """From coordinates, the state's distinct values, highest first; its level if it does not change."""
-    if _is_level(orbit, column):
-        heights = orbit.u[:1, column]
-    if system.angle[column]:
-        low = system.low[column]
+def _distinct_heights(signal: Signal, heights: Numbers) -> Numbers:
+    """From coordinates, the distinct values, highest first; the signal's level if it does not change."""
+    if _is_level(signal):
+        heights = signal.u[:1]
+    if (low := signal.turn_begins) is not None:
         heights = low + (heights - low) % (2 * np.pi)
     heights = np.sort(heights)[::-1]
     drop = -np.diff(heights, prepend=np.inf)
-    apart = drop > _DISTINCT * orbit.error[column]
-    return decode(heights[apart], orbit.logged[column])
+    apart = drop > _DISTINCT * signal.error
+    return decode(heights[apart], np.asarray(signal.logged))

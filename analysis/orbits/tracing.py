@@ -39,6 +39,7 @@ _BETWEEN_LOOKS = 4 / 3  # the factor on the steps, since asking whether an orbit
 class Trajectory(NamedTuple):
     """An orbit at the ends of its steps, in the coordinates that it was followed in."""
 
+    theta: Theta
     t: Numbers
     u: States
     slope: States  # du/dt
@@ -51,9 +52,14 @@ class Trajectory(NamedTuple):
 
     def at(self, times: Floats | float) -> Vectors:
         """The states at any times within the orbit's span."""
+        return self.interpolant()(times)
+
+    def interpolant(self) -> Callable[[Floats | float], Vectors]:
+        """`at`, for many calls."""
         if len(self.t) == 1:
-            return np.broadcast_to(self.states[0], (*np.shape(times), len(self.logged)))
-        return decode(CubicHermiteSpline(self.t, self.u, self.slope)(times), self.logged)
+            return lambda times: np.broadcast_to(self.states[0], (*np.shape(times), len(self.logged)))
+        spline = CubicHermiteSpline(self.t, self.u, self.slope)
+        return lambda times: decode(spline(times), self.logged)
 
     def smooth(self, parts: int = 4) -> States:
         """The states with each step cut into `parts`, for a line without corners."""
@@ -164,7 +170,9 @@ def _follow(
         logged = recorder.logged[row]
         absolute = np.where(system.population, NEGLIGIBLE, limits.atol) * system.width
         error = np.where(logged | system.angle, limits.rtol, absolute + limits.rtol * np.abs(whole.u).max(axis=0))
-        return Trajectory(t=whole.t, u=whole.u, slope=whole.slope, logged=logged, error=error)
+        return Trajectory(
+            theta=requests.theta[row], t=whole.t, u=whole.u, slope=whole.slope, logged=logged, error=error
+        )
 
     wanted = np.ones(count, bool)  # neither at its last time nor long enough
     going = wanted

@@ -1,5 +1,6 @@
 """The subcommands that follow branches and curves."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ from typer import Argument, Option
 import basinscope as bs
 from basinscope.cli import catalogue, inputs
 from basinscope.cli import options as o
-from basinscope.cli.outputs import check_states, draw, export
+from basinscope.cli.outputs import checked_sides, draw, export
 from basinscope.models.errors import InputError, unknown_name
 
 Over = Annotated[
@@ -23,6 +24,8 @@ def bifurcations(
     param: o.Fixed = None,
     figure: o.Figure = None,
     over: Over = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     state: o.States = None,
     log: o.Log = None,
     output: o.NetCDF = None,
@@ -40,13 +43,14 @@ def bifurcations(
     model, ranges, params, swept = _continuation(
         source, [span] if span else [], 1, param, changes, over, figure, output
     )
-    check_states(model, state, log)
-    found = bs.bifurcations(model, *ranges.popitem(), params, **inputs.given(effort=effort))
+    swept = _named(swept, name, merge)
+    sides = checked_sides(model, state, log)
+    found = sides.observed(model, bs.bifurcations(model, *ranges.popitem(), params, **inputs.given(effort=effort)))
     listings.bifurcations(found, json)
     if not found["branch_finished"].all():
         catalogue.suggest_totals(model)
     export(found, output)
-    draw("bifurcation_diagram", found, figure, sweep=swept, states=state, log=log)
+    draw("bifurcation_diagram", found, figure, sweep=sides.observed(model, swept), states=sides.states, log=log)
 
 
 def cycles(
@@ -55,6 +59,8 @@ def cycles(
     param: o.Fixed = None,
     figure: o.Figure = None,
     over: Over = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     state: o.States = None,
     log: o.Log = None,
     output: o.NetCDF = None,
@@ -73,16 +79,26 @@ def cycles(
     model, ranges, params, swept = _continuation(
         source, [span] if span else [], 1, param, changes, over, figure, output
     )
-    check_states(model, state, log)
+    swept = _named(swept, name, merge)
+    sides = checked_sides(model, state, log)
     arguments, options = (model, *ranges.popitem(), params), inputs.given(effort=effort)
-    found = bs.cycles(*arguments, **options)
+    found = sides.observed(model, bs.cycles(*arguments, **options, progress=sys.stderr.isatty()))
     listings.cycles(found, json)
     if not found["branch_finished"].all():
         catalogue.suggest_totals(model)
     export(found, output)
     steady = None if figure is None or found.attrs["forced"] else bs.bifurcations(*arguments, **options)
+    steady = sides.observed(model, steady)
     shown, over_it = (found, None) if steady is None else (steady, found)
-    draw("bifurcation_diagram", shown, figure, cycles=over_it, sweep=swept, states=state, log=log)
+    draw(
+        "bifurcation_diagram",
+        shown,
+        figure,
+        cycles=over_it,
+        sweep=sides.observed(model, swept),
+        states=sides.states,
+        log=log,
+    )
 
 
 def curves(
@@ -92,6 +108,8 @@ def curves(
     with_cycles: Annotated[bool, Option("--cycles", help="Add the curves of the bifurcations of cycles.")] = False,
     figure: o.Figure = None,
     over: Over = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     output: o.NetCDF = None,
     box: o.Box = None,
     populations: o.Populations = None,
@@ -106,12 +124,21 @@ def curves(
 
     changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
     model, ranges, params, swept = _continuation(source, spans or [], 2, param, changes, over, figure, output)
-    found = bs.bifurcation_curves(model, ranges, params, cycles=with_cycles, **inputs.given(effort=effort))
+    swept = _named(swept, name, merge)
+    found = bs.bifurcation_curves(
+        model, ranges, params, cycles=with_cycles, progress=sys.stderr.isatty(), **inputs.given(effort=effort)
+    )
     listings.curves(found, json)
     if not found["curve_finished"].all():
         catalogue.suggest_totals(model)
     export(found, output)
     draw("atlas", found if swept is None else swept, figure, curves=None if swept is None else found)
+
+
+def _named(swept: Any, names: list[str] | None, merge: bool) -> Any:
+    if swept is None and (names or merge):
+        raise InputError("--name and --merge concern the attractors of a sweep. Add --over STORE.")
+    return inputs.named(swept, names, merge)
 
 
 def _continuation(

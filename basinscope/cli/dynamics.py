@@ -9,7 +9,7 @@ import basinscope as bs
 from basinscope.cli import inputs
 from basinscope.cli import options as o
 from basinscope.cli.console import remark
-from basinscope.cli.outputs import check_states, draw, export
+from basinscope.cli.outputs import checked_sides, draw, export
 from basinscope.models.errors import InputError
 
 
@@ -47,25 +47,26 @@ def simulate(
     for path in (figure, portrait):
         inputs.check_output(path, inputs.FIGURES)
     model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period, totals))
-    check_states(model, state, log)
+    sides = checked_sides(model, state, log)
     if portrait is not None and len(state or model.states[:3]) not in (2, 3):
         raise InputError("A phase portrait needs two or three states. For a time series, use --figure.")
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
-    begin = inputs.table_or_axes(starts, initial, "-i or --starts")
+    begin = inputs.table_or_axes(starts, initial, "-i or --starts", ranges=samples is not None)
     settings = inputs.given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
     times = inputs.given(duration=duration, points=points)
     run = bs.simulate(model, begin, params=params, **inputs.given(samples=samples, seed=seed), **times, **settings)
     listings.trajectories(run, json)
+    run = sides.observed(model, run)
     if output is not None and output.suffix.lower() == ".csv":
         listings.write_trajectories(run, output)
         remark(f"Wrote {output}")
     else:
         export(run, output)
-    draw("time_series", run, figure, states=state, log=log)
+    draw("time_series", run, figure, states=sides.states, log=log)
     if portrait is not None:
         steady = not run.attrs["parameter_dims"] and not system_of(model).uses_time
-        found = bs.equilibria(model, params) if steady else None
-        draw("phase_portrait", run, portrait, equilibria=found, states=state, log=log)
+        found = sides.observed(model, bs.equilibria(model, params)) if steady else None
+        draw("phase_portrait", run, portrait, equilibria=found, states=sides.states, log=log)
 
 
 def equilibria(

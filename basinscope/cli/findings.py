@@ -29,21 +29,25 @@ def counted(things: str, quiet: bool) -> Iterator[Callable[[int, int], None] | N
 
     bar = Progress(console=Console(stderr=True), transient=True, disable=quiet or not sys.stderr.isatty())
     task, began, last_line = bar.add_task(f"Following {things}", total=None), 0.0, 0.0
+    first = 0
 
     def update(done: int, total: int) -> None:
-        nonlocal began, last_line
+        nonlocal began, last_line, first
         bar.update(task, completed=done, total=total)
-        if done == 1:  # compilation is over
+        if not 0 < first < done:  # compilation is over with the first that is done
             began = last_line = time.monotonic()
+            first = done
         elif bar.disable and time.monotonic() - last_line >= LINE_SECONDS:
             last_line = time.monotonic()
-            remark(f"{done:,} of {total:,} {things}, {clock((total - done) * (last_line - began) / done)} left")
+            remark(
+                f"{done:,} of {total:,} {things}, {clock((total - done) * (last_line - began) / (done - first))} left"
+            )
 
     with contextlib.nullcontext() if bar.disable else bar:
         yield None if quiet else update
 
 
-def peaks_time(model: "bs.Model", ds: xr.Dataset, state: str, options: dict[str, Any], json: bool) -> None:
+def peaks_time(model: "bs.Model", ds: xr.Dataset, state: Any, options: dict[str, Any], json: bool) -> None:
     """Print how long `peaks` would take, from a trial on every k-th value of each axis."""
     dims, points = parameter_dims(ds), ds["regime"].size
     stride = math.ceil((points / _TRIAL) ** (1 / max(len(dims), 1)))
@@ -64,7 +68,7 @@ def peaks(ds: xr.Dataset, json: bool) -> None:
     for row in rows:
         row["peak"] = row["peak"][: row["peak_count"]]
     if json:
-        return print_json(_heading(ds) | {"state": state, "attractors": rows})
+        return print_json(heading(ds) | {"state": state, "attractors": rows})
     say("; ".join([f"Maxima of {state} in {words.model_name(ds)}", *words.conditions(ds)]))
     return table([_peak_cells(row) for row in rows], "--json or -o gives them all", int(filled.sum()))
 
@@ -72,7 +76,7 @@ def peaks(ds: xr.Dataset, json: bool) -> None:
 def _peak_cells(row: dict[str, Any]) -> dict[str, Any]:
     heights = row["peak"]
     listed = ", ".join(f"{height:.6g}" for height in heights[:_LISTED])
-    return {f"{name} ": value for name, value in row.get("params", {}).items()} | {
+    return place(row) | {
         "#": row["attractor"],
         "kind": row["kind"],
         "period": row["period"],
@@ -89,7 +93,7 @@ def edge(ds: xr.Dataset, json: bool) -> None:
         "edge_state": dict(zip(ds["state"].values.tolist(), ds["edge_state"].values.tolist())),
     } | {name: ds[name].item() for name in ("edge_label", "edge_period", "edge_growth_rate", "edge_multiplier")}
     if json:
-        return print_json(_heading(ds) | {"between": ds.attrs["between"]} | found)
+        return print_json(heading(ds) | {"between": ds.attrs["between"]} | found)
     say("; ".join([f"Edge state of {words.model_name(ds)} between {' and '.join(sides)}", *words.conditions(ds)]))
     cells = {"edge state": found["edge_label"], "growth rate": found["edge_growth_rate"]}
     cells["multiplier"] = found["edge_multiplier"]
@@ -109,7 +113,7 @@ def tipping(ds: xr.Dataset, json: bool) -> None:
             if (share := old[f"probability_{name}"].item()) > 0:
                 rows.append(basin | dict(zip(names, (None, name, share, np.nan, np.nan))))
     if json:
-        return print_json(_heading(ds) | {key: ds.attrs[key] for key in ("before", "after")} | {"tipping": rows})
+        return print_json(heading(ds) | {key: ds.attrs[key] for key in ("before", "after")} | {"tipping": rows})
     before, after = (", ".join(f"{k} = {v:.6g}" for k, v in ds.attrs[when].items()) for when in ("before", "after"))
     say("; ".join([f"Tipping in {words.model_name(ds)} from {before} to {after}", *words.conditions(ds)]))
     return table([_tipping_cells(row) for row in rows]) if rows else say("There is no attractor before the jump.")
@@ -126,5 +130,10 @@ def _tipping_cells(row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _heading(ds: xr.Dataset) -> dict[str, Any]:
+def heading(ds: xr.Dataset) -> dict[str, Any]:
     return {"model": words.model_name(ds), "fixed_params": words.held_params(ds)}
+
+
+def place(row: dict[str, Any]) -> dict[str, Any]:
+    """A record's parameters as cells. A trailing space keeps their names apart from other headings."""
+    return {f"{name} ": value for name, value in row.get("params", {}).items()}

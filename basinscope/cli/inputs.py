@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,31 @@ def interval(text: str) -> tuple[float, float]:
     return low, high
 
 
+def named_texts(texts: Iterable[str] | None) -> dict[str, str]:
+    """Each NAME=TEXT, in which the text may compare with '='. One without a name is its own."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        match = re.fullmatch(r"([^=<>!]+)=(?!=)(.*)", text, re.DOTALL)
+        name, value = (part.strip() for part in (match.groups() if match else (text, text)))
+        if name in found:
+            raise InputError(f"{name!r} is given twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def drawn(text: str) -> Any:
+    """A number, or a range LOW:HIGH[:log] to draw from."""
+    if ":" not in text:
+        return number(text)
+    ends, _, scale = text.rpartition(":") if text.endswith((":log", ":linear")) else (text, "", "linear")
+    return *interval(ends), scale
+
+
+def values_or_range(text: str) -> Any:
+    is_range = text.removesuffix(":log").removesuffix(":linear").count(":") == 1
+    return drawn(text) if is_range else values(text)
+
+
 def values(text: str) -> Any:
     """A number, a list A,B,C or an axis FROM:TO:POINTS[:log]."""
     import numpy as np
@@ -79,13 +105,15 @@ def values(text: str) -> Any:
     return np.geomspace(first, last, int(points))
 
 
-def table_or_axes(file: Path | None, texts: list[str] | None, flags: str, before: Any = None) -> Any:
-    """A CSV file, or the typed values on top of those that a sweep file gave `before`."""
+def table_or_axes(
+    file: Path | None, texts: list[str] | None, flags: str, before: Any = None, *, ranges: bool = False
+) -> Any:
+    """A CSV file, or the typed values on top of those that a sweep file gave `before`. Some may be `ranges`."""
     if not texts:
         return before if file is None else file
     if file is not None or not isinstance(before, dict | None):
         raise InputError(f"Give either {flags}, not both. Add a column to the list for a value that all rows share.")
-    return (before or {}) | assignments(texts, values)
+    return (before or {}) | assignments(texts, values_or_range if ranges else values)
 
 
 def check_output(path: Path | None, endings: tuple[str, ...]) -> None:
@@ -114,14 +142,21 @@ def model_changes(
     return lists | given(box=assignments(box, interval) or None, forcing_period=forcing_period, totals=totals)
 
 
-def opened(store: str, select: list[str] | None = None) -> Any:
-    """A store's dataset, with the selected parameter axes held."""
+def opened(store: str, select: list[str] | None = None, names: list[str] | None = None, merge: bool = False) -> Any:
+    """A store's dataset, with the selected parameter axes held, and the attractors named."""
     from basinscope.slices import choose
     from basinscope.sweeps.layout import parameter_dims
 
     held = assignments(select, number)
     ds = bs.open(store)
-    return choose(ds, parameter_dims(ds), held)
+    return named(choose(ds, parameter_dims(ds), held), names, merge)
+
+
+def named(ds: Any, names: list[str] | None, merge: bool) -> Any:
+    for text in names or ():
+        if "=" not in text:
+            raise InputError(f"Cannot read --name {text!r}. Write the name, '=' and the attractor, as in 'on=x > 1'.")
+    return bs.name_attractors(ds, named_texts(names), merge=merge) if names or merge else ds
 
 
 def swept_model(source: str, ds: Any, changes: dict[str, Any]) -> "bs.Model":

@@ -7,6 +7,7 @@ import xarray as xr
 from basinscope import words
 from basinscope.analysis.categories import Kind
 from basinscope.cli.console import ROWS, records, say, table
+from basinscope.cli.findings import place
 from basinscope.sweeps.layout import parameter_dims
 
 _MORE = "--select narrows them, and --json or -o gives them all"
@@ -31,12 +32,8 @@ def show(ds: xr.Dataset) -> None:
     table([_point(row) for row in found["points"]], _MORE, ds["fraction_unknown"].size)
 
 
-def _place(row: dict[str, Any]) -> dict[str, Any]:
-    return {f"{name} ": value for name, value in row.get("params", {}).items()}
-
-
 def _attractor(row: dict[str, Any]) -> dict[str, Any]:
-    cells = _place(row) | {
+    cells = place(row) | {
         "#": row["attractor"],
         "attractor": row["identity"] or row["kind"],
         "return time": row["return_time"],
@@ -60,7 +57,7 @@ def _point(row: dict[str, Any]) -> dict[str, Any]:
         return likely or ("none" if known and name == "extinction_chance" else "")
 
     exponent, error = row["uncertainty_exponent"], row["uncertainty_exponent_error"]
-    return _place(row) | {
+    return place(row) | {
         "extinction chance": chances("extinction_chance"),
         "quasi-extinction chance": chances("quasi_extinction_chance"),
         "outcome unknown": words.percent(row["fraction_unknown"]),

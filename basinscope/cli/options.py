@@ -12,6 +12,7 @@ def repeated(*flags: str, form: str, help: str) -> Any:
 
 MODEL_HELP = "A catalogue name, a .toml, .ode or SBML (.xml, .sbml) file, or FILE.py[:NAME]."
 VALUES_HELP = "a number, a list A,B,C or an axis FROM:TO:POINTS[:log]."
+DRAWN_HELP = "LOW:HIGH[:log] is a range to draw from."
 
 Model = Annotated[str, Argument(metavar="MODEL", help=MODEL_HELP)]
 Store = Annotated[str, Argument(metavar="STORE", help="A store that sweep wrote: a path or an fsspec URL.")]
@@ -19,7 +20,8 @@ Params = Annotated[list[str] | None, repeated("--param", "-p", form="NAME=VALUES
 Fixed = Annotated[list[str] | None, repeated("--param", "-p", form="NAME=VALUE", help="Fix another parameter.")]
 Sets = Annotated[Path | None, Option("--param-sets", metavar="CSV", help="A list of parameter sets, in place of -p.")]
 Initial = Annotated[
-    list[str] | None, repeated("--initial", "-i", form="STATE=VALUES", help=f"Where a state starts: {VALUES_HELP}")
+    list[str] | None,
+    repeated("--initial", "-i", form="STATE=VALUES", help=f"Where a state starts: {VALUES_HELP} {DRAWN_HELP}"),
 ]
 Starts = Annotated[Path | None, Option("--starts", metavar="CSV", help="A list of starts, in place of -i.")]
 Samples = Annotated[int | None, Option("--samples", metavar="N", help="Draw this many starts from the model's box.")]
@@ -43,8 +45,16 @@ Effort = Annotated[int | None, Option("--effort", metavar="N", help="More starts
 Select = Annotated[
     list[str] | None, repeated("--select", "-s", form="NAME=VALUE", help="Hold an axis at its nearest value.")
 ]
-States = Annotated[list[str] | None, repeated("--state", form="STATE", help="A state to draw.")]
+States = Annotated[
+    list[str] | None, repeated("--state", form="STATE", help="A state to draw; or a quantity, as NAME=FORMULA.")
+]
 Log = Annotated[list[str] | None, repeated("--log", form="STATE", help="A state to draw on a logarithmic scale.")]
+Names = Annotated[
+    list[str] | None, repeated("--name", form="NAME=WHICH", help="Name an attractor, as in 'on=x > 1' or 'off=node'.")
+]
+Merge = Annotated[bool, Option("--merge", help="Call nodes and spirals alike equilibria.")]
+Method = Annotated[str | None, Option("--method", metavar="sobol|latin", help="How parameter sets are drawn.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Figure = Annotated[Path | None, Option("--figure", metavar="FILE", help="Also draw a figure: .png, .pdf or .svg.")]
 NetCDF = Annotated[Path | None, Option("--output", "-o", metavar="FILE.nc", help="Also write the dataset as NetCDF.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of tables.")]

@@ -9,7 +9,7 @@ import basinscope as bs
 from basinscope.cli import inputs
 from basinscope.cli import options as o
 from basinscope.cli.console import remark
-from basinscope.cli.outputs import check_states, draw, export
+from basinscope.cli.outputs import check_states, checked_sides, draw, export
 from basinscope.models.errors import InputError
 
 CELLS = 200  # a side of a phase plane's basin map
@@ -18,23 +18,24 @@ Swept = Annotated[
 ]
 Across = Annotated[str | None, Option("-x", metavar="NAME", help="What to draw across.")]
 Up = Annotated[str | None, Option("-y", metavar="NAME", help="What to draw upwards.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 
 
 def peaks(
     source: o.Model,
     store: o.Store,
-    state: Annotated[str, Argument(metavar="STATE", help="The state whose maxima are wanted.")],
+    state: Annotated[str, Argument(metavar="STATE", help="Whose maxima: a state, or a quantity as NAME=FORMULA.")],
     figure: Annotated[Path | None, Option(metavar="FILE", help="Draw the orbit diagram.")] = None,
     unstable: Annotated[bool, Option("--unstable", help="Draw unstable equilibria and cycles behind it.")] = False,
     log: Annotated[bool, Option("--log", help="Draw the state on a logarithmic scale.")] = False,
     x: Across = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     most: Annotated[int | None, Option(metavar="N", help="The maxima to collect on chaos or a torus.")] = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     forcing_period: o.Forcing = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate the time.")] = False,
-    quiet: Quiet = False,
+    quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
     """List a state's maxima on every attractor, and draw the orbit diagram."""
@@ -45,8 +46,9 @@ def peaks(
     inputs.check_output(output, (".csv", ".nc"))
     if figure is None and (unstable or log or x):
         raise InputError("--unstable, --log and -x shape the orbit diagram. Add --figure FILE.")
-    ds = inputs.opened(store, select)
+    ds = inputs.opened(store, select, name, merge)
     model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period))
+    sides = checked_sides(model, [state], None)
     if figure is not None:  # only the line that is drawn is computed
         dims = sorted((dim for dim in ds.attrs["parameter_dims"] if dim in ds.dims), key=lambda dim: ds.sizes[dim] == 1)
         if not dims:
@@ -54,22 +56,23 @@ def peaks(
         (along,) = slices.pick(dims, [x])
         ds = ds.isel({dim: ds.sizes[dim] // 2 for dim in dims if dim != along})
     if dry_run:
-        return findings.peaks_time(model, ds, state, inputs.given(most=most), json)
+        return findings.peaks_time(model, ds, sides.quantities or state, inputs.given(most=most), json)
     with findings.counted("oscillating attractors", quiet) as callback:
-        found = bs.peaks(model, ds, state, **inputs.given(most=most), progress=callback)
+        found = bs.peaks(model, ds, sides.quantities or state, **inputs.given(most=most), progress=callback)
     findings.peaks(found, json)
     export(found, output)
     branches = None
     if unstable:
         span = (float(ds[along].min()), float(ds[along].max()))
         branches = [follow(model, along, span, words.held_params(ds)) for follow in (bs.bifurcations, bs.cycles)]
+        branches = [sides.observed(model, one) for one in branches]
     return draw("orbit_diagram", found, figure, branches=branches, log=log)
 
 
 def chart(
     store: o.Store,
     quantity: Annotated[
-        str, Argument(metavar="[QUANTITY]", help="lyapunov, transverse, period, peaks, or a state for its mean.")
+        str, Argument(metavar="[QUANTITY]", help="lyapunov, transverse, period, peaks, a state, or a variable.")
     ] = "lyapunov",
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The figure.")] = Path("chart.png"),
     attractor: Annotated[
@@ -78,25 +81,46 @@ def chart(
     x: Across = None,
     y: Up = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     source: Annotated[
-        str | None, Option("--model", metavar="MODEL", help="For peaks: the model that was swept.")
+        str | None,
+        Option("--model", metavar="MODEL", help="For peaks, or a quantity as NAME=FORMULA: the model swept."),
     ] = None,
     state: Annotated[str | None, Option(metavar="STATE", help="For peaks: whose. By default the first.")] = None,
     forcing_period: o.Forcing = None,
-    quiet: Quiet = False,
+    quiet: o.Quiet = False,
 ) -> None:
-    """Draw an exponent, the period, the peaks or a mean over two parameters."""
+    """Draw an exponent, a period, a mean or any variable over one or two parameters."""
     from basinscope.cli import findings
 
     inputs.check_output(output, inputs.FIGURES)
-    if (quantity == "peaks") != (source is not None) or (source is None and (state or forcing_period)):
-        raise InputError("A chart of peaks needs --model MODEL, and no other chart takes --model or --state.")
-    ds = inputs.opened(store, select)
+    if (quantity == "peaks" and source is None) or (quantity != "peaks" and state) or (forcing_period and not source):
+        raise InputError("A chart of peaks needs --model MODEL, and no other chart takes --state.")
+    ds = inputs.opened(store, select, name, merge)
     if source is not None:
         model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period))
-        with findings.counted("cycles", quiet) as callback:
-            ds = bs.peaks(model, ds, state or model.states[0], most=0, progress=callback)
+        with findings.counted("oscillations", quiet) as callback:
+            ds, quantity = _charted(model, ds, quantity, state, callback)
     draw("chart", ds, output, quantity=quantity, attractor=attractor, x=x, y=y)
+
+
+def _charted(model: "bs.Model", ds: Any, quantity: str, state: str | None, progress: Any) -> tuple[Any, str]:
+    """The dataset and the name for a chart that needs the model."""
+    from basinscope.plot.charted import QUANTITIES
+
+    if quantity == "peaks":
+        state = state or model.states[0]
+        return bs.peaks(
+            model, ds, checked_sides(model, [state], None).quantities or state, most=0, progress=progress
+        ), quantity
+    if quantity in QUANTITIES or quantity.partition("[")[0] in ds.data_vars:
+        return ds, quantity
+    statistic = next((word for word in ("mean ", "min ", "max ") if quantity.startswith(word)), "")
+    sides = checked_sides(model, [quantity.removeprefix(statistic)], None)
+    if not sides.quantities:
+        return ds, quantity
+    return bs.observe(model, ds, sides.quantities, progress=progress), statistic + next(iter(sides.quantities))
 
 
 def plane(
@@ -105,12 +129,14 @@ def plane(
     figure: Annotated[Path, Option("--figure", metavar="FILE", help="The figure.")] = Path("plane.png"),
     param: o.Fixed = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     x: Across = None,
     output: o.NetCDF = None,
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
-    quiet: Quiet = False,
+    quiet: o.Quiet = False,
 ) -> None:
     """Draw the flow, nullclines and separatrices of two states over their basins."""
     import numpy as np
@@ -126,7 +152,7 @@ def plane(
 
     _check_outputs(figure, output)
     model, ds = _swept(source, store, param, select, inputs.model_changes(box, populations, angles), starts, quiet)
-    found = bs.phase_plane(model, ds)
+    found = bs.phase_plane(model, inputs.named(ds, name, merge))
     export(found, output)
     draw("phase_plane", found, figure, x=x)
 
@@ -140,7 +166,9 @@ def edge(
     figure: o.Figure = None,
     param: o.Fixed = None,
     select: o.Select = None,
-    state: o.States = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
+    state: Annotated[list[str] | None, o.repeated("--state", form="STATE", help="A state to draw.")] = None,
     log: o.Log = None,
     output: o.NetCDF = None,
     box: o.Box = None,
@@ -148,7 +176,7 @@ def edge(
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
     totals: o.Totals = None,
-    quiet: Quiet = False,
+    quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
     """Name the saddle or cycle on the boundary between two basins."""
@@ -163,7 +191,7 @@ def edge(
         if between is None
         else [int(side) if side.isdecimal() else side for side in between.replace(",", " ").split()]
     )
-    found = bs.edge_state(model, ds, sides)
+    found = bs.edge_state(model, inputs.named(ds, name, merge), sides)
     findings.edge(found, json)
     export(found, output)
     draw("edge_state", found, figure, states=state, log=log)
@@ -173,6 +201,8 @@ def tipping(
     store: o.Store,
     before: Annotated[list[str], o.repeated("--before", form="NAME=VALUE", help="A parameter before the jump.")],
     after: Annotated[list[str], o.repeated("--after", form="NAME=VALUE", help="A parameter after it.")],
+    name: o.Names = None,
+    merge: o.Merge = False,
     figure: o.Figure = None,
     output: o.NetCDF = None,
     json: o.Json = False,
@@ -181,7 +211,10 @@ def tipping(
     from basinscope.cli import findings
 
     _check_outputs(figure, output)
-    found = bs.tipping(bs.open(store), *(inputs.assignments(texts, inputs.number) for texts in (before, after)))
+    found = bs.tipping(
+        inputs.opened(store, None, name, merge),
+        *(inputs.assignments(texts, inputs.number) for texts in (before, after)),
+    )
     findings.tipping(found, json)
     export(found, output)
     draw("tipping", found, figure)

@@ -15,11 +15,13 @@ from basinscope.models.errors import InputError, unknown_name
 KINDS = ("basins", "atlas", "fractions")
 
 
-def show(store: o.Store, select: o.Select = None, json: o.Json = False) -> None:
+def show(
+    store: o.Store, select: o.Select = None, name: o.Names = None, merge: o.Merge = False, json: o.Json = False
+) -> None:
     """List a store's attractors and regimes."""
     from basinscope.cli import summary
 
-    ds = inputs.opened(store, select)
+    ds = inputs.opened(store, select, name, merge)
     print_json(summary.content(ds)) if json else summary.show(ds)
 
 
@@ -34,6 +36,8 @@ def plot(
     x: Annotated[str | None, Option("-x", metavar="NAME", help="The axis to draw across.")] = None,
     y: Annotated[str | None, Option("-y", metavar="NAME", help="The axis to draw upwards.")] = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
 ) -> None:
     """Draw a store's basin map, atlas or basin fractions."""
     output = output or _beside(store, ".png")
@@ -42,19 +46,35 @@ def plot(
         raise InputError(unknown_name("kind of figure", kind, KINDS))
     if kind == "fractions" and y is not None:
         raise InputError("Basin fractions are drawn against one parameter. Leave out -y.")
-    draw(bs.open(store), kind, output, **inputs.given(x=x, y=y, select=inputs.assignments(select, inputs.number)))
+    draw(
+        inputs.opened(store, None, name, merge),
+        kind,
+        output,
+        **inputs.given(x=x, y=y, select=inputs.assignments(select, inputs.number)),
+    )
 
 
 def draw(ds: Any, kind: str | None, path: Path, **options: Any) -> None:
     """Save a figure of a sweep. Unless `kind` says which, the parameter axes that are left open decide."""
+    from basinscope import slices
+
+    sides = [options[side] for side in "xy" if side in options]
+    listed = slices.varied(ds) if not options.get("select") else []
+    if (
+        kind is None
+        and len(listed) > 1
+        and set(sides) <= set(listed)
+        and (sides or ds.sizes[slices.SETS] > slices.FEW_SETS)
+    ):
+        kind = "atlas"
     if kind is None:
-        parameters, sides = ds.attrs["parameter_dims"], [options[side] for side in "xy" if side in options]
-        axes = [*parameters, *ds["state"].values.tolist()]
+        parameters = ds.attrs["parameter_dims"]
+        axes = [*parameters, *listed, *ds["state"].values.tolist()]
         for side in sides:
             if side not in axes and side.removeprefix("initial_") not in axes:
                 raise InputError(unknown_name("axis", side, axes))
         free = [dim for dim in parameters if ds.sizes[dim] > 1 and dim not in options.get("select", {})]
-        if not free or any(side not in parameters for side in sides):
+        if not free or any(side not in (*parameters, *listed) for side in sides):
             kind = "basins"
         else:
             kind = "fractions" if len(free) == 1 and "y" not in options else "atlas"
@@ -68,6 +88,8 @@ def report(
         Path | None, Option("--output", "-o", metavar="FILE", help="By default the store's name, with .html.")
     ] = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     source: Annotated[
         str | None, Option("--model", metavar="MODEL", help="The model that was swept, for orbits and curves.")
     ] = None,
@@ -76,7 +98,7 @@ def report(
     forcing_period: o.Forcing = None,
 ) -> None:
     """Write a store as one HTML page that works offline."""
-    ds, changes = inputs.opened(store, select), inputs.model_changes(forcing_period=forcing_period)
+    ds, changes = inputs.opened(store, select, name, merge), inputs.model_changes(forcing_period=forcing_period)
     model = None if source is None else inputs.swept_model(source, ds, changes)
     path = bs.report(
         ds, output or _beside(store, ".html"), model=model, curves=curves and ("cycles" if cycles else True)
@@ -91,14 +113,18 @@ def export(
         Option("--output", "-o", metavar="FILE", help=".csv or .nc. By default the store's name, with .csv."),
     ] = None,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
 ) -> None:
     """Write the attractor table as CSV, or the dataset as NetCDF."""
-    remark(f"Wrote {bs.export(inputs.opened(store, select), output or _beside(store, '.csv'))}")
+    remark(f"Wrote {bs.export(inputs.opened(store, select, name, merge), output or _beside(store, '.csv'))}")
 
 
 def resilience(
     store: o.Store,
     select: o.Select = None,
+    name: o.Names = None,
+    merge: o.Merge = False,
     viable: Annotated[
         list[str] | None, o.repeated("--viable", form="[STATE=]X", help="The least viable density.")
     ] = None,
@@ -120,7 +146,7 @@ def resilience(
     inputs.check_output(output, (".csv", ".nc"))
     if shocks is None and (scale or rays is not None or forcing_period):
         raise InputError("--scale, --rays and --forcing-period shape the search for shocks. Add --shocks MODEL.")
-    ds = inputs.opened(store, select)
+    ds = inputs.opened(store, select, name, merge)
     result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
     if shocks is not None:
         model = inputs.swept_model(shocks, ds, inputs.model_changes(forcing_period=forcing_period))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from basinscope import words
 from basinscope.analysis.categories import Kind, Reason
+from basinscope.analysis.intervals import wilson
 from basinscope.cli.console import count, records, say, table
 from basinscope.sweeps.layout import COLUMNS, PER_START, legend, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import tiles
@@ -165,7 +166,11 @@ def _extent(ds: xr.Dataset, name: str, where: np.ndarray) -> dict[str, Any]:
         names = [key for key, coord in ds.coords.items() if coord.dims == (dim,) and key != "parameter_set"]
         for key in names or [dim]:
             ranges[key] = [ds[key].values[along].min().item(), ds[key].values[along].max().item()]
-    return {"name": name, "points": int(where.sum()), "ranges": ranges}
+    extent = {"name": name, "points": int(where.sum()), "ranges": ranges}
+    if dims != ("parameter_set",):
+        return extent
+    low, high = wilson(where.sum(), where.size)
+    return extent | {"share": float(where.mean()), "share_low": float(low), "share_high": float(high)}
 
 
 def _regimes(ds: xr.Dataset) -> list[dict[str, Any]]:
@@ -192,4 +197,8 @@ def _extent_row(heading: str, row: dict[str, Any]) -> dict[str, Any]:
 
     ranges = {f"{dim} ": span(f"{end:.4g}" for end in ends) for dim, ends in row["ranges"].items()}
     shares = span(map(words.percent, row.get("fraction_range", ())))
-    return {heading: row["name"], "points": f"{row['points']:,}", "share of starts": shares} | ranges
+    cells = {heading: row["name"], "points": f"{row['points']:,}"}
+    if "share" in row:
+        cells["share of sets"] = words.percent(row["share"])
+        cells["95% interval"] = span(words.percent(row[f"share_{end}"]) for end in ("low", "high"))
+    return cells | {"share of starts": shares} | ranges

@@ -23,6 +23,10 @@ def sweep(
     figure: o.Figure = None,
     param: o.Params = None,
     param_sets: o.Sets = None,
+    sets: Annotated[
+        int | None, Option("--sets", metavar="N", help="Draw this many parameter sets, from -p NAME=LOW:HIGH[:log].")
+    ] = None,
+    method: o.Method = None,
     initial: o.Initial = None,
     starts: o.Starts = None,
     samples: o.Samples = None,
@@ -41,7 +45,7 @@ def sweep(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh in a store that exists.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate trajectories, store size and time.")] = False,
-    quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False,
+    quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
     """Find the attractors, and where each start ends up.
@@ -57,9 +61,14 @@ def sweep(
     model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period, totals))
     if starts is not None:
         arguments.pop("samples", None)
+    flags = "-p or a list of parameter sets"
+    params = inputs.table_or_axes(param_sets, param, flags, arguments.get("params"), ranges=sets is not None)
+    is_sampled = samples is not None or "samples" in arguments
     arguments |= inputs.given(
-        params=inputs.table_or_axes(param_sets, param, "-p or a list of parameter sets", arguments.get("params")),
-        initial=inputs.table_or_axes(starts, initial, "-i or a list of starts", arguments.get("initial")),
+        params=_drawn_sets(params, sets, method, arguments.get("seed") if seed is None else seed),
+        initial=inputs.table_or_axes(
+            starts, initial, "-i or a list of starts", arguments.get("initial"), ranges=is_sampled
+        ),
         samples=samples,
         seed=seed,
         solver=solver,
@@ -94,6 +103,17 @@ def sweep(
         draw(ds, None, figure)
     elif output is not None and not quiet:
         remark(f"To draw it: basinscope plot {shlex.quote(output)}")
+
+
+def _drawn_sets(params: Any, sets: int | None, method: str | None, seed: int | None) -> Any:
+    """`params` as parameter sets, if --sets asks for them."""
+    if sets is None:
+        if method is not None:
+            raise InputError("--method says how parameter sets are drawn. Add their number, as in --sets 1024.")
+        return params
+    if not isinstance(params, dict) or not all(isinstance(value, float | tuple) for value in params.values()):
+        raise InputError("With --sets, give each parameter a number or a range, as in -p a=0.1:10:log -p b=0:1.")
+    return bs.parameter_sets(params, sets, **inputs.given(seed=seed, method=method))
 
 
 def _specified(spec: str, changes: dict[str, Any]) -> tuple["bs.Model", dict[str, Any]]:

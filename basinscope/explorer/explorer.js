@@ -1,7 +1,5 @@
 // Draws the data that page.py packs. Names reach the page only as text nodes, or through `plain` into Plotly.
-"use strict";
 
-const $ = (id) => document.getElementById(id);
 const data = JSON.parse($("data").textContent);
 const arrays = {}; // flat, in row-major order: parameter axes first
 const size = (axes) => axes.reduce((product, axis) => product * axis.values.length, 1);
@@ -10,10 +8,10 @@ const range = (count) => Array.from({ length: count }, (_, i) => i);
 const byValue = (categories) => new Map(categories.map((category) => [category.value, category]));
 const [regimes, identities, codes] = [data.regimes, data.identities, data.codes].map(byValue);
 const chosen = { point: data.axes.map(() => 0), start: data.startAxes.map(() => 0), states: [0, 1], projection: [0, 1] };
+chosen.listed = [0, 1]; // the parameters over which many listed sets are drawn
 
 // Words and numbers
 
-const plain = (text) => text.replace(/[&<>]/g, (c) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[c]);
 const setting = (value) => (typeof value === "string" ? value : number(value, 7));
 const assignments = (pairs) => pairs.map(([name, value]) => `${name} = ${setting(value)}`).join(", ");
 
@@ -30,6 +28,18 @@ const percent = (share) => `${number(100 * share, share < 1 && share >= 0.9995 ?
 function position(axes, index) {
   const pairs = (axis, i) => [[axis.title, axis.values[i]], ...axis.listed.map(([name, values]) => [name, values[i]])];
   return assignments(axes.flatMap((axis, k) => pairs(axis, index[k])));
+}
+
+const startCount = `${data.starts.count.toLocaleString("en")} start${data.starts.count === 1 ? "" : "s"}`;
+const UNREACHED =
+  `0% means that none of the ${startCount} ends there. That attractor was found directly, or from a neighbouring ` +
+  "parameter point. Its basin is small, or lies away from the starts.";
+
+// For a saved figure. The first `drawnAxes` parameter axes are its sides, and so have no one value.
+function caption(what, drawnAxes, keys, more = []) {
+  const values = [position(data.axes.slice(drawnAxes), chosen.point.slice(drawnAxes)), ...more, assignments(data.fixed)];
+  const title = `${what} of ${data.model.name}`;
+  return { title, values: [startCount, values.filter(Boolean).join(", "), ...data.notices].filter(Boolean).join("; "), keys };
 }
 
 function element(tag, children = [], properties = {}) {
@@ -80,7 +90,7 @@ function showDetails() {
   const point = flat(data.axes, chosen.point);
   const regime = regimes.get(arrays.regime[point]).label;
   $("details-title").textContent = data.axes.length ? `At ${position(data.axes, chosen.point)}: ${regime}` : regime;
-  const headings = ["outcome", "share of starts", "kind", ...data.states, "period", "largest exponent", "return time"];
+  const headings = ["outcome", `share of ${startCount}`, "kind", ...data.states, "period", "largest exponent", "return time"];
   const rows = outcomes(chosen.point).map(({ category, share, row }) => {
     const cells = [Number.isNaN(share) ? "" : percent(share)];
     if (row !== undefined) {
@@ -97,6 +107,7 @@ function showDetails() {
     .map((reason, k) => [reason, arrays.reason_count[point * data.reasons.length + k]])
     .filter(([, count]) => count > 0)
     .map(([reason, count]) => `${count} ${reason}`);
+  $("unreached").textContent = outcomes(chosen.point).some(({ share }) => share === 0) ? UNREACHED : "";
   $("reasons").textContent = reasons.length ? `Unresolved and failed starts: ${reasons.join(", ")}.` : "";
 }
 
@@ -130,29 +141,10 @@ function cells(axes, categories, category) {
   };
 }
 
-function draw(id, traces, layout) {
-  const common = { margin: { l: 60, r: 10, t: 28, b: 48 }, showlegend: false, hovermode: "closest", uirevision: 1 };
-  const buttons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
-  const config = { responsive: true, displaylogo: false, modeBarButtons: buttons, doubleClick: "reset" };
-  return Plotly.react(id, traces, { ...common, ...layout }, config);
-}
-
 // The indices along the axes that a hover or click landed on; further axes stay where their sliders are.
 function landed({ points: [hit] }, current) {
   const shown = hit.data.type === "heatmap" ? [hit.pointIndex[1], hit.pointIndex[0]] : [hit.pointIndex];
   return current.map((index, k) => shown[k] ?? index);
-}
-
-function withTooltip(id, content) {
-  const tip = $("tooltip");
-  $(id).on("plotly_hover", (hover) => {
-    tip.replaceChildren(...content(hover));
-    tip.hidden = false;
-    const { clientX, clientY } = hover.event;
-    tip.style.left = `${Math.max(0, Math.min(clientX + 16, innerWidth - tip.offsetWidth - 24))}px`;
-    tip.style.top = `${Math.max(0, Math.min(clientY + 16, innerHeight - tip.offsetHeight - 8))}px`;
-  });
-  $(id).on("plotly_unhover", () => (tip.hidden = true));
 }
 
 function slider(axes, index, k, changed) {
@@ -168,7 +160,11 @@ function slider(axes, index, k, changed) {
   return element("label", [output, input]);
 }
 
-// The overview: regimes over two parameters, or shares along one
+// The overview: regimes over two parameters or at many listed sets, or else shares along one axis
+
+const THIN = ", unstable on both sides";
+const NO_CURVES = { lines: [], points: [] };
+const curvesHere = () => (data.curves?.slice.every((index, k) => index === chosen.point[k + 2]) ? data.curves : NO_CURVES);
 
 function drawAtlas() {
   const [x, y] = data.axes;
@@ -176,23 +172,43 @@ function drawAtlas() {
   const trace = cells([x, y], data.regimes, (a, b) => regimes.get(arrays.regime[flat(data.axes, [a, b, ...rest])]));
   const box = { type: "rect", x0: trace.x[i], x1: trace.x[i + 1], y0: trace.y[j], y1: trace.y[j + 1] };
   const shapes = [{ ...box, line: { color: "#fff", width: 5 } }, { ...box, line: { color: "#000", width: 2 } }];
-  const curves = data.curves?.slice.every((index, k) => index === rest[k]) ? data.curves : { lines: [], points: [] };
+  const curves = curvesHere();
   const fitted = (axis, borders) => ({
     ...axisLayout(axis),
     range: [borders[0], borders.at(-1)].map((value) => (axis.log ? Math.log10(value) : value)),
   });
   showLegend("legend", data.regimes);
-  $("curve-legend").replaceChildren(...curveKeys(curves));
-  return draw("atlas", [trace, ...curveTraces(curves)], { xaxis: fitted(x, trace.x), yaxis: fitted(y, trace.y), shapes });
+  $("curve-legend").replaceChildren(...curveKeys(curves).map(strokeItem));
+  const layout = { xaxis: fitted(x, trace.x), yaxis: fitted(y, trace.y), shapes };
+  const keys = [...data.regimes, ...curveKeys(curves)];
+  return draw("atlas", [trace, ...curveTraces(curves)], layout, caption("Regimes", 2, keys));
+}
+
+function drawSets() {
+  const [x, y] = chosen.listed.map((k) => data.scatter[k]);
+  const colours = Array.from(arrays.regime, (value) => regimes.get(value).colour);
+  const marker = { color: colours, size: colours.length > 1000 ? 5 : 9, line: { color: "#555", width: 0.4 } };
+  const [xanchor, yanchor] = [x, y].map(({ values }) => values[chosen.point[0]]);
+  const ring = { type: "circle", xsizemode: "pixel", ysizemode: "pixel", xanchor, yanchor, x0: -8, x1: 8, y0: -8, y1: 8 };
+  const layout = { xaxis: axisLayout(x), yaxis: axisLayout(y), shapes: [ring], uirevision: chosen.listed.join() };
+  showLegend("legend", data.regimes);
+  const dots = { x: x.values, y: y.values, mode: "markers", marker, hoverinfo: "none" };
+  return draw("atlas", [dots], layout, caption("Regimes", 1, data.regimes));
+}
+
+function overviewSummary(hover) {
+  const { lines, points } = curvesHere();
+  const beneath = [...points, ...lines].filter((curve) => isUnderPointer("atlas", curve));
+  const names = new Set(beneath.map(({ label, short, bold }) => (short ? `Point: ${label}` : `Curve: ${label}${bold ? "" : THIN}`)));
+  return [...[...names].map((name) => element("div", [element("i", [name])])), ...pointSummary(landed(hover, chosen.point))];
 }
 
 // Curves take no part in hovering, so that a click on one still chooses the cell beneath.
 function curveTraces({ lines, points }) {
   const line = ({ x, y }, style) => ({ x, y, mode: "lines", line: style, hoverinfo: "skip" });
-  const dash = ({ dashes }) => (dashes.length ? dashes.map((length) => `${length}px`).join(",") : "solid");
   return [
     ...lines.filter(({ bold }) => bold).map((curve) => line(curve, { color: "#fff", width: 4 })),
-    ...lines.map((curve) => line(curve, { color: "#000", width: curve.bold ? 2 : 0.7, dash: dash(curve) })),
+    ...lines.map((curve) => line(curve, { color: curve.colour, width: curve.bold ? 2 : 0.7, dash: dashOf(curve.dashes) })),
     ...points.map(({ x, y, short }) => ({
       ...{ x, y, text: short, mode: "markers+text", textposition: "top center", hoverinfo: "skip" },
       marker: { color: "#fff", size: 8, line: { color: "#000", width: 1.5 } },
@@ -201,18 +217,21 @@ function curveTraces({ lines, points }) {
 }
 
 function curveKeys({ lines, points }) {
-  const key = (label, dashes, width) => {
-    const sample = element("canvas", [], { className: "stroke", width: 30, height: 12 });
-    const pen = Object.assign(sample.getContext("2d"), { lineWidth: width });
-    pen.setLineDash(dashes);
-    pen.stroke(new Path2D("M0 6H30"));
-    return element("li", [sample, label]);
-  };
+  const thin = { label: "thin: unstable on both sides", colour: "#000", dashes: [], width: 0.7 };
   return [
-    ...new Map(lines.map(({ label, dashes }) => [label, key(label, dashes, 2)])).values(),
-    ...(lines.some(({ bold }) => !bold) ? [key("thin: unstable on both sides", [], 0.7)] : []),
-    ...points.map(({ short, label }) => element("li", [`${short}: ${label}`])),
+    ...new Map(lines.map(({ label, colour, dashes }) => [label, { label, colour, dashes, width: 2 }])).values(),
+    ...(lines.some(({ bold }) => !bold) ? [thin] : []),
+    ...points.map(({ short, label }) => ({ label: `${short}: ${label}` })),
   ];
+}
+
+function strokeItem({ label, colour, dashes, width }) {
+  if (!dashes) return element("li", [label]);
+  const sample = element("canvas", [], { className: "stroke", width: 30, height: 12 });
+  const pen = Object.assign(sample.getContext("2d"), { lineWidth: width, strokeStyle: colour });
+  pen.setLineDash(dashes);
+  pen.stroke(new Path2D("M0 6H30"));
+  return element("li", [sample, label]);
 }
 
 function drawShares() {
@@ -232,12 +251,13 @@ function drawShares() {
   const anchors = { x: x.values, y: x.values.map(() => 0), mode: "markers", opacity: 0, hoverinfo: "none" };
   const at = x.values[chosen.point[0]];
   showLegend("legend", categories);
-  return draw("atlas", [anchors, ...lines], {
+  const layout = {
     xaxis: axisLayout(x),
     yaxis: { ...axisLayout({ title: "share of starts" }), range: [-0.04, 1.04], tickformat: ".0%" },
     shapes: [{ type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { width: 1, dash: "dot" } }],
     ...{ hovermode: "x", hoverdistance: -1 },
-  });
+  };
+  return draw("atlas", [anchors, ...lines], layout, caption("Basin sizes", 1, categories));
 }
 
 // The attractors of the chosen point, as orbits
@@ -263,10 +283,8 @@ function broken(sides, shown) {
   return sides.map((values) => values.flatMap((value, i) => (jumps(i) ? [null, value] : [value])));
 }
 
-function attractorWords({ row, share, category }) {
-  const kind = data.kinds[arrays.kind[row]];
+function attractorWords({ row, share }) {
   return [
-    ...(category.label.includes(kind) && !category.label.includes(" or ") ? [] : [`here ${kind}`]),
     ...(Number.isNaN(arrays.period[row]) ? [] : [`period ${number(arrays.period[row])}`]),
     ...(Number.isNaN(share) ? [] : [`${percent(share)} of starts`]),
   ].join(", ");
@@ -306,8 +324,10 @@ function drawOrbits() {
   $("orbit-legend").replaceChildren(...here.map((one) => keyed("li", one.category, `: ${attractorWords(one)}`)));
   const framed = traces.some(({ line }) => line?.dash);
   const hint = "A dashed frame is an oscillation's range. For its orbit, give the report the model that was swept.";
-  $("orbit-note").textContent = framed ? hint : here.length ? "" : "No attractor is known here.";
-  return draw("orbits", traces, { xaxis, yaxis, uirevision: [shown, chosen.point].join() });
+  const notes = [framed && hint, here.some(({ share }) => share === 0) && UNREACHED, !here.length && "No attractor is known here."];
+  $("orbit-note").textContent = notes.filter(Boolean).join(" ");
+  const keys = here.map((one) => ({ ...one.category, label: `${one.category.label}: ${attractorWords(one)}` }));
+  return draw("orbits", traces, { xaxis, yaxis, uirevision: [shown, chosen.point].join() }, caption("Attractors", 0, keys));
 }
 
 function orbitSummary({ points: [{ curveNumber }] }) {
@@ -331,20 +351,22 @@ const initial = (start, k) => arrays.initial[start * data.states.length + k];
 function drawMap() {
   const [fate, categories] = fates();
   const axes = data.startAxes;
-  const where = [position(data.axes, chosen.point), ...data.fixedStart.map(([s, v]) => `initial ${s} = ${number(v)}`)];
+  const shared = data.fixedStart.map(([state, value]) => `initial ${state} = ${number(value)}`);
+  const where = [position(data.axes, chosen.point), ...shared];
+  const words = caption("Basins", 0, categories, [...shared, position(axes.slice(2), chosen.start.slice(2))]);
   $("map-title").textContent = [axes.length ? "Basin map" : "Where each start ends", ...where.filter(Boolean)].join(" · ");
   showLegend("map-legend", categories);
   const side = (axis) => (axis ? axisLayout(axis) : { visible: false });
   if (axes.length) {
     const trace = cells(axes, categories, (i, j) => fate(flat(axes, [i, j, ...chosen.start.slice(2)])));
-    return draw("map", [trace], { xaxis: side(axes[0]), yaxis: side(axes[1]) });
+    return draw("map", [trace], { xaxis: side(axes[0]), yaxis: side(axes[1]) }, words);
   }
   const starts = range(arrays.initial.length / data.states.length);
   const shown = chosen.states.filter((k) => k < data.states.length);
   const [x, y = starts.map(() => 0)] = shown.map((k) => starts.map((start) => initial(start, k)));
   const [xaxis, yaxis] = [0, 1].map((k) => side(k < shown.length && { title: `initial ${data.states[shown[k]]}` }));
   const marker = { color: starts.map((start) => fate(start).colour), size: starts.length > 1000 ? 5 : 9 };
-  return draw("map", [{ x, y, mode: "markers", marker, hoverinfo: "none" }], { xaxis, yaxis, uirevision: shown.join() });
+  return draw("map", [{ x, y, mode: "markers", marker, hoverinfo: "none" }], { xaxis, yaxis, uirevision: shown.join() }, words);
 }
 
 function startSummary(hover) {
@@ -356,8 +378,8 @@ function startSummary(hover) {
   return [element("b", [where]), keyed("div", fates()[0](start))];
 }
 
-function stateChooser(shown, side, changed) {
-  const select = element("select", data.states.map((state) => element("option", [state])));
+function chooser(names, shown, side, changed) {
+  const select = element("select", names.map((name) => element("option", [name])));
   select.selectedIndex = shown[side];
   select.addEventListener("change", () => {
     shown[side] = select.selectedIndex;
@@ -376,7 +398,7 @@ async function unpack({ real, data: text }) {
 
 async function refresh() {
   showDetails();
-  if (!$("overview").hidden) await (data.axes.length > 1 ? drawAtlas() : drawShares());
+  if (!$("overview").hidden) await (data.axes.length > 1 ? drawAtlas : data.scatter.length ? drawSets : drawShares)();
   await drawOrbits();
   if (!$("basins").hidden) await drawMap();
 }
@@ -384,33 +406,38 @@ async function refresh() {
 async function main() {
   for (const [name, packed] of Object.entries(data.arrays)) arrays[name] = await unpack(packed);
   $("fixed").textContent = assignments(data.fixed);
+  $("starts").textContent = `${startCount}${data.axes.length ? " at each parameter point" : ""}, ${data.starts.source}.`;
   $("notices").append(...data.notices.map((text) => element("p", [text], { className: "notice" })));
   $("equations").textContent = data.model.equations.join("\n");
   $("citation").textContent = data.model.citation;
   $("overview").hidden = !data.axes.length;
   $("basins").hidden = !data.startAxes.length && !arrays.initial;
-  const overview = data.axes.length > 1 ? "Atlas: sets of attractors" : "Basin fractions";
+  const overview = data.axes.length > 1 || data.scatter.length ? "Atlas: sets of attractors" : "Basin fractions";
   $("overview-title").textContent = `${overview} · click for details`;
   data.axes.slice(0, 2).forEach((axis, k) => (chosen.point[k] = axis.values.length >> 1));
   data.curves?.slice.forEach((index, k) => (chosen.point[k + 2] = index));
   $("sliders").append(...range(data.axes.length).slice(2).map((k) => slider(data.axes, chosen.point, k, refresh)));
+  if (data.scatter.length > 2) {
+    const names = data.scatter.map(({ title }) => title);
+    $("set-controls").append(...[0, 1].map((side) => chooser(names, chosen.listed, side, drawSets)));
+  }
   $("map-controls").append(
     ...range(data.startAxes.length).slice(2).map((k) => slider(data.startAxes, chosen.start, k, drawMap)),
-    ...(arrays.initial && data.states.length > 2 ? [0, 1].map((side) => stateChooser(chosen.states, side, drawMap)) : []),
+    ...(arrays.initial && data.states.length > 2 ? [0, 1].map((side) => chooser(data.states, chosen.states, side, drawMap)) : []),
   );
   if (data.states.length > 2) {
-    $("orbit-controls").append(...[0, 1].map((side) => stateChooser(chosen.projection, side, drawOrbits)));
+    $("orbit-controls").append(...[0, 1].map((side) => chooser(data.states, chosen.projection, side, drawOrbits)));
   }
   await refresh();
   if (!$("overview").hidden) {
-    withTooltip("atlas", (hover) => pointSummary(landed(hover, chosen.point)));
-    $("atlas").on("plotly_click", (click) => {
+    withPointer("atlas", overviewSummary);
+    onSingleClick("atlas", (click) => {
       Object.assign(chosen.point, landed(click, chosen.point));
       refresh();
     });
   }
-  withTooltip("orbits", orbitSummary);
-  if (!$("basins").hidden) withTooltip("map", startSummary);
+  withPointer("orbits", orbitSummary);
+  if (!$("basins").hidden) withPointer("map", startSummary);
   document.body.dataset.ready = "true";
 }
 

@@ -12,6 +12,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.formats.load import load_model
 from basinscope.models.model import Model
 from basinscope.models.system import system_of
+from basinscope.palette import SUBCRITICAL
 from basinscope.sweeps.api import swept
 from basinscope.sweeps.api.branches.curves import bifurcation_curves
 from basinscope.sweeps.layout import legend, model_info, parameter_dims
@@ -22,6 +23,7 @@ _DENSITY, _CYCLE, _IRREGULAR = 20, 80, 320  # at the least: states to a crossing
 _RICHEST = 12  # times as many states go to chaos on a page with room to spare
 _DASHES = {
     "hopf": [],
+    "subcritical hopf": [],
     "fold": [8, 4],
     "branch": [10, 3, 2, 3],
     "cycle fold": [2, 3],
@@ -29,7 +31,12 @@ _DASHES = {
     "torus": [8, 3, 2, 3, 2, 3],
 }
 _OTHER_DASHES = [4, 6]
-_NAMES = {"hopf": "Hopf", "branch": "branch point", "cycle fold": "fold of cycles"}
+_NAMES = {
+    "hopf": "Hopf",
+    "subcritical hopf": "Hopf, subcritical",
+    "branch": "branch point",
+    "cycle fold": "fold of cycles",
+}
 _SPECIAL = {
     "cusp": ("CP", "cusp"),
     "bogdanov takens": ("BT", "Bogdanov-Takens"),
@@ -108,17 +115,19 @@ def curves(model: Model | None, ds: xr.Dataset, given: xr.Dataset | bool | str) 
 
 def _lines(found: xr.Dataset) -> list[dict[str, Any]]:
     """For each kind of curve, a line where it changes an attractor and one where it does not. None is a gap."""
-    curve, kind, acts = (found[name].values for name in ("curve", "kind", "changes_stability"))
+    curve, acts = (found[name].values for name in ("curve", "changes_stability"))
+    kinds = words.stretches(found)
     lines = []
-    for flag, name in legend(found["kind"]).items():
+    for name in dict.fromkeys(kinds):
         for bold in (False, True):
-            drawn = (curve[1:] == curve[:-1]) & (kind[1:] == flag) & ((acts[1:] | acts[:-1]) == bold)
+            drawn = (curve[1:] == curve[:-1]) & (kinds == name) & ((acts[1:] | acts[:-1]) == bold)
             if drawn.any():
                 rows = np.flatnonzero(np.append(drawn, False) | np.append(False, drawn))
                 ends = np.flatnonzero(~np.append(drawn, False)[rows]) + 1
                 x, y = np.insert(found["value"].values[rows].astype(object), ends, np.array(None), axis=0).T.tolist()
                 style = {"label": _NAMES.get(name, name), "dashes": _DASHES.get(name, _OTHER_DASHES), "bold": bold}
-                lines.append({"x": x, "y": y, **style})
+                colour = SUBCRITICAL if name == "subcritical hopf" else "#000"
+                lines.append({"x": x, "y": y, "colour": colour, **style})
     return lines
 
 

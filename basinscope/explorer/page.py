@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 from plotly.offline import get_plotlyjs
 
-from basinscope import words
+from basinscope import slices, words
 from basinscope.analysis.categories import Code, Kind
 from basinscope.explorer import overlays
 from basinscope.models import entries
@@ -24,6 +24,7 @@ from basinscope.output import replacing
 from basinscope.palette import COLOURS, GREYS, REGIMES, ambiguous, colours
 from basinscope.sweeps.layout import legend, model_info, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require
+from basinscope.sweeps.store.regimes import kind_words
 
 # The most that a page holds. A larger dataset is thinned.
 MAX_POINTS = 160 * 160
@@ -33,6 +34,9 @@ MAX_MAP = 512 * 512
 MAX_SCATTER = 5000
 _FAIR_MAP = 32 * 32  # parameter points give way before a map gets coarser than this
 
+_KIND = "|".join(map(kind_words, Kind))
+_SEVERAL_KINDS = re.compile(f"(?:{_KIND})(?: or (?:{_KIND}))+")
+_SCRIPTS = ("drawing.js", "pointing.js", "explorer.js")
 _SHOWN = (
     *("kind", "identity", "face_only", "survives", "state_mean", "state_min", "state_max", "period", "lyapunov"),
     *("return_time", "fraction", "fraction_low", "fraction_high", "regime", "reason_count"),
@@ -66,7 +70,7 @@ def report(
             ),
             "STYLE": files.joinpath("explorer.css").read_text("utf-8"),
             "PLOTLY": get_plotlyjs(),
-            "SCRIPT": files.joinpath("explorer.js").read_text("utf-8"),
+            "SCRIPT": "\n".join(files.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
         }
         page = re.sub(r"@([A-Z]+)@", lambda found: parts[found[1]], files.joinpath("explorer.html").read_text("utf-8"))
         draft.write_text(page, "utf-8")
@@ -94,12 +98,15 @@ def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool | 
     if untracked.any():
         arrays["identity"] = np.where(untracked, np.arange(untracked.shape[-1]), -1)
         identities = {slot: f"attractor {slot}" for slot in range(untracked.shape[-1])}
+    arrays["identity"], named = _by_kind(identities, arrays["identity"], arrays["kind"])
     regimes = legend(ds["regime"])
     no_attractor = {code.name.lower().replace("_", " "): GREYS[code] for code in Code}
     model = model_info(ds)
     values = {str(name): float(v) for name, v in ds.coords.items() if not v.ndim and v.dtype.kind == "f"}
     return {
-        "model": {name: model[name] for name in ("equations", "citation")},
+        "model": {name: model[name] for name in ("name", "equations", "citation")},
+        "starts": _starts(full),
+        "scatter": _scatter(ds),
         "angles": [state in model.get("angles", ()) for state in ds["state"].values],
         "curves": overlays.curves(swept, ds, curves),
         "states": [str(state) for state in ds["state"].values],
@@ -112,7 +119,7 @@ def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool | 
         "axes": [_axis(ds, dim, dim) for dim in points],
         "startAxes": [_axis(ds, dim, f"initial {dim.removeprefix('initial_')}") for dim in starts if dim != "start"],
         "regimes": _categories(regimes, arrays["regime"], no_attractor, REGIMES),
-        "identities": _categories(identities, arrays["identity"][arrays["identity"] >= 0], {}, COLOURS),
+        "identities": named,
         "codes": [{"value": int(c), "label": name, "colour": GREYS[c]} for c, name in zip(Code, no_attractor)],
         "kinds": legend(ds["kind"]),
         "reasons": [str(reason).replace("_", " ") for reason in ds["reason"].values],
@@ -180,6 +187,41 @@ def _categories(
             "colour": chosen.get(value) or greys[words[value]],
         }
         for value in values
+    ]
+
+
+def _by_kind(names: dict[int, str], identity: np.ndarray, kind: np.ndarray) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """Each slot's category, and the categories.
+
+    A "node or spiral" is called what it is at each point, as in the regime there. It keeps one colour throughout.
+    """
+    is_filled = identity >= 0
+    whole = {category["value"]: category for category in _categories(names, identity[is_filled], {}, COLOURS)}
+    pairs, pair = np.unique(np.column_stack([identity[is_filled], kind[is_filled]]), axis=0, return_inverse=True)
+    keys = [(own, _SEVERAL_KINDS.sub(kind_words(its_kind), whole[own]["label"], 1)) for own, its_kind in pairs.tolist()]
+    values = {key: value for value, key in enumerate(dict.fromkeys(keys))}
+    category = np.full(identity.shape, -1)
+    category[is_filled] = np.array([values[key] for key in keys], int)[pair.ravel()]
+    return category, [whole[own] | {"value": value, "label": label} for (own, label), value in values.items()]
+
+
+def _starts(ds: xr.Dataset) -> dict[str, Any]:
+    """How many starts the shares count, and where they come from. A selection of starts changes no share."""
+    dims = ds.attrs["start_dims"]
+    count = ds.attrs.get("samples") or math.prod(ds.sizes.get(dim, 1) for dim in dims)
+    if ds.attrs.get("samples"):
+        return {"count": count, "source": "drawn evenly from the box or ranges of the states"}
+    return {"count": count, "source": "on a grid" if dims and "start" not in dims else "as given"}
+
+
+def _scatter(ds: xr.Dataset) -> list[dict[str, Any]]:
+    """The parameters over which listed sets are drawn, if they are many."""
+    names = slices.varied(ds)
+    if len(names) < 2 or ds.sizes[slices.SETS] <= slices.FEW_SETS:
+        return []
+    return [
+        {"title": name, "values": ds[name].values.tolist(), "log": slices.is_logarithmic(ds[name].values)}
+        for name in names
     ]
 
 

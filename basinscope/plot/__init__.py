@@ -3,6 +3,7 @@
 May import `sweeps` and the modules at the top of `basinscope`. Start with `canvas`, on which every figure draws.
 """
 
+from basinscope.plot.bars import basin_stability, sensitivity
 from basinscope.plot.branches import bifurcation_diagram
 from basinscope.plot.charts import chart
 from basinscope.plot.maxima import orbit_diagram
@@ -15,6 +16,7 @@ from basinscope.plot.tipping_table import tipping
 
 __all__ = [
     "atlas",
+    "basin_stability",
     "basins",
     "bifurcation_diagram",
     "chart",
@@ -23,6 +25,7 @@ __all__ = [
     "orbit_diagram",
     "phase_plane",
     "phase_portrait",
+    "sensitivity",
     "time_series",
     "tipping",
 ]

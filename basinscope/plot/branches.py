@@ -63,7 +63,8 @@ def bifurcation_diagram(
         branches: What `bifurcations` gave, or what `cycles` gave to draw the cycles alone.
         cycles: What `cycles` gave for the same parameter. Each cycle is drawn by its minimum and its maximum.
         sweep: A sweep over the same parameter. Its oscillating attractors are shaded from minimum to maximum.
-        states: A panel is drawn for each. By default the first four, or with `ax` the first.
+        states: A panel is drawn for each, or for a quantity that `observe` added to every dataset given. By default the
+            first four states, or with `ax` the first.
         log: Whether the states get a logarithmic scale, or the names of those that do.
         ax, path: As for `basins`.
     """
@@ -80,7 +81,9 @@ def bifurcation_diagram(
         panel.set(ylabel=plain(state), xlim=(low, high))
         if state in logged:
             panel.set_yscale("log", nonpositive="mask")
-        lines = [(ds, ds[key].sel(state=state).values, s) for ds, keys, s in layers if ds is not None for key in keys]
+        lines = [
+            (ds, slices.level(ds, key, state).values, s) for ds, keys, s in layers if ds is not None for key in keys
+        ]
         loose = np.hstack([_draw_branches(panel, *line) for line in lines])
         entries = [] if sweep is None else _oscillations(panel, sweep, name, state)
         points = _marks(steady, cycles, state)
@@ -137,12 +140,16 @@ def _line_of(sweep: xr.Dataset, branches: xr.Dataset, name: str) -> xr.Dataset:
     return sweep
 
 
+def _extent(sweep: xr.Dataset, state: str) -> xr.Dataset:
+    return xr.Dataset({key: slices.level(sweep, key, state) for key in ("state_min", "state_max")}).compute()
+
+
 def _oscillations(ax: Any, sweep: xr.Dataset, name: str, state: str) -> list[Any]:
     identity, known = words.identities(sweep)
     moving = sweep["kind"].isin([Kind.CYCLE, Kind.TORUS, Kind.CHAOS, Kind.HETEROCLINIC]) & ~sweep["face_only"]
     shown = np.unique(identity.where(moving, -1).values)
     colours, values, entries = palette.colours(shown[shown >= 0]), sweep[name].values, []
-    extent = sweep[["state_min", "state_max"]].sel(state=state).compute()
+    extent = _extent(sweep, state)
     for category, colour in colours.items():
         low, high = extent.where(moving & (identity == category)).max("attractor").to_dataarray().values
         alone = np.convolve(np.isfinite(low), [1, 0, 1])[1:-1] == 0
@@ -157,11 +164,11 @@ def _marks(steady: xr.Dataset | None, cycles: xr.Dataset | None, state: str) -> 
     found = []
     if steady is not None:
         kinds, sides = marks.named(steady["bifurcation_kind"]), marks.named(steady["criticality"])
-        places = zip(steady["bifurcation_value"].values, steady["bifurcation_state"].sel(state=state).values)
+        places = zip(steady["bifurcation_value"].values, slices.level(steady, "bifurcation_state", state).values)
         for kind, side, (value, level) in zip(kinds, sides, places):
             found.append(_Mark(kind, value, [level], f", {side}" if kind == "hopf" else ""))
     if cycles is not None:
-        extremes = np.transpose([cycles[key].sel(state=state).values for key in ("state_max", "state_min")])
+        extremes = np.transpose([slices.level(cycles, key, state).values for key in ("state_max", "state_min")])
         places = zip(cycles["bifurcation_value"].values, extremes[cycles["bifurcation_point"].values])
         for kind, (value, levels) in zip(marks.named(cycles["bifurcation_kind"]), places):
             if kind != "hopf" or steady is None:
@@ -186,17 +193,19 @@ def _draw_marks(canvas: Canvas, ax: Any, points: list[_Mark]) -> list[Any]:
 
 def _limit(ax: Any, lines: list[Any], marked: list[float], sweep: xr.Dataset | None, state: str) -> None:
     """Let a branch that runs off to infinity leave the panel, so that it does not flatten the others."""
-    kept: list[Any] = [marked]
+    kept: list[Any] = [[level for level in marked if np.isfinite(level)]]
     for ds, level, _ in lines:
+        middles = (level[1:] + level[:-1]) / 2
         steps = np.abs(np.diff(ds["value"].values)) * (np.diff(ds["branch"].values) == 0)
-        if steps.any():
-            kept.append(np.quantile((level[1:] + level[:-1]) / 2, [0.03, 0.97], weights=steps, method="inverted_cdf"))
+        known = np.isfinite(middles)  # a quantity need not be
+        if steps[known].any():
+            kept.append(np.quantile(middles[known], [0.03, 0.97], weights=steps[known], method="inverted_cdf"))
     if len(kept) == 1:
         return
     if sweep is not None:
-        kept.append(sweep[["state_min", "state_max"]].sel(state=state).to_dataarray().values.ravel())
+        kept.append(_extent(sweep, state).to_dataarray().values.ravel())
     low, high = np.nanmin(np.concatenate(kept)), np.nanmax(np.concatenate(kept))
-    span, level = high - low, np.concatenate([level for _, level, _ in lines])
+    span, level = high - low, np.concatenate([level[np.isfinite(level)] for _, level, _ in lines])
     if 0 < 4 * span < np.ptp(level):
         bottom, top = max(min(level.min(), low), low - span / 2), min(max(level.max(), high), high + span / 2)
         ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.05 * (top - bottom))

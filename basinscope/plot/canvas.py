@@ -13,11 +13,13 @@ from matplotlib.artist import Artist
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 
 from basinscope.models.errors import InputError
 from basinscope.output import replacing
 from basinscope.plot.ticks import space_out
+from basinscope.words import greek
 
 Target = str | os.PathLike[str] | None
 Entry = tuple[Artist, str]  # a line of a legend
@@ -26,6 +28,7 @@ INK = "#111111"
 _DPI, _VECTOR_DPI = 200, 600  # the second is for the cells and dots, which are an image in a vector file too
 _VECTOR = (".pdf", ".svg", ".svgz", ".eps", ".ps")
 LEGEND_ENTRIES = 32
+_LINE_LENGTHS = (96, 84, 74, 66, 58, 52, 46, 40, 34, 28, 22)  # in characters
 _IN_A_TAG = 3  # names. Of more, the first stands for all
 _SIDES = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
 
@@ -66,15 +69,14 @@ class Canvas:
 
     def finish(self, title: str, notes: Sequence[str] = (), heading: str | None = None) -> Figure:
         """Add the title, the notes beneath it and the legend under its `heading`; then save, if asked to."""
-        note = plain("; ".join(notes).replace(" = ", "\xa0=\xa0"), 72, lines=3)
-        below = note.count("\n") + 1 if note else 0
-        self.ax.set_title(plain(title, 56, lines=2), loc="left", fontsize=11, pad=6 + 11 * below)
-        place = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
-        self.ax.annotate(note, (0, 1), fontsize=8.5, color="#444444", va="bottom", **place)
+        for ax in self.axes:
+            for text in (getattr(ax, f"{which}axis").label for which in "xyz" if hasattr(ax, f"{which}axis")):
+                text.set_text(greek(text.get_text()))
         for axis in (axis for ax in self.axes for axis in (ax.xaxis, ax.yaxis)):
             space_out(axis)
         if self.entries:
             self._legend(heading)
+        self._head(title, greek("; ".join(notes).replace(" = ", "\xa0=\xa0")))
         if self.tags:
             self._spread_tags()
         if self.path is not None:
@@ -86,6 +88,23 @@ class Canvas:
             ):
                 self.figure.savefig(draft, dpi=_VECTOR_DPI if ending in _VECTOR else _DPI, bbox_inches="tight")
         return self.figure
+
+    def _head(self, title: str, note: str) -> None:
+        """Neither is wider than the axes, so neither runs into the legend beside them."""
+        if self.own and (engine := self.figure.get_layout_engine()) is not None:
+            engine.execute(self.figure)
+        place = {"xycoords": "axes fraction", "xytext": (0, 4), "textcoords": "offset points"}
+        below = self.ax.annotate("", (0, 1), fontsize=8.5, color="#444444", va="bottom", **place)
+        lines = self._wrap(below, note, lines=4)
+        self._wrap(self.ax.set_title("", loc="left", fontsize=11, pad=6 + 11 * lines), title, lines=3)
+
+    def _wrap(self, artist: Text, text: str, *, lines: int) -> int:
+        """Give it the text in as few lines as fit, and return their number."""
+        for width in _LINE_LENGTHS:
+            artist.set_text(plain(text, width, lines=lines))
+            if not text or artist.get_window_extent().width <= self.ax.bbox.width:
+                break
+        return len(artist.get_text().splitlines())
 
     def _spread_tags(self) -> None:
         """Put each tag on the first side of its point that is within the axes and clear of other points and tags.
@@ -126,7 +145,7 @@ class Canvas:
             place["bbox_to_anchor"] = (1.16 if self.ax.name == "3d" else 1.02, 1)
         legend = (self.figure if len(self.axes) > 1 else self.ax).legend(
             handles,
-            [plain(label, 42, lines=4) for label in labels],
+            [plain(greek(label), 42, lines=4) for label in labels],
             title=heading,
             frameon=False,
             fontsize=8.5,

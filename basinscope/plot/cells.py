@@ -11,7 +11,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from scipy import ndimage
 
-from basinscope import palette
+from basinscope import palette, slices
 from basinscope.plot.canvas import INK, LEGEND_ENTRIES, Canvas, plain
 
 HALO = [patheffects.withStroke(linewidth=2.6, foreground="white")]
@@ -22,19 +22,12 @@ def scale_axis(ax: Any, which: str, values: np.ndarray, label: str) -> None:
     ax.set(**{f"{which}label": plain(label)})
     if values.dtype.kind in "iu":
         getattr(ax, f"{which}axis").set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    ordered = np.unique(values[np.isfinite(values)])
-    positive = ordered[ordered > 0]
-    if len(positive) < 3 or ordered[0] < 0 or positive[-1] < 9 * positive[0]:
+    if not slices.is_logarithmic(values[values != 0]):
         return
-    if _unevenness(np.log(positive)) < 0.5 * _unevenness(positive):
-        if ordered[0] > 0:
-            getattr(ax, f"set_{which}scale")("log")
-        else:
-            getattr(ax, f"set_{which}scale")("symlog", linthresh=positive[0], linscale=0.3)
-
-
-def _unevenness(ordered: np.ndarray) -> float:
-    return float(np.abs((ordered - ordered[0]) / np.ptp(ordered) - np.linspace(0, 1, len(ordered))).mean())
+    if (values == 0).any():
+        getattr(ax, f"set_{which}scale")("symlog", linthresh=np.nanmin(values[values > 0]), linscale=0.3)
+    else:
+        getattr(ax, f"set_{which}scale")("log")
 
 
 class Cells:
@@ -75,6 +68,13 @@ class Cells:
                 deepest = np.argwhere(depth == depth.max())
                 row, column = deepest[np.hypot(*(deepest - np.median(deepest, axis=0)).T).argmin()]
                 number(self.ax, self.centres[0][column], self.centres[1][row], category)
+
+    def fill(self, rgba: np.ndarray) -> None:
+        self.ax.pcolormesh(*self.edges, rgba, rasterized=True)
+
+    def shade(self, values: np.ndarray, **scale: Any) -> Any:
+        """Colour those that are finite, and return what a colour bar needs."""
+        return self.ax.pcolormesh(*self.edges, np.ma.masked_invalid(values), rasterized=True, **scale)
 
     def hatch(self, canvas: Canvas, mask: np.ndarray, label: str, pattern: str = "xxxxxx") -> None:
         """Hatch the cells of `mask`, if there are any."""

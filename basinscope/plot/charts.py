@@ -1,4 +1,4 @@
-"""Charts: one number of an attractor, such as its largest exponent, over two parameters."""
+"""Charts: one number, such as an attractor's largest exponent, over two parameters or along one."""
 
 import itertools
 from typing import Any
@@ -12,23 +12,14 @@ from matplotlib.patches import Patch
 
 from basinscope import palette, slices, words
 from basinscope.analysis.categories import Code, Kind
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError
 from basinscope.plot.canvas import INK, Canvas, Target, plain
-from basinscope.plot.cells import Cells
+from basinscope.plot.charted import RULES, Charted, charted, picked, stable
+from basinscope.plot.curves import draw_curves
+from basinscope.plot.scatter import Places, places_on
 from basinscope.plot.ticks import space_out
 from basinscope.sweeps.layout import parameter_dims
 
-QUANTITIES = {
-    "lyapunov": "largest Lyapunov exponent",
-    "transverse": "largest exponent across the orbit",
-    "period": "period",
-    "peaks": "peaks per period",
-}
-_RULES = {
-    "likeliest": "the one with the largest basin",
-    "highest": "the highest value",
-    "lowest": "the lowest value",
-}
 _MOST_PEAKS = 8  # more share one colour
 _OUTLIERS = 0.02  # the share of cells at each end that the colour scale need not cover
 # For attractors that lack the quantity, as chaos lacks a period: paler than any colour of a scale.
@@ -48,82 +39,72 @@ def chart(
     ax: Any = None,
     path: Target = None,
 ) -> Figure:
-    """Colour each parameter point by a number that describes its attractor. Dots mark where several coexist.
+    """Colour each parameter point by a number, or along one parameter draw its curve.
+
+    Dots mark where several attractors coexist. A curve is drawn for each of them, and is bold for the one chosen.
 
     Args:
-        ds: A sweep's dataset; for "peaks", what `peaks` gave.
+        ds: A sweep's dataset, or what `observe`, `peaks`, `resilience` or `basin_stability` gave.
         quantity: "lyapunov"; "transverse", which leaves out the zero exponents along a cycle or torus; "period";
-            "peaks" per period; or a state's mean, as "x" or "mean x".
+            "peaks" per period; a state or an observed quantity, as "x" for its mean, "min x" or "max x"; or any
+            variable of the dataset, such as "fraction" or "extinction_chance[x]".
         attractor: Which to show of several: the "likeliest", that with the "highest" or "lowest" value, or one
             identity, by its number or its name.
         x, y, select, ax, path: As for `basins`.
     """
-    slices.require(ds, "fraction", "sweep", ["attractor", "state"])
+    if not isinstance(ds, xr.Dataset) or "parameter_dims" not in ds.attrs:
+        slices.require(ds, "fraction", "sweep")
+    slices.require(ds, "state", "sweep", ["state"])
     ds = slices.choose(ds, parameter_dims(ds), select)
-    if not (dims := parameter_dims(ds)):
-        raise InputError("A chart is drawn over parameters, and none varies here. Sweep two of them.")
-    drawn = slices.pick(sorted(dims, key=lambda dim: ds.sizes[dim] == 1), (x, y))
-    ds, notes = slices.narrow(ds, dims, drawn)
-    values, label = _quantity(ds, quantity)
-    slot, shown, words_on_choice = _choice(ds, values, attractor)
+    if not parameter_dims(ds):
+        raise InputError("A chart is drawn over parameters, and none varies here. Sweep one or two of them.")
+    ds, drawn, notes = slices.over_parameters(ds, (x, y))
+    shown = charted(ds, quantity)
+    if not set(parameter_dims(ds)) <= set(shown.values.dims):
+        raise InputError(f"{quantity!r} does not change with the parameters, so it has no chart.")
+    if "attractor" in ds.coords and "attractor" not in ds.dims:
+        raise InputError("This figure needs the dimension 'attractor'. Select along it with a list, such as [0].")
+    if "attractor" in shown.values.dims and not {"fraction", "face_only"} <= set(ds.data_vars):
+        raise InputError(f"To choose an attractor, a chart needs the sweep too: pass ds.assign(found[[{quantity!r}]]).")
 
-    canvas = Canvas(ax, path, width=6.2, height=4.9 if len(drawn) == 2 else 2.2)
+    if y is None and len(drawn) == 2 and ds[drawn[1]].size == 1:
+        ds = ds.isel({drawn.pop(): 0})
+        shown = charted(ds, quantity)
+    if len(drawn) == 1:
+        canvas = Canvas(ax, path, height=3.8)
+        notes += draw_curves(canvas, ds, drawn[0], shown, attractor)
+    else:
+        canvas = Canvas(ax, path, width=6.2, height=4.9)
+        notes += _draw_map(canvas, ds, drawn, shown, quantity, attractor)
+    title = words.greek(shown.words)
+    return canvas.finish(f"{title[0].upper()}{title[1:]} in {words.model_name(ds)}", words.conditions(ds) + notes)
+
+
+def _draw_map(
+    canvas: Canvas, ds: xr.Dataset, drawn: list[str], shown: Charted, quantity: str, attractor: str | int
+) -> list[str]:
+    """Returns notes for the figure."""
     canvas.legend_below = True
-    cells = Cells(canvas.ax, ds, {dim: slices.label(ds, dim) for dim in drawn})
-    value = cells.grid(values.isel(attractor=slot).where(shown))
-    kind = cells.grid(ds["kind"].compute().isel(attractor=slot).where(shown, Kind.NONE))
+    cells = places_on(canvas.ax, ds, drawn)
+    if "attractor" not in shown.values.dims:
+        _paint_values(canvas, cells, cells.grid(shown.values), quantity, shown)
+        return []
+    choice = picked(ds, shown.values, attractor)
+    value = cells.grid(shown.values.isel(attractor=choice.slot).where(choice.exists))
+    kind = cells.grid(ds["kind"].compute().isel(attractor=choice.slot).where(choice.exists, Kind.NONE))
     _paint_the_rest(canvas, cells, ds, np.where(np.isfinite(value), -1, kind))
-    if np.isfinite(value).any():
-        _paint_values(canvas, cells, value, quantity, label)
-    if attractor in _RULES:
-        several = cells.grid(_stable(ds).sum("attractor") > 1)
-        cells.hatch(canvas, several, f"several attractors:\n{words_on_choice} is shown", "...")
-    else:
-        notes.append(words_on_choice)
-    return canvas.finish(f"{label[0].upper()}{label[1:]} in {words.model_name(ds)}", words.conditions(ds) + notes)
+    _paint_values(canvas, cells, value, quantity, shown)
+    if attractor not in RULES:
+        return [choice.words]
+    several = cells.grid(stable(ds).sum("attractor") > 1)
+    cells.hatch(canvas, several, f"several attractors:\n{choice.words} is shown", "...")
+    return []
 
 
-def _stable(ds: xr.Dataset) -> xr.DataArray:
-    return ((ds["kind"] != Kind.NONE) & ~ds["face_only"]).compute()
-
-
-def _quantity(ds: xr.Dataset, name: str) -> tuple[xr.DataArray, str]:
-    """Each attractor's value, NaN where it has none, and the quantity in words."""
-    if name == "peaks":
-        slices.require(ds, "peaks_per_period", "peaks")
-        count = ds["peaks_per_period"]
-        return count.where(count > 0), f"peaks of {ds.attrs['peak_state']} per period"
-    states = ds["state"].values.tolist()
-    if name not in [*QUANTITIES, *states, *(f"mean {state}" for state in states)]:
-        raise InputError(unknown_name("quantity", str(name), [*QUANTITIES, *states]))
-    slices.require(ds, "period" if name == "period" else "lyapunov", "sweep")
-    if name not in QUANTITIES:
-        state = name if name in states else name.removeprefix("mean ")
-        return ds["state_mean"].sel(state=state, drop=True).compute(), f"mean of {state}"
-    values = ds["period" if name == "period" else "lyapunov"].compute()
-    if name == "transverse":
-        values = values.where(~ds["kind"].isin([Kind.CYCLE, Kind.TORUS]), -1 / ds["return_time"])
-    return values.compute(), QUANTITIES[name]
-
-
-def _choice(ds: xr.Dataset, values: xr.DataArray, attractor: str | int) -> tuple[xr.DataArray, xr.DataArray, str]:
-    """The slot to show at each point, whether there is one, and the choice in words."""
-    if isinstance(attractor, str) and attractor in _RULES:
-        merit = {"likeliest": ds["fraction"].compute(), "highest": values, "lowest": -values}[attractor]
-        eligible, text = _stable(ds), _RULES[attractor]
-    else:
-        identity, known = words.identities(ds)
-        if not (asked := [number for number, name in known.items() if attractor in (number, name, str(number))]):
-            raise InputError(unknown_name("attractor", str(attractor), dict.fromkeys([*_RULES, *known.values()])))
-        merit, eligible, text = ds["fraction"].compute(), identity.isin(asked), f"only the attractor {known[asked[0]]}"
-    slot: Any = merit.fillna(-1e300).clip(min=-1e300).where(eligible, -np.inf).argmax("attractor")
-    return slot, eligible.any("attractor"), text
-
-
-def _paint_the_rest(canvas: Canvas, cells: Cells, ds: xr.Dataset, kind: np.ndarray) -> None:
+def _paint_the_rest(canvas: Canvas, cells: Places, ds: xr.Dataset, kind: np.ndarray) -> None:
     """Fill the cells without a value: by the `kind` of their attractor, or by why they have none. Others are -1."""
     lost = np.stack([cells.grid(ds[name]) for name in words.LOST.values()])
-    empty = (kind == Kind.NONE) & ~cells.grid(_stable(ds).any("attractor"))
+    empty = (kind == Kind.NONE) & ~cells.grid(stable(ds).any("attractor"))
     pending = np.isnan(lost[0])
     others = [each for each in Kind if each not in (Kind.NONE, *_EQUILIBRIA)]
     groups = [(np.isin(kind, _EQUILIBRIA), "equilibrium", _TINTS[0])]
@@ -138,18 +119,23 @@ def _paint_the_rest(canvas: Canvas, cells: Cells, ds: xr.Dataset, kind: np.ndarr
     for mask, text, colour in groups:
         if mask.any():
             image[mask], swatches[text] = colors.to_rgba(colour), colour
-    canvas.ax.pcolormesh(*cells.edges, image, rasterized=True)
+    cells.fill(image)
     canvas.entries += [(Patch(facecolor=c, edgecolor=INK, linewidth=0.4), text) for text, c in swatches.items()]
 
 
-def _paint_values(canvas: Canvas, cells: Cells, value: np.ndarray, quantity: str, label: str) -> None:
+def _paint_values(canvas: Canvas, cells: Places, value: np.ndarray, quantity: str, shown: Charted) -> None:
     known = value[np.isfinite(value)]
+    if not known.size:
+        return
     shades, norm = _scale(known, quantity)
-    mesh = canvas.ax.pcolormesh(*cells.edges, np.ma.masked_invalid(value), cmap=shades, norm=norm, rasterized=True)
+    mesh = cells.shade(value, cmap=shades, norm=norm)
     beyond = (known.min() < norm.vmin) + 2 * (known.max() > norm.vmax and quantity != "peaks")
     extend = ("neither", "min", "max", "both")[beyond]
-    bar = canvas.figure.colorbar(mesh, ax=canvas.ax, label=plain(label), extend=extend, pad=0.03, aspect=26)
-    if quantity == "peaks":
+    label = plain(words.greek(shown.words))
+    bar = canvas.figure.colorbar(mesh, ax=canvas.ax, label=label, extend=extend, pad=0.03, aspect=26)
+    if shown.is_a_share:
+        bar.formatter = ticker.PercentFormatter(1)
+    elif quantity == "peaks":
         counts = range(1, shades.N + 1)
         bar.set_ticks(list(counts), labels=[f"{count}{'+' * (count > _MOST_PEAKS)}" for count in counts])
         bar.minorticks_off()

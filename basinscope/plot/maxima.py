@@ -117,7 +117,7 @@ def _unstable(ds: xr.Dataset, branches: xr.Dataset, dim: str, state: str) -> lis
         raise InputError(f"The branches run along {branches.attrs['parameter']!r}, but the diagram along {dim!r}.")
     slices.require_alike(ds, branches, "branches")
     of_cycles = "state_max" in branches
-    level = branches["state_max" if of_cycles else "equilibrium"].sel(state=state).values
+    level = slices.level(branches, "state_max" if of_cycles else "equilibrium", state).values
     branch, stable = branches["branch"].values, branches["stable"].values
     chosen = (branch[1:] == branch[:-1]) & ~(stable[1:] | stable[:-1])
     line = marks.segments(chosen, branches["value"].values, level)

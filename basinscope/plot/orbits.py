@@ -46,7 +46,8 @@ def time_series(
 
     Args:
         run: What `simulate` gave.
-        states: The states to draw. By default all; or, where each gets a panel, the first six.
+        states: The states to draw, or quantities that `observe` added. By default all states; or, where each gets a
+            panel, the first six.
         log: Whether the states get a logarithmic scale, or the names of those that do.
         select, ax, path: As for `basins`. Parameter axes that are left open are all drawn.
     """
@@ -57,7 +58,7 @@ def time_series(
         drawn = drawn[: PANELS if ax is None else 1]
     rows = 1 if together else len(drawn)
     canvas = Canvas(ax, path, height=max(3.4, 0.8 + 1.6 * rows), rows=rows)
-    everything, time = run["state"].values.tolist(), run["time"].values
+    everything, time = _columns(run), run["time"].values
     for panel, state in zip(itertools.cycle(canvas.axes), drawn):
         column = everything.index(state)
         if together:
@@ -90,7 +91,8 @@ def phase_portrait(
     Args:
         run: What `simulate` gave.
         equilibria: What `equilibria` gave for the same parameter values.
-        states: Two or three names. By default the first three, or on flat axes the first two.
+        states: Two or three states, or quantities that `observe` added. By default the first three states, or on flat
+            axes the first two.
         log, select, ax, path: As for `time_series`.
     """
     run, orbits, labels, notes = _orbits(run, select)
@@ -104,12 +106,12 @@ def phase_portrait(
     ax = canvas.ax
     if solid != (ax.name == "3d"):
         raise InputError("Three states need axes made with projection='3d', and two states need flat ones.")
-    columns = [run["state"].values.tolist().index(state) for state in drawn]
+    columns = [_columns(run).index(state) for state in drawn]
     turns, logs = np.isin(drawn, run.attrs["model"]["angles"]), np.isin(drawn, list(logged))
 
     def placed(y: np.ndarray) -> np.ndarray:
         """Rows of states as columns of coordinates. 3-D axes have no logarithmic scale, so they get exponents."""
-        y = np.where(turns, (y[:, columns] + np.pi) % (2 * np.pi) - np.pi, y[:, columns])
+        y = np.where(turns, (y + np.pi) % (2 * np.pi) - np.pi, y)
         y = np.where(logs & (y <= 0), np.nan, y)
         return (np.log10(y, out=y, where=logs) if solid else y).T
 
@@ -121,12 +123,12 @@ def phase_portrait(
         elif state in logged:
             ax.set(**{f"{which}scale": "log"})
     for orbit, pen in zip(orbits, _pens(len(orbits))):
-        line = placed(orbit)
+        line = placed(orbit[:, columns])
         ax.plot(*marks.segments((np.abs(np.diff(line[turns])) > np.pi).sum(axis=0) == 0, *line), **pen)
         ax.plot(*line[:, :1], ".", color=pen["color"], markersize=8 if len(orbits) <= NAMED else 3)
     _add_orbits(canvas, labels)
     if equilibria is not None:
-        places = placed(equilibria["point"].transpose(..., "state").values)
+        places = placed(slices.levels(equilibria, "point", drawn).values)
         visible = np.isfinite(places).all(axis=0)
         mark_equilibria(canvas, marks.named(equilibria["kind"])[visible], places[:, visible])
         if hidden := int((equilibria["exists"].values & ~visible).sum()):
@@ -172,8 +174,12 @@ def _orbits(run: xr.Dataset, select: slices.Selection) -> tuple[xr.Dataset, np.n
     notes = words.conditions(run) + ([f"{len(flat)} of {total:,} trajectories drawn"] if len(flat) < total else [])
     if short := int((chosen["time_reached"] < run["time"].max()).sum()):
         notes.append(f"{short} ended early")
-    orbits = chosen["trajectory"].transpose(..., "time", "state").values
+    orbits = slices.levels(chosen, "trajectory", _columns(run)).transpose(..., "time", "state").values
     return run, orbits.reshape(len(flat), *orbits.shape[-2:]), labels, notes
+
+
+def _columns(run: xr.Dataset) -> list[str]:
+    return [*run["state"].values.tolist(), *slices.observed(run)]
 
 
 def _pens(count: int) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """The atlas: which attractors exist at each parameter point, with bifurcation curves over it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from basinscope.analysis.categories import Code
 from basinscope.models.errors import InputError
 from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target, plain
-from basinscope.plot.cells import HALO, Cells, add_swatches, census
+from basinscope.plot.cells import HALO, add_swatches, census
+from basinscope.plot.scatter import Places, SetDots, places_on
 from basinscope.sweeps.layout import legend, parameter_dims
 
 DOUBTFUL = 0.05  # the share of starts without a verdict above which a cell is hatched
@@ -22,6 +24,7 @@ _FAINT_HALO = [patheffects.withStroke(linewidth=1.5, foreground="white", alpha=0
 _DASHES, _DASH_DOTS = (0, (4, 1.6)), (0, (5, 1.3, 1, 1.3))
 _CURVES = {
     "hopf": (INK, "-", "Hopf"),
+    "subcritical hopf": (palette.SUBCRITICAL, "-", "Hopf, subcritical"),
     "fold": (INK, _DASHES, "fold"),
     "branch": (INK, _DASH_DOTS, "branch point"),
     "cycle fold": (marks.CYCLE_INK, _DASHES, "fold of cycles"),
@@ -47,7 +50,7 @@ def atlas(
     ax: Any = None,
     path: Target = None,
 ) -> Figure:
-    """Colour each parameter point by its set of attractors.
+    """Colour each parameter point by its set of attractors. Many listed sets are dots over two of their parameters.
 
     Args:
         ds: A sweep's dataset. The result of `equilibria` gives a map of the stable equilibria, and that of
@@ -60,38 +63,44 @@ def atlas(
     swept = not (isinstance(ds, xr.Dataset) and "exists" in ds)
     slices.require(ds, "regime" if swept else "exists", "sweep", [] if swept else ["equilibrium"])
     ds = slices.choose(ds, parameter_dims(ds), select)
-    if not (dims := parameter_dims(ds)):
+    if not parameter_dims(ds):
         raise InputError("An atlas is drawn over parameters, and none varies here. Sweep one, or draw a basin map.")
-    candidates = sorted(dims, key=lambda dim: ds.sizes[dim] == 1)
     if curves is not None:
         slices.require(curves, "curve", "bifurcation_curves", ["point", "parameter"])
-        candidates.sort(key=lambda dim: dim not in curves["parameter"].values)
-    drawn = slices.pick(candidates, (x, y))
-    ds, notes = slices.narrow(ds, dims, drawn)
+    ds, drawn, notes = slices.over_parameters(ds, (x, y), [] if curves is None else curves["parameter"].values.tolist())
     if curves is not None:
         if set(drawn) != set(named := curves["parameter"].values.tolist()):
             raise InputError(
                 f"The curves run over {' and '.join(named)}, but the atlas over {' and '.join(drawn)}. "
                 "Compute both over the same two parameters."
             )
+        if others := [name for name in slices.varied(ds) if name not in drawn]:
+            raise InputError(
+                f"The sets differ in {others[0]!r} too, and curves hold at one value of it. Leave them out."
+            )
         slices.require_alike(ds, curves, "curves")
 
     canvas = Canvas(ax, path, height=4.6 if len(drawn) == 2 else 2)
-    cells = Cells(canvas.ax, ds, {dim: slices.label(ds, dim) for dim in drawn})
+    cells = places_on(canvas.ax, ds, drawn)
     categories, names = _regimes(ds, cells) if swept else _stable_sets(ds, cells)
     colours = palette.colours(names, palette.REGIMES)
     cells.paint(categories, colours)
-    add_swatches(canvas, names, colours, census(categories))
+    counts = census(categories)
+    if isinstance(cells, SetDots):
+        names = {c: f"{name}\n{words.share_of(counts[c], categories.size)}" for c, name in names.items()}
+    add_swatches(canvas, names, colours, counts)
     if swept:
         doubt = cells.grid(ds["fraction_unresolved"] + ds["fraction_failed"])
         cells.hatch(canvas, (doubt > DOUBTFUL) & (categories >= 0), f"over {DOUBTFUL:.0%} unresolved or failed")
     if curves is not None:
+        canvas.ax.set(xlim=canvas.ax.get_xlim(), ylim=canvas.ax.get_ylim())  # which the curves must not widen
         _draw_curves(canvas, curves, drawn)
     title, heading = ("Regimes", "attractors") if swept else ("Equilibria", "stable equilibria")
+    heading += ", share of the sets (95% interval)" * isinstance(cells, SetDots)
     return canvas.finish(f"{title} of {words.model_name(ds)}", words.conditions(ds) + notes, heading)
 
 
-def _regimes(ds: xr.Dataset, cells: Cells) -> tuple[np.ndarray, dict[int, str]]:
+def _regimes(ds: xr.Dataset, cells: Places) -> tuple[np.ndarray, dict[int, str]]:
     """Each cell's regime, and the regimes' words. One without an attractor takes its negative code, and so a grey."""
     regime, known = cells.grid(ds["regime"]), legend(ds["regime"])
     codes = {words.spoken(code.name): int(code) for code in Code}
@@ -101,9 +110,10 @@ def _regimes(ds: xr.Dataset, cells: Cells) -> tuple[np.ndarray, dict[int, str]]:
     return np.array(categories)[cell].reshape(regime.shape), dict(zip(categories, texts))
 
 
-def _stable_sets(ds: xr.Dataset, cells: Cells) -> tuple[np.ndarray, dict[int, str]]:
-    shape = len(cells.centres[1]), len(cells.centres[0])
-    stable = ds["stable"].transpose(*cells.dims[::-1], "equilibrium").values.reshape(shape[0] * shape[1], -1)
+def _stable_sets(ds: xr.Dataset, cells: Places) -> tuple[np.ndarray, dict[int, str]]:
+    shape = cells.grid(ds["n_stable"]).shape
+    each = [cells.grid(ds["stable"].isel(equilibrium=slot)).ravel() for slot in range(ds.sizes["equilibrium"])]
+    stable = np.reshape(each, (-1, math.prod(shape))).astype(bool).T
     sets, cell = np.unique(stable, axis=0, return_inverse=True)
     some = sets.any(axis=1)
     categories = np.where(some, some.cumsum() - 1, Code.UNRESOLVED)  # for its grey
@@ -122,12 +132,12 @@ def _curves_alone(curves: xr.Dataset, x: str | None, y: str | None, ax: Any, pat
 
 
 def _draw_curves(canvas: Canvas, curves: xr.Dataset, drawn: list[str]) -> None:
-    ax, kinds = canvas.ax, marks.named(curves["kind"])
+    ax, kinds = canvas.ax, words.stretches(curves)
     across, up = (curves["value"].sel(parameter=name).values for name in drawn)
     curve, acts = curves["curve"].values, curves["changes_stability"].values
     joined, bold = curve[1:] == curve[:-1], acts[1:] | acts[:-1]
     for kind, (colour, dashes, text) in _CURVES.items():
-        if not (own := joined & (kinds[1:] == kind)).any():
+        if not (own := joined & (kinds == kind)).any():
             continue
         style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.4}
         ax.plot(*marks.segments(own & ~bold, across, up), **style | {"linewidth": 0.55}, path_effects=_FAINT_HALO)

@@ -25,10 +25,9 @@ def fractions(
     """
     slices.require(ds, "fraction", "sweep", ["attractor", "state"])
     ds = slices.choose(ds, parameter_dims(ds), select)
-    if not (dims := parameter_dims(ds)):
+    if not parameter_dims(ds):
         raise InputError("Basin fractions are drawn against a parameter, and none varies here. Draw a basin map.")
-    (dim,) = slices.pick(dims, [x])
-    ds, notes = slices.narrow(ds, dims, [dim])
+    ds, (dim,), notes = slices.over_parameters(ds, [x])
     canvas = Canvas(ax, path, height=3.8)
     ax, values = canvas.ax, ds[dim].values
     scale_axis(ax, "x", values, slices.label(ds, dim))
@@ -38,7 +37,7 @@ def fractions(
     names = {c: known[c] for c in counts} | {code: words.spoken(code.name) for code in lost}
     colours = palette.colours(names)
     shares = ds[["fraction", "fraction_low", "fraction_high"]].compute()
-    joined = dim != "parameter_set"  # Listed sets have no order, so no line leads from one to the next.
+    joined = slices.SETS not in ds.dims  # Listed sets have no order, so no line leads from one to the next.
     for category in counts:
         share, low, high = shares.where(identity == category).max("attractor").to_dataarray().values
         colour = colours[category]

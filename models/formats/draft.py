@@ -57,7 +57,8 @@ class Draft:
         self.declare("function" if bracket else "quantity", name, place)
         self.definitions[name] = Formula(text, place, arguments)
 
-    def outline(self, compiler: Compiler, rates: Program) -> Outline:
+    def outline(self, compiler: Compiler, rates: Program, outputs: dict[str, Formula] | None = None) -> Outline:
+        """`outputs` are further named quantities, which no equation uses."""
         return Outline(
             self.place,
             self.name,
@@ -65,6 +66,7 @@ class Draft:
             {state: formula.place for state, formula in self.equations.items()},
             self.params,
             compiler,
+            glossary=compiler.glossary(self.definitions | (outputs or {})),
             start=self.start,
             box=self.box,
             populations=self.populations,

@@ -1,5 +1,6 @@
 """A model file's compiled equations, whatever its format, and the `Model` that they come to."""
 
+import dataclasses
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.inference import Side, as_numpy, rates_at, seeded, signs, wave_period
 from basinscope.models.formats.removable import mended
 from basinscope.models.model import Model, Period, checked_range
-from basinscope.models.program import Program
+from basinscope.models.program import Glossary, Program
 from basinscope.models.text import Place, typed
 
 MAX_STATES = 500
@@ -28,6 +29,7 @@ class Outline:
     states: dict[str, Place]
     params: dict[str, float]
     compiler: Compiler  # knows the names that the formula of a forcing period may use
+    glossary: Glossary
     start: dict[str, float] = field(default_factory=dict)
     start_rules: dict[str, Program] = field(default_factory=dict)  # for the starts that follow parameters
     box: dict[str, Sequence[float]] = field(default_factory=dict)
@@ -68,7 +70,7 @@ class Outline:
         start: dict[str, Any] = self.start | {s: rule.of_parameters for s, rule in self.start_rules.items()}
         with self.place.blamed():
             return Model(
-                rates,
+                dataclasses.replace(rates, glossary=self.glossary),
                 list(self.states),
                 self.params,
                 self.box,

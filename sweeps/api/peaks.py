@@ -1,8 +1,7 @@
-"""The local maxima of a state on every attractor of a sweep: the data of an orbit diagram."""
+"""The local maxima of a state or a quantity on every attractor of a sweep: the data of an orbit diagram."""
 
 import itertools
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -10,10 +9,13 @@ import xarray as xr
 from basinscope.analysis.attractors.kinds.catalogue import IRREGULAR
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.orbits import maxima
+from basinscope.analysis.orbits.observing import at_rest
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
+from basinscope.models.quantities import Quantities, Wanted, definitions_of, quantities_of
 from basinscope.models.system import system_of
+from basinscope.sweeps.api.bars import Shown, counting
 from basinscope.sweeps.api.measures import carried
 from basinscope.sweeps.api.swept import listed
 from basinscope.sweeps.layout import parameter_dims
@@ -43,12 +45,12 @@ _LONG_NAMES = {
 def peaks(
     model: Model,
     ds: xr.Dataset,
-    state: str,
+    state: Wanted,
     *,
     most: int = MOST,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Shown = None,
 ) -> xr.Dataset:
-    """The distinct local maxima of one state on each attractor of a sweep. `plot.orbit_diagram` draws them.
+    """The distinct local maxima of one state or quantity on each attractor of a sweep. `plot.orbit_diagram` draws them.
 
     A cycle gives all its maxima, and a torus or chaos a sample. An equilibrium gives its level. docs/plots.md has the
     details.
@@ -56,9 +58,10 @@ def peaks(
     Args:
         model: The model that was swept.
         ds: What `sweep` or `open` gave, or a selection of its parameter points.
-        state: The state's name.
+        state: The state's name. Or one quantity, as `observe` takes it or has added it to `ds`.
         most: How many maxima to collect on a torus or on chaos. With 0 these are passed over, which is far quicker.
-        progress: Called with the number of oscillating attractors that are done, and their total.
+        progress: True for a bar. A function is called with the number of oscillating attractors that are done, and
+            their total.
 
     Returns:
         `peak(P, attractor, n)`, highest first and filled up with NaN; `peak_count(P, attractor)`; and
@@ -66,11 +69,8 @@ def peaks(
     """
     rows, system = listed(model, ds), system_of(model)
     require(ds, "state_max", *_CARRIED)
-    if not isinstance(state, str) or state not in model.states:
-        raise InputError(unknown_name("state", str(state), model.states))
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of two arguments, such as print, not {progress!r}.")
-    most, column, dims = whole("most", most, 0), model.states.index(state), parameter_dims(ds)
+    quantity = None if isinstance(state, str) and state in model.states else _quantity(model, ds, state)
+    most = whole("most", most, 0)
     cycles = np.flatnonzero(rows.kind == Kind.CYCLE)
     cycles = cycles[np.argsort(rows.period[cycles])]  # orbits of like length share a call
     irregular = np.flatnonzero(np.isin(rows.kind, IRREGULAR) & (most > 0))
@@ -80,20 +80,43 @@ def peaks(
             "parameter points, or lower most. A chart of the peaks per period needs only most=0."
         )
 
-    greatest = ds["state_max"].isel(state=column).transpose(*dims, "attractor").values[rows.filled]
-    found = [maxima.Maxima(np.array([top] if kind in _STEADY else [])) for kind, top in zip(rows.kind, greatest)]
+    if quantity is None:
+        name = str(state)
+        probe = maxima.state_probe(system, model.states.index(name))
+        greatest = ds["state_max"].sel(state=name).transpose(*parameter_dims(ds), "attractor").values[rows.filled]
+    else:
+        (name,) = quantity.names
+        probe = maxima.quantity_probe(quantity)
+        at_equilibria = at_rest(system, quantity, rows.theta, rows.state)[:, 0]
+        greatest = np.where(rows.kind == Kind.HETEROCLINIC, np.nan, at_equilibria)
+    has_level = np.isin(rows.kind, _STEADY) & np.isfinite(greatest)
+    found = [maxima.Maxima(np.array([top] if is_level else [])) for is_level, top in zip(has_level, greatest)]
     traced = itertools.chain(
-        maxima.on_cycles(system, rows.theta[cycles], rows.state[cycles], rows.period[cycles], column),
-        maxima.on_irregular(system, rows.theta[irregular], rows.state[irregular], column, most),
+        maxima.on_cycles(system, rows.theta[cycles], rows.state[cycles], rows.period[cycles], probe),
+        maxima.on_irregular(system, rows.theta[irregular], rows.state[irregular], probe, most),
     )
-    for done, (row, result) in enumerate(zip([*cycles, *irregular], traced), 1):
-        found[row] = result
-        if progress is not None:
-            progress(done, len(cycles) + len(irregular))
+    with counting(progress, "oscillating attractors") as count:
+        for done, (row, result) in enumerate(zip([*cycles, *irregular], traced), 1):
+            found[row] = result
+            count(done, len(cycles) + len(irregular))
     if missing := sum(not result.complete for result in found):
         message = f"{missing} of {len(found)} attractors could not be followed to their maxima, and have none here."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return _dataset(ds, rows.filled, found).assign_attrs(peak_state=state)
+    return _dataset(ds, rows.filled, found).assign_attrs(peak_state=name)
+
+
+def _quantity(model: Model, ds: xr.Dataset, wanted: Wanted) -> Quantities:
+    observed = ds.attrs.get("quantities", {})
+    if isinstance(wanted, str) and wanted in observed:
+        if not observed[wanted]:
+            raise InputError(f"A dataset does not hold the function of {wanted!r}. Pass it: {{{wanted!r}: function}}.")
+        wanted = {wanted: observed[wanted]}
+    elif isinstance(wanted, str) and wanted.isidentifier() and wanted not in definitions_of(model):
+        raise InputError(unknown_name("state", wanted, [*model.states, *observed, *definitions_of(model)]))
+    quantities = quantities_of(model, wanted)
+    if len(quantities.names) > 1:
+        raise InputError(f"peaks takes one quantity, not {len(quantities.names)}. Call it for each.")
+    return quantities
 
 
 def _dataset(ds: xr.Dataset, filled: np.ndarray, found: list[maxima.Maxima]) -> xr.Dataset:

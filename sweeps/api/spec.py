@@ -16,14 +16,27 @@ from basinscope.models.formats.load import load_model
 from basinscope.models.formats.toml_file import read_range
 from basinscope.models.model import Model
 from basinscope.models.parameters import fixed_and_axes
+from basinscope.models.ranges import Range, range_of
 from basinscope.models.table import is_label
 from basinscope.models.text import quoted
+from basinscope.sweeps.planning.sets import parameter_sets
 from basinscope.sweeps.planning.starts import whole
 
 MAX_POINTS = 10_000_000
 
 _NUMERICAL = tuple(field.name for field in dataclasses.fields(Settings))
-_SETTINGS = ("model", "samples", "seed", "forcing_period", "populations", "angles", "totals", *_NUMERICAL)
+_SETTINGS = (
+    "model",
+    "samples",
+    "seed",
+    "sets",
+    "method",
+    "forcing_period",
+    "populations",
+    "angles",
+    "totals",
+    *_NUMERICAL,
+)
 _SCALES: dict[str, Any] = {"linear": np.linspace, "log": np.geomspace}
 
 
@@ -50,7 +63,22 @@ def read_sweep_file(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]
                 arguments[key] = getattr(
                     Settings(**{key: file.get(key) if key == "solver" else _number(file, key)}), key
                 )
-    return model, {key: value for key, value in arguments.items() if value != {}}
+    arguments = {key: value for key, value in arguments.items() if not isinstance(value, dict) or value}
+    return model, arguments | _drawn_sets(file, arguments.get("params"), arguments.get("seed", 0))
+
+
+def _drawn_sets(file: Document, params: Any, seed: int) -> dict[str, Any]:
+    """`params` as parameter sets, if the file asks for them."""
+    if "sets" not in file.data:
+        if "method" in file.data:
+            raise file.place("method").error("method says how sets are drawn. Add their number, as in sets = 1024.")
+        return {}
+    if not isinstance(params, dict) or any(isinstance(value, np.ndarray) for value in params.values()):
+        raise file.place("sets").error("With sets, give [params] only numbers, and ranges like { from = 0, to = 1 }.")
+    with file.place("sets").blamed():
+        count = whole("sets", _number(file, "sets"), 1)
+    with file.place("method" if "method" in file.data else "sets").blamed():
+        return {"params": parameter_sets(params, count, seed=seed, method=file.text("method") or "sobol")}
 
 
 def _number(file: Document, *keys: str) -> Any:
@@ -94,9 +122,10 @@ def _values(file: Document, table: str, what: str, known: Sequence[str], populat
     file.allow(what, known, table)
     values = {name: _value(file, table, name) for name in given}
     for name, value in values.items():
-        with file.place(table, name).blamed():
-            fixed_and_axes(what, {name: value}, known)
-        if name in populations and np.min(value) < 0:
+        if not isinstance(value, Range):
+            with file.place(table, name).blamed():
+                fixed_and_axes(what, {name: value}, known)
+        if name in populations and (value.low if isinstance(value, Range) else np.min(value)) < 0:
             raise file.place(table, name).error(f"The population {name!r} starts below 0. Use 0 or more.")
     return values
 
@@ -121,11 +150,14 @@ def _value(file: Document, *keys: str) -> Any:
     if not isinstance(value, dict):
         return file.number(value, *keys)
     file.allow("key", ("from", "to", "points", "scale"), *keys)
-    if missing := [key for key in ("from", "to", "points") if key not in value]:
+    is_drawn = "points" not in value and {"params": "sets", "initial": "samples"}[keys[0]] in file.data
+    if missing := [key for key in ("from", "to", "points")[: 2 if is_drawn else 3] if key not in value]:
         raise place.error(f"The axis {keys[-1]!r} lacks {missing[0]!r}. Write {{ from = 0, to = 1, points = 64 }}.")
     low, high = (file.number(value[key], *keys, key) for key in ("from", "to"))
     scale = file.text(*keys, "scale") or "linear"
     with place.blamed():
+        if is_drawn:
+            return range_of(keys[-1], (low, high, scale))
         points = whole("points", _number(file, *keys, "points"), 1)
     if scale not in _SCALES:
         raise place.error(unknown_name("scale", scale, _SCALES))

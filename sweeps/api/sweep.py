@@ -15,6 +15,7 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
 from basinscope.models.system import system_of
+from basinscope.sweeps.api.bars import reporting
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.cluster import cluster_at
@@ -46,7 +47,7 @@ def sweep(
     device: Any = None,
     workers: int | None = None,
     client: Any = None,
-    progress: Callable[[Progress], object] | None = None,
+    progress: Callable[[Progress], object] | bool | None = None,
 ) -> xr.Dataset:
     """Find the attractors at each parameter point, and which of them each start ends on.
 
@@ -55,10 +56,11 @@ def sweep(
     Args:
         model: From `load_model` or `Model`.
         params: A dict, in which a number fixes a parameter and a 1-D array makes an axis. Or parameter sets, as a
-            list of dicts or the path of a CSV file. A parameter that is an array is set whole, or by entries, such
-            as "A[0,1]".
+            DataFrame, a list of dicts or the path of a CSV file. A parameter that is an array is set whole, or by
+            entries, such as "A[0,1]".
         initial: A dict of states, likewise, for a grid of starts. Or a list of starts: an array (starts, states), a
-            list of dicts or the path of a CSV file.
+            list of dicts or the path of a CSV file. With samples, a state may have a range to be drawn from:
+            `(low, high)` or `(low, high, "log")`.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
         seed: Chooses the samples.
         store: A path or an fsspec URL to write to. The same sweep on the same store resumes or mends it.
@@ -69,19 +71,18 @@ def sweep(
         device: "cpu", "gpu" or JAX devices. By default, all local devices.
         workers: How many pieces are worked on at once. By default, one for each core.
         client: A Dask client, or a scheduler's address, to do the work.
-        progress: Called with `done`, `total`, `resumed`, `stage` and `devices`, as one named tuple, as work finishes.
-            Also during a long check, which its attribute `checking` names.
+        progress: True for a bar. A function is called with `done`, `total`, `resumed`, `stage` and `devices`, as one
+            named tuple, as work finishes. Also during a long check, which its attribute `checking` names.
 
     Returns:
         A dataset that reads lazily from the store, or that is in memory if there is none.
     """
     plan = plan_of(model, params, initial, samples, seed, Settings(solver, rtol, atol, max_steps))
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of one argument, such as print, not {progress!r}.")
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
     files = Memory() if store is None else files_at(store)
     with contextlib.ExitStack() as stack:
+        report = stack.enter_context(reporting(progress))
         stack.enter_context(_disk_errors(files))
         stored = resumable(files, plan, overwrite)
         refuse_if_contradicted(stored, plan)
@@ -95,7 +96,7 @@ def sweep(
             pool = stack.enter_context(workers_for(device, workers, client))
             if store is None and client is not None:
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
-            fill(files, plan.for_gpu() if pool.has_gpu else plan, pool, overwrite, progress)
+            fill(files, plan.for_gpu() if pool.has_gpu else plan, pool, overwrite, report)
         dataset = dataset_in(files)
         return _in_memory(dataset) if store is None else dataset
 

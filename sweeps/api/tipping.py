@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
+from basinscope.analysis.intervals import wilson
 from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import finite
 from basinscope.sweeps.api.measures import described
 from basinscope.sweeps.layout import number_coordinates, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require, tiles
-from basinscope.sweeps.store.variables import LOST, wilson
+from basinscope.sweeps.store.variables import LOST
 
 _SAME = 1e-5  # the relative gap within which a typed value means a swept one: six digits are enough
 _DESCRIBED = ("kind", "identity", "state_mean", "period", "fraction")

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from basinscope.analysis.compilation import cache
-from basinscope.models.errors import InputError
+from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import ParameterGrid, fixed_and_axes, parameter_grid, read_columns, real_array
+from basinscope.models.ranges import Range, names_a_scale, range_of
 from basinscope.sweeps.planning.placement import Placement, check_totals, conserved_states
 
 DEFAULT_SAMPLES = 256
@@ -32,6 +34,7 @@ class Starts:
     listed: np.ndarray | None = None
     samples: int = 0
     seed: int = 0
+    ranges: dict[str, Range] = dataclasses.field(default_factory=dict)  # that are sampled in place of the box's sides
     placement: Placement | None = None  # where they need not be the same at every parameter point
 
     @property
@@ -65,14 +68,14 @@ class Starts:
         rows = np.tile(np.array([self.fixed.get(state, 0.0) for state in states]), (len(flat), 1))
         if self.samples:
             free = [i for i, state in enumerate(states) if state not in self.fixed]
-            low, high = np.array(list(self.box.values()))[free].T
+            sides = [self.ranges.get(states[i]) or Range(*self.box[states[i]]) for i in free]
             batch, place = np.divmod(flat, 2**_BATCH_BITS)
             bits = min(_BATCH_BITS, (self.samples - 1).bit_length())
             for number in np.unique(batch).tolist():
                 chosen = np.flatnonzero(batch == number)
-                rows[np.ix_(chosen, np.array(free, int))] = (
-                    low + (high - low) * _sobol(len(free), self.seed, number, bits)[place[chosen]]
-                )
+                shares = _sobol(len(free), self.seed, number, bits)[place[chosen]]
+                for column, side, own in zip(free, sides, shares.T):
+                    rows[chosen, column] = side.at(own)
         elif self.axes:
             for (state, axis), index in zip(self.axes.items(), np.unravel_index(flat, self.shape)):
                 rows[:, states.index(state)] = axis[index]
@@ -136,29 +139,45 @@ def starts_of(
 def _described(model: Model, initial: Any, samples: Any, seed: Any) -> tuple[Starts, Collection[str]]:
     """The starts as the arguments give them, and the states to which they give values."""
     box, seed = dict(model.box), whole("seed", seed, 0)
-    if samples is not None or initial is None:
+    ranges = _ranges(model, initial, is_sampled=samples is not None)
+    if ranges:
+        initial = {state: value for state, value in initial.items() if state not in ranges}
+    if samples is not None or initial is None or ranges:
         samples = DEFAULT_SAMPLES if samples is None else whole("samples", samples, 1)
     if initial is None or isinstance(initial, Mapping):
         fixed, axes = fixed_and_axes("state", initial or {}, model.states)
-        _refuse_negative(model, fixed | axes)
+        refuse_negative(model, fixed | axes)
         if not samples:
             return Starts(box, _others(model, fixed, axes), axes), [*fixed, *axes]
         if not axes and len(fixed) < len(box):
-            return Starts(box, fixed, {}, samples=samples, seed=seed), fixed
+            return Starts(box, fixed, {}, samples=samples, seed=seed, ranges=ranges), [*fixed, *ranges]
     if samples:
         raise InputError(
             "Give either initial or samples, not both. With samples, initial may only fix some of the states to one "
-            "number each, and the others are drawn from the box."
+            "number each, or give them a range, as a tuple (low, high). The others are drawn from the box."
         )
     named = isinstance(initial, Sequence) and len(initial) and isinstance(initial[0], Mapping)
-    if named or isinstance(initial, str | os.PathLike):
+    is_headed = isinstance(initial, pd.DataFrame) and bool(set(initial.columns) & set(model.states))
+    if named or is_headed or isinstance(initial, str | os.PathLike):
         columns = read_columns("state", initial, model.states, model.start)
         fixed, given = _others(model, {}, columns), tuple(columns)
         rows = np.column_stack(np.broadcast_arrays(*(columns.get(s, fixed.get(s, 0.0)) for s in model.states)))
     else:
         fixed, given, rows = {}, model.states, _rows(model, real_array("initial", initial))
-    _refuse_negative(model, dict(zip(model.states, rows.T)))
+    refuse_negative(model, dict(zip(model.states, rows.T)))
     return Starts(box, fixed, {}, rows), given
+
+
+def _ranges(model: Model, initial: Any, *, is_sampled: bool) -> dict[str, Range]:
+    """The states that have a range to be drawn from. Without samples, a pair of numbers is an axis."""
+    ranges = {}
+    for state, value in initial.items() if isinstance(initial, Mapping) else ():
+        if names_a_scale(value) or (is_sampled and isinstance(value, tuple) and len(value) == 2):
+            if state not in model.states:
+                raise InputError(unknown_name("state", state, model.states))
+            ranges[state] = range_of(state, value)
+    refuse_negative(model, {state: own.low for state, own in ranges.items()})
+    return ranges
 
 
 def whole(what: str, value: Any, least: int) -> int:
@@ -192,11 +211,11 @@ def _others(model: Model, fixed: dict[str, float], varied: Mapping[str, Any]) ->
             "or pass samples to draw starts from the box."
         )
     others = {state: values[state] for state in model.states if state not in varied}
-    _refuse_negative(model, others)
+    refuse_negative(model, others)
     return others
 
 
-def _refuse_negative(model: Model, values: Mapping[str, Any]) -> None:
+def refuse_negative(model: Model, values: Mapping[str, Any]) -> None:
     for state in model.populations:
         if (least := np.min(values.get(state, 0.0))) < 0:
             raise InputError(

@@ -47,6 +47,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "start_dims": list(starts.dims),
         "samples": starts.samples,
         "seed": starts.seed,
+        **({"sampled_ranges": {state: list(own) for state, own in starts.ranges.items()}} if starts.ranges else {}),
         "settings": dataclasses.asdict(plan.settings),
         "digests": {
             name: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() for name, values in arrays.items()
@@ -94,6 +95,7 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     fixed = entries.numbers(attrs["fixed_params"])
     facts |= {f"parameter {name!r}": fixed.get(name, "swept") for name in entries.entry_names(model["params"])}
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
+    facts |= {f"range of {state!r}": attrs.get("sampled_ranges", {}).get(state, "none") for state in model["states"]}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
     release = attrs["versions"][SOFTWARE]

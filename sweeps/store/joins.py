@@ -79,8 +79,8 @@ def _has_foreign_regimes(ds: xr.Dataset) -> bool:
 
 
 def _can_be_compared(ds: xr.Dataset) -> bool:
-    """A selection of variables or states no longer tells the regimes, nor does a sweep that still runs."""
-    if ds.attrs.get("progress") != 1 or not set(_COMPARED) <= set(ds.data_vars):
+    """A selection of variables or states no longer tells the regimes, nor does a sweep that runs or is renamed."""
+    if ds.attrs.get("progress") != 1 or "attractor_names" in ds.attrs or not set(_COMPARED) <= set(ds.data_vars):
         return False
     regime = ds["regime"]
     if "flag_meanings" not in regime.attrs or not 0 < regime.size <= _MOST_POINTS:

@@ -48,10 +48,14 @@ def regimes_of(
     examples, regime = distinct(counts)
     regimes = []
     for *tally, code in counts[examples].tolist():
-        parts = [" + ".join([n] * k) if k <= _SPELLED_OUT else f"{k} x {n}" for n, k in zip(names, tally) if k]
         rank = [-code, sum(tally), [[*traits[row].tolist(), k] for row, k in zip(first, tally) if k]]
-        regimes.append([rank, Code(code).name.lower() if code else " + ".join(parts)])
+        regimes.append([rank, Code(code).name.lower() if code else listed_in_words(zip(names, tally))])
     return regimes, regime
+
+
+def listed_in_words(counts: Iterable[tuple[str, int]]) -> str:
+    """A regime, from the names of attractors and how many there are of each."""
+    return " + ".join(" + ".join([n] * k) if k <= _SPELLED_OUT else f"{k} x {n}" for n, k in counts if k)
 
 
 def flag_word(text: str) -> str:

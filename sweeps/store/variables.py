@@ -10,6 +10,7 @@ import numpy as np
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
+from basinscope.analysis.intervals import wilson
 from basinscope.analysis.rows import repeated
 from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
@@ -18,7 +19,6 @@ from basinscope.sweeps.store.files import Files
 
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with
-_Z95 = 1.959963984540054
 # What a store that an older release began counts in place of the reasons that it does not list.
 _NEAREST_OLDER = {Reason.OUT_OF_BUDGET: Reason.STILL_MOVING, Reason.NUMERICAL_ERROR: Reason.NOT_FINITE}
 
@@ -179,10 +179,3 @@ class Variables:
 
 def _box(index: list[int], counts: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(index, counts)) if counts else 0
-
-
-def wilson(count: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """Wilson's 95% score interval for a share."""
-    centre = (count + _Z95**2 / 2) / (total + _Z95**2)
-    half = _Z95 * np.sqrt(count * (1 - count / total) + _Z95**2 / 4) / (total + _Z95**2)
-    return np.where(count == 0, 0.0, centre - half), np.where(count == total, 1.0, centre + half)

@@ -259,7 +259,7 @@ def test_a_run_that_is_stopped_says_why(monkeypatch, error, status, words):
     assert answer.status == status and words in answer.err
 
 
-@pytest.mark.parametrize("command", [command.__name__ for command in COMMANDS])
+@pytest.mark.parametrize("command", [command.__name__.replace("_", "-") for command in COMMANDS])
 def test_the_manual_names_every_option(command):
     manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
     assert f"`{command} " in manual

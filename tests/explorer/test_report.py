@@ -2,13 +2,16 @@
 
 import os
 import shutil
+import struct
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import xarray as xr
+from outcomes import literature
 from painted import painted
 from playwright.sync_api import expect, sync_playwright
-from solvable import RING
+from solvable import RING, WELLS
 
 import basinscope as bs
 from basinscope.analysis.categories import Kind
@@ -30,13 +33,15 @@ def browser():
 
 
 @pytest.fixture
-def show(browser, tmp_path):
+def show(browser, tmp_path, request):
     """Opens a dataset's report offline. The test fails if the page asks for anything or logs an error."""
-    context = browser.new_context(offline=True, viewport={"width": 1280, "height": 900})
+    context = browser.new_context(
+        offline=True, viewport={"width": 1280, "height": 900}, **getattr(request, "param", {})
+    )
     page, faults = context.new_page(), []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request))
+    page.on("request", lambda asked: asked.url.startswith(("file:", "data:", "blob:")) or faults.append(asked))
 
     def opened(ds, **options):
         page.goto(bs.report(ds, tmp_path / "report.html", **options).as_uri())
@@ -102,7 +107,7 @@ def test_without_a_model_an_oscillation_is_drawn_as_its_range(show):
         [[3], [0]],
     ]
     expect(page.locator("#orbit-note")).to_contain_text("give the report the model")
-    expect(page.locator("#orbit-legend li").first).to_have_text("spiral: here heteroclinic, 50% of starts")
+    expect(page.locator("#orbit-legend li").first).to_have_text("spiral: 50% of starts")
 
 
 def test_a_click_shows_the_orbits_of_its_cell_even_under_a_curve(show):
@@ -125,9 +130,11 @@ def test_a_click_shows_the_orbits_of_its_cell_even_under_a_curve(show):
     )
     assert [[0.95, 0.95, None], [0, 1.5, None]] in page.evaluate("$('atlas').data.map(({x, y}) => [x, y])")
     assert page.evaluate("$('atlas').layout.yaxis.range") == [0.5, 2.5]
-    for place, radius, period in ((0.25, 0.25), 0.95, "6.2832"), ((0.75, 0.75), 1.05, "3.1416"):
-        expect(point_at(page, "atlas", *place)).to_contain_text(f"radius = {radius}")
-        page.wait_for_timeout(350)  # or two clicks would make a double click
+    expect(point_at(page, "atlas", 0.25, 0.3)).to_contain_text("Curve: fold of cycles")
+    expect(point_at(page, "atlas", 0.25, 0.8)).to_contain_text("Curve: fold of cycles, unstable on both sides")
+    expect(point_at(page, "atlas", 0.4, 0.8)).not_to_contain_text("Curve")
+    for place, radius, w, period in ((0.25, 0.25), 0.95, 1, "6.2832"), ((0.75, 0.75), 1.05, 2, "3.1416"):
+        expect(point_at(page, "atlas", *place)).to_contain_text(f"radius = {radius}, w = {w}")
         click(page)
         expected = ["spiral: 25% of starts", f"cycle: period {period}, 75% of starts"]
         expect(page.locator("#orbit-legend li")).to_have_text(expected)
@@ -172,6 +179,116 @@ def test_one_axis_shows_shares_and_a_partial_store_says_so(show):
     expect(point_at(page, "atlas", 0.28, 0.5)).to_have_text("a = 1attractor 0: 75%attractor 1: 25%")
     click(page)
     expect(page.locator("#map-title")).to_contain_text("a = 1")
+
+
+def press(page, plot, button):
+    page.locator(f"#{plot}").hover()
+    page.locator(f'#{plot} [data-title="{button}"]').click()
+
+
+def ranges(page, plot):
+    return page.evaluate(f"[$('{plot}').layout.xaxis.range, $('{plot}').layout.yaxis.range]")
+
+
+def zoom_in(page, plot):
+    before = ranges(page, plot)
+    point_at(page, plot, 0.3, 0.3)
+    page.mouse.down()
+    point_at(page, plot, 0.7, 0.7)
+    page.mouse.up()
+    page.wait_for_function(f"$('{plot}').layout.xaxis.range[0] > {before[0][0]}")
+    page.wait_for_timeout(350)  # or the next click would make a double click
+    return before
+
+
+@pytest.fixture(scope="module")
+def wells():
+    return bs.sweep(
+        WELLS, {"c": [0.0, 3.0], "q": [-1.0, 0.25], "g": [1.0, 2.0]}, {"x": [-1.0, 0.5, 1.0], "n": [1.0, 2.0]}
+    )
+
+
+def test_a_saved_figure_is_a_slide_with_its_words_and_no_cursor(show, wells):
+    page = show(wells)
+    page.locator("#sliders input").fill("1")
+    expected = {
+        "atlas": ["Regimes of _wells", "g = 2", "6 starts", "cubic = 1", "spiral + spiral"],
+        "orbits": ["Attractors of _wells", "c = 3, q = 0.25, g = 2", "node 1: 100% of starts"],
+        "map": ["Basins of _wells", "initial y = 0.1", "node 1"],
+    }
+    for plot, texts in expected.items():
+        with page.expect_download() as saved:
+            press(page, plot, "Download plot as an SVG")
+        svg = ElementTree.parse(saved.value.path()).getroot()
+        words = " ".join(svg.itertext()).replace("\xa0", " ")
+        assert svg.get("width") == "1280" and all(text in words for text in texts), words
+        assert not any(len(group) for group in svg.iter() if group.get("class") == "shapelayer")
+    with page.expect_download() as saved:
+        press(page, "atlas", "Download plot as a PNG")
+    assert struct.unpack(">II", saved.value.path().read_bytes()[16:24]) == (1920, 1080)
+
+
+def test_reset_axes_goes_back_to_what_is_drawn_now(show, wells):
+    page = show(wells)
+    page.locator("#orbit-controls select").nth(1).select_option("n")
+    expect(point_at(page, "atlas", 0.2, 0.2)).to_contain_text("c = 0, q = -1")
+    click(page)
+    expect(page.locator("#orbits-title")).to_contain_text("c = 0, q = -1")
+    whole = zoom_in(page, "orbits")
+    press(page, "orbits", "Reset axes")
+    page.wait_for_function(f"$('orbits').layout.xaxis.range[0] == {whole[0][0]}")
+    np.testing.assert_allclose(ranges(page, "orbits"), [[-1.12, 1.12], [0.94, 1.06]])
+
+
+def test_a_double_click_zooms_out_and_chooses_nothing(show, wells):
+    page = show(wells)
+    whole = zoom_in(page, "atlas")
+    point_at(page, "atlas", 0.1, 0.1)
+    page.mouse.dblclick(*page.evaluate("[pointer.x, pointer.y]"))
+    page.wait_for_function(f"$('atlas').layout.xaxis.range[0] == {whole[0][0]}")
+    page.wait_for_timeout(500)
+    expect(page.locator("#details-title")).to_contain_text("c = 3, q = 0.25")
+
+
+@pytest.mark.parametrize("show", [{"has_touch": True}], indirect=True)
+def test_a_tap_shows_a_start_and_chooses_a_cell(show, wells):
+    page = show(wells)
+    for plot, text in (("map", "initial x = -1, initial n = 2node 1"), ("atlas", "c = 0, q = 0.25, g = 1")):
+        box = page.locator(f"#{plot} .nsewdrag").bounding_box()
+        page.touchscreen.tap(box["x"] + 0.1 * box["width"], box["y"] + 0.2 * box["height"])
+        expect(page.locator("#tooltip")).to_be_visible()
+        expect(page.locator("#tooltip")).to_contain_text(text)
+    expect(page.locator("#details-title")).to_contain_text("c = 0, q = 0.25")
+
+
+def test_an_attractor_has_one_name_and_a_share_of_nothing_is_explained(show, wells):
+    page = show(wells)
+    assert wells["identity"].attrs["legend"][0] == "node or spiral 1"
+    expect(page.locator("#starts")).to_have_text("6 starts at each parameter point, on a grid.")
+    expect(page.locator("#orbit-legend li")).to_have_text(["node 1: 100% of starts", "node 2: 0% of starts"])
+    expect(page.locator("#orbit-note")).to_contain_text("none of the 6 starts ends there")
+    expect(page.locator("main")).not_to_contain_text("node or spiral")
+    page = show(bs.name_attractors(wells, {"on": "x > c", "off": "x < c"}))
+    expect(page.locator("#legend li")).to_have_text(["on + off"])
+    expect(page.locator("#map-legend li")).to_have_text(["off"])
+
+
+def test_many_sets_are_dots_that_can_be_chosen(show):
+    sets = bs.parameter_sets({"a": (-1, 1), "c": (0, 1), "g": (1, 2)}, 32)
+    page = show(bs.sweep(WELLS, sets, samples=2))
+    page.locator("#set-controls select").nth(1).select_option("g")
+    page.wait_for_function(f"$('atlas').data[0].y[0] == {sets['g'][0]}")
+    box = page.locator("#atlas .point").nth(5).bounding_box()
+    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    expect(page.locator("#details-title")).to_contain_text("parameter_set = 5")
+
+
+def test_chaos_is_drawn_as_its_orbit(show):
+    model = literature("lorenz")
+    page = show(bs.sweep(model, samples=2), model=model)
+    expect(page.locator("#orbit-legend li")).to_have_text(["chaos: 100% of starts"])
+    x = np.array(page.evaluate("$('orbits').data[0].x"))
+    assert x.min() < -12 and x.max() > 12 and (np.diff(x > 0) != 0).sum() > 4  # it visits both wings in turn
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -57,7 +57,7 @@ class Flow(Dynamics):
         long_steps: bool = False,
         singular_faces: tuple[Face, ...] = (),
     ) -> None:
-        """`long_steps` tells that a wrapper will end steps on the sections, and seldom anywhere else."""
+        """`long_steps` tells that no section will lie within a step, and that little else will cut one short."""
         continuous = with_sliding(system)
         jumps = continuous is not system
         self.chart = chart_of(frozen_on(continuous, singular_faces))

@@ -16,6 +16,7 @@ from basinscope.analysis.integration.field import rates_at
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.legs import OUTSIDE, RUNNING, STUCK, LegEnd, Position
 from basinscope.analysis.integration.steppers import NEGLIGIBLE
+from basinscope.analysis.integration.traced import SHORT
 from basinscope.analysis.linalg import finite_part, inverse, length, times, without
 from basinscope.analysis.rows import concatenate, take
 from basinscope.analysis.structure.switches import has_switches
@@ -139,8 +140,15 @@ def waited_out(chart: Chart, thetas: Thetas, before: States, now: States) -> Sta
 def stiffness(chart: Chart, thetas: Thetas, end: LegEnd) -> Numbers:
     """How many times longer implicit steps would be; 0 if no longer."""
     rates, jacobian = _linearised_at(chart, thetas, end)
-    fastest_rate = np.sqrt(np.abs(np.einsum("rij,rji->r", jacobian, jacobian)))  # it dominates the sum of the squares
-    return _gain(fastest_rate, _smoothed(rates, jacobian, end.pace), end)
+    return _gain(_fastest_rate(jacobian), _smoothed(rates, jacobian, end.pace), end)
+
+
+def _fastest_rate(jacobian: Matrices) -> Numbers:
+    """It dominates the sum of a power of all the rates, which is a trace. Many rates need a higher power."""
+    squarings = 0 if jacobian.shape[1] <= SHORT else 2
+    size = np.abs(jacobian).max(axis=(1, 2), initial=TINY)
+    power = np.linalg.matrix_power(jacobian / size[:, None, None], 2**squarings)
+    return size * np.abs(np.einsum("rij,rji->r", power, power)) ** (0.5 ** (squarings + 1))
 
 
 def outruns_growth(chart: Chart, thetas: Thetas, end: LegEnd) -> Mask:

@@ -12,7 +12,7 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.outline import warn
 from basinscope.models.formats.sbml.mathml import Math, operate
 from basinscope.models.formats.sbml.network import ReactionNetwork, Stoichiometry, Symbol
-from basinscope.models.program import Builder, Step, Value
+from basinscope.models.program import Builder, Glossary, Step, Value
 
 MAX_CHAIN = 80  # values that wait for one another; each takes up to 8 of Python's 1,000 frames
 
@@ -32,6 +32,13 @@ class RateEquations(Builder):
     def params(self) -> dict[str, float]:
         """The parameters met so far, in the order of the file."""
         return dict(self.parameters[name] for name in self.symbols if name in self.parameters)
+
+    def glossary(self) -> Glossary:
+        """The values met so far that are neither states nor parameters: those of rules, and the reactions' rates."""
+        taken = {*self.states, *self.params}
+        values = {name: self.known.get(("value", name)) for name in self.symbols if name not in taken}
+        quantities = {name: value for name, value in values.items() if value is not None}
+        return Glossary(steps=tuple(self.steps), quantities=quantities)
 
     def value(self, name: str) -> Value:
         """What `name` means in a formula."""

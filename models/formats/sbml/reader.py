@@ -47,6 +47,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         states,
         params,
         Compiler(list(states), list(params)),
+        glossary=equations.glossary(),
         start=start,
         start_rules={name: rule for name, rule in start_rules.items() if rule.reads("parameter")},
         citation=network.citation,

@@ -40,13 +40,14 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     for key, value, place in file.options:
         if key == "t0" and leading_number(value) and rates.reads("time"):
             doubts.add(Statement(place, ""), f"Time starts at 0. XPPAUT starts it at {leading_number(value):g}.")
-    outline = draft.outline(compiler, _with_plain_mod(rates, draft.params))
+    remarks = _remarks(file, compiler, switches)
+    outline = draft.outline(compiler, _with_plain_mod(rates, draft.params), file.outputs)
     outline.find_sides = orbit_sides
     places = {table.place for table in file.tables.values()} | {network.place for network in file.networks.values()}
     outline.equations = [*outline.equations, *(statement.text for statement in statements if statement.place in places)]
     for (place, _), text in sorted(doubts.found.items(), key=lambda item: item[0][0].line or 0):
         warn(outline.notes, place, text)
-    for text in _remarks(file, compiler, switches):
+    for text in remarks:
         warn(outline.notes, draft.place, text)
     return outline
 

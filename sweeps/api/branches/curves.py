@@ -20,6 +20,7 @@ from basinscope.analysis.periodic.kinds import CurveKind
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
+from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables, gap
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
@@ -35,6 +36,7 @@ def bifurcation_curves(
     *,
     effort: int = EFFORT,
     cycles: bool = False,
+    progress: Shown = None,
 ) -> xr.Dataset:
     """The fold, Hopf and branch-point curves in two parameters, with cusp, Bogdanov-Takens and generalised Hopf points.
 
@@ -46,6 +48,7 @@ def bifurcation_curves(
         params: Values for the other parameters.
         effort: `effort // 2 + 2` lines are searched in each direction.
         cycles: Whether to add the curves of the bifurcations of cycles. The model may then be periodically forced.
+        progress: True for a bar. A function is called with the number of stages that are done, and their total.
 
     Example:
         >>> cubic = Model(lambda t, y, p: p["a"] + p["b"] * y - y**3, ["x"], {"a": 0, "b": 0}, {"x": (-2, 2)})
@@ -62,14 +65,22 @@ def bifurcation_curves(
         raise InputError(f"cycles must be True or False, not {cycles!r}.")
     family, attrs = checked_family(model, ranges, params, effort, steady=not cycles)
     forced, lines = bool(cycles) and is_forced(family), lines_across(family, effort)
-    steady = [[] if forced else find_branches(line, effort, effort + 1) for line in lines]
-    curves = find_curves(family, effort, zip(lines, steady))
-    with np.errstate(all="ignore"):
-        variables = _curve_variables(model, family, curves) | _special_variables(family, curves)
-    if cycles:
-        along = diagrams(model, lines, steady, forced=forced, effort=max(1, effort // 2), doublings=_DOUBLINGS)
+    stages = len(lines) + 1  # each line, and then the curves through them
+    with in_stages(progress, total=2 * stages + 1 if cycles else stages) as stage_done:
+        steady = []
+        for line in lines:
+            steady.append([] if forced else find_branches(line, effort, effort + 1))
+            stage_done()
+        curves = find_curves(family, effort, zip(lines, steady))
         with np.errstate(all="ignore"):
-            variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along, curves))
+            variables = _curve_variables(model, family, curves) | _special_variables(family, curves)
+        stage_done()
+        if cycles:
+            half = max(1, effort // 2)
+            along = diagrams(model, lines, steady, stage_done, forced=forced, effort=half, doublings=_DOUBLINGS)
+            with np.errstate(all="ignore"):
+                variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along, curves))
+            stage_done()
     found = xr.Dataset(variables, coords={"state": list(model.states), "parameter": list(ranges)})
     sides = {name: [float(low), float(high)] for name, low, high in zip(ranges, family.low, family.high)}
     return found.assign_attrs(attrs, ranges=sides)

@@ -1,6 +1,6 @@
 """The search that `cycles` and `bifurcation_curves` share: a coarse sweep and the Hopf points start the branches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -33,15 +33,19 @@ def diagrams(
     model: Model,
     lines: Sequence[Family],
     steady: Sequence[list[equilibria.Branch]],
+    stage_done: Callable[[], object],
     *,
     forced: bool,
     effort: int,
     doublings: int,
 ) -> Iterator[Diagram]:
-    """The cycles along each line, given its branches of equilibria."""
-    for line, branches, attractors in zip(lines, steady, swept_cycles(model, lines, forced, effort)):
+    """The cycles along each line, given its branches of equilibria. The sweep is a stage, and so is each line."""
+    swept = swept_cycles(model, lines, forced, effort)
+    stage_done()
+    for line, branches, attractors in zip(lines, steady, swept):
         diagram = Diagram(line, forced, doublings, _BUDGET * effort)
         diagram.explore(branches, attractors)
+        stage_done()
         yield diagram
 
 

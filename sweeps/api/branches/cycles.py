@@ -20,10 +20,12 @@ from basinscope.analysis.periodic.mesh import halved
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
+from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 
+_STAGES = 4  # the equilibria, the sweep, the branches and their description
 _DOUBLINGS = 4  # in a row, at which the doubled branch is followed. Each costs twice the last
 _PHASES = 128, 512  # the fewest and the most states that are kept of each orbit
 _PHASES_PER_INTERVAL = 8  # of its mesh, so that they come within 2% of a sharp extreme
@@ -43,7 +45,13 @@ class _Row(NamedTuple):
 
 @in_float64
 def cycles(
-    model: Model, name: str, limits: Sequence[float], params: Mapping[str, float] | None = None, *, effort: int = EFFORT
+    model: Model,
+    name: str,
+    limits: Sequence[float],
+    params: Mapping[str, float] | None = None,
+    *,
+    effort: int = EFFORT,
+    progress: Shown = None,
 ) -> xr.Dataset:
     """The branches of cycles along one parameter, stable or not, with their periods, multipliers and bifurcations.
 
@@ -56,6 +64,7 @@ def cycles(
         limits: Its range, `(low, high)`.
         params: Values for the other parameters.
         effort: The number of values that are swept, and of starts at each, is proportional to it.
+        progress: True for a bar. A function is called with the number of stages that are done, and their total.
 
     Example:
         >>> def rates(t, y, p):
@@ -69,12 +78,15 @@ def cycles(
         raise InputError(f"Name one parameter, as in cycles(model, 'r', (0, 1)), not {name!r}.")
     family, attrs = checked_family(model, {name: limits}, params, effort, steady=False)
     forced = is_forced(family)
-    steady = [] if forced else find_branches(family, effort, 4 * effort + 1)
-    (diagram,) = diagrams(model, [family], [steady], forced=forced, effort=effort, doublings=_DOUBLINGS)
-    diagram.branches.sort(key=_order)
-    with np.errstate(all="ignore"):
-        rows = [row for index in range(len(diagram.branches)) for row in _rows(diagram, index)]
-        variables = _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows)
+    with in_stages(progress, total=_STAGES) as stage_done:
+        steady = [] if forced else find_branches(family, effort, 4 * effort + 1)
+        stage_done()
+        (diagram,) = diagrams(model, [family], [steady], stage_done, forced=forced, effort=effort, doublings=_DOUBLINGS)
+        diagram.branches.sort(key=_order)
+        with np.errstate(all="ignore"):
+            rows = [row for index in range(len(diagram.branches)) for row in _rows(diagram, index)]
+            variables = _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows)
+        stage_done()
     attrs["forced"] = int(forced)
     if not diagram.complete:
         attrs["branches_followed"] = "some"

@@ -44,7 +44,7 @@ def test_rates_and_slopes_are_those_of_the_field_under_nested_maps():
 
 
 def on_arrays(t, y, p):
-    return y * (1 - np.ones((N, N)) @ y)
+    return y * (1 - np.random.default_rng(0).random((N, N)) @ y)
 
 
 def with_a_sort(t, y, p):
@@ -55,6 +55,16 @@ def with_a_sort(t, y, p):
 def test_a_field_that_suits_no_tape_stays_as_it_is(field):
     system = chart(field).system
     assert quick_rhs(system) is system.rhs and sparse_solver_of(system) is None
+
+
+def test_a_field_with_a_scaled_sparse_matrix_goes_on_a_tape():
+    ring = np.eye(N) - np.roll(np.eye(N), 1, axis=1)
+    system = chart(lambda t, y, p: 1 - p["feed"] * ring.T @ jnp.sin(ring @ y) - y).system
+    y = np.random.default_rng(0).uniform(0, 3, N)
+    assert quick_rhs(system) is not system.rhs
+    np.testing.assert_allclose(
+        quick_rhs(system)(0.0, y, system.theta), 1 - 2 * ring.T @ np.sin(ring @ y) - y, atol=1e-12
+    )
 
 
 def random_reactions(seed):

@@ -36,7 +36,9 @@ def driven(thetas, column):
     a, _, phase, depth = thetas.T
     x = 1 + a * np.cos(phase)
     starts = np.column_stack([x, np.exp(depth * (x - 2)), 0 * x, 3 + 0 * x])
-    return list(maxima.on_cycles(DRIVEN, thetas, starts, np.full(len(x), 2 * np.pi), column))
+    return list(
+        maxima.on_cycles(DRIVEN, thetas, starts, np.full(len(x), 2 * np.pi), maxima.state_probe(DRIVEN, column))
+    )
 
 
 def test_every_maximum_of_a_period_is_found_once_however_low_the_population():
@@ -78,5 +80,7 @@ def test_the_spike_of_a_stiff_cycle():
     events = [lambda t, state, i=i: oregonator(t, state)[i] for i in range(3)]
     run = solve_ivp(oregonator, (0, period), start[0], "Radau", events=events, rtol=1e-9, atol=1e-9)
     for column in range(3):
-        (found,) = maxima.on_cycles(system_of(model), np.zeros((1, 0)), start, np.array([period]), column)
+        (found,) = maxima.on_cycles(
+            system_of(model), np.zeros((1, 0)), start, np.array([period]), maxima.state_probe(system_of(model), column)
+        )
         assert found.heights == pytest.approx([run.y_events[column][:, column].max()], rel=1e-5)

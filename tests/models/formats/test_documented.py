@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,13 @@ def test_jax_toml_and_xppaut_give_the_same_sweep(tutorial):
 
 def test_the_page_on_models(tmp_path):
     assert rates(follow("models.md", tmp_path)["model"], [np.pi / 2, 2]) == pytest.approx([2, -1.1])
+
+
+@pytest.mark.parametrize("page", ["quantities.md", pytest.param("paper.md", marks=pytest.mark.slow)])
+def test_the_pages_on_quantities(page, tmp_path):
+    shutil.copytree(DOCS.parent / "examples", tmp_path / "examples")
+    follow(page, tmp_path)
+    assert len([path for path in tmp_path.glob("*.png") if path.stat().st_size > 5000]) >= 3
 
 
 def test_the_page_on_model_files(tmp_path):
