@@ -86,7 +86,7 @@ class Returns(NamedTuple):
     wrong: Numbers  # the estimated number of wrong verdicts that remain
 
 
-class _Watch:
+class _Lookout:
     """Tells which orbits have settled elsewhere. Arrays have a row for each start."""
 
     def __init__(self, dynamics: Dynamics, table: Attractors, home: Indices) -> None:
@@ -233,13 +233,13 @@ class _Inquiry:
         register = self._register
         starts = take(self._starts, rows)
         home = self._home[starts.point]
-        watch = _Watch(register.dynamics, register.table, home)
+        lookout = _Lookout(register.dynamics, register.table, home)
         accuracy = np.maximum(self._accuracy[rows] / stricter, min(_TIGHTEST / self._settings.rtol, 1))
         rounds = Rounds(register, self._settings, starts, accuracy)
         is_left_over = np.zeros(len(rows), bool)
 
         def is_enough(start: Indices, end: LegEnd) -> Mask:
-            has_settled = watch.has_settled(start, end) & (
+            has_settled = lookout.has_settled(start, end) & (
                 rounds.elapsed[start] >= self._least_time[starts.point[start]]
             )
             remaining = start[~has_settled]

@@ -33,7 +33,7 @@ _BATCHES = 16  # stretches of an irregular orbit, from whose means the standard 
 _NOISE = 1e-7  # of a quantity's size: a lesser excursion past a level may be the solver's
 
 
-class Statistics(NamedTuple):
+class Averages(NamedTuple):
     mean: PerQuantity
     mean_error: PerQuantity  # 0 on a cycle
     least: PerQuantity
@@ -49,14 +49,14 @@ class _Panels(NamedTuple):
         return np.ptp(self.times, axis=1)[:, None] * (weights @ self.values)
 
 
-def statistics(read: Reader, steps: Numbers, levels: PerQuantity, *, closed: bool) -> Statistics:
+def averages(read: Reader, steps: Numbers, levels: PerQuantity, *, closed: bool) -> Averages:
     """`steps` are the times at which the solver's steps end. An orbit that is `closed` ends where it began."""
     panels = _panels(read, steps, halvings=_MOST_HALVINGS if closed else 0)
     times = np.append(panels.times[:, :-1], steps[-1])
     values = np.vstack([*panels.values[:, :-1], panels.values[-1, -1]])
     integrals = panels.integrals(_BOOLE)
     mean = integrals.sum(axis=0) / np.ptp(steps)
-    return Statistics(
+    return Averages(
         mean=mean,
         mean_error=0 * mean if closed else _standard_error(integrals, np.ptp(panels.times, axis=1)),
         least=-_greatest(lambda t: -read(t), times, -values, closed=closed),

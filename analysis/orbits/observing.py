@@ -7,7 +7,7 @@ import numpy as np
 
 from basinscope.analysis.arrays import Numbers, States, Thetas
 from basinscope.analysis.integration.field import rates_at
-from basinscope.analysis.orbits.averages import PerQuantity, Readings, statistics
+from basinscope.analysis.orbits.averages import PerQuantity, Readings, averages
 from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.quantities import Quantities
 from basinscope.models.system import System
@@ -68,7 +68,7 @@ def along(
         return quantities.at(times, state_at(times), orbit.theta)
 
     with np.errstate(all="ignore"):
-        found = statistics(read, orbit.t, levels, closed=closed)
+        found = averages(read, orbit.t, levels, closed=closed)
         size = np.maximum(np.abs(found.least), np.abs(found.greatest))
         is_known = np.where(closed & (_gap(system, quantities, orbit) > _REPEATS * size + _LEAST_GAP), np.nan, 1.0)
     return Observation(

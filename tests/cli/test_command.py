@@ -100,7 +100,9 @@ def test_options_take_precedence_over_a_sweep_file():
 def test_lists_come_from_spreadsheets_and_are_shown_by_their_values():
     found = parsed("sweep spec.toml --starts starts.csv -p a=0 -p b=1")
     assert [a["fraction"] for a in found["attractors"]] == [0.5, 0.5]
-    assert ["spiral", "2", "-1 to 1", "-3 to -2"] in cells(printed("sweep toy.toml --param-sets sets.csv --samples 8"))
+    summary = cells(printed("sweep toy.toml --param-sets sets.csv --samples 8"))
+    wilson = f"{2 / (2 + 1.959964**2):.1%} to 100%"  # for 2 of 2
+    assert ["spiral", "2", "100%", wilson, "-1 to 1", "-3 to -2"] in summary
 
 
 def test_starts_without_an_attractor_are_reported():

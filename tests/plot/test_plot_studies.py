@@ -103,7 +103,9 @@ def test_many_sets_are_dots_over_two_of_their_parameters():
     dying = sets[sets["g"] < 0]
     np.testing.assert_allclose(ax.collections[1].get_offsets(), dying[["g", "b"]])
     assert ax.get_yscale() == "log" and ax.get_legend().get_texts()[0].get_text().endswith("25% (13.3% to 42.1%)")
-    np.testing.assert_allclose(bs.plot.chart(ds, "n").axes[0].collections[-1].get_array(), sets["g"].clip(0))
+    shades = [dots.get_array() for dots in bs.plot.chart(ds, "n").axes[0].collections]
+    (shade,) = (shade for shade in shades if shade is not None)  # other dots mark the sets with several attractors
+    np.testing.assert_allclose(shade, sets["g"].clip(0))
     assert bs.plot.atlas(ds, x="parameter_set").axes[0].get_xlabel() == "parameter set"
 
 

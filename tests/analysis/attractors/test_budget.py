@@ -31,7 +31,7 @@ def test_wherever_the_account_runs_out_no_label_rests_on_a_shortened_check(monke
     model = literature("lorenz")
     outcomes = []
     for allowed in np.geomspace(1e4, 3e7, 12):
-        monkeypatch.setattr(search, "_allowance", lambda settings, starts, allowed=allowed: allowed + 0.0 * starts)
+        monkeypatch.setattr(search, "allowance", lambda settings, starts, allowed=allowed: allowed + 0.0 * starts)
         ds = bs.sweep(model, samples=4)
         outcomes.append((kinds(ds), reasons(ds)))
         # A check that was cut short could pass, so the attractor must be listed only after one of the full length.
@@ -41,7 +41,7 @@ def test_wherever_the_account_runs_out_no_label_rests_on_a_shortened_check(monke
 
 
 def test_a_point_that_spends_its_account_takes_nothing_from_the_others(monkeypatch):
-    monkeypatch.setattr(search, "_allowance", lambda settings, starts: 1e6 + 0.0 * starts)
+    monkeypatch.setattr(search, "allowance", lambda settings, starts: 1e6 + 0.0 * starts)
     ds = bs.sweep(literature("lorenz"), {"r": [5, 28]}, samples=4)
     assert (ds.basin.sel(r=5) >= 0).all() and reasons(ds.sel(r=28)) == {"out_of_budget"}
 

@@ -11,7 +11,7 @@ from scipy.special import i0
 from solvable import RING
 
 import basinscope as bs
-from basinscope.analysis.orbits.averages import statistics
+from basinscope.analysis.orbits.averages import averages
 
 RADIUS = np.array([0.97, 1.0, 1.04])
 HARVEST = """
@@ -69,7 +69,7 @@ def test_the_share_of_time_above_a_level_is_found_on_uneven_steps(seed):
         wave = np.cos(2 * np.pi * laps * t + phase)
         return np.column_stack([wave, wave > level])
 
-    found = statistics(read, steps, np.array([level, 0.5]), closed=True)
+    found = averages(read, steps, np.array([level, 0.5]), closed=True)
     np.testing.assert_allclose(found.mean, [0, np.arccos(level) / np.pi], atol=1e-6)
     np.testing.assert_allclose([found.least, found.greatest], [[-1, 0], [1, 1]], atol=1e-9)
     assert found.crossings.tolist() == [laps, laps]

@@ -65,7 +65,7 @@ def test_rossler_doubles_where_the_literature_says():
         (WELLS, {"state": "x"}, "model that was swept"),
         (RING, {"state": "q"}, "Unknown state"),
         (RING, {"state": "x", "most": -1}, "whole number"),
-        (RING, {"state": "x", "progress": True}, "function"),
+        (RING, {"state": "x", "progress": "yes"}, "function"),
     ],
 )
 def test_bad_input(rings, model, options, words):

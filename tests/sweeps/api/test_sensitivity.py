@@ -49,6 +49,7 @@ def test_starts_are_drawn_from_ranges_that_a_store_remembers(tmp_path):
     ds = bs.sweep(WELLS, initial=initial, samples=64, store=tmp_path / "a.zarr")
     assert np.histogram(np.log10(ds["initial"].sel(state="n")), 8, (-8, 0))[0].tolist() == [8] * 8
     assert ds["fraction"].values.tolist() == [0.25, 0.75]
+    assert bs.open(tmp_path / "a.zarr").attrs["sampled_ranges"]["n"] == [1e-8, 1, "log"]
     with pytest.raises(bs.InputError, match="range of 'n'"):
         bs.sweep(WELLS, initial=initial | {"n": (1e-8, 1)}, samples=64, store=tmp_path / "a.zarr")
     assert bs.sweep(WELLS, initial={"x": (-1, 3)}).sizes["initial_x"] == 2  # without samples, a pair is an axis

@@ -184,7 +184,7 @@ BAD = [
     ({"device": "gpy"}, "Did you mean 'gpu'"),
     ({"device": 0}, "device must"),
     ({"client": 3}, "client must"),
-    ({"progress": True}, "progress must"),
+    ({"progress": "yes"}, "progress must"),
     ({"overwrite": "no"}, "True or False"),
     ({"store": 3}, "path or a URL"),
     ({"store": "nowhere://a.zarr"}, "Cannot use the URL"),
