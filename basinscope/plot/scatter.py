@@ -39,7 +39,8 @@ class SetDots:
 
     def fill(self, rgba: np.ndarray) -> None:
         is_painted = rgba[:, -1] > 0
-        self._dots(is_painted, c=rgba[is_painted])
+        if is_painted.any():
+            self._dots(is_painted, c=rgba[is_painted])
 
     def shade(self, values: np.ndarray, **scale: Any) -> Any:
         return self._dots(np.isfinite(values), c=values[np.isfinite(values)], **scale)
