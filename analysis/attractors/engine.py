@@ -34,6 +34,7 @@ from basinscope.analysis.reduction.base import Columns
 from basinscope.analysis.reduction.parts import Part, parts_of
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
+from basinscope.models.precision import host_device
 from basinscope.models.system import System, system_of
 
 _TRACE = 1e-6  # of its box: too little of a population to disturb the others, and enough to invade soon
@@ -96,7 +97,7 @@ class Engine:
         self.settings = settings
         self.refereed = refereed
         self.scale = scale
-        self.devices = Devices.of(device or jax.local_devices()[0])
+        self.devices = Devices.of(device or host_device())
         self.oversight = oversight or Oversight()
 
     @property

@@ -40,7 +40,7 @@ def sweep(
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     max_steps: o.MaxSteps = None,
-    device: Annotated[str | None, Option(metavar="cpu|gpu", help="By default, all local devices.")] = None,
+    device: Annotated[str | None, Option(metavar="cpu|gpu", help="By default, GPUs only for a large sweep.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Pieces at once. By default, one per core.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh in a store that exists.")] = False,

@@ -40,6 +40,7 @@ def main() -> None:
         partial(busy_share, chaos(chaos_side), chaos_side),
         partial(chaos_tracking, chaos_side),
         partial(busy_share, atlas(64, 64), 64),
+        partial(busy_share, atlas(64, 64), 64, cores=16),
         atlas_on_a_gpu,
         partial(h100, options.plugin),
         scattered_sets,

@@ -26,7 +26,7 @@ from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.rows import concatenate, take
 from basinscope.sweeps.planning import plan
-from basinscope.sweeps.running import run
+from basinscope.sweeps.running import machine, run
 
 BUSY = 4096  # lanes, on average over a call
 
@@ -55,10 +55,13 @@ class Work:
         return sum(call.steps for call in self.calls if call.steps >= busy_lanes * call.serial_steps) / self.all_steps
 
 
-def counted(model: bs.Model, *, shrunk: int = 1, **arguments: Any) -> Work:
-    """Of `sweep(model, **arguments)`. The GPU's pieces and lanes can be `shrunk`, as in a model of a larger sweep."""
+def counted(model: bs.Model, *, shrunk: int = 1, cores: int = 1, **arguments: Any) -> Work:
+    """Of `sweep(model, **arguments)`. It is cut as for a GPU that so many `cores` feed.
+
+    The GPU's pieces and lanes can be `shrunk`, as in a model of a larger sweep.
+    """
     work = Work()
-    with _as_on_a_gpu(work), shrunk_gpu(shrunk):
+    with _as_on_a_gpu(work), shrunk_gpu(shrunk), mock.patch.object(machine, "cores", return_value=cores):
         bs.sweep(model, **arguments, device="cpu", workers=1)
     return work
 
@@ -69,8 +72,9 @@ def shrunk_gpu(factor: int) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for module, name in [*sizes, (finder, "_AT_ONCE"), (rounds, "_AT_ONCE")]:
             stack.enter_context(mock.patch.object(module, name, max(getattr(module, name) // factor, 1)))
-        piece = plan._FOR_A_GPU._make(size // factor for size in plan._FOR_A_GPU)
-        stack.enter_context(mock.patch.object(plan, "_FOR_A_GPU", piece))
+        for name in ("_FOR_A_GPU", "_LEAST_FOR_A_GPU"):
+            piece = plan._Piece._make(size // factor for size in getattr(plan, name))
+            stack.enter_context(mock.patch.object(plan, name, piece))
         yield
 
 

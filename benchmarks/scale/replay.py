@@ -52,8 +52,6 @@ class Replay(NamedTuple):
 
 
 class _Replayed(Workers):
-    has_gpu = False
-
     def __init__(self, count: int) -> None:
         self._free_at = [0.0] * count
         self._ends: dict[Future, float] = {}

@@ -49,10 +49,11 @@ def atlas_on_a_gpu() -> list[Row]:
     ]
 
 
-def busy_share(workload: Workload, side: int) -> list[Row]:
+def busy_share(workload: Workload, side: int, *, cores: int = 1) -> list[Row]:
     shrunk = (FULL_SIDE // side) ** 2
-    work = counted(bs.load_model(workload.model), shrunk=shrunk, **workload.sweep)
+    work = counted(bs.load_model(workload.model), shrunk=shrunk, cores=cores, **workload.sweep)
     what = f"GPU, {FULL_SIDE} x {FULL_SIDE} {workload.name}: steps in calls with {BUSY:,} busy lanes"
+    what += f", fed by {cores} cores" * (cores > 1)
     what += f" (model of {side} x {side})" * (shrunk > 1)
     return [Row(what=what, count=f"{work.share_in_calls_with(BUSY / shrunk):.0%}", target="90%")]
 

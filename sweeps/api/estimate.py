@@ -72,9 +72,9 @@ def estimate(
         progress = stored.attrs["progress"] if stored else 0.0
         refuse_too_large(plan, files, progress)
     check_forcing(plan)
-    with workers_for(device, workers, client) as pool:
+    with workers_for(plan, device, workers, client) as pool:
         here = pool.devices[0] if isinstance(pool, Machine) else devices_for(None)[0]
-        plan = plan.for_gpu() if pool.has_gpu else plan
+        plan = pool.suited(plan)
         threads, devices = min(pool.threads, len(plan.blocks) * len(plan.tiles)), pool.words(plan)
     seconds, compiling = _trial(plan, Engine(model, plan.settings, here, scale=plan.scale))
     sizes = (plan.size, plan.grid.size, plan.starts.size, store_bytes(plan))

@@ -31,7 +31,7 @@ from basinscope.models.system import System
 from basinscope.sweeps.api.bars import Shown, counting
 from basinscope.sweeps.planning.sets import even_shares
 from basinscope.sweeps.planning.starts import refuse_negative, starts_of, whole
-from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host
+from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host, worthwhile_device
 
 SHOCKS = 500  # of each kind, which give a chance to within 4.4% at 95% confidence
 RTOL = 1e-6  # shocks are often large, and long transients follow
@@ -111,6 +111,7 @@ def basin_stability(
         raise InputError("initial must be one start, which tells the attractor. Give each state one number.")
     drawn = _drawn(model, shocks, whole("samples", samples, 1), whole("seed", seed, 0), points=grid.size)
     each = drawn.moment.size
+    device = worthwhile_device(device, trajectories=grid.size * each, states=len(model.states))
     engine = Engine(model, settings, devices_for(device), scale=Scale(points=grid.size, trajectories=grid.size * each))
 
     found = []

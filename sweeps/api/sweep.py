@@ -22,7 +22,7 @@ from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
 from basinscope.sweeps.running.machine import Machine
 from basinscope.sweeps.running.progress import Progress
-from basinscope.sweeps.running.workers import Workers, on_the_chosen_host
+from basinscope.sweeps.running.workers import Workers, on_the_chosen_host, worthwhile_device
 from basinscope.sweeps.store.files import DISK_FULL, Files, Folder, Memory, files_at
 from basinscope.sweeps.store.names import refuse_unfit_names
 from basinscope.sweeps.store.size import refuse_too_large
@@ -68,7 +68,7 @@ def sweep(
         solver: "auto", "tsit5", "dopri5", "dopri8", "kvaerno3" or "kvaerno5".
         rtol, atol: The error allowed in a step: relative, and as a share of the box's side.
         max_steps: The steps spent on a start before it is called unresolved. A point's checks get work in proportion.
-        device: "cpu", "gpu" or JAX devices. By default, all local devices.
+        device: "cpu", "gpu" or JAX devices. By default, all local devices, but no GPU for a small sweep.
         workers: How many pieces are worked on at once. By default, one for each core.
         client: A Dask client, or a scheduler's address, to do the work.
         progress: True for a bar. A function is called with `done`, `total`, `resumed`, `stage` and `devices`, as one
@@ -93,10 +93,10 @@ def sweep(
             check_forcing(plan)
             if store is not None:
                 refuse_unfit_names([*plan.grid.coords, *plan.starts.dims])
-            pool = stack.enter_context(workers_for(device, workers, client))
+            pool = stack.enter_context(workers_for(plan, device, workers, client))
             if store is None and client is not None:
                 files = Folder(stack.enter_context(tempfile.TemporaryDirectory(prefix="basinscope-")))
-            fill(files, plan.for_gpu() if pool.has_gpu else plan, pool, overwrite, report)
+            fill(files, pool.suited(plan), pool, overwrite, report)
         dataset = dataset_in(files)
         return _in_memory(dataset) if store is None else dataset
 
@@ -109,8 +109,9 @@ def _in_memory(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def workers_for(device: Any, workers: Any, client: Any) -> contextlib.AbstractContextManager[Workers]:
+def workers_for(plan: Plan, device: Any, workers: Any, client: Any) -> contextlib.AbstractContextManager[Workers]:
     if client is None:
+        device = worthwhile_device(device, trajectories=plan.size, states=len(plan.model.states))
         return contextlib.nullcontext(Machine(device, workers))
     if workers is not None:
         raise InputError("Give either workers or client, not both: a cluster has its own number of workers.")

@@ -45,7 +45,8 @@ class _Piece(NamedTuple):
 
 
 _FOR_A_CPU = _Piece(in_tile=2**14, in_block=2**16, points=2**7)  # brief, so that many cores end together
-_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**15)  # whose verifying too fills thousands of lanes
+_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**14)  # whose verifying too fills thousands of lanes
+_LEAST_FOR_A_GPU = _Piece(in_tile=2**18, in_block=2**18, points=2**10)  # smaller ones were no faster with 16 cores
 
 
 @dataclass(frozen=True)
@@ -134,9 +135,13 @@ class Plan:
         blocks, tiles = Tiling(self.grid.shape, tuple(points)), Tiling(self.starts.shape, tuple(starts))
         return dataclasses.replace(self, blocks=blocks, tiles=tiles)
 
-    def for_gpu(self) -> "Plan":
-        """The same sweep, in pieces large enough to keep refilling a GPU's lanes."""
-        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, _FOR_A_GPU)))
+    def for_gpu(self, *, cores: int = 1) -> "Plan":
+        """The same sweep, in pieces large enough to keep refilling a GPU's lanes.
+
+        A piece has one core, which does most of its work. So where many cores feed the GPU, each gets a share.
+        """
+        most = _Piece._make(max(size // cores, least) for size, least in zip(_FOR_A_GPU, _LEAST_FOR_A_GPU))
+        return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, most)))
 
 
 def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:

@@ -81,7 +81,6 @@ class Cluster(Workers):
         self._client = client
         self._device = device
         self.platform = client.submit(_platform, device, pure=False).result()  # waits for the first worker
-        self.has_gpu = self.platform != "cpu"
         self._threads = 0
         self._counted_at = -_LOOK_EVERY
 
@@ -92,6 +91,9 @@ class Cluster(Workers):
             self._threads = sum(self._client.nthreads().values())
             self._counted_at = time.monotonic()
         return max(self._threads, 1)
+
+    def suited(self, plan: Plan) -> Plan:
+        return plan if self.platform == "cpu" else plan.for_gpu()
 
     def words(self, plan: Plan) -> str:
         return f"{self.threads} threads on {len(self._client.nthreads())} Dask workers ({self.platform})"

@@ -51,13 +51,16 @@ class Machine(Workers):
 
     def __init__(self, device: object, workers: object) -> None:
         devices = devices_for(device)
-        self.has_gpu = is_gpu(devices[0])
+        self._has_gpu = is_gpu(devices[0])
         count = _thread_count(devices, workers)
         self.devices = [devices[thread % len(devices)] for thread in range(count)]
 
     @property
     def threads(self) -> int:
         return len(self.devices)
+
+    def suited(self, plan: Plan) -> Plan:
+        return plan.for_gpu(cores=cores()) if self._has_gpu else plan
 
     def words(self, plan: Plan) -> str:
         noun = "threads" if self.threads > 1 else "thread"
@@ -74,7 +77,7 @@ class Machine(Workers):
         self._compiled_at = time.monotonic()
         self._may_call_processes = self.threads > 1
         # Even one piece keeps several GPUs busy, since it spreads its calls over them all.
-        gpus = list(dict.fromkeys(self.devices)) if self.has_gpu else []
+        gpus = list(dict.fromkeys(self.devices)) if self._has_gpu else []
         contexts = [Context(variables, gpus or device, stop) for device in self.devices]
         self._crew = Crew(contexts, at_first=_THREADS_THAT_GAIN)
 
@@ -84,7 +87,7 @@ class Machine(Workers):
             thread_name_prefix="basinscope",
             initializer=lambda: started.append(threading.current_thread()),
         )
-        helpers = max(self.threads, cores()) if self.has_gpu else self.threads
+        helpers = max(self.threads, cores()) if self._has_gpu else self.threads
         self._helpers = ThreadPoolExecutor(max_workers=helpers, thread_name_prefix="basinscope-help")
         try:
             yield
@@ -141,7 +144,7 @@ class Machine(Workers):
             return task.run(member)
 
     def _map_with_idle_cores(self, call: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
-        has_idle_core = self.has_gpu or self._crew.busy < self.threads
+        has_idle_core = self._has_gpu or self._crew.busy < self.threads
         return self._helpers.map(call, items) if has_idle_core else map(call, items)
 
 

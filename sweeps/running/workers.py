@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -9,22 +10,26 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from basinscope.analysis.integration.devices import is_gpu
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.forking import refuse_if_forked
+from basinscope.models.precision import host_device
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running.tasks import Task
 from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
+_REPAYS_A_GPU = 2**22  # states of all starts. A GPU's loops take from 10 s to 2 minutes to compile
+
+_log = logging.getLogger("basinscope")
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 class Workers(ABC):
     """`submit` and `again` may be called only within `working`, and only by the thread that entered it."""
-
-    has_gpu: bool
 
     @property
     @abstractmethod
@@ -42,6 +47,10 @@ class Workers(ABC):
     @abstractmethod
     def submit(self, task: Task, light: bool = False) -> "Future[Summary]":
         """Begin a task. A `light` one should not wait behind the others."""
+
+    def suited(self, plan: Plan) -> Plan:
+        """The plan in pieces that suit their devices, however many workers there are."""
+        return plan
 
     def tend(self) -> None:  # noqa: B027
         """Called now and then while tasks are running."""
@@ -69,6 +78,15 @@ def on_the_chosen_host(function: Callable[_Arguments, _Result]) -> Callable[_Arg
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def worthwhile_device(device: object, *, trajectories: int, states: int) -> object:
+    """The device that was asked for; if none was, the CPU for work too small to repay compiling for a GPU."""
+    is_small = trajectories * states < _REPAYS_A_GPU
+    if device is not None or not is_small or not is_gpu(jax.local_devices()[0]):
+        return device
+    _log.info("This is too little work to repay compiling for the GPU. To use it anyway, ask for the device 'gpu'.")
+    return host_device()
 
 
 def devices_for(device: object) -> list[jax.Device]:
