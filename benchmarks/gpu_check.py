@@ -5,34 +5,26 @@ of interest. Each workload has a process of its own, so that one which fails or 
 """
 
 import argparse
-import contextlib
 import json
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import jax
-import numpy as np
 import xarray as xr
 
 import basinscope as bs
 from basinscope.analysis.cores import cores
-from basinscope.analysis.integration import devices, on_gpu
+from benchmarks.gpu_comparison import COLUMNS, Comparison, a_gpu, compare, has_gpu
 from benchmarks.peers.contender import model_of
 from benchmarks.peers.workloads import FORCED, MAP, ROOT, Workload, atlas, basin_map, chaos, species
-from benchmarks.scale.gpu_work import shrunk_gpu
 
 _SECONDS = 570  # for all
 _LEAST_AGREEMENT = 0.995  # a start beside a boundary, or after a chaotic transient, may end either way
-_NEAR = 0.05  # box sides between the means of one attractor, as those of chaos are rough
 _THIN = 4  # of each axis, without a GPU
-_SHRUNK = 64  # and of its pieces
-_LANES = 64
 _RUNS = 4  # of a workload that is repeated: two on each side. Where the time left is too short for that, it is not
 
 _BRIEF = [MAP, atlas(64, 64), FORCED, species(20)]
@@ -40,29 +32,17 @@ _ON_A_GPU = [*_BRIEF, basin_map(4096, "map of 4096 x 4096"), atlas(256, 256, nam
 _WITHOUT_ONE = [workload.thinned(_THIN) for workload in [*_BRIEF, chaos(16)]]
 
 
-class Side(NamedTuple):
-    """What a GPU or a CPU made of a workload."""
+class Times(NamedTuple):
+    """Of a workload on a GPU or a CPU, in seconds."""
 
-    unlabelled: int
-    first: float  # seconds, with any compilation, and with the start of any worker processes
+    first: float  # with any compilation, and with the start of any worker processes
     again: float | None
 
 
 class Result(NamedTuple):
-    agreement: float
-    gpu: Side
-    cpu: Side
-
-
-def has_gpu() -> bool:
-    return jax.default_backend() != "cpu"
-
-
-@contextlib.contextmanager
-def _cpu_as_a_gpu() -> Iterator[None]:
-    narrow = mock.patch.object(on_gpu, "_LANES", _LANES)  # a CPU pays for each idle lane
-    with mock.patch.object(devices, "_CPU_PLATFORMS", ()), shrunk_gpu(_SHRUNK), narrow:
-        yield
+    labels: Comparison
+    gpu: Times
+    cpu: Times
 
 
 def workloads() -> list[Workload]:
@@ -72,41 +52,18 @@ def workloads() -> list[Workload]:
 def measured(workload: Workload, seconds_left: float) -> Result:
     model = model_of(workload)
 
-    def timed(device: str | None) -> tuple[xr.Dataset, float]:
+    def timed(device: str) -> tuple[xr.Dataset, float]:
         began = time.perf_counter()
         ds = bs.sweep(model, **workload.sweep, device=device)
         return ds, time.perf_counter() - began
 
-    def side(ds: xr.Dataset, first: float, *, device: str | None) -> Side:
-        again = timed(device)[1] if is_repeated else None
-        return Side(unlabelled=int((ds["basin"] < 0).sum()), first=first, again=again)
-
-    with contextlib.nullcontext() if has_gpu() else _cpu_as_a_gpu():
-        by_gpu, first = timed(None)
+    with a_gpu() as device:
+        by_gpu, first = timed(device)
     is_repeated = has_gpu() and _RUNS * first < seconds_left
-    gpu = side(by_gpu, first, device=None)
+    gpu = Times(first=first, again=timed("gpu")[1] if is_repeated else None)
     by_cpu, first = timed("cpu")
-    cpu = side(by_cpu, first, device="cpu")
-    return Result(agreement=agreement(by_gpu, by_cpu, workload.width), gpu=gpu, cpu=cpu)
-
-
-def agreement(first: xr.Dataset, second: xr.Dataset, width: np.ndarray) -> float:
-    """The share of the starts that end alike in both: on one kind of attractor, with the same mean."""
-    kind, mean = _fates(first, width)
-    other_kind, other_mean = _fates(second, width)
-    is_near = (np.abs(mean - other_mean) < _NEAR).all(axis=-1)
-    return float(((kind == other_kind) & (is_near | (kind < 0))).mean())
-
-
-def _fates(ds: xr.Dataset, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each start's kind of attractor, or its negative label; and that attractor's mean, in box sides."""
-    slots = ds.sizes["attractor"]
-    kinds = ds["kind"].values.reshape(-1, slots)
-    means = ds["state_mean"].values.reshape(-1, slots, len(width)) / width
-    basin = ds["basin"].values.reshape(len(kinds), -1)
-    point = np.arange(len(kinds))[:, None]
-    slot = np.maximum(basin, 0)
-    return np.where(basin < 0, basin, kinds[point, slot]), means[point, slot]
+    cpu = Times(first=first, again=timed("cpu")[1] if is_repeated else None)
+    return Result(labels=compare(by_gpu, by_cpu, workload.width), gpu=gpu, cpu=cpu)
 
 
 def _row(number: int, seconds_left: float) -> tuple[list[str], bool]:
@@ -115,21 +72,21 @@ def _row(number: int, seconds_left: float) -> tuple[list[str], bool]:
     try:
         run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, timeout=max(seconds_left, 0), check=True)
     except subprocess.TimeoutExpired:
-        return ["not finished: out of time"], True
+        return ["not finished: out of time"], False
     except subprocess.CalledProcessError:
         return ["failed: see the error above"], False
-    agreement, *sides = json.loads(run.stdout)
-    gpu, cpu = map(Side._make, sides)
+    compared, *times = json.loads(run.stdout)
+    labels = Comparison._make(compared)
+    gpu, cpu = map(Times._make, times)
     is_repeated = gpu.again is not None
     cells = [
         f"{workloads()[number].size:,}",
-        f"{agreement:.3%}",
-        f"{gpu.unlabelled:,} / {cpu.unlabelled:,}",
+        *labels.cells(),
         f"{gpu.first:.1f} / {cpu.first:.1f}",
         f"{gpu.again:.2f} / {cpu.again:.2f}" if is_repeated else "",
         f"{cpu.again / gpu.again:.2f}" if is_repeated else "",
     ]
-    return cells, agreement >= _LEAST_AGREEMENT
+    return cells, labels.agreement >= _LEAST_AGREEMENT
 
 
 def main() -> int:
@@ -146,7 +103,7 @@ def main() -> int:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # this process shares the GPU with the others
     names = ", ".join(device.device_kind for device in jax.local_devices())
     where = names if has_gpu() else "No GPU was found, so its code ran on the CPU, on smaller workloads"
-    columns = ["workload", "starts", "same label", "unlabelled", "first run (s)", "again (s)", "CPU over GPU"]
+    columns = ["workload", "starts", *COLUMNS, "first run (s)", "again (s)", "CPU over GPU"]
     lines = [f"{where}; {cores()} cores; JAX {jax.__version__}. Pairs are GPU / CPU.", ""]
     lines += [f"| {' | '.join(columns)} |", "|---" * len(columns) + "|"]
     print(*lines, sep="\n", flush=True)
