@@ -45,7 +45,7 @@ class _Piece(NamedTuple):
 
 
 _FOR_A_CPU = _Piece(in_tile=2**14, in_block=2**16, points=2**7)  # brief, so that many cores end together
-_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**14)  # whose verifying too fills thousands of lanes
+_FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**15)  # whose verifying too fills thousands of lanes
 _LEAST_FOR_A_GPU = _Piece(in_tile=2**18, in_block=2**18, points=2**10)  # smaller ones were no faster with 16 cores
 
 
@@ -140,7 +140,8 @@ class Plan:
 
         A piece has one core, which does most of its work. So where many cores feed the GPU, each gets a share.
         """
-        most = _Piece._make(max(size // cores, least) for size, least in zip(_FOR_A_GPU, _LEAST_FOR_A_GPU))
+        shares = 1 if cores == 1 else 2 * cores  # with two each, they end more nearly together
+        most = _Piece._make(max(size // shares, least) for size, least in zip(_FOR_A_GPU, _LEAST_FOR_A_GPU))
         return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, most)))
 
 
