@@ -118,6 +118,16 @@ def test_chaos_in_narrow_bands_is_recognised():
     assert gaps[-30:].max() > 100 * gaps[:30].max() and one.max() == pytest.approx(ds.state_max.values[0, 2], abs=0.01)
 
 
+def test_a_cycle_deep_in_a_cascade_is_not_taken_for_its_half():
+    # By heyoka at 1e-15, the orbit misses itself by 4.5e-5 after 12 peaks, and closes to 4e-12 after 24.
+    model = literature("hastings_powell")
+    params = {"b1": 2.6, "d2": 0.010079365079365079}
+    periods = np.concatenate([bs.sweep(model, params, samples=8, seed=seed).period for seed in (0, 15, 22, 30)])
+    found = periods[np.isfinite(periods)]
+    assert len(found)
+    np.testing.assert_allclose(found, 2115.85656, rtol=1e-6)
+
+
 def test_a_near_miss_does_not_hide_the_least_period():
     # Kawczynski and Strizhak's mixed-mode oscillator, as dysts lists it. Five bursts, nearly alike, make one period.
     def field(x, y, z):

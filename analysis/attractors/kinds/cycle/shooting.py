@@ -40,9 +40,9 @@ _FINEST = 1e-12  # while its multipliers still move
 # Errors are Newton's steps, in units of the frame or of a smaller orbit's extent.
 _NEAR = 3e-3
 _CONVERGED = 1e-4  # the step is still taken, which squares the error
+_CERTAIN = 1e-6  # above this, a second lap must confirm it
 _DRIFT = 100  # times the precise tolerance: the gap that may remain along a neutral direction
 _SETTLED = 0.2  # of its distance from 1, by which the largest multiplier may still change
-_CLEAR = 0.5  # the distance from 1 beyond which no change matters
 
 # When to drop a guess.
 _WILD = 1e3  # an error from which Newton's method does not recover
@@ -169,10 +169,12 @@ def _iterate(
 
     # In a fast jump, a delay that is nothing beside the period can end the orbit far from its start.
     converged = (error < _CONVERGED) & (length(newton.miss) < LONGEST_SHIFT) & precise
-    # A long orbit's multipliers can be far less accurate than its states. Near 1, they must have settled too.
+    # A long orbit's multipliers can be far less accurate than its states, so they must have settled too.
     margin = np.abs(1 - multiplier)
-    settled = (margin > _CLEAR) | (np.abs(multiplier - before.multiplier) < _SETTLED * margin + 0.5 * NEUTRAL)
-    finished = converged & settled
+    settled = np.abs(multiplier - before.multiplier) < _SETTLED * margin + 0.5 * NEUTRAL
+    # Deep in a cascade of doublings the return map bends on a tiny scale, and one small step may lead nowhere.
+    confirmed = (error < _CERTAIN) | (before.error < _CONVERGED)
+    finished = converged & settled & confirmed
     # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
     drift = length(newton.gap + times(newton.return_map, newton.shift) - newton.shift) / scale
     is_closed = finished & ~dropped & (drift < _DRIFT * _PRECISE * dynamics.step_cost)
