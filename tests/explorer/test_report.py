@@ -190,13 +190,22 @@ def ranges(page, plot):
     return page.evaluate(f"[$('{plot}').layout.xaxis.range, $('{plot}').layout.yaxis.range]")
 
 
+def wait_until(page, condition):
+    """Playwright's own `wait_for_function` polls with `eval`, which the report's content policy forbids."""
+    for _ in range(600):
+        if page.evaluate(condition):
+            return
+        page.wait_for_timeout(50)
+    pytest.fail(f"It never came true that {condition}")
+
+
 def zoom_in(page, plot):
     before = ranges(page, plot)
     point_at(page, plot, 0.3, 0.3)
     page.mouse.down()
     point_at(page, plot, 0.7, 0.7)
     page.mouse.up()
-    page.wait_for_function(f"$('{plot}').layout.xaxis.range[0] > {before[0][0]}")
+    wait_until(page, f"$('{plot}').layout.xaxis.range[0] > {before[0][0]}")
     page.wait_for_timeout(350)  # or the next click would make a double click
     return before
 
@@ -236,7 +245,7 @@ def test_reset_axes_goes_back_to_what_is_drawn_now(show, wells):
     expect(page.locator("#orbits-title")).to_contain_text("c = 0, q = -1")
     whole = zoom_in(page, "orbits")
     press(page, "orbits", "Reset axes")
-    page.wait_for_function(f"$('orbits').layout.xaxis.range[0] == {whole[0][0]}")
+    wait_until(page, f"$('orbits').layout.xaxis.range[0] == {whole[0][0]}")
     np.testing.assert_allclose(ranges(page, "orbits"), [[-1.12, 1.12], [0.94, 1.06]])
 
 
@@ -245,7 +254,7 @@ def test_a_double_click_zooms_out_and_chooses_nothing(show, wells):
     whole = zoom_in(page, "atlas")
     point_at(page, "atlas", 0.1, 0.1)
     page.mouse.dblclick(*page.evaluate("[pointer.x, pointer.y]"))
-    page.wait_for_function(f"$('atlas').layout.xaxis.range[0] == {whole[0][0]}")
+    wait_until(page, f"$('atlas').layout.xaxis.range[0] == {whole[0][0]}")
     page.wait_for_timeout(500)
     expect(page.locator("#details-title")).to_contain_text("c = 3, q = 0.25")
 
@@ -277,7 +286,7 @@ def test_many_sets_are_dots_that_can_be_chosen(show):
     sets = bs.parameter_sets({"a": (-1, 1), "c": (0, 1), "g": (1, 2)}, 32)
     page = show(bs.sweep(WELLS, sets, samples=2))
     page.locator("#set-controls select").nth(1).select_option("g")
-    page.wait_for_function(f"$('atlas').data[0].y[0] == {sets['g'][0]}")
+    wait_until(page, f"$('atlas').data[0].y[0] == {sets['g'][0]}")
     box = page.locator("#atlas .point").nth(5).bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
     expect(page.locator("#details-title")).to_contain_text("parameter_set = 5")
