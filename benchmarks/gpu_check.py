@@ -7,7 +7,6 @@ of interest. Each workload has a process of its own, so that one which fails or 
 import argparse
 import json
 import os
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -18,7 +17,7 @@ import xarray as xr
 
 import basinscope as bs
 from basinscope.analysis.cores import cores
-from benchmarks.gpu_comparison import COLUMNS, Comparison, a_gpu, compare, has_gpu
+from benchmarks.gpu_comparison import COLUMNS, Comparison, NoResult, a_gpu, compare, has_gpu, result_apart
 from benchmarks.peers.contender import model_of
 from benchmarks.peers.workloads import FORCED, MAP, ROOT, Workload, atlas, basin_map, chaos, species
 
@@ -68,14 +67,11 @@ def measured(workload: Workload, seconds_left: float) -> Result:
 
 def _row(number: int, seconds_left: float) -> tuple[list[str], bool]:
     """The cells of a workload, and whether it passes."""
-    command = [sys.executable, "-m", "benchmarks.gpu_check", "--only", str(number), f"--seconds={seconds_left}"]
+    arguments = [f"--only={number}", f"--seconds={seconds_left}"]
     try:
-        run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, timeout=max(seconds_left, 0), check=True)
-    except subprocess.TimeoutExpired:
-        return ["not finished: out of time"], False
-    except subprocess.CalledProcessError:
-        return ["failed: see the error above"], False
-    compared, *times = json.loads(run.stdout)
+        compared, *times = result_apart("benchmarks.gpu_check", *arguments, seconds=seconds_left)
+    except NoResult as reason:
+        return [str(reason)], False
     labels = Comparison._make(compared)
     gpu, cpu = map(Times._make, times)
     is_repeated = gpu.again is not None

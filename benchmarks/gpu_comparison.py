@@ -2,22 +2,25 @@
 
 import collections
 import contextlib
+import json
+import subprocess
+import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis.attractors.kinds.catalogue import KINDS
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.integration import devices, on_gpu
+from benchmarks.peers.workloads import ROOT
 from benchmarks.scale.gpu_work import shrunk_gpu
 
 _NEAR = 0.05  # box sides between the means of one attractor, as those of chaos are rough
-_FAMILIES = [label for kind in KINDS if kind.family for label in kind.labels]
-_SHRUNK = 64  # times, are the pieces where the CPU stands in
+_SHRUNK = 64  # the factor by which pieces shrink where the CPU stands in
 _LANES = 64
 
 COLUMNS = ["same label", "unlabelled", "labelled differently"]
@@ -33,6 +36,22 @@ class Comparison(NamedTuple):
         conflicts = ", ".join(f"{count} {kinds}" for kinds, count in self.conflicts.items())
         unlabelled = f"{self.unlabelled_by_gpu:,} / {self.unlabelled_by_cpu:,}"
         return [f"{self.agreement:.3%}", unlabelled, conflicts or "none"]
+
+
+class NoResult(Exception):
+    """Its message is the cell that says why."""
+
+
+def result_apart(module: str, *arguments: str, seconds: float) -> Any:
+    """The JSON that a module prints, in a process of its own, so that a failure or a hang loses only one row."""
+    command = [sys.executable, "-m", module, *arguments]
+    try:
+        run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, timeout=max(seconds, 0), check=True)
+    except subprocess.TimeoutExpired as error:
+        raise NoResult("not finished: out of time") from error
+    except subprocess.CalledProcessError as error:
+        raise NoResult("failed: see the error above") from error
+    return json.loads(run.stdout)
 
 
 def has_gpu() -> bool:
@@ -75,7 +94,7 @@ def _fates(ds: xr.Dataset, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kinds = ds["kind"].values.reshape(-1, slots)
     means = ds["state_mean"].values.reshape(-1, slots, len(width)) / width
     survivors = ds["survives"].values.reshape(means.shape)
-    places = np.where(np.isin(kinds, _FAMILIES)[..., None], survivors, means)
+    places = np.where(np.isin(kinds, FAMILIES)[..., None], survivors, means)
     basin = ds["basin"].values.reshape(len(kinds), -1)
     point = np.arange(len(kinds))[:, None]
     slot = np.maximum(basin, 0)

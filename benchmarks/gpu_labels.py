@@ -8,7 +8,6 @@ import json
 import logging
 import os
 import queue
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,8 +18,7 @@ import numpy as np
 import basinscope as bs
 from basinscope.analysis.integration.on_gpu import Gpu
 from benchmarks.corpus.systems import MODELS
-from benchmarks.gpu_comparison import COLUMNS, a_gpu, compare
-from benchmarks.peers.workloads import ROOT
+from benchmarks.gpu_comparison import COLUMNS, NoResult, a_gpu, compare, result_apart
 
 _STARTS = 4096  # enough for a GPU to be given the calls
 _SECONDS_EACH = 300
@@ -38,14 +36,11 @@ def _cells(path: Path) -> list[str]:
 
 def _row(path: Path, *, core: int, seconds: float) -> tuple[list[str], bool]:
     """The cells of a model, from a process of its own, and whether that ended well."""
-    command = [sys.executable, "-m", "benchmarks.gpu_labels", f"--core={core}", str(path.resolve())]
     try:
-        run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, timeout=seconds, check=True)
-    except subprocess.TimeoutExpired:
-        return ["not finished: out of time"], False
-    except subprocess.CalledProcessError:
-        return ["failed: see the error above"], False
-    return json.loads(run.stdout), True
+        cells = result_apart("benchmarks.gpu_labels", f"--core={core}", str(path.resolve()), seconds=seconds)
+    except NoResult as reason:
+        return [str(reason)], False
+    return cells, True
 
 
 def main() -> int:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from basinscope.analysis.arrays import Integers, States, Thetas
 from basinscope.analysis.attractors.engine import Engine
-from basinscope.analysis.attractors.kinds.catalogue import KINDS
+from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.returning import Returns, Verdict
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
@@ -37,7 +37,6 @@ SHOCKS = 500  # of each kind, which give a chance to within 4.4% at 95% confiden
 RTOL = 1e-6  # shocks are often large, and long transients follow
 _AT_ONCE = 2**16  # shocks, unless one point has more
 _MOST_VALUES = 2**27  # one gigabyte
-_FAMILIES = [label for kind in KINDS if kind.family for label in kind.labels]
 _SHARES = {
     Verdict.RETURNED: ("probability", "share of the shocks after which it returns"),
     Verdict.TRAPPED: ("fraction_trapped", "share that another attractor's trap took"),
@@ -111,17 +110,18 @@ def basin_stability(
         raise InputError("initial must be one start, which tells the attractor. Give each state one number.")
     drawn = _drawn(model, shocks, whole("samples", samples, 1), whole("seed", seed, 0), points=grid.size)
     each = drawn.moment.size
-    device = worthwhile_device(device, trajectories=grid.size * each, states=len(model.states))
-    engine = Engine(model, settings, devices_for(device), scale=Scale(points=grid.size, trajectories=grid.size * each))
+    total = grid.size * each
+    device = worthwhile_device(device, trajectories=total, states=len(model.states))
+    engine = Engine(model, settings, devices_for(device), scale=Scale(points=grid.size, trajectories=total))
 
     found = []
     step = max(_AT_ONCE // each, 1)
     with counting(progress, "shocks") as count, ThreadPoolExecutor(cores()) as pool, helping.helped_by(pool.map):
-        count(0, grid.size * each)
+        count(0, total)
         for first in range(0, grid.size, step):
             thetas = grid.thetas(slice(first, first + step))
             found.append(_shocked(engine, thetas, start.placed(start.at(np.arange(1)), thetas), drawn))
-            count((first + len(thetas)) * each, grid.size * each)
+            count((first + len(thetas)) * each, total)
     return _dataset(model, grid, drawn, concatenate(found))
 
 
@@ -164,7 +164,7 @@ def _shocked(engine: Engine, thetas: Thetas, starts: States, shocks: _Shocks) ->
     )
     findings.kind[reached] = homes.kind
     findings.state[reached] = homes.state
-    homes = homes.take(~np.isin(homes.kind, _FAMILIES))
+    homes = homes.take(~np.isin(homes.kind, FAMILIES))
     if not len(homes):
         return findings
 
@@ -188,7 +188,7 @@ def _origins(system: System, thetas: Thetas, homes: Attractors, shocks: _Shocks)
 
 
 def _dataset(model: Model, grid: ParameterGrid, shocks: _Shocks, found: _Findings) -> xr.Dataset:
-    has_home = (found.kind != Kind.NONE) & ~np.isin(found.kind, _FAMILIES)
+    has_home = (found.kind != Kind.NONE) & ~np.isin(found.kind, FAMILIES)
     if not has_home.all():
         warnings.warn(
             f"At {(~has_home).sum()} of {grid.size} parameter points the start reaches no attractor to return to, and "

@@ -20,7 +20,7 @@ from basinscope.sweeps.store.records import Summary
 from basinscope.sweeps.store.variables import Variables
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
-_REPAYS_A_GPU = 2**22  # states of all starts. A GPU's loops take from 10 s to 2 minutes to compile
+_REPAYS_A_GPU = 2**22  # states of all starts. A GPU's loops take from 5 s to 2 minutes to compile
 
 _log = logging.getLogger("basinscope")
 
@@ -82,9 +82,11 @@ def on_the_chosen_host(function: Callable[_Arguments, _Result]) -> Callable[_Arg
 
 def worthwhile_device(device: object, *, trajectories: int, states: int) -> object:
     """The device that was asked for; if none was, the CPU for work too small to repay compiling for a GPU."""
-    is_small = trajectories * states < _REPAYS_A_GPU
-    if device is not None or not is_small or not is_gpu(jax.local_devices()[0]):
+    if device is not None:
         return device
+    is_large = trajectories * states >= _REPAYS_A_GPU
+    if is_large or not is_gpu(jax.local_devices()[0]):
+        return None
     _log.info("This is too little work to repay compiling for the GPU. To use it anyway, ask for the device 'gpu'.")
     return host_device()
 
