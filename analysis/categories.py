@@ -44,6 +44,7 @@ class Reason(IntEnum):
     APERIODIC = 11  # a state that counts time drives the others without a period, so no attractor is defined
     OUT_OF_BUDGET = 12  # its point has spent its account of work, on following and on checks
     NUMERICAL_ERROR = 13  # a computation at its point raised an exception
+    ENDLESS_RESETS = 14  # its resets come ever faster, without end, in a finite time
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

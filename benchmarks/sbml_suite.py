@@ -4,7 +4,7 @@
 
 ARCHIVE is a tar or zip file, or a folder, with a folder for each case: its model, settings and results, named either
 `model.xml`, `settings.txt` and `results.csv` or as in the suite's releases. Each model is loaded as a user would load
-it, and its field is integrated by SciPy. A case agrees if every value is within the case's own tolerances. The exit
+it. Its field is integrated by SciPy, or if it has events by `simulate`. A case agrees if every value is within the case's own tolerances. The exit
 code is 1 if a case is misread, or if fewer than 97% agree.
 """
 
@@ -20,8 +20,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import basinscope as bs
-from basinscope.models.formats.inference import rates_at
-from basinscope.models.formats.sbml.equations import Equations
+from basinscope.models.formats.inference import as_numpy, rates_at
+from basinscope.models.formats.sbml.equations import RateEquations
 from basinscope.models.formats.sbml.network import read_network
 from basinscope.models.program import Program
 
@@ -35,7 +35,7 @@ def read_settings(path: Path) -> dict[str, list[str]]:
 
 def reported(path: Path, settings: dict[str, list[str]]) -> Program:
     """The variables that a case reports, from the states: each species as an amount or a concentration, as asked."""
-    equations, values = Equations(read_network(str(path))), []
+    equations, values = RateEquations(read_network(str(path))), []
     for name in settings["variables"]:
         value, symbol = equations.value(name), equations.symbols[name]
         if symbol.kind == "species" and symbol.is_concentration != (name in settings["concentration"]):
@@ -54,7 +54,23 @@ def error_in_tolerances(folder: Path) -> float:
     table = np.loadtxt(next(folder.glob("*results.csv")), delimiter=",", skiprows=1, ndmin=2)
     times, expected = table[:, 0], table[:, 1:].T
     absolute, relative = float(settings["absolute"][0]), float(settings["relative"][0])
-    params = {name: np.float64(value) for name, value in model.params.items()}
+    params = as_numpy(model.params)
+    states = simulated(model, times) if model._resets else by_scipy(model, times, absolute)
+    if states is None:
+        return np.inf
+    found = rates_at(reported(path, settings), times, states, params)
+    with np.errstate(invalid="ignore"):
+        same = (found == expected) | (np.isnan(found) & np.isnan(expected))
+        errors = np.abs(found - expected) / (absolute + relative * np.abs(expected))
+    return float(np.where(same, 0, np.nan_to_num(errors, nan=np.inf)).max())
+
+
+def simulated(model: bs.Model, times: np.ndarray) -> np.ndarray:
+    return bs.simulate(model, duration=times)["trajectory"].values[0].T
+
+
+def by_scipy(model: bs.Model, times: np.ndarray, absolute: float) -> np.ndarray | None:
+    params = as_numpy(model.params)
     orbit = solve_ivp(
         lambda t, y: rates_at(model.field, np.float64(t), y, params),
         (0, times[-1]),
@@ -65,13 +81,7 @@ def error_in_tolerances(folder: Path) -> float:
         atol=min(1e-6 * absolute, 1e-12),
         max_step=times[-1] / len(times),  # so that no short pulse is stepped over
     )
-    if not orbit.success:
-        return np.inf
-    found = rates_at(reported(path, settings), times, orbit.y, params)
-    with np.errstate(invalid="ignore"):
-        same = (found == expected) | (np.isnan(found) & np.isnan(expected))
-        errors = np.abs(found - expected) / (absolute + relative * np.abs(expected))
-    return float(np.where(same, 0, np.nan_to_num(errors, nan=np.inf)).max())
+    return orbit.y if orbit.success else None
 
 
 def check(root: Path, chosen: list[str]) -> collections.Counter[str]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import Term, flattened, parse
-from basinscope.models.operations import CONSTANTS, FUNCTIONS
+from basinscope.models.operations import CONSTANTS, FUNCTIONS, GIVE_TRUTH
 from basinscope.models.program import Builder, Glossary, Program, Value
 from basinscope.models.text import Place, quoted, typed
 
@@ -57,6 +57,15 @@ class Compiler(Builder):
 
     def program(self, formulas: Sequence[Formula]) -> Program:
         return self.finish(self.value(formula, {}) for formula in formulas)
+
+    def condition(self, formula: Formula) -> Program:
+        """A program whose one output is a truth, and not a number."""
+        value = self.value(formula, {})
+        if isinstance(value, float) or self.steps[value][0] not in GIVE_TRUTH:
+            raise formula.place.error(
+                f"{quoted(formula.text)} is no condition on the states or on t. Write a comparison, such as v >= 30."
+            )
+        return Program(tuple(self.steps), (value,))
 
     def glossary(self, definitions: Mapping[str, Formula]) -> Glossary:
         """One that cannot be worked out is left out, since no equation needs it."""

@@ -1,4 +1,4 @@
-"""A system of ordinary differential equations with named states and parameters."""
+"""A dynamical system with named states and parameters: a flow, a flow with resets, or a map."""
 
 import collections
 import functools
@@ -25,6 +25,7 @@ from basinscope.models.identity.python_code import code_digest
 from basinscope.models.identity.traces import makeup_of
 from basinscope.models.packing import packed, private_copy
 from basinscope.models.precision import in_float64
+from basinscope.models.resets import Jump, checked_resets, jump_of, refuse_fleeting
 from basinscope.models.totals.holding import Totals, laws_of, probe_of, totals_of
 from basinscope.models.totals.laws import formula_of
 
@@ -33,7 +34,7 @@ Period = float | Callable[[Mapping[str, Any]], Any]
 
 
 class Model:
-    """A JAX vector field with names, defaults and a box.
+    """A JAX vector field or map, with names, defaults and a box.
 
     A model is what its functions computed when it was made: later changes to the variables that they read do not count.
     Only a function that is handed to `jax.pure_callback` reads them as it runs.
@@ -49,6 +50,10 @@ class Model:
         start: Default starting values, used for states that a call leaves out: each a number, or a function of `p`.
         totals: Hold each conserved sum of states at a value. That value becomes a parameter, and the attribute `totals`
             maps its name to the sum. docs/reductions.md has the details.
+        discrete: The model is a map: `field` gives the next state, and not the rates.
+        resets: Sudden changes of the state, each a dict. "set" gives the new values by state, as numbers or functions
+            of `(t, y, p)`. It acts "when" such a function turns true, "every" period, or "at" some times; those two
+            take numbers or functions of `p`. docs/maps-and-resets.md has the details.
         name, citation, notes: Text that is shown and stored with results.
         equations: Lines of text that show the equations. They are never evaluated.
 
@@ -76,6 +81,8 @@ class Model:
         forcing_period: Period | None = None,
         start: Mapping[str, float | Callable[[Mapping[str, Any]], Any]] | None = None,
         totals: bool = False,
+        discrete: bool = False,
+        resets: Sequence[Mapping[str, Any]] = (),
         name: str | None = None,
         citation: str = "",
         notes: str = "",
@@ -105,11 +112,21 @@ class Model:
         self.forcing_period = as_given(forcing_period)
         self.name = str(name or getattr(self.field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
+        if not isinstance(discrete, bool):
+            raise InputError(f"discrete must be True or False, not {discrete!r}.")
+        self.discrete = discrete
+        self._resets = checked_resets(resets, self.states, self.params)
+        if discrete and self._resets:
+            raise InputError("A map takes no resets. Write the change into the map itself, with `if` or jnp.where.")
+        self._jumps: tuple[Jump, ...] = tuple(jump_of(reset, self.states, self._named) for reset in self._resets)
+        self._image = jax.jit(self._values, inline=True) if discrete else None
         self._rhs = self._free_rhs = jax.jit(self._rates, inline=True)
         self._trace(field, forcing_period)
+        refuse_fleeting(self._resets, self._field, self.params, self._region)
         # Where a reader has mended a 0/0, stores know the field as it was written.
         if written := getattr(self.field, "as_written", None):
-            unmended = Model(written, self.states, defaults, self.box, forcing_period=self._forcing)
+            motion: dict[str, Any] = {"forcing_period": self._forcing, "discrete": discrete, "resets": self._resets}
+            unmended = Model(written, self.states, defaults, self.box, **motion)
             self._fingerprint = unmended._fingerprint
             self._digest = unmended._digest
         self.totals: Mapping[str, str] = MappingProxyType({})
@@ -118,6 +135,8 @@ class Model:
             raise InputError(
                 f"totals must be True or False, not {totals!r}. Their values are set like any parameter's."
             )
+        if totals and self._jumps_about:
+            raise InputError(f"Totals cannot be held in {self._jumps_about}. Leave out totals, or set it to False.")
         if totals:
             self._hold_totals()
 
@@ -156,19 +175,30 @@ class Model:
         """The defaults, as the numerical code has them."""
         return entries.flat(self.params)
 
+    @property
+    def _jumps_about(self) -> str | None:
+        """What kind of model it is, in words, unless it is a plain flow."""
+        if self.discrete:
+            return "a map"
+        return "a model with resets" if self._resets else None
+
+    @property
+    def _region(self) -> Region:
+        low, high = np.array(list(self.box.values())).T
+        return Region(low=low, high=high, theta=self._theta)
+
     @functools.cached_property
     def _observer(self) -> Observer:
-        low, high = np.array(list(self.box.values())).T
-        region = Region(low=low, high=high, theta=self._theta)
-        return Observer(self._rhs, self._period, region, calls_back=self._makeup.calls_back)
+        return Observer(self._rhs, self._period, self._region, calls_back=self._makeup.calls_back)
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
-        plain = ("states", "populations", "angles", "name", "citation", "notes", "equations")
+        plain = ("states", "populations", "angles", "name", "citation", "notes", "equations", "discrete")
         own = {name: value for name, value in self.params.items() if name not in self.totals}
         start = dict(self.start) | self._start_rules
         named = {"params": own, "box": dict(self.box), "start": start, "totals": bool(self.totals)}
-        return {k: getattr(self, k) for k in plain} | named | {"field": self._field, "forcing_period": self._forcing}
+        functions = {"field": self._field, "forcing_period": self._forcing, "resets": self._resets}
+        return {k: getattr(self, k) for k in plain} | named | functions
 
     def _hold_totals(self) -> None:
         """Add a parameter for each conserved total, and to `_rhs` the term that holds the total there."""
@@ -203,18 +233,26 @@ class Model:
         return entries.named(entries.shapes_of(self.params), theta)
 
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
-        """The field on flat arrays; `theta` holds the parameters in order. `_free_rhs` is its traced form."""
+        """`_free_rhs` is its traced form. A map's rates are its changes in one step."""
+        values = self._values(t, y, theta)
+        return values - y if self.discrete else values
+
+    def _values(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
+        """The field on flat arrays; `theta` holds the parameters in order."""
         rates = jnp.atleast_1d(self._field(t, y, self._named(theta)))
         if rates.shape != y.shape or jnp.iscomplexobj(rates):
             raise InputError(
                 f"The field of {self.name!r} returns {rates.dtype} of shape {rates.shape}, but there are "
-                f"{len(self.states)} states. Return one real rate for each of {', '.join(self.states)}."
+                f"{len(self.states)} states. Return one real {'value' if self.discrete else 'rate'} for each of "
+                f"{', '.join(self.states)}."
             )
         return rates.astype(float)
 
     def _period(self, theta: jax.Array) -> jax.Array:
-        """The forcing period at `theta`; NaN where none is declared."""
+        """The forcing period at `theta`; NaN where none is declared. By default it is the longest of the resets'."""
         period = self._forcing
+        if period is None and (of_resets := [jump.every(theta) for jump in self._jumps if jump.every]):
+            return functools.reduce(jnp.maximum, of_resets)
         if callable(period):
             return jnp.asarray(period(self._named(theta)), float).reshape(())
         return jnp.asarray(math.nan if period is None else period, float)
@@ -224,8 +262,8 @@ class Model:
         if period is not None and not callable(period) and (period := finite("forcing_period", period)) <= 0:
             raise InputError(f"forcing_period must be positive, not {self.forcing_period}.")
 
-        def system(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self._rhs(t, y, theta), self._period(theta)
+        def system(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[Any, ...]:
+            return self._rhs(t, y, theta), self._period(theta), *further_outputs(self._image, self._jumps, t, y, theta)
 
         try:
             self._field = frozen(field, [(), (len(self.states),)], self.params)
@@ -369,6 +407,11 @@ def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
         if count > 1:
             raise InputError(f"The {what} {name!r} is named twice. Name each once.")
     return listed
+
+
+def further_outputs(image: Callable[..., jax.Array] | None, jumps: Sequence[Jump], *place: jax.Array) -> list[Any]:
+    """What a model computes at (t, y, theta) besides its rates and its period. A plain flow has nothing more."""
+    return ([image(*place)] if image else []) + [output for jump in jumps for output in jump.outputs(*place)]
 
 
 def depends_on_time(trace: Any) -> bool:

@@ -73,6 +73,10 @@ class Program:
         """The only output of a program that reads neither time nor states."""
         return self(None, None, p)[0]
 
+    def each_of_parameters(self, p: Mapping[str, Any]) -> list[Any]:
+        """All outputs of such a program."""
+        return self(None, None, p)
+
     def at(self, params: Mapping[str, float]) -> float:
         """The same, as a number."""
         with np.errstate(all="ignore"):
@@ -167,6 +171,16 @@ class Builder:
                 copy = self.apply(name, args) if args else index
             copies[index] = copy
         return [value if isinstance(value, float) else copies[value] for value in values]
+
+    def adopted(self, program: Program) -> list[Value]:
+        """The outputs of a program of another builder, as values of this one."""
+        copies: dict[int, Value] = {}
+        for index in program.needed:
+            name, args = program.steps[index]
+            if name in OPERATIONS:
+                args = tuple(arg if isinstance(arg, float) else copies[arg] for arg in args)
+            copies[index] = self.step(name, *args)
+        return [value if isinstance(value, float) else copies[value] for value in program.outputs]
 
     def replaced(self, value: Value, new_input: Callable[[Step], Value | None]) -> Value:
         """`value`, computed with `new_input(step)` in the place of each input, unless that is None."""

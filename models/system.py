@@ -3,15 +3,18 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from basinscope.models.errors import InputError
 from basinscope.models.identity.behaviour import Observer, Region
 from basinscope.models.identity.traces import Makeup, makeup_of
-from basinscope.models.model import Model
+from basinscope.models.model import Model, depends_on_time, further_outputs
 from basinscope.models.precision import in_float64
+from basinscope.models.resets import Jump, generic_states
 from basinscope.models.totals.holding import Totals
 
 Face = tuple[int, ...]  # the populations that are zero on it
@@ -36,6 +39,22 @@ class System:
     angle: np.ndarray
     totals: Totals | None = None  # the conserved totals that `rhs` holds at their values
     singular_faces: tuple[Face, ...] = ()  # on which the model's field has no derivative, and `rhs` is frozen
+    image: Callable[..., jax.Array] | None = None  # of a map: the next state, of which `rhs` is the change
+    resets: tuple[Jump, ...] = ()
+
+    @property
+    def discrete(self) -> bool:
+        return self.image is not None
+
+    @property
+    def is_plain_flow(self) -> bool:
+        """Whether `rhs` is all that moves the state."""
+        return not self.discrete and not self.resets
+
+    @property
+    def is_pulsed(self) -> bool:
+        """Whether a reset acts at whole periods."""
+        return any(jump.every for jump in self.resets)
 
     @property
     def n(self) -> int:
@@ -63,8 +82,8 @@ class System:
     @functools.cached_property
     @in_float64
     def makeup(self) -> Makeup:
-        def field(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self.rhs(t, y, theta), self.period(theta)
+        def field(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[Any, ...]:
+            return self.rhs(t, y, theta), self.period(theta), *further_outputs(self.image, self.resets, t, y, theta)
 
         return makeup_of(jax.make_jaxpr(field)(np.zeros(()), self.low, self.theta))
 
@@ -102,6 +121,7 @@ class System:
 
 
 def system_of(model: Model) -> System:
+    """The system in the long run, when any resets at given times are over."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a Model, not {type(model).__name__}. Use load_model for a catalogue name or a file, "
@@ -112,28 +132,74 @@ def system_of(model: Model) -> System:
 
 
 @functools.lru_cache(maxsize=64)
+@in_float64
 def _system_of(model: Model, owner: object = None) -> System:
     low, high = np.array(list(model.box.values())).T
+    lasting = tuple(jump for jump in model._jumps if not jump.ends)
+    if len(lasting) < len(model._jumps):  # the start is then long past
+        lasting = tuple(replace(jump, at_start=None) for jump in lasting)
     return System(
         rhs=model._rhs,
         period=model._period,
-        uses_time=model._uses_time,
+        uses_time=model._uses_time or any(_uses_time(jump, model) for jump in lasting),
         fingerprint=model._fingerprint,
         theta=model._theta,
         low=low,
         high=high,
-        population=np.isin(model.states, model.populations),
+        population=np.isin(model.states, model.populations) & ~_emptied(lasting, model),
         angle=np.isin(model.states, model.angles),
         totals=model._totals,
+        image=model._image,
+        resets=lasting,
     )
 
 
+def _uses_time(jump: Jump, model: Model) -> bool:
+    def joined(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
+        return jnp.hstack(jump.outputs(t, y, theta))
+
+    trace = jax.make_jaxpr(joined)(np.zeros(()), np.zeros(len(model.states)), model._theta)
+    return jump.every is not None or depends_on_time(trace)
+
+
+def _emptied(jumps: tuple[Jump, ...], model: Model) -> np.ndarray:
+    """The states that a reset sets to zero, and that come back. Zero is then no extinction, so they are no populations."""
+    time = np.ones(())
+    emptied = np.zeros(len(model.states), bool)
+    comes_back = np.zeros(len(model.states), bool)
+    for jump in jumps:
+        for y in generic_states(model._region):
+            after = np.asarray(jump.image(time, y, model._theta))
+            emptied |= after == 0
+            comes_back |= np.asarray(model._rhs(time, after, model._theta)) != 0
+            for other in jumps:
+                comes_back |= (after == 0) & (np.asarray(other.image(time, after, model._theta)) != 0)
+    return emptied & comes_back
+
+
+def refuse_unless_flow(model: Model, call: str, remedy: str) -> None:
+    """For a call that takes neither maps nor resets."""
+    system_of(model)
+    if kind := model._jumps_about:
+        raise InputError(f"{call} takes only flows without resets, and {model.name!r} is {kind}. {remedy}")
+
+
+def refuse_given_times(model: Model, call: str) -> None:
+    """For a call that studies the long run, and would pass over a reset that acts only at given times."""
+    system_of(model)
+    if any(jump.ends for jump in model._jumps):
+        raise InputError(
+            f"{call} cannot take {model.name!r}, which has a reset at given times. Remove that reset, or use sweep."
+        )
+
+
 def free_system_of(model: Model) -> System:
-    """The equations as they are written, in which every start keeps its own totals."""
+    """The equations as they are written, in which every start keeps its own totals, and every reset acts."""
     system = system_of(model)
-    return system if system.totals is None else _without_totals(system, model)
+    is_as_written = system.totals is None and len(system.resets) == len(model._jumps)
+    return system if is_as_written else _as_written(system, model)
 
 
 @functools.lru_cache(maxsize=64)
-def _without_totals(system: System, model: Model) -> System:
-    return replace(system, rhs=model._free_rhs, totals=None)
+def _as_written(system: System, model: Model) -> System:
+    return replace(system, rhs=model._free_rhs, totals=None, resets=model._jumps)

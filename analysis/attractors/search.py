@@ -37,6 +37,7 @@ _SCOUT_STEPS = 512  # long enough to show a strong cycle
 # from the first value, for one point, to the second, which is still far below what the evidence for chaos needs.
 _FINEST = 0.0075
 COARSEST = 0.04
+_STEPS_OF_A_LAP = 9  # at least. One step of a map is worth a lap of a flow, so it can afford more precision
 _FORESEEN_STATES = 8  # with more, the tangent loop takes too long to compile on a mere guess
 
 # A point's account of work, in units of `max_steps`.
@@ -101,7 +102,7 @@ def label(
     starts = take(starts, feasible)
 
     dynamics.account.allowed = allowance(settings, starts=np.bincount(starts.point, minlength=dynamics.points))
-    precision = _precision(settings, dynamics.runner.scale.points)
+    precision = _precision(settings, dynamics)
     if known is None:
         register = Register(dynamics, _listed_directly(dynamics), precision=precision)
         is_scout = rank_in_group(starts.point) % _SCOUT_EVERY == _FIRST_SCOUT
@@ -157,8 +158,9 @@ def allowance(settings: Settings, *, starts: Integers) -> Numbers:
     return max(settings.max_steps, _LEAST_MAX_STEPS) * (_FOR_A_POINT + _FOR_A_START * starts.astype(float))
 
 
-def _precision(settings: Settings, points: int) -> float:
-    effort = min(settings.max_steps / Settings.max_steps, 1) / points
+def _precision(settings: Settings, dynamics: Dynamics) -> float:
+    effort = min(settings.max_steps / Settings.max_steps, 1) / dynamics.runner.scale.points
+    effort *= _STEPS_OF_A_LAP if dynamics.system.discrete else 1
     return min(_FINEST / np.sqrt(effort), COARSEST)
 
 

@@ -166,6 +166,8 @@ def _described_system(system: System) -> object:
     facts = _fields(system)
     facts["rhs"] = system.makeup.digest
     facts["period"] = system.makeup.digest
+    facts["image"] = system.discrete
+    facts["resets"] = len(system.resets)
     facts["theta"] = len(system.theta)
     facts["totals"] = system.totals and (system.totals.laws, system.totals.rate)
     return _ClosureReader().described(facts)

@@ -9,6 +9,8 @@ from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.solvers import IMPLICIT
 from basinscope.analysis.dynamics.forced import ForcedFlow
 from basinscope.analysis.dynamics.interface import Dynamics
+from basinscope.analysis.dynamics.maps import Map
+from basinscope.analysis.dynamics.resets.flow import ResetFlow
 from basinscope.analysis.integration import on_cpu, on_gpu
 from basinscope.analysis.integration.devices import Devices
 from basinscope.analysis.integration.oversight import Oversight
@@ -43,14 +45,20 @@ def dynamics_of(
     Orbits that are followed `only_to_rest` need no sections.
     """
     forcing = forcing_of(system, thetas)
+    if system.discrete:
+        runner = Runner(devices, points=len(thetas), scale=scale, oversight=oversight)
+        return [Chosen(dynamics=Map(system, thetas, runner, forcing.periods), points=np.arange(len(thetas)))]
+    kind_of_flow = ResetFlow if system.resets else Flow
     chosen = []
     for faces, alike in singular_faces(system, thetas):
         forced = np.isfinite(forcing.periods[alike])
         for strobed in np.unique(forced).tolist():
             points = alike[forced == strobed]
             runner = Runner(devices, points=len(points), scale=scale, oversight=oversight)
-            long_steps = (strobed or only_to_rest) and not forcing.stops.size
-            flow = Flow(system, thetas[points], runner, solver=solver, long_steps=long_steps, singular_faces=faces)
+            long_steps = (strobed or only_to_rest) and not forcing.stops.size and not system.resets
+            flow = kind_of_flow(
+                system, thetas[points], runner, solver=solver, long_steps=long_steps, singular_faces=faces
+            )
             dynamics = ForcedFlow(flow, take(forcing, points)) if strobed else flow
             chosen.append(Chosen(dynamics=dynamics, points=points))
     return chosen

@@ -88,7 +88,8 @@ class ForcedStepper(_Wrapper):
         self, motion: FlowMotion, constants: ForcedConstants, tolerance: Tolerance, plane: Plane, active: Flag
     ) -> Step:
         stop = constants.next_stop(motion.phase)
-        duration = jnp.minimum(self.flow.next_duration(motion), constants.period / STEPS_PER_PERIOD)
+        duration = self.flow.next_duration(motion, constants.flow, tolerance)
+        duration = jnp.minimum(duration, constants.period / STEPS_PER_PERIOD)
         lands = motion.phase + _STRETCHED * duration >= stop
         ends_period = lands & (stop == constants.period) if self.stops else lands
         duration = jnp.where(lands, stop - motion.phase, duration)
@@ -96,15 +97,20 @@ class ForcedStepper(_Wrapper):
             rtol = _unchecked_if_brief(tolerance.rtol, stop - motion.phase, constants.period)
             tolerance = tolerance._replace(rtol=rtol)
         step = self.flow.step_of(duration, motion, constants.flow, tolerance, plane, active)
-
-        phase = jnp.where(ends_period, 0.0, motion.phase + duration)
         # A step that was cut short to land says nothing against the longer one that was meant.
         meant = jnp.maximum(step.motion.step_size, motion.step_size)
+        reached = step.span.u1
+        if self.chart.system.resets:  # which may have ended the step early, and moved its end
+            ends_period &= step.duration == duration
+            meant = step.motion.step_size
+            reached = step.motion.u
+
+        phase = jnp.where(ends_period, 0.0, motion.phase + step.duration)
         after = step.motion._replace(
             phase=jnp.where(step.accepted, phase, motion.phase),
             step_size=jnp.where(step.accepted & lands, meant, step.motion.step_size),
         )
-        return step._replace(motion=after, beyond=jnp.where(ends_period, 0.0, -1.0), span=step.span.u1)
+        return step._replace(motion=after, beyond=jnp.where(ends_period, 0.0, -1.0), span=reached)
 
     def locate(self, span: Vector, plane: Plane) -> tuple[Vector, Scalar]:
         return span, jnp.ones(())
@@ -177,6 +183,7 @@ class ForcedFlow(Dynamics):
         self.constants = ForcedConstants(flow=flow.constants, period=forcing.periods, stops=forcing.stops)
         self.tangent_stepper = ForcedTangents(flow.tangent_stepper)
         self.tangent_constants = self.constants._replace(flow=flow.tangent_constants)
+        self.invertible = flow.invertible
         self.tangent_rtol = flow.tangent_rtol
         self.settling_rtol = flow.settling_rtol
 
@@ -214,7 +221,7 @@ class ForcedFlow(Dynamics):
         return self.flow.thawed(point, before, end)
 
     def clearance(self, point: Integers, state: States) -> Numbers:
-        return self.flow.clearance(point, state)
+        return self.flow.wall_distances(point, state).min(axis=1, initial=np.inf)
 
     def distance_from_rest(
         self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers

@@ -220,6 +220,10 @@ class Dynamics(ABC):
         """The orbits moved on to a good place for a section, and how far around it the motion is straight, up to 1."""
         return orbits, np.ones(len(orbits.point))
 
+    def state_to_report(self, point: Integers, state: States, lap_steps: Numbers) -> States:
+        """Of cycles through these states."""
+        return state
+
     def clearance(self, point: Integers, state: States) -> Numbers:
         """The distance from the nearest wall, in box sides."""
         return np.full(len(point), np.inf)

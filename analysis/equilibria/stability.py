@@ -80,12 +80,13 @@ def stability(system: System, thetas: Thetas, states: States) -> Stability:
         fastest = np.fmax(np.abs(eigenvalues), np.abs(nearby_eigenvalues)).max(axis=1, keepdims=True)
         doubt = ROUNDING * np.where(is_slow, np.fmin(scales, fastest), fastest)
 
-        error = _root_error(system, states, rates, jacobian=jacobian, nearby_jacobian=nearby_jacobian)
+        error = root_error(system, states, rates, jacobian=jacobian, nearby_jacobian=nearby_jacobian)
         for side in (states + error, states - error):
             _, side_jacobian = linearise(system, thetas, side)
             change = _own_spectrum(system, side_jacobian).real - eigenvalues.real
             doubt = np.fmax(doubt, np.abs(change))
-    return Stability(jacobian=jacobian, eigenvalues=eigenvalues, kind=_types(eigenvalues, doubt))
+    kind = types(eigenvalues, growth=eigenvalues.real, doubt=doubt)
+    return Stability(jacobian=jacobian, eigenvalues=eigenvalues, kind=kind)
 
 
 def spectrum(matrices: Matrices) -> Eigenvalues:
@@ -134,14 +135,14 @@ def _terms(system: System, thetas: Thetas, states: States, jacobian: Matrices) -
     return terms
 
 
-def _types(eigenvalues: Eigenvalues, doubt: Float[np.ndarray, "rows n"]) -> Integers:
-    """Each row's `Type`, where each real part may be wrong by its `doubt`."""
-    some_grow = eigenvalues.real[:, 0] > 0
-    all_grow = eigenvalues.real[:, -1] > 0
+def types(eigenvalues: Eigenvalues, *, growth: States, doubt: States) -> Integers:
+    """Each row's `Type`, where each mode's `growth` may be wrong by its `doubt`. The largest comes first."""
+    some_grow = growth[:, 0] > 0
+    all_grow = growth[:, -1] > 0
     turns = has_complex_pair(eigenvalues)
     first_that_holds = {
         Type.NOT_SMOOTH: np.isnan(eigenvalues).any(axis=1),
-        Type.NON_HYPERBOLIC: (np.abs(eigenvalues.real) <= doubt).any(axis=1),
+        Type.NON_HYPERBOLIC: (np.abs(growth) <= doubt).any(axis=1),
         Type.SOURCE: all_grow,
         Type.SADDLE_FOCUS: some_grow & turns,
         Type.SADDLE: some_grow,
@@ -150,7 +151,7 @@ def _types(eigenvalues: Eigenvalues, doubt: Float[np.ndarray, "rows n"]) -> Inte
     return np.select(list(first_that_holds.values()), list(first_that_holds), default=Type.NODE).astype(np.int8)
 
 
-def _root_error(
+def root_error(
     system: System, states: States, rates: States, *, jacobian: Matrices, nearby_jacobian: Matrices
 ) -> States:
     """How far each state may be from the true root. It matters at a multiple root, which Newton's method blurs.

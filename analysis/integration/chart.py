@@ -22,6 +22,7 @@ from jaxtyping import Bool, Float
 from basinscope.analysis.arrays import State, StateMask, Vectors
 from basinscope.analysis.compilation.elementary import exp
 from basinscope.analysis.integration.field import box_points, generic_thetas, rates_at
+from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.integration.landmarks import telling_times
 from basinscope.analysis.integration.networks import is_network, quick_rhs, sparse_solver_of
 from basinscope.analysis.integration.traced import Parameters, Scalar, Selection, Vector, select
@@ -30,7 +31,7 @@ from basinscope.models.system import System
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
 TINY = math.exp(DEEP)
-_WIDEST = 700.0  # the largest logarithm, either way, whose exponential is an ordinary float
+WIDEST = 700.0  # the largest logarithm, either way, whose exponential is an ordinary float
 _UNSEEN = 1e-30  # stands for 0, as the share of a change below the floor that the field sees
 
 # The trial, with sizes in box sides.
@@ -67,7 +68,7 @@ class Chart:
 
     def decode(self, u: Vectors, logged: Bool[np.ndarray, "... n"] | None = None) -> Vectors:
         """States from coordinates. Only an absent population becomes exactly zero."""
-        sizes = np.where(u > ABSENT / 2, np.exp(np.clip(u, -_WIDEST, _WIDEST)), 0.0)
+        sizes = np.where(u > ABSENT / 2, np.exp(np.clip(u, -WIDEST, WIDEST)), 0.0)
         return np.where(self.logged if logged is None else logged, sizes, u)
 
     # Traced.
@@ -76,7 +77,7 @@ class Chart:
         """`decode`, with no population below exp(floor) unless it is absent."""
         if not self.logged.any():
             return u
-        sizes = jnp.where(u > ABSENT / 2, self._exp(jnp.clip(u, floor, _WIDEST)), 0.0)
+        sizes = jnp.where(u > ABSENT / 2, self._exp(jnp.clip(u, floor, WIDEST)), 0.0)
         return select(self.logged if logged is None else logged, sizes, u)
 
     def offset(self, u: Vector, centre: Vector) -> Vector:
@@ -90,7 +91,7 @@ class Chart:
         rates = quick_rhs(self.system)(t, self._seen_by_the_field(u, logged), theta)
         if not self.logged.any():
             return rates
-        sizes = self._exp(jnp.clip(u, self.floor, _WIDEST))
+        sizes = self._exp(jnp.clip(u, self.floor, WIDEST))
         return rates / select(self.logged if logged is None else logged, sizes, 1.0)
 
     def linearised(
@@ -116,7 +117,7 @@ class Chart:
         """
         solver = sparse_solver_of(self.system)
         assert solver is not None
-        sizes = select(self.logged, self._exp(jnp.clip(u, self.floor, _WIDEST)), np.ones(len(u)))
+        sizes = select(self.logged, self._exp(jnp.clip(u, self.floor, WIDEST)), np.ones(len(u)))
         is_unseen = self.logged & (u < self.floor)
         dy_du = jnp.where(is_unseen, _UNSEEN * sizes, sizes)
         dilution = jnp.where(self.logged & ~is_unseen, rate, 0.0)
@@ -151,9 +152,22 @@ def chart_of(system: System) -> Chart:
         exact = always(np.abs(at_tiny - at_smaller) <= change + _UNCHANGED * size)
     return Chart(
         system=system,
-        logged=system.population & has_limit & unfed,
+        logged=system.population & has_limit & unfed & _only_scaled_by_resets(system),
         floor=np.where(exact, DEEP, np.log(_SMALLER * system.width)),
     )
+
+
+def _only_scaled_by_resets(system: System) -> StateMask:
+    """The states that every reset multiplies by a positive factor, however small they are."""
+    if not system.resets:
+        return np.ones(system.n, bool)
+    thetas = generic_thetas(system, np.random.default_rng(0), system.n, spread=0.3)
+    factors = []
+    for share in (_SMALLER, TINY):
+        y = np.where(np.eye(system.n, dtype=bool), share * system.width, box_points(system, system.n))
+        factors.append(np.einsum("iri->ri", reset_values(system, thetas, y, 1.0).images) / (share * system.width))
+    at_smaller, at_tiny = factors
+    return np.asarray((np.abs(at_tiny - at_smaller) < _LEVELLED * at_smaller).all(axis=0))
 
 
 def _per_capita_rates(system: System, shares: list[float]) -> Float[np.ndarray, "shares trials n"]:

@@ -35,14 +35,13 @@ from basinscope.analysis.compilation.taping import Untapeable, repeated_on_tape
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.compiling import across_lanes
 from basinscope.analysis.integration.layout import Layout
-from basinscope.analysis.integration.legs import ESCAPED, RUNNING, STRIDE, STUCK, Leg, LegEnd, Position
+from basinscope.analysis.integration.legs import ESCAPED, FAR, RUNNING, STRIDE, STUCK, Leg, LegEnd, Position
 from basinscope.analysis.integration.networks import is_network
 from basinscope.analysis.integration.steppers import Constants, Motion, Plane, Stepper, Tolerance
 from basinscope.analysis.integration.traced import SHORT, Counter, Data, Flag, Scalar, Vector, choose, repeat, total
 from basinscope.analysis.integration.traps import Trap
 
 SPARSE_STRIDES = 32  # that only stragglers may take: their idle lanes cost about as much as a call of a narrower loop
-_FAR = 1e60  # box sides, at which a state has escaped: as far as a quartic field can go without overflow
 
 Queue = Float[Array, "legs job_width"]
 TrapTable = Float[Array, "traps trap_width"]
@@ -175,7 +174,7 @@ def _stride_and_visit(
         return jnp.where(takes, number, outcome)
 
     outcome = jnp.where(stepper.can_advance(progress.motion), RUNNING, STUCK)
-    outcome = jnp.where(distance > _FAR**2, ESCAPED, outcome).astype(float)
+    outcome = jnp.where(distance > FAR**2, ESCAPED, outcome).astype(float)
     outcome = repeat(most_traps, test_trap, outcome, written_out=isinstance(most_traps, int) and most_traps <= SHORT)
 
     u = chart.offset(position.u, jnp.zeros_like(position.u))  # angles return to the turn around 0

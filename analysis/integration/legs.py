@@ -23,6 +23,7 @@ ESCAPED = -2  # it went so far that the field would soon overflow
 STUCK = -3  # its stepper cannot advance it
 
 OUTSIDE = 3.0  # box sides from the box's centre, beyond which an orbit may be on its way to infinity
+FAR = 1e60  # and at which it has escaped: as far as a quartic field can go without overflow
 
 PerLeg = Float[Data, "*legs"]
 VectorPerLeg = Float[Data, "*legs n"]

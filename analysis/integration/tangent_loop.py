@@ -168,7 +168,8 @@ def _one_step(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:
     # A CPU's kernel is fastest if every entry leaves it as a vector of lanes, to be put together outside.
     entries = across_lanes(stepper, lambda pair: _entries(after(pair)))((lanes, attempts))
     leaves, structure = jax.tree.flatten(lanes.now)
-    return jax.tree.unflatten(structure, [jnp.stack(own).reshape(leaf.shape) for own, leaf in zip(entries, leaves)])
+    joined = [jnp.stack(own).reshape(leaf.shape) if own else leaf for own, leaf in zip(entries, leaves)]
+    return jax.tree.unflatten(structure, joined)
 
 
 def _fused_steps(stepper: TangentStepper, lanes: TangentLane) -> TangentEnd:

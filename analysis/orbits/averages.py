@@ -65,6 +65,18 @@ def averages(read: Reader, steps: Numbers, levels: PerQuantity, *, closed: bool)
     )
 
 
+def plain_averages(values: Readings, levels: PerQuantity, *, closed: bool) -> Averages:
+    """Over the steps of a map."""
+    mean = values.mean(axis=0)
+    return Averages(
+        mean=mean,
+        mean_error=0 * mean if closed else _standard_error(values, np.ones(len(values))),
+        least=values.min(axis=0),
+        greatest=values.max(axis=0),
+        crossings=np.array([_crossings(column, level, closed=closed) for column, level in zip(values.T, levels)]),
+    )
+
+
 def _panels(read: Reader, steps: Numbers, *, halvings: int) -> _Panels:
     """In the order of time."""
 

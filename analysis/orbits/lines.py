@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Mask, Matrices, Numbers, State, States, Theta, Thetas
+from basinscope.analysis.orbits.iterating import iterates
 from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.system import System
 
@@ -33,9 +34,12 @@ def outlines(
     """States along each orbit, for one period if it has one, evenly spaced along its length.
 
     There are `density` of them to each crossing of the orbit's own extent. Without a period the line ends after `most`
-    states; a longer cycle gets `most` that lie further apart.
+    states; a longer cycle gets `most` that lie further apart. A map gives its iterates, which no line should join.
     """
     closed = np.isfinite(periods)
+    if system.discrete:
+        yield from iterates(system, thetas, states, np.where(closed, np.minimum(periods, most), most))
+        return
 
     def enough(orbit: Trajectory) -> bool:
         return len(orbit.t) >= _MOST_STEPS or density * _distance_along(system, orbit.states)[-1] >= most

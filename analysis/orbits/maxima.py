@@ -19,6 +19,7 @@ from scipy.signal import find_peaks
 
 from basinscope.analysis.arrays import Indices, Numbers, States, Thetas
 from basinscope.analysis.linalg import finite_part
+from basinscope.analysis.orbits.iterating import iterates
 from basinscope.analysis.orbits.tracing import Trajectory, decode, trace
 from basinscope.models.quantities import Quantities
 from basinscope.models.system import System
@@ -28,6 +29,7 @@ _DISTINCT = 1000  # in errors of one step: over a few periods, equal maxima drif
 _LAPS = 3  # of a cycle: they hold one whole period that begins and ends midway between two maxima
 _UNEVEN = 6  # the ratio of two steps from which a polynomial over both would magnify their errors
 _ROUNDING = 1e-14  # of a quantity's size
+_OF_AN_ITERATE = 1e-12  # the error of a state on a map's cycle, as a share of it
 _IRREGULAR_RTOL = 1e-7  # a chaotic orbit need only stay on its attractor
 
 AtNodes = Float[np.ndarray, "3 rows"]  # for each maximum, at three successive ends of steps
@@ -119,6 +121,24 @@ def on_irregular(system: System, thetas: Thetas, states: States, probe: Probe, m
         signal = probe(orbit)
         heights = _crests(signal).height[:most]
         yield Maxima(heights=_distinct_heights(signal, heights), complete=len(heights) > 0 or enough(orbit))
+
+
+def on_a_map(
+    system: System, thetas: Thetas, states: States, periods: Numbers, probe: Probe, most: int
+) -> Iterator[Maxima]:
+    """A map has no course between its steps, so every value counts: all of a cycle, and the first `most` of any other."""
+    closed = np.isfinite(periods)
+    plain = np.zeros(system.n, bool)
+    for theta, orbit, is_closed in zip(
+        thetas, iterates(system, thetas, states, np.where(closed, periods, most)), closed
+    ):
+        t = np.arange(len(orbit), dtype=float)
+        error = _OF_AN_ITERATE * np.abs(orbit).min(axis=0)
+        signal = probe(Trajectory(theta=theta, t=t, u=orbit, slope=0 * orbit, logged=plain, error=error))
+        if np.isnan(signal.u).any():
+            yield Maxima(heights=np.empty(0), complete=False)
+        else:
+            yield Maxima(heights=_distinct_heights(signal, signal.u), per_period=is_closed * len(orbit))
 
 
 def _is_level(signal: Signal) -> bool:

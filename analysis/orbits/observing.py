@@ -7,7 +7,8 @@ import numpy as np
 
 from basinscope.analysis.arrays import Numbers, States, Thetas
 from basinscope.analysis.integration.field import rates_at
-from basinscope.analysis.orbits.averages import PerQuantity, Readings, averages
+from basinscope.analysis.orbits.averages import PerQuantity, Readings, averages, plain_averages
+from basinscope.analysis.orbits.iterating import iterates
 from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.models.quantities import Quantities
 from basinscope.models.system import System
@@ -45,6 +46,9 @@ def at_rest(system: System, quantities: Quantities, thetas: Thetas, states: Stat
 def over_periods(
     system: System, quantities: Quantities, thetas: Thetas, states: States, periods: Numbers, levels: PerQuantity
 ) -> Iterator[Observation]:
+    if system.discrete:
+        yield from _over_iterates(system, quantities, thetas, states, periods, levels, closed=True)
+        return
     for orbit, period in zip(trace(system, thetas, states, periods), periods):
         yield along(system, quantities, orbit, levels, closed=True) if orbit.t[-1] >= period else _unknown(levels)
 
@@ -52,10 +56,32 @@ def over_periods(
 def over_long_runs(
     system: System, quantities: Quantities, thetas: Thetas, states: States, levels: PerQuantity
 ) -> Iterator[Observation]:
+    if system.discrete:
+        yield from _over_iterates(system, quantities, thetas, states, _IRREGULAR_STEPS, levels, closed=False)
+        return
     orbits = trace(system, thetas, states, enough=lambda orbit: len(orbit.t) >= _IRREGULAR_STEPS, rtol=_IRREGULAR_RTOL)
     for orbit in orbits:
         was_followed = len(orbit.t) >= _IRREGULAR_STEPS // 4  # a stiff orbit is allowed fewer steps
         yield along(system, quantities, orbit, levels, closed=False) if was_followed else _unknown(levels)
+
+
+def _over_iterates(
+    system: System,
+    quantities: Quantities,
+    thetas: Thetas,
+    states: States,
+    counts: Numbers | int,
+    levels: PerQuantity,
+    *,
+    closed: bool,
+) -> Iterator[Observation]:
+    for theta, orbit in zip(thetas, iterates(system, thetas, states, counts)):
+        times = np.arange(len(orbit), dtype=float)
+        values = quantities.at(times, orbit, theta)
+        found = plain_averages(values, levels, closed=closed)
+        repeats = np.isclose(quantities.at(times + len(orbit), orbit, theta), values, _REPEATS, _LEAST_GAP).all(axis=0)
+        is_known = np.where(repeats | (not closed), 1.0, np.nan)
+        yield Observation._make(is_known * np.array(found._replace(crossings=found.crossings / len(orbit))))
 
 
 def along(

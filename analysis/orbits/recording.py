@@ -22,8 +22,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, StateMasks, States, Thetas
+from basinscope.analysis.categories import Reason
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.dynamics.flows.adaptive import UNCHECKED, AdaptiveSolver, Origin, Trial
+from basinscope.analysis.dynamics.resets.watching import RESUMED, STARTED, Watch, Watcher
 from basinscope.analysis.integration.chart import chart_of
 from basinscope.analysis.integration.steppers import Tolerance
 from basinscope.analysis.integration.traced import Counter, Data, Flag, Scalar, Vector, choose
@@ -36,6 +38,7 @@ from basinscope.models.system import Face, System
 ROWS = 256  # that one call adds to a record
 _STEPS_PER_PERIOD = 16  # of the forcing, at least
 _BRIEF = 1e-7  # of the time so far
+_AN_INSTANT_BEFORE = 1 - 2.0**-51  # times a time
 _PATIENCE = 2000  # attempts in a row that do not advance the time
 # An orbit that is stuck has diverged if it is this many times further out than the box, or moves outward this fast.
 _FAR = 1e6
@@ -51,6 +54,13 @@ class Status(IntEnum):
     NOT_FINITE = 3
     STEP_TOO_SMALL = 4
     NEGATIVE_POPULATION = 5
+    ENDLESS_RESETS = 6
+
+
+def status_of_fault(fault: Scalar) -> Scalar:
+    """Traced: from the `Reason` why a map or a reset has stopped an orbit."""
+    names = ("NOT_FINITE", "NEGATIVE_POPULATION", "ENDLESS_RESETS")
+    return jnp.select([fault == Reason[name].value for name in names], [float(Status[name]) for name in names], 0.0)
 
 
 class Limits(NamedTuple):
@@ -83,6 +93,8 @@ class _RecorderLane(NamedTuple):
     stuck_for: Float[Data, "*orbits"]  # attempts
     obstacle: Float[Data, "*orbits"]  # the status that it will have if it stays stuck
     status: Float[Data, "*orbits"]
+    watch: Watch | None  # if there are resets
+    before_reset: Recording | None  # the last step's end, if one acted there; or else its row again
 
 
 class Recorder:
@@ -98,7 +110,9 @@ class Recorder:
         lanes: int,
         limits: Limits,
         since: Numbers | float = 0.0,
+        are_starts: bool = False,
     ) -> None:
+        """Unless they `are_starts` of the user's, the states are taken to lie on orbits that are under way."""
         self.chart = chart_of(frozen_on(system, _faces_to_freeze(system, thetas, starts)))
         self.logged: StateMasks = self.chart.logged & (starts > 0)
         self._solver = AdaptiveSolver(chart=self.chart, name=solver, poles=poles_of(system))
@@ -106,6 +120,7 @@ class Recorder:
         self._count = len(starts)
         self._width = lanes
         zeros = np.zeros(self._count)
+        watch = Watcher(self.chart).blank(self._count, aim=STARTED if are_starts else RESUMED)
         first = _RecorderLane(
             theta=thetas,
             logged=self.logged,
@@ -118,8 +133,10 @@ class Recorder:
             stuck_for=zeros,
             obstacle=zeros + Status.STEP_TOO_SMALL,
             status=zeros + Status.COMPLETE,
+            watch=watch if system.resets else None,
+            before_reset=Recording(t=zeros, u=starts, slope=starts) if system.resets else None,
         )
-        self._lanes = _RecorderLane._make(padded(column, lanes) for column in first)
+        self._lanes = jax.tree.map(lambda column: padded(column, lanes), first)
 
     @property
     def time(self) -> Numbers:
@@ -142,7 +159,8 @@ class Recorder:
     def step_by_step(self, stops: SampleNumbers) -> Recording:
         """`ROWS` further attempts, which land on each orbit's `stops` in turn, and end at its last.
 
-        An attempt that does not advance repeats the row before it.
+        An attempt that does not advance repeats the row before it. With resets each has two rows, and the first of
+        them is the state an instant before any reset.
         """
         return self._record(padded(stops.T, ROWS).T, every_step=True)
 
@@ -164,7 +182,9 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
 
     def record(lane: _RecorderLane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_RecorderLane, Recording]:
         def row_of(lane: _RecorderLane) -> Recording:
-            return Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
+            row = Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
+            rows = [lane.before_reset, row] if every_step and lane.before_reset else [row]
+            return jax.tree.map(lambda *values: jnp.stack(values), *rows)
 
         def under_way(until: Scalar, lane: _RecorderLane) -> Flag:
             return (lane.t < until) & (lane.status == Status.COMPLETE.value)
@@ -187,11 +207,19 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
             step_size=jnp.where(begun, lane.step_size, solver.first_step(rate, lane.logged)),
             log_error=jnp.where(begun, lane.log_error, solver.first_error()),
         )
+        if lane.watch is not None:
+            origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
+            lane = lane._replace(
+                watch=Watcher(solver.chart).begin(lane.watch, origin, lane.step_size),
+                before_reset=Recording(t=lane.t, u=lane.u, slope=lane.rate),
+            )
         if every_step:
             (last, _), rows = jax.lax.scan(add_step, (lane, jnp.int32(0)), length=ROWS)
         else:
             last, rows = jax.lax.scan(add_time, lane, stops)
-        return last, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), row_of(lane), rows)
+        return last, jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[-1:], rest.reshape(-1, *rest.shape[2:])]), row_of(lane), rows
+        )
 
     return Kernel(lambda *arguments: jax.vmap(record, in_axes=(0, 0, None))(*arguments))
 
@@ -202,27 +230,41 @@ def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _Recorder
     meant = jnp.fmin(lane.step_size, solver.longest_step(lane.rate))
     if system.uses_time:
         meant = jnp.fmin(meant, system.period(lane.theta) / _STEPS_PER_PERIOD)
-    lands = meant >= until - lane.t
-    duration = jnp.where(lands, until - lane.t, meant)
+    origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
+    watcher = Watcher(solver.chart)
+    bound = meant if lane.watch is None else jnp.minimum(meant, watcher.longest(lane.watch, origin, limits.rtol))
+    lands = bound >= until - lane.t
+    duration = jnp.where(lands, until - lane.t, bound)
 
     # The step between the stops around a jump must pass. Beside a state that is all but zero, no error would.
     is_brief = lands & (duration < _BRIEF * until) & system.uses_time
     tolerance = Tolerance(rtol=jnp.where(is_brief, UNCHECKED, limits.rtol), atol=limits.atol)
-    origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
     trial = solver.attempt(origin, limits.direction * duration, solver.allowed_error(lane.u, tolerance, lane.logged))
     error, u = solver.judge(lane.u, trial, tolerance, lane.logged)
     control = solver.control(error, lane.log_error)
     accepted = error <= 1
-    t = jnp.where(accepted, jnp.where(lands, until, lane.t + duration), lane.t)
-    advanced = t > lane.t
+    end = origin._replace(t=jnp.where(lands, until, lane.t + duration), u=u, rate=trial.rate)
+    # A step that was cut short says nothing against the longer one that was meant.
+    step_size = jnp.maximum(duration * control.factor, jnp.where(accepted & (duration < meant), meant, NONZERO))
 
-    # A step that was cut short to land says nothing against the longer one that was meant.
+    if lane.watch is not None:
+        done = watcher.conclude(
+            lane.watch, origin, end, duration=duration, meant=meant, sound=accepted, rtol=limits.rtol
+        )
+        accepted = done.accepted
+        end = end._replace(t=end.t - done.overshoot, u=done.u, rate=done.rate)
+        step_size = jnp.where(done.jumped, solver.first_step(done.rate, lane.logged), step_size)
+        before = Recording(t=end.t * jnp.where(done.jumped, _AN_INSTANT_BEFORE, 1.0), u=done.before, slope=trial.rate)
+        again = Recording(t=lane.t, u=lane.u, slope=lane.rate)
+        lane = lane._replace(watch=done.watch, before_reset=choose(accepted, before, again))
+
+    advanced = accepted & (end.t > lane.t)
     cut_short = accepted & lands
     lane = lane._replace(
-        t=t,
-        u=jnp.where(accepted, u, lane.u),
-        rate=jnp.where(accepted, trial.rate, lane.rate),
-        step_size=jnp.maximum(duration * control.factor, jnp.where(cut_short, meant, NONZERO)),
+        t=jnp.where(accepted, end.t, lane.t),
+        u=jnp.where(accepted, end.u, lane.u),
+        rate=jnp.where(accepted, end.rate, lane.rate),
+        step_size=step_size,
         log_error=jnp.where(accepted, control.log_error, lane.log_error),
         steps=lane.steps + ~cut_short,
         stuck_for=jnp.where(advanced, 0.0, lane.stuck_for + 1),
@@ -244,8 +286,9 @@ def _status(solver: AdaptiveSolver, limits: Limits, lane: _RecorderLane) -> Scal
     fleeing = ~lane.logged & (limits.direction * lane.rate * jnp.sign(lane.u) > _FLEEING)
     stuck = lane.stuck_for >= _PATIENCE
     diverged = (size > limits.vast).any() | (stuck & (far | fleeing).any())
+    fault = jnp.zeros(()) if lane.watch is None else lane.watch.fault
     return jnp.select(
-        [diverged, stuck, lane.steps >= limits.max_steps],
-        [Status.DIVERGED.value, lane.obstacle, Status.OUT_OF_STEPS.value],
+        [diverged, fault > 0, stuck, lane.steps >= limits.max_steps],
+        [Status.DIVERGED.value, status_of_fault(fault), lane.obstacle, Status.OUT_OF_STEPS.value],
         float(Status.COMPLETE),
     )

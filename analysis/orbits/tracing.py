@@ -179,7 +179,7 @@ def _follow(
     next_look = float(ROWS)
     for steps in range(ROWS, limits.max_steps + 1, ROWS):
         recording = recorder.step_by_step(requests.stops_after(recorder.time))
-        is_new = np.diff(recording.t, axis=1, prepend=-np.inf) > 0
+        is_new = np.diff(np.maximum.accumulate(recording.t, axis=1), axis=1, prepend=-np.inf) > 0
         is_new[:, 0] = steps == ROWS  # each recording begins with the last row of the one before
         for row in np.flatnonzero(going).tolist():
             pieces[row].append(take(take(recording, row), is_new[row]))

@@ -52,6 +52,8 @@ class _PhasesHeld(System):
 def held_system(model: Model, thetas: Thetas) -> System:
     """The system to solve at these parameter points. It is the model's own if there is nothing to change."""
     system = system_of(model)
+    if not system.is_plain_flow:
+        return system
     with np.errstate(all="ignore"):
         if system.totals is not None:
             some = thetas[np.unique(np.linspace(0, len(thetas) - 1, _POINTS_TRIED).astype(int))]

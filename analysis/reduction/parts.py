@@ -58,6 +58,8 @@ class Part(NamedTuple):
 
 def parts_of(system: System, thetas: Thetas) -> list[Part]:
     """The parts of a batch. Every point stands in one of them, and none is empty."""
+    if not system.is_plain_flow:  # what holds of its rates need not hold of its jumps
+        return [Part(points=np.arange(len(thetas)), reductions=(Reduction(system, thetas),))]
     parts = []
     with np.errstate(all="ignore"):
         points_by_shifts: dict[Shifts, list[int]] = {}

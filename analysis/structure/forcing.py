@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from basinscope.analysis.arrays import Integers, Mask, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.integration.field import box_points, declared_periods, rates_at
+from basinscope.analysis.integration.jumps import ResetValues, reset_values
 from basinscope.analysis.integration.landmarks import WITHOUT_A_PERIOD, Landmarks, landmarks
 from basinscope.analysis.linalg import NONZERO, finite_part
 from basinscope.analysis.rows import rank_in_group
@@ -29,6 +30,8 @@ _PROBES = 128
 # Shares of a state's largest rate.
 _CHANGES = 1e-13  # more than rounding
 _REPEATS = 1e-3  # lets a period pass that was typed with a few digits
+
+_WHOLE = 1e-12  # how nearly a reset's period must divide the system's
 
 # At a landmark, the field is compared with the cubic through its values at four times around it.
 _STATES_AT_A_LANDMARK = 4
@@ -57,14 +60,19 @@ def forcing_of(system: System, thetas: Thetas) -> Forcing:
     valid = np.isfinite(periods) & (periods > 0)
     span = np.where(valid, periods, WITHOUT_A_PERIOD)
     phases = (np.arange(_PROBES) + np.random.default_rng(0).random(_PROBES)) / _PROBES
-    times = span[:, None] * phases
+    times = np.floor(span[:, None] * phases) if system.discrete else span[:, None] * phases
     y = np.broadcast_to(box_points(system, _PROBES), (count, _PROBES, system.n))
-    rates = rates_at(system, thetas, y, times)
-    at_zero = rates_at(system, thetas, y)
-    a_period_later = rates_at(system, thetas, y, times + np.where(valid, periods, 0.0)[:, None])
-    stops = _stops(system, thetas, span, variation=np.abs(finite_part(rates - at_zero)).max(axis=1))
+    rates = _motion_at(system, thetas, y, times)
+    at_zero = _motion_at(system, thetas, y, 0 * times)
+    a_period_later = _motion_at(system, thetas, y, times + np.where(valid, periods, 0.0)[:, None])
+    variation = np.abs(finite_part(rates - at_zero)).max(axis=1)[:, : system.n]
+    stops = np.zeros((count, 0)) if system.discrete else _stops(system, thetas, span, variation=variation)
 
-    forced = _differ(rates, at_zero, _CHANGES) | np.isfinite(stops).any(axis=1)
+    if system.is_pulsed:
+        _check_pulses(system, thetas, periods)
+    if system.discrete and (periods[valid] % 1).any():
+        raise InputError("A map's time counts its steps, so its forcing_period must be a whole number.")
+    forced = _differ(rates, at_zero, _CHANGES) | np.isfinite(stops).any(axis=1) | system.is_pulsed
     if (forced & ~valid).any():
         raise InputError(
             "The equations depend on t, but the model has no positive forcing period. Attractors are defined only "
@@ -81,7 +89,7 @@ def forcing_of(system: System, thetas: Thetas) -> Forcing:
 
 def stops_up_to(system: System, thetas: Thetas, last: float) -> Stops:
     """Stops at every landmark from time 0 to the `last`, for a field that need not repeat and steps of any length."""
-    if not system.uses_time or not last > 0:
+    if not system.uses_time or system.discrete or not last > 0:
         return np.zeros((len(thetas), 0))
     span = np.full(len(thetas), last)
     resolution = 64 * np.finfo(float).eps
@@ -89,6 +97,47 @@ def stops_up_to(system: System, thetas: Thetas, last: float) -> Stops:
     point, time = _on_both_sides(marks, resolution * span)
     inside = (time > 0) & (time < last)
     return _by_point(len(thetas), point[inside], time[inside])
+
+
+def _motion_at(system: System, thetas: Thetas, y: Samples, times: SampleNumbers) -> Samples:
+    """The rates, and after them the levels and the images of any resets that have a condition."""
+    rates = rates_at(system, thetas, y, times)
+    has_condition = [jump.level is not None for jump in system.resets]
+    if not any(has_condition):
+        return rates
+    values = reset_values(system, np.repeat(thetas, y.shape[1], axis=0), y.reshape(-1, system.n), times.ravel())
+    more = [part.reshape(*times.shape, -1) for part in (values.levels, values.images[:, has_condition])]
+    return np.concatenate([rates, *more], axis=2)
+
+
+def _check_pulses(system: System, thetas: Thetas, periods: Numbers) -> None:
+    """Refuse resets that do not all repeat with the system's period."""
+    values = reset_values(system, thetas, np.broadcast_to(system.centre, (len(thetas), system.n)))
+    refuse_bad_periods(values)
+    laps = periods[:, None] / values.periods
+    misfits = ~(np.abs(laps - np.round(laps)) < _WHOLE * laps)
+    if misfits.any():
+        point, pulse = np.argwhere(misfits)[0]
+        raise InputError(
+            f"A reset acts every {values.periods[point, pulse]:.12g}, which does not divide the period "
+            f"{periods[point]:.12g}. Attractors are defined only if everything repeats: set forcing_period to a common "
+            "multiple."
+        )
+    y = box_points(system, len(thetas))
+    pulsed = [jump.every is not None for jump in system.resets]
+    early, late = (reset_values(system, thetas, y, laps * periods).images[:, pulsed] for laps in (1, 2))
+    if _differ(early, late, _REPEATS).any():
+        raise InputError("A reset's values change from period to period, so no attractor is defined. Use simulate.")
+
+
+def refuse_bad_periods(values: ResetValues) -> None:
+    if not (is_good := np.isfinite(values.periods) & (values.periods > 0)).all():
+        raise InputError(f"The period of a reset must be positive, and comes to {values.periods[~is_good][0]:g}.")
+    if (is_late := values.last_offsets > values.periods).any():
+        raise InputError(
+            f"A reset that acts every {values.periods[is_late][0]:g} has the time {values.last_offsets[is_late][0]:g}. "
+            "With 'every', 'at' gives times within one period."
+        )
 
 
 def _differ(rates: Samples, others: Samples, share: float) -> Mask:

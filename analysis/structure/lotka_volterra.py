@@ -37,7 +37,8 @@ class Communities(NamedTuple):
 
 def may_be_community(chart: Chart) -> bool:
     system = chart.system
-    return bool(chart.logged.all()) and not system.uses_time and not system.makeup.calls_back and _degree(system) <= 2
+    is_eligible = system.is_plain_flow and not system.uses_time and not system.makeup.calls_back
+    return bool(chart.logged.all()) and is_eligible and _degree(system) <= 2
 
 
 def communities_of(system: System, thetas: Thetas) -> Communities:

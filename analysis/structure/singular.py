@@ -67,7 +67,7 @@ class _Probe(NamedTuple):
 def singular_faces(system: System, thetas: Thetas) -> list[WithFaces]:
     """Every point stands in one entry."""
     without_any = [WithFaces(faces=(), points=np.arange(len(thetas)))]
-    if not system.population.any() or _is_plainly_smooth(system, thetas):
+    if not system.population.any() or not system.is_plain_flow or _is_plainly_smooth(system, thetas):
         return without_any
     found: dict[Face, Mask] = {}
     times = telling_times(system, thetas)

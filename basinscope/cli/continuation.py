@@ -87,7 +87,8 @@ def cycles(
     if not found["branch_finished"].all():
         catalogue.suggest_totals(model)
     export(found, output)
-    steady = None if figure is None or found.attrs["forced"] else bs.bifurcations(*arguments, **options)
+    has_equilibria = not found.attrs["forced"] and not model._jumps_about
+    steady = bs.bifurcations(*arguments, **options) if figure is not None and has_equilibria else None
     steady = sides.observed(model, steady)
     shown, over_it = (found, None) if steady is None else (steady, found)
     draw(

@@ -76,8 +76,10 @@ def equilibria(found: xr.Dataset, json: bool, details: bool) -> None:
         say(f"\n{row['label']}{f' ({where})' if where else ''}: {words.vector(row['point'].values(), 9)}\n  Jacobian:")
         for line in row["jacobian"]:
             say("".join(f"{cell(entry):>14}" for entry in line))
-        say(f"  eigenvalues: {_spectrum(row['eigenvalues'], len(row['eigenvalues']))}")
+        say(f"  {_spectrum_name(row)}: {_spectrum(row['eigenvalues'], len(row['eigenvalues']))}")
         say(f"  characteristic polynomial, highest power first: {words.vector(row['characteristic_polynomial'], 6)}")
+        if "routh_hurwitz" not in row:
+            continue
         verdict = "all positive, so stable" if row["routh_hurwitz"] else "not all positive"
         say(f"  Hurwitz determinants: {words.vector(row['hurwitz_determinants'], 6)}, {verdict}")
 
@@ -85,7 +87,11 @@ def equilibria(found: xr.Dataset, json: bool, details: bool) -> None:
 def _equilibrium(row: dict[str, Any]) -> dict[str, Any]:
     kind = f"stable {row['kind']}" if row["stable"] else row["kind"].replace(" ", "-")
     cells = _place(row) | {"equilibrium": row["label"], "type": kind} | _state(row["point"], 8)
-    return cells | {"eigenvalues": _spectrum(row["eigenvalues"], _EIGENVALUES)}
+    return cells | {_spectrum_name(row): _spectrum(row["eigenvalues"], _EIGENVALUES)}
+
+
+def _spectrum_name(row: dict[str, Any]) -> str:
+    return "multipliers" if "multipliers" in row else "eigenvalues"
 
 
 def _spectrum(values: list[complex], most: int) -> str:

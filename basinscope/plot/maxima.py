@@ -56,7 +56,7 @@ def orbit_diagram(
     canvas = Canvas(ax, path, width=6.6, height=4.4)
     ax = canvas.ax
     scale_axis(ax, "x", values, slices.label(ds, dim))
-    ax.set_ylabel(plain(f"local maxima of {state}"))
+    ax.set_ylabel(plain(state if ds.attrs.get("discrete") else f"local maxima of {state}"))
     if log:
         ax.set_yscale("log", nonpositive="mask")
     _dots(canvas, ds, dim)

@@ -124,7 +124,10 @@ def phase_portrait(
             ax.set(**{f"{which}scale": "log"})
     for orbit, pen in zip(orbits, _pens(len(orbits))):
         line = placed(orbit[:, columns])
-        ax.plot(*marks.segments((np.abs(np.diff(line[turns])) > np.pi).sum(axis=0) == 0, *line), **pen)
+        if run.attrs.get("discrete"):  # a map has no course between its steps
+            ax.plot(*line, ".", color=pen["color"], markersize=2.5, markeredgewidth=0)
+        else:
+            ax.plot(*marks.segments((np.abs(np.diff(line[turns])) > np.pi).sum(axis=0) == 0, *line), **pen)
         ax.plot(*line[:, :1], ".", color=pen["color"], markersize=8 if len(orbits) <= NAMED else 3)
     _add_orbits(canvas, labels)
     if equilibria is not None:

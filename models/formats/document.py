@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -57,6 +58,8 @@ class Document:
     def get(self, *keys: str) -> Any:
         value: Any = self.data
         for key in keys:
+            if isinstance(value, list):  # of tables, which are addressed by their numbers
+                value = {str(number): entry for number, entry in enumerate(value)}
             value = value.get(key) if isinstance(value, dict) else None
         return value
 
@@ -79,12 +82,12 @@ class Document:
             if key not in known:
                 raise self.place(*keys, key).error(unknown_name(what, key[:80], known))
 
-    def keep_on_top(self, settings: Iterable[str], table: str, own: Iterable[str] = ()) -> None:
+    def keep_on_top(self, settings: Iterable[str], *table: str, own: Iterable[str] = ()) -> None:
         """Refuse a top-level setting that TOML has put into the table above it."""
-        for key in self.table(table):
+        for key in self.table(*table):
             if key in settings and key not in own:
-                raise self.place(table, key).error(
-                    f"{key!r} stands under [{table}]. Move it to the top of the file, above the first [table]."
+                raise self.place(*table, key).error(
+                    f"{key!r} stands under [{table[0]}]. Move it to the top of the file, above the first [table]."
                 )
 
     def formula(self, *keys: str) -> Formula:
@@ -116,6 +119,7 @@ def _lines(text: str) -> dict[tuple[str, ...], int]:
     text = _KEPT.sub(lambda kept: '""' + "\n" * kept[0].count("\n") if "\n" in kept[0] else kept[0], text)
     lines: dict[tuple[str, ...], int] = {}
     table: tuple[str, ...] = ()
+    entries: Counter[tuple[str, ...]] = Counter()  # of each [[list of tables]]
     for number, line in enumerate(text.split("\n"), 1):
         if not (match := _KEY.match(line)):
             continue
@@ -127,7 +131,10 @@ def _lines(text: str) -> dict[tuple[str, ...], int]:
         while isinstance(nested, dict):
             ((key, nested),) = nested.items()
             keys += (key,)
+        if match[1] == "[[":
+            lines.setdefault(keys, number)
+            entries[keys] += 1
         if match[1]:
-            table = keys
+            table = (keys[0], str(entries[keys[:1]] - 1), *keys[1:]) if entries[keys[:1]] else keys
         lines.setdefault(table if match[1] else table + keys, number)
     return lines

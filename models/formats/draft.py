@@ -1,14 +1,41 @@
 """What a file of formulas in text declares, before they are compiled."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from basinscope.models.compiler import TIME, Compiler, Formula
 from basinscope.models.expression import NAME
 from basinscope.models.formats.outline import MAX_STATES, Outline
 from basinscope.models.program import Program
+from basinscope.models.resets import Reset
 from basinscope.models.text import Place, quoted, typed
+
+
+@dataclass(kw_only=True)
+class ResetDraft:
+    values: dict[str, Formula]  # by state
+    when: Formula | None = None
+    every: Formula | None = None
+    at: Sequence[Formula] = ()
+
+    def compiled(self, compiler: Compiler, params: Mapping[str, float]) -> Reset:
+        for what, formula in [("The period of a reset", self.every), *(("A reset's time", at) for at in self.at)]:
+            if formula is not None and compiler.at_defaults(what, formula, params) <= 0:
+                raise formula.place.error(f"{what} must be positive, and {quoted(formula.text)} is not.")
+        return Reset(
+            states=tuple(self.values),
+            values=compiler.program(list(self.values.values())),
+            when=self.when and compiler.condition(self.when),
+            every=self.every and compiler.program([self.every]).of_parameters,
+            at=compiler.program(self.at).each_of_parameters if self.at else None,
+        )
+
+    def shown(self) -> str:
+        timing = [f"when {self.when.text}"] if self.when else []
+        timing += [f"every {self.every.text}"] if self.every else []
+        timing += [f"at {', '.join(time.text for time in self.at)}"] if self.at else []
+        return f"{', '.join(timing)}: {', '.join(f'{state} -> {new.text}' for state, new in self.values.items())}"
 
 
 @dataclass
@@ -25,6 +52,8 @@ class Draft:
     populations: Sequence[str] = ()
     angles: Sequence[str] = ()
     forcing_period: Formula | None = None
+    discrete: bool = False
+    resets: list[ResetDraft] = field(default_factory=list)
     citation: str = ""
     notes: str = ""
     declared: dict[str, tuple[str, Place]] = field(default_factory=dict)
@@ -72,13 +101,16 @@ class Draft:
             populations=self.populations,
             angles=self.angles,
             forcing_period=self.forcing_period,
+            discrete=self.discrete,
             citation=self.citation,
             notes=[self.notes] if self.notes else [],
             equations=self.shown(),
         )
 
     def shown(self) -> list[str]:
-        lines = [f"{state}' = {formula.text}" for state, formula in self.equations.items()]
+        mark = "(t+1)" if self.discrete else "'"
+        lines = [f"{state}{mark} = {formula.text}" for state, formula in self.equations.items()]
+        lines += [reset.shown() for reset in self.resets]
         for name, formula in self.definitions.items():
             arguments = f"({', '.join(formula.arguments)})" if formula.arguments else ""
             lines.append(f"{name}{arguments} = {formula.text}")

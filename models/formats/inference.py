@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,10 +13,14 @@ import numpy as np
 from basinscope.models.formats.levels import LevelledProgram
 from basinscope.models.operations import OPERATIONS
 from basinscope.models.program import Program
+from basinscope.models.resets import Reset
 
 _SAMPLES = 2048
 _HORIZON = 1000.0  # of the trial orbit
 _TRIAL_WORK = 2_000_000  # operations that the trial orbit may take
+_TRIAL_ITERATES = 1000  # of a map
+_TRIAL_RESETS = 200
+_BISECTIONS = 12  # of a step in which a reset acts
 _HUGE = 1e100  # a size at which an orbit has surely run away, and whose square is still a number
 
 
@@ -25,6 +29,43 @@ class Side(NamedTuple):
 
     high: float
     went_negative: bool  # on the trial orbit
+
+
+class WrittenReset(NamedTuple):
+    """A reset that a file's formulas give, so that NumPy can compute it."""
+
+    columns: list[int]  # of the states that it changes
+    values: Program
+    when: Program | None
+    times: Program | None
+
+    @staticmethod
+    def of(reset: Reset, states: Sequence[str]) -> "WrittenReset":
+        assert isinstance(reset.values, Program)
+        return WrittenReset(
+            columns=[states.index(state) for state in reset.states],
+            values=reset.values,
+            when=reset.when if isinstance(reset.when, Program) else None,
+            times=getattr(reset.at, "__self__", None),
+        )
+
+    def holds(self, t: float, y: np.ndarray, p: Mapping[str, Any]) -> bool:
+        if self.when is not None:
+            return bool(rates_at(self.when, np.float64(t), y, p)[0])
+        return self.times is not None and bool(t >= rates_at(self.times, np.float64(t), y, p)[0])
+
+    def applied(self, t: Any, y: np.ndarray, p: Mapping[str, Any]) -> np.ndarray:
+        after = y.copy()
+        after[self.columns] = rates_at(self.values, t, y, p)
+        return after
+
+    def smooth_parts(self) -> list[Program]:
+        """Its values, and the numbers that its condition compares."""
+        if self.when is None:
+            return [self.values]
+        steps = [self.when.steps[index] for index in self.when.needed]
+        sides = tuple(arg for name, args in steps if name in ("<", "<=", ">", ">=") for arg in args)
+        return [self.values, dataclasses.replace(self.when, outputs=sides)]
 
 
 def rates_at(program: Program, t: Any, y: np.ndarray, p: Mapping[str, Any]) -> np.ndarray:
@@ -42,7 +83,14 @@ def _varied(params: Mapping[str, float], rng: np.random.Generator) -> dict[str, 
     return {name: (value or 0.1) * rng.uniform(0.9, 1.0, _SAMPLES) for name, value in params.items()}
 
 
-def signs(program: Program, params: Mapping[str, float], candidates: Collection[int]) -> tuple[set[int], bool]:
+def signs(
+    program: Program,
+    params: Mapping[str, float],
+    candidates: Collection[int],
+    *,
+    discrete: bool = False,
+    resets: Sequence[WrittenReset] = (),
+) -> tuple[set[int], bool]:
     """The candidate states that cannot turn negative while the others do not, and whether one can die out."""
     rng, n = np.random.default_rng(0), len(program.outputs)
     sizes, flips = 10 ** rng.uniform(-4, 6, (n, _SAMPLES)), rng.choice([-1.0, 1.0], (n, _SAMPLES))
@@ -54,27 +102,72 @@ def signs(program: Program, params: Mapping[str, float], candidates: Collection[
             rates = rates_at(dataclasses.replace(program, outputs=program.outputs[i : i + 1]), t, y, p)
             at_zero[i], y[i] = rates[~np.isnan(rates)], sizes[i]
         leaving = {i for i, rates in at_zero.items() if (rates < 0).any()}
+        # A jump can turn a state negative from any size.
+        images = [rates_at(program, t, y, p)] if discrete else [reset.applied(t, y, p) for reset in resets]
+        leaving |= {i for i in kept for image in images if (image[i] < 0).any()}
         if not leaving:
             return kept, any(rates.size and not rates.any() for rates in at_zero.values())
         kept -= leaving
 
 
 def trial_orbit(
-    program: Program, params: Mapping[str, float], first: np.ndarray, horizon: float = _HORIZON, atol: float = 1e-12
+    program: Program,
+    params: Mapping[str, float],
+    first: np.ndarray,
+    horizon: float = _HORIZON,
+    atol: float = 1e-12,
+    resets: Sequence[WrittenReset] = (),
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times and states of a rough orbit. It ends early if it fails, runs away or takes too much work."""
     from scipy.integrate import LSODA  # slow to import
 
     calls = _TRIAL_WORK // (len(program.steps) + 100)
     times, orbit = [0.0], [first]
-    solver = LSODA(LevelledProgram(program, params), 0.0, first, horizon, rtol=1e-4, atol=atol)
+    field = LevelledProgram(program, params)
+    p = as_numpy(params)
+    solver = LSODA(field, 0.0, first, horizon, rtol=1e-4, atol=atol)
+    held = [reset.holds(0.0, first, p) for reset in resets]
+    jumps = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a failed step, which ends the trial
         while solver.status == "running" and max(solver.nfev, len(times)) < calls and abs(orbit[-1]).max() < _HUGE:
             solver.step()
             times.append(solver.t)
             orbit.append(solver.y.copy())
+            holds = [reset.holds(solver.t, solver.y, p) for reset in resets]
+            turned = [reset for reset, now, before in zip(resets, holds, held) if now and not before]
+            held = holds
+            if not turned:
+                continue
+            times[-1], orbit[-1], reset = _first_turning(turned, solver, p)
+            after = reset.applied(np.float64(times[-1]), orbit[-1], p)
+            jumps += 1
+            if jumps > _TRIAL_RESETS or not np.isfinite(after).all():
+                break
+            calls -= solver.nfev
+            held = [other.holds(times[-1], after, p) for other in resets]
+            solver = LSODA(field, times[-1], after, horizon, rtol=1e-4, atol=atol)
+            times.append(times[-1])
+            orbit.append(after)
     return np.array(times), np.array(orbit)
+
+
+def _first_turning(
+    turned: Sequence[WrittenReset], solver: Any, p: Mapping[str, Any]
+) -> tuple[float, np.ndarray, WrittenReset]:
+    """The time and the state at which the first of these conditions turned true in a solver's last step."""
+    orbit = solver.dense_output()
+    early = solver.t_old
+    late = solver.t
+    for _ in range(_BISECTIONS):
+        middle = (early + late) / 2
+        holding = [reset for reset in turned if reset.holds(middle, orbit(middle), p)]
+        if holding:
+            late = middle
+            turned = holding
+        else:
+            early = middle
+    return late, orbit(late), turned[0]
 
 
 def largest_sizes(times: np.ndarray, orbit: np.ndarray) -> np.ndarray:
@@ -90,9 +183,24 @@ def seeded(start: np.ndarray) -> np.ndarray:
     return np.where(start == 0, 0.01 * min(np.abs(start[start != 0]), default=1.0), start)
 
 
-def orbit_sides(program: Program, params: Mapping[str, float], start: np.ndarray) -> list[Side]:
+def orbit_sides(
+    program: Program, params: Mapping[str, float], start: np.ndarray, resets: Sequence[WrittenReset]
+) -> list[Side]:
     """Sides of about twice each state's size on the orbit from `start`."""
-    times, orbit = trial_orbit(program, params, seeded(start))
+    return _sides_around(start, *trial_orbit(program, params, seeded(start), resets=resets))
+
+
+def map_sides(
+    program: Program, params: Mapping[str, float], start: np.ndarray, resets: Sequence[WrittenReset]
+) -> list[Side]:
+    """The same for a map, which has no resets."""
+    orbit = [seeded(start)]
+    while len(orbit) < _TRIAL_ITERATES and np.abs(orbit[-1]).max() < _HUGE:
+        orbit.append(rates_at(program, np.float64(len(orbit) - 1), orbit[-1], as_numpy(params)))
+    return _sides_around(start, np.arange(len(orbit)), np.array(orbit))
+
+
+def _sides_around(start: np.ndarray, times: np.ndarray, orbit: np.ndarray) -> list[Side]:
     sizes = largest_sizes(times, orbit)
     sizes = np.where((start == 0) & (sizes <= orbit[0]), max(sizes.max(), 0.5), sizes)
     return [Side(rounded(2 * size), low < -1e-3 * size) for size, low in zip(sizes, np.fmin.reduce(orbit))]
@@ -131,7 +239,7 @@ def wave_period(program: Program, params: Mapping[str, float]) -> WavePeriod | N
         return None
     rng, waves = np.random.default_rng(0), dataclasses.replace(program, outputs=tuple(phases))
     p = {name: values[0] for name, values in _varied(params, rng).items()}
-    y = rng.uniform(0.1, 1, (len(program.outputs), _SAMPLES))
+    y = rng.uniform(0.1, 1, (len(program.outputs), _SAMPLES))  # a row for each state, at least
     with np.errstate(all="ignore"):
         period = WavePeriod(waves)(p, np)
         t = period * rng.uniform(0, 2, _SAMPLES)

@@ -4,16 +4,17 @@ import dataclasses
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.formats.inference import Side, as_numpy, rates_at, seeded, signs, wave_period
+from basinscope.models.formats.inference import Side, WrittenReset, as_numpy, rates_at, seeded, signs, wave_period
 from basinscope.models.formats.removable import mended
 from basinscope.models.model import Model, Period, checked_range
-from basinscope.models.program import Glossary, Program
+from basinscope.models.program import Builder, Glossary, Program
+from basinscope.models.resets import Reset
 from basinscope.models.text import Place, typed
 
 MAX_STATES = 500
@@ -36,13 +37,15 @@ class Outline:
     populations: Sequence[str] = ()
     angles: Sequence[str] = ()
     forcing_period: Formula | None = None
+    discrete: bool = False  # its `rates` are the next states
+    resets: Sequence[Reset] = ()
     citation: str = ""
     notes: list[str] = field(default_factory=list)
     equations: Sequence[str] = ()
     amounts: Sequence[str] = ()  # states that the file calls substances, so that negative values mean nothing
     totals: bool = False
     # Given by a format that has no box, populations or forcing period, so that all three are derived.
-    find_sides: Callable[[Program, Mapping[str, float], np.ndarray], list[Side]] | None = None
+    find_sides: Callable[[Program, Mapping[str, float], np.ndarray, Sequence[WrittenReset]], list[Side]] | None = None
 
     def model(
         self,
@@ -79,6 +82,8 @@ class Outline:
                 forcing_period=period,
                 start=start,
                 totals=self.totals if totals is None else totals,
+                discrete=self.discrete,
+                resets=cast(Any, self.resets),
                 name=self.name,
                 citation=self.citation,
                 notes=" ".join(self.notes),
@@ -92,6 +97,19 @@ class Outline:
                 return state
         raise InputError(unknown_name("state", name, self.states))
 
+    def written_resets(self) -> list[WrittenReset]:
+        states = list(self.states)
+        return [WrittenReset.of(reset, states) for reset in self.resets]
+
+    def with_resets(self, rates: Program) -> Program:
+        """The rates, and then the sides of the resets' conditions and their values, where those depend on time."""
+        builder = Builder(rates.steps)
+        outputs = list(rates.outputs)
+        for reset in self.written_resets():
+            for part in reset.smooth_parts():
+                outputs += builder.adopted(part) if part.reads("time") else []
+        return builder.finish(outputs)
+
     def derive(self, mended_rates: Program, period: Period | None, find_populations: bool) -> Period | None:
         """Fill in the populations and the box, say so, and return the forcing period."""
         states, said = list(self.states), []
@@ -101,20 +119,21 @@ class Outline:
         rates = self.rates if np.isfinite(first_rates).all() else mended_rates
         open_states = [state for state in states if state not in self.box and state not in self.angles]
         lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
-        positive, mortal = signs(rates, self.params, [i for i, state in enumerate(states) if lows.get(state, -1) >= 0])
+        candidates = [i for i, state in enumerate(states) if lows.get(state, -1) >= 0]
+        positive, mortal = signs(rates, self.params, candidates, discrete=self.discrete, resets=self.written_resets())
         found = [states[i] for i in sorted(positive) if mortal or states[i] in self.amounts]
         if find_populations and found:
             self.populations = found
             said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
         if open_states and self.find_sides:
-            for i, side in enumerate(self.find_sides(rates, self.params, start)):
+            for i, side in enumerate(self.find_sides(rates, self.params, start, self.written_resets())):
                 stays_positive = (mortal or states[i] in self.amounts) and not side.went_negative
                 from_zero = i in positive or states[i] in self.populations or stays_positive
                 if states[i] in open_states:
                     self.box[states[i]] = (0.0 if from_zero else -side.high, side.high)
             ranges = ", ".join("{} [{:g}, {:g}]".format(state, *self.box[state]) for state in open_states)
             said.append(f"The box was derived from the orbit of the file's start: {ranges}. Pass a box to change it.")
-        if period is None and (period := wave_period(rates, self.params)):
+        if period is None and not self.discrete and (period := wave_period(self.with_resets(rates), self.params)):
             said.append("The forcing period was derived from the sines and cosines of t.")
         if said:
             self.notes += said

@@ -5,7 +5,7 @@ import xarray as xr
 
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
+from basinscope.models.system import refuse_unless_flow, system_of
 from basinscope.models.totals.laws import weights
 
 
@@ -24,6 +24,7 @@ def conservation_laws(model: Model) -> xr.Dataset:
         >>> laws.law.values.tolist(), laws.formula.values.tolist()
         (['total_S'], ['S + I'])
     """
+    refuse_unless_flow(model, "conservation_laws", "Its jumps need not conserve what its rates do.")
     if system_of(model).totals is None:
         arguments = model._arguments()
         arguments["totals"] = True

@@ -16,7 +16,7 @@ from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
+from basinscope.models.system import refuse_unless_flow, system_of
 from basinscope.sweeps.api.measures import carried, described
 from basinscope.sweeps.api.swept import attractor_orbits, listed, one_point
 from basinscope.sweeps.layout import start_dims
@@ -39,6 +39,7 @@ def edge_state(model: Model, ds: xr.Dataset, between: Sequence[int | str] | None
     """
     require(ds, "basin", "face_only", "survives", "fraction_diverged")
     ds = one_point(ds, "An edge state")
+    refuse_unless_flow(model, "edge_state", "cycles follows the unstable cycles that may lie between its basins.")
     rows, system = listed(model, ds), system_of(model)
     sides, slots = _sides(ds, between), ds["attractor"].values[rows.filled].tolist()
     # Labels must be as exact as the orbits that are tracked.

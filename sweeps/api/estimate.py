@@ -5,8 +5,6 @@ import os
 import time
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.models.model import Model
@@ -17,6 +15,7 @@ from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.filling import resumable
 from basinscope.sweeps.running.machine import Machine
+from basinscope.sweeps.running.prelude import label_starts
 from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host
 from basinscope.sweeps.store.files import files_at
 from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
@@ -90,8 +89,7 @@ def _trial(plan: Plan, engine: Engine) -> tuple[float, float]:
     def timed(count: int, known: Any = None) -> tuple[float, int, Any]:
         starts = plan.starts.at(plan.starts.spread(count))
         began = time.perf_counter()
-        point = np.repeat(np.arange(len(thetas)), len(starts))
-        found = engine.label(thetas, point, plan.starts.placed(starts, thetas), known).attractors
+        found = label_starts(engine, plan, thetas, starts, known).attractors
         return time.perf_counter() - began, len(starts), found
 
     few = min(256, max(_STARTS // len(thetas), 32))

@@ -21,7 +21,7 @@ from basinscope.models.model import Model, checked_mapping, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Quantities, Wanted, quantities_of
-from basinscope.models.system import System, system_of
+from basinscope.models.system import System, refuse_unless_flow, system_of
 from basinscope.sweeps.api.bars import Counter, Shown, counting
 from basinscope.sweeps.api.swept import Listed, listed
 from basinscope.sweeps.layout import parameter_dims
@@ -158,6 +158,7 @@ def _on_cycles(
     model: Model, ds: xr.Dataset, wanted: Quantities, levels: PerQuantity, count: Counter
 ) -> dict[str, xr.Variable]:
     """An unstable cycle cannot be followed in time, so the states that the dataset holds are joined by their slopes."""
+    refuse_unless_flow(model, "observe on the result of cycles", "Observe a sweep instead.")
     system = system_of(model)
     if "point" not in ds.dims:
         raise InputError("This dataset has lost its dimension 'point'. Select along it with a list, such as [0].")

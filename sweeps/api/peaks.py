@@ -52,8 +52,8 @@ def peaks(
 ) -> xr.Dataset:
     """The distinct local maxima of one state or quantity on each attractor of a sweep. `plot.orbit_diagram` draws them.
 
-    A cycle gives all its maxima, and a torus or chaos a sample. An equilibrium gives its level. docs/plots.md has the
-    details.
+    A cycle gives all its maxima, and a torus or chaos a sample. An equilibrium gives its level. For a map, every
+    iterate counts as a maximum. docs/plots.md has the details.
 
     Args:
         model: The model that was swept.
@@ -91,18 +91,24 @@ def peaks(
         greatest = np.where(rows.kind == Kind.HETEROCLINIC, np.nan, at_equilibria)
     has_level = np.isin(rows.kind, _STEADY) & np.isfinite(greatest)
     found = [maxima.Maxima(np.array([top] if is_level else [])) for is_level, top in zip(has_level, greatest)]
-    traced = itertools.chain(
-        maxima.on_cycles(system, rows.theta[cycles], rows.state[cycles], rows.period[cycles], probe),
-        maxima.on_irregular(system, rows.theta[irregular], rows.state[irregular], probe, most),
-    )
+    moving = np.concatenate([cycles, irregular])
+    if system.discrete:
+        traced = maxima.on_a_map(system, rows.theta[moving], rows.state[moving], rows.period[moving], probe, most)
+    else:
+        traced = itertools.chain(
+            maxima.on_cycles(system, rows.theta[cycles], rows.state[cycles], rows.period[cycles], probe),
+            maxima.on_irregular(system, rows.theta[irregular], rows.state[irregular], probe, most),
+        )
     with counting(progress, "oscillating attractors") as count:
-        for done, (row, result) in enumerate(zip([*cycles, *irregular], traced), 1):
+        for done, (row, result) in enumerate(zip(moving, traced), 1):
             found[row] = result
-            count(done, len(cycles) + len(irregular))
+            count(done, len(moving))
     if missing := sum(not result.complete for result in found):
         message = f"{missing} of {len(found)} attractors could not be followed to their maxima, and have none here."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return _dataset(ds, rows.filled, found).assign_attrs(peak_state=name)
+    return _dataset(ds, rows.filled, found).assign_attrs(
+        peak_state=name, **({"discrete": 1} if system.discrete else {})
+    )
 
 
 def _quantity(model: Model, ds: xr.Dataset, wanted: Wanted) -> Quantities:

@@ -12,7 +12,7 @@ from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.models.system import System, system_of
+from basinscope.models.system import System, refuse_unless_flow, system_of
 from basinscope.sweeps.api.branches.equilibria import equilibria
 from basinscope.sweeps.api.swept import attractor_orbits, check_model, one_point, parameter_rows
 from basinscope.sweeps.layout import start_dims
@@ -64,6 +64,7 @@ def phase_plane(model: Model, ds: xr.Dataset) -> xr.Dataset:
 
 def check_planar(model: Model, thetas: np.ndarray) -> None:
     """Refuse a model that has no phase plane."""
+    refuse_unless_flow(model, "phase_plane", "Draw its basin map, or a phase portrait of what simulate gives.")
     if len(model.states) != 2:
         raise InputError(
             f"A phase plane needs two states, and {model.name!r} has {len(model.states)}. "

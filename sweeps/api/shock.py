@@ -16,7 +16,7 @@ from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
+from basinscope.models.system import refuse_unless_flow, system_of
 from basinscope.sweeps.api.measures import carried, positive_by_name
 from basinscope.sweeps.api.simulate import simulate
 from basinscope.sweeps.api.swept import check_model, parameter_rows
@@ -64,6 +64,7 @@ def smallest_shock(
         scale: What counts as one unit of size in each state named; 1 in the others. Size is Euclidean in these units.
         rays: How many random directions to search before refining. More find thinner pieces of other basins.
     """
+    refuse_unless_flow(model, "smallest_shock", "basin_stability tells how often a shock is survived.")
     system = system_of(model)
     require(ds, "kind", "attractor_state", "face_only")
     check_model(model, ds)

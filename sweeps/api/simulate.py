@@ -3,37 +3,28 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
-from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
-from basinscope.analysis.rows import put, take
-from basinscope.analysis.structure.forcing import stops_up_to
+from basinscope.analysis.integration.jumps import reset_values
+from basinscope.analysis.orbits.recording import Status
+from basinscope.analysis.orbits.runs import runs_of
+from basinscope.analysis.structure.forcing import refuse_bad_periods
 from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
 from basinscope.models.precision import in_float64
-from basinscope.models.system import System, free_system_of, system_of
+from basinscope.models.system import free_system_of, system_of
 from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
 
+_POINTS = 2001
 _MOST_VALUES = 2**27  # one gigabyte
-_LANES = 16
-_VAST = 1e100  # the size at which a state has diverged
-
-
-class _Runs(NamedTuple):
-    """A row for each trajectory."""
-
-    states: Samples
-    status: Integers
-    reached: Numbers  # its last time
 
 
 @in_float64
@@ -43,7 +34,7 @@ def simulate(
     duration: Any = 100.0,
     params: Params = None,
     *,
-    points: int = 2001,
+    points: int = _POINTS,
     samples: int | None = None,
     seed: int = 0,
     solver: str = Settings.solver,
@@ -54,14 +45,15 @@ def simulate(
     """Follow starts from t = 0. Populations never turn negative, and angles are not wrapped.
 
     A trajectory that cannot be followed to the end holds NaN from there on. Its `status` says why, and so does a
-    warning. It does not affect the others. A start keeps its own conserved totals, unless `params` sets one.
+    warning. It does not affect the others. A start keeps its own conserved totals, unless `params` sets one. At the
+    time of a reset, the state is that just after it.
 
     Args:
         model: From `load_model` or `Model`.
         initial: One start, as a dict or in state order; or many, as for `sweep`. By default the model's own start,
             with the middle of the box for states that it leaves out.
         duration: The last time, or an ascending array of the times to record.
-        points: How many evenly spaced times to record, if `duration` is a number.
+        points: How many evenly spaced times to record, if `duration` is a number. By default, a map's every step.
         params, samples, seed, solver, rtol, atol, max_steps: As for `sweep`.
 
     Returns:
@@ -82,19 +74,15 @@ def simulate(
         initial = {s: sum(sides) / 2 for s, sides in model.box.items() if s not in (*model.start, *startless)}
     sets_total = any(grid.fixed.get(name) != model.params[name] for name in model.totals)
     starts = starts_of(model, initial, samples, seed, grid, holds=bool(sets_total or samples or startless))
-    times = _times(duration, points, grid.size * starts.size * system.n)
+    times = _times(duration, points, grid.size * starts.size * system.n, discrete=model.discrete)
     rows = starts.at(np.arange(starts.size))
     thetas = np.repeat(grid.thetas(), len(rows), axis=0)
     y0 = starts.placed(rows, grid.thetas())
 
     as_written = free_system_of(model)
-    runs = _follow(as_written, "tsit5" if solver == "auto" else solver, settings, thetas, y0, times)
-    stiff = np.flatnonzero(runs.status == Status.OUT_OF_STEPS)
-    if solver == "auto" and len(stiff):
-        again = _follow(as_written, "kvaerno5", settings, thetas[stiff], y0[stiff], times)
-        further = again.reached > runs.reached[stiff]
-        put(runs, stiff[further], take(again, further))
-    states, status, reached = runs
+    if as_written.is_pulsed:
+        refuse_bad_periods(reset_values(as_written, thetas, y0))
+    states, status, reached = runs_of(as_written, settings, thetas, y0, times)
     status[np.isnan(y0).any(axis=1)] = Status.NEGATIVE_POPULATION  # it cannot meet the totals
     _warn_of(status, reached)
 
@@ -108,6 +96,7 @@ def simulate(
     }
     attrs: Mapping[str, Any] = {
         "model": {"name": model.name, "params": entries.plain(model.params), "angles": list(model.angles)},
+        **({"discrete": 1} if model.discrete else {}),
         "fixed_params": entries.plain(grid.fixed),
         "parameter_dims": list(grid.dims),
         "settings": vars(settings).copy(),
@@ -115,9 +104,13 @@ def simulate(
     return xr.Dataset(variables, grid.coords | {"time": times, "state": list(model.states)}, attrs)
 
 
-def _times(duration: Any, points: Any, values_per_time: int) -> np.ndarray:
+def _times(duration: Any, points: Any, values_per_time: int, *, discrete: bool) -> np.ndarray:
     times = real_array("duration", duration)
     count = times.size if times.ndim else whole("points", points, 2)
+    if discrete and (times % 1).any():
+        raise InputError("A map's time counts its steps, so duration must hold whole numbers.")
+    if discrete and not times.ndim:
+        count = min(count, int(times) + 1) if points != _POINTS else int(times) + 1
     if count * values_per_time > _MOST_VALUES:
         raise InputError(
             f"These trajectories would hold {count * values_per_time:,} values, and the limit is {_MOST_VALUES:,}. "
@@ -126,7 +119,7 @@ def _times(duration: Any, points: Any, values_per_time: int) -> np.ndarray:
     if not times.ndim:
         if times <= 0:
             raise InputError(f"duration must be positive, not {times:g}.")
-        return np.linspace(0, times, count)
+        return np.linspace(0, times, count).round() if discrete else np.linspace(0, times, count)
     if times.ndim > 1 or not count or times[0] < 0 or (np.diff(times) <= 0).any():
         raise InputError("The times to record must be a 1-D array that ascends from 0 or later.")
     return times
@@ -143,31 +136,3 @@ def _warn_of(status: np.ndarray, reached: np.ndarray) -> None:
         RuntimeWarning,
         stacklevel=3,
     )
-
-
-def _follow(system: System, solver: str, settings: Settings, thetas: Thetas, starts: States, times: Numbers) -> _Runs:
-    count = len(starts)
-    lanes = 1 if count == 1 else _LANES
-    limits = Limits(rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST))
-    runs = _Runs(states=np.empty((count, len(times), system.n)), status=np.empty(count, int), reached=np.empty(count))
-    for first in range(0, count, lanes):
-        part = slice(first, first + lanes)
-        recorder = Recorder(system, thetas[part], starts[part], solver=solver, lanes=lanes, limits=limits)
-        points, point = np.unique(thetas[part], axis=0, return_inverse=True)
-        stops = stops_up_to(system, points, times[-1])[point.ravel()]
-        _record(recorder, times, np.minimum(stops, times[-1]), out=runs.states[part])
-        runs.status[part] = recorder.status
-        runs.reached[part] = recorder.time
-    runs.states[:, times == 0] = starts[:, None]  # exactly, and not through their logarithms
-    return runs
-
-
-def _record(recorder: Recorder, times: Numbers, stops: SampleNumbers, *, out: Samples) -> None:
-    """Write the states at the `times` into `out`. Each orbit also lands on its `stops`, lest it leap over a pulse."""
-    both = np.hstack([np.broadcast_to(times, (len(stops), len(times))), stops])
-    order = np.argsort(both, axis=1, kind="stable")
-    for begin in range(0, both.shape[1], ROWS):
-        columns = order[:, begin : begin + ROWS]
-        states = recorder.at_times(np.take_along_axis(both, columns, axis=1))
-        orbit, row = np.nonzero(columns < len(times))
-        out[orbit, columns[orbit, row]] = states[orbit, row]

@@ -98,7 +98,7 @@ def _model(file: Document) -> Model:
     name = file.text("model").strip()
     if not name:
         raise file.place("model").error('No model is named. Begin the file with model = "a catalogue name or a path".')
-    file.keep_on_top(_SETTINGS, "box", [key for key, value in file.table("box").items() if isinstance(value, list)])
+    file.keep_on_top(_SETTINGS, "box", own=[key for key, value in file.table("box").items() if isinstance(value, list)])
     changes: dict[str, Any] = {"box": {state: read_range(file, state) for state in file.table("box")}}
     if "forcing_period" in file.data:
         changes["forcing_period"] = file.formula("forcing_period").text
@@ -118,7 +118,7 @@ def _values(file: Document, table: str, what: str, known: Sequence[str], populat
         return _beside(file, given)
     if isinstance(given, list):
         return [_row(file, row, table, what, known) for row in given]
-    file.keep_on_top(_SETTINGS, table, known)
+    file.keep_on_top(_SETTINGS, table, own=known)
     file.allow(what, known, table)
     values = {name: _value(file, table, name) for name in given}
     for name, value in values.items():

@@ -15,9 +15,9 @@ from basinscope.analysis.arrays import Integers, States, Thetas
 from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code
-from basinscope.analysis.rows import repeated
 from basinscope.sweeps.running import record_names
 from basinscope.sweeps.running.blocks import arrays_of, save_block, table_in, write_block
+from basinscope.sweeps.running.prelude import label_starts
 from basinscope.sweeps.running.tasks import Context
 from basinscope.sweeps.store import records
 from basinscope.sweeps.store.records import Summary
@@ -33,8 +33,7 @@ def label_block(context: Context, block: int) -> Summary:
     thetas = context.thetas(block)
     starts = _starts(context, tile=0)
     store_starts(context, block, tile=0, starts=starts)
-    point = repeated(len(thetas), times=len(starts))
-    labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas))
+    labels = label_starts(context.engine, context.plan, thetas, starts)
 
     context.check()
     tally = Tally.of(labels, points=len(thetas), reasons=context.plan.reasons)
@@ -49,8 +48,7 @@ def survey(context: Context, block: int) -> Summary:
     count = min(max(starts.size // _SURVEY_ONE_IN, _SURVEY_LEAST), _SURVEY_MOST)
     probes = starts.at(starts.spread(count))
     thetas = context.thetas(block)
-    point = np.zeros(len(probes), int)
-    table = context.engine.survey(thetas, point, starts.placed(probes, thetas))
+    table = label_starts(context.engine, context.plan, thetas, probes).attractors
 
     context.check()
     context.variables.write_attractors(block, table)
@@ -64,8 +62,7 @@ def label_tile(context: Context, block: int, tile: int) -> Summary:
     thetas = context.thetas(block)
     starts = _starts(context, tile)
     store_starts(context, block, tile, starts)
-    point = np.zeros(len(starts), int)
-    labels = context.engine.label(thetas, point, context.plan.starts.placed(starts, thetas), surveyed)
+    labels = label_starts(context.engine, context.plan, thetas, starts, surveyed)
 
     context.check()
     waiting = labels.basin >= len(surveyed)

@@ -24,12 +24,12 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
-from basinscope.analysis.rows import repeated
 from basinscope.models.errors import InputError
 from basinscope.models.precision import host_device
 from basinscope.models.system import System, system_of
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import spread
+from basinscope.sweeps.running.prelude import label_starts
 from basinscope.sweeps.store.contents import Contents
 from basinscope.sweeps.store.provenance import has_comparable_digest
 from basinscope.sweeps.store.store import dataset_in
@@ -81,9 +81,8 @@ def _agreements(dataset: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
     points = spread(plan.grid.shape, _POINTS)
     starts = plan.starts.spread(_STARTS // len(points))
     thetas = plan.grid.thetas(points)
-    states = plan.starts.placed(plan.starts.at(starts), thetas)
     engine = Engine(plan.model, plan.settings, host_device())
-    labels = engine.label(thetas, repeated(len(points), times=len(starts)), states)
+    labels = label_starts(engine, plan, thetas, plan.starts.at(starts))
     slots = labels.basin.reshape(len(points), len(starts))
 
     agreements = []

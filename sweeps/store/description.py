@@ -35,6 +35,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
             "populations": list(model.populations),
             "angles": list(model.angles),
             "totals": dict(model.totals),
+            **({"discrete": True} if model.discrete else {}),
             "equations": [str(line) for line in model.equations],
             "citation": str(model.citation),
             **field_notes(model),

@@ -20,7 +20,11 @@ from basinscope.sweeps.store.files import Files
 LOST = (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)
 SLOTS = 8  # the least in a chunk, and what a partial store begins with
 # What a store that an older release began counts in place of the reasons that it does not list.
-_NEAREST_OLDER = {Reason.OUT_OF_BUDGET: Reason.STILL_MOVING, Reason.NUMERICAL_ERROR: Reason.NOT_FINITE}
+_NEAREST_OLDER = {
+    Reason.OUT_OF_BUDGET: Reason.STILL_MOVING,
+    Reason.NUMERICAL_ERROR: Reason.NOT_FINITE,
+    Reason.ENDLESS_RESETS: Reason.STILL_MOVING,
+}
 
 
 class Tally(NamedTuple):

@@ -31,4 +31,5 @@ TRACKED_AS = np.array([_TRACKED_AS.get(label, Kind.NONE) for label in Kind])  # 
 
 def kinds_of(dynamics: Dynamics, kinds: Sequence[Definition] = KINDS) -> list[Definition]:
     """The kinds that can be sought in it."""
-    return [kind for kind in kinds if isinstance(dynamics, kind.needs)]
+    has_resets = bool(dynamics.system.resets)
+    return [kind for kind in kinds if isinstance(dynamics, kind.needs) and (kind.despite_resets or not has_resets)]

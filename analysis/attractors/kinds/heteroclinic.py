@@ -260,4 +260,6 @@ def _same(dynamics: Dynamics, found: Attractors, known: Attractors) -> Mask:
     return coincide(dynamics.system, found.mean, known.mean)
 
 
-DEFINITION = Definition(labels=(Kind.HETEROCLINIC,), same=_same, find=_find, needs=Flow, family=True)
+DEFINITION = Definition(
+    labels=(Kind.HETEROCLINIC,), same=_same, find=_find, needs=Flow, despite_resets=False, family=True
+)

@@ -54,6 +54,7 @@ class Definition:
     find: Callable[[Any, FreeOrbits, Known], Findings] | None = None
     list_directly: Callable[[Any], Attractors] | None = None
     needs: type[Dynamics] | tuple[type[Dynamics], ...] = Dynamics
+    despite_resets: bool = True  # its evidence holds in a flow that has them
 
     family: bool = False  # no trap can hold it
     continuum: bool = False  # its extent shows only which of its members the starts happened to reach

@@ -1,4 +1,4 @@
-"""Neutral orbits: those of a flow that preserves volume. Nothing attracts there, so they make one family.
+"""Neutral orbits: those of a flow or a map that preserves volume. Nothing attracts there, so they make one family.
 
 An orbit is a member if volume is preserved where it goes (`volumes` has those tests), and if it either rests at a
 centre or comes back closely after a long time, as Poincare's recurrence theorem says that a bounded one must. Each
@@ -13,13 +13,14 @@ from basinscope.analysis.arrays import Integers, Mask, Numbers, States
 from basinscope.analysis.attractors.kinds.cycle.returns import next_return
 from basinscope.analysis.attractors.kinds.interface import MATURE, Definition, Findings, Known
 from basinscope.analysis.attractors.kinds.tangents import Growth, generic_basis, tangent_legs
-from basinscope.analysis.attractors.kinds.volumes import keeps_a_density, keeps_its_volume
+from basinscope.analysis.attractors.kinds.volumes import has_unit_determinant, keeps_a_density, keeps_its_volume
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.dynamics.flows.flow import Flow
 from basinscope.analysis.dynamics.flows.local import linearised
 from basinscope.analysis.dynamics.forced import ForcedFlow
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
+from basinscope.analysis.dynamics.maps import Map
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.linalg import length, without
 from basinscope.analysis.rows import take
@@ -80,6 +81,8 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
 
 def _preserves_volume(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Mask:
     """With some density everywhere, or else along each orbit, which is costly to show."""
+    if dynamics.system.discrete:
+        return has_unit_determinant(dynamics, orbits)
     preserves = keeps_a_density(dynamics, orbits)
     is_neutral = known.table.kind == Kind.NEUTRAL_ORBITS
     has_family = np.isin(orbits.point, known.table.point[is_neutral])
@@ -130,5 +133,11 @@ def _same(dynamics: Dynamics, found: Attractors, known: Attractors) -> Mask:
 
 
 DEFINITION = Definition(
-    labels=(Kind.NEUTRAL_ORBITS,), same=_same, find=_find, needs=(Flow, ForcedFlow), family=True, continuum=True
+    labels=(Kind.NEUTRAL_ORBITS,),
+    same=_same,
+    find=_find,
+    needs=(Flow, ForcedFlow, Map),
+    despite_resets=False,
+    family=True,
+    continuum=True,
 )

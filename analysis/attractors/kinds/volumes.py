@@ -1,4 +1,4 @@
-"""Whether a flow preserves volume: everywhere, with some density, or only where an orbit goes."""
+"""Whether a flow or a map preserves volume: everywhere, with some density, or only where an orbit goes."""
 
 import numpy as np
 from jaxtyping import Float
@@ -7,7 +7,7 @@ from basinscope.analysis.arrays import Mask, Numbers, Samples
 from basinscope.analysis.attractors.kinds.tangents import Growth, generic_basis, tangent_legs
 from basinscope.analysis.dynamics.flows.local import linearised
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
-from basinscope.analysis.integration.field import box_points, rates_at
+from basinscope.analysis.integration.field import box_points, linearise, rates_at
 from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.linalg import finite_part, without
 from basinscope.analysis.rows import distinct, repeated, take
@@ -85,6 +85,20 @@ def keeps_a_density(dynamics: Dynamics, orbits: FreeOrbits) -> Mask:
     terms = finite_part(terms / np.abs(terms).max(axis=1, keepdims=True))
     residual = divergence - terms @ (np.linalg.pinv(terms, rcond=_INDEPENDENT) @ divergence)
     return (np.abs(residual).max(axis=(1, 2)) <= _NO_DIVERGENCE)[case]
+
+
+def has_unit_determinant(dynamics: Dynamics, orbits: FreeOrbits) -> Mask:
+    """Whether a map keeps volumes on each orbit's face: those of its states, or those of its populations' logarithms."""
+    system = dynamics.system
+    probed = take(orbits, repeated(len(orbits.point), _SPARE_PROBES))
+    number = np.tile(np.arange(_SPARE_PROBES), len(orbits.point))
+    reach = np.where(number % 2, 1.0, _CLOSE)[:, None]
+    y = (probed.state + reach * (box_points(system, _SPARE_PROBES)[number] - probed.state)) * ~probed.absent
+    change, jacobian = linearise(system, probed.theta, y)
+    _, plain = np.linalg.slogdet(np.eye(system.n) + without(finite_part(jacobian), probed.absent))
+    of_logarithms = plain - np.where(dynamics.chart.logged & ~probed.absent, np.log1p(change / y), 0.0).sum(axis=1)
+    keeps = (np.abs([plain, of_logarithms]) < _NO_DIVERGENCE).reshape(2, -1, _SPARE_PROBES)
+    return np.asarray(keeps.all(axis=2).any(axis=0)) & (not system.uses_time)
 
 
 def keeps_its_volume(dynamics: Dynamics, orbits: FreeOrbits, steps: int, *, beside_attractor: Mask) -> Mask:

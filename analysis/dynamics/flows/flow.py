@@ -19,12 +19,12 @@ from basinscope.analysis.integration.frame import Frame
 from basinscope.analysis.integration.legs import STRIDE, Leg, LegEnd, Position
 from basinscope.analysis.integration.runner import Runner
 from basinscope.analysis.linalg import inverse, length, times, without
-from basinscope.analysis.rows import repeated, take
+from basinscope.analysis.rows import concatenate, repeated, take
 from basinscope.analysis.structure.invariants import walls_of
 from basinscope.analysis.structure.poles import poles_of
 from basinscope.analysis.structure.singular import frozen_on
 from basinscope.analysis.structure.sliding import LAYER, with_sliding
-from basinscope.analysis.structure.walls import DEEPEST, PINNED, ZOOM, WallNumbers
+from basinscope.analysis.structure.walls import DEEPEST, PINNED, ZOOM, Levels, WallNumbers, Walls
 from basinscope.models.system import Face, System
 
 # Where the field jumps.
@@ -63,7 +63,7 @@ class Flow(Dynamics):
         self.chart = chart_of(frozen_on(continuous, singular_faces))
         self.thetas = thetas
         self.runner = runner
-        self.walls, self.levels = walls_of(self.system, thetas)
+        self.walls, self.levels = self._walls_of(thetas)
         self.poles = poles_of(system)
         self.constants = FlowConstants(theta=thetas, levels=self.levels)
         self.tangent_constants = thetas
@@ -77,6 +77,9 @@ class Flow(Dynamics):
         self._is_smooth = not jumps and not singular_faces
         name = explicit if solver == "auto" else solver
         self._use(for_orbits=name, for_tangents=name)
+
+    def _walls_of(self, thetas: Thetas) -> tuple[Walls, Levels]:
+        return walls_of(self.system, thetas)
 
     def _use(self, *, for_orbits: str, for_tangents: str) -> None:
         solver = AdaptiveSolver(chart=self.chart, name=for_orbits, poles=self.poles)
@@ -164,8 +167,8 @@ class Flow(Dynamics):
         """
         count = len(orbits.point)
         copies = take(orbits, repeated(count, _ANCHORS))
-        u, elapsed = self._further_along(orbits)
-        ahead = copies._replace(state=np.where(copies.fading, copies.state, self.states(u)))
+        position, elapsed = self._further_along(orbits)
+        ahead = copies._replace(state=self._anchors(copies, position))
 
         rates, jacobian = local.linearised(self.limit(ahead), ahead.theta)
         speed = length(rates)
@@ -176,8 +179,11 @@ class Flow(Dynamics):
         best = np.arange(count) * _ANCHORS + merit.reshape(count, _ANCHORS).argmax(axis=1)
         return orbits._replace(state=ahead.state[best]), np.clip(reach[best], _LEAST_REACH, 1)
 
-    def _further_along(self, orbits: FreeOrbits) -> tuple[States, Numbers]:
-        """The coordinates of each orbit's anchors, and the time to its last.
+    def _anchors(self, orbits: FreeOrbits, position: Position) -> States:
+        return np.where(orbits.fading, orbits.state, self.states(position.u))
+
+    def _further_along(self, orbits: FreeOrbits) -> tuple[Position, Numbers]:
+        """The positions of each orbit's anchors, and the time to its last.
 
         Many orbits fill the lanes, and go from one anchor to the next. A few get a leg to each, in one call.
         """
@@ -188,14 +194,16 @@ class Flow(Dynamics):
         if 2 * count < self.lanes:
             budget = apart * np.tile(np.arange(1, _ANCHORS + 1), count)
             end = self.follow(take(legs, repeated(count, _ANCHORS))._replace(budget=budget))
-            return end.position.u, end.elapsed.reshape(count, _ANCHORS).max(axis=1)
+            return end.position, end.elapsed.reshape(count, _ANCHORS).max(axis=1)
 
         ends = []
         for _ in range(_ANCHORS):
             ends.append(self.follow(legs))
             legs = legs._replace(start=ends[-1].position)
-        u = np.stack([end.position.u for end in ends], axis=1)
-        return u.reshape(count * _ANCHORS, -1), np.sum([end.elapsed for end in ends], axis=0)
+        by_orbit = np.arange(count * _ANCHORS).reshape(_ANCHORS, count).T.ravel()
+        return take(concatenate([end.position for end in ends]), by_orbit), np.sum(
+            [end.elapsed for end in ends], axis=0
+        )
 
     def distance_from_rest(
         self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers

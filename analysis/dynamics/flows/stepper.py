@@ -102,9 +102,10 @@ class FlowStepper:
     def step(
         self, motion: FlowMotion, constants: FlowConstants, tolerance: Tolerance, plane: Plane, active: Flag
     ) -> Step:
-        return self.step_of(self.next_duration(motion), motion, constants, tolerance, plane, active)
+        duration = self.next_duration(motion, constants, tolerance)
+        return self.step_of(duration, motion, constants, tolerance, plane, active)
 
-    def next_duration(self, motion: FlowMotion) -> Scalar:
+    def next_duration(self, motion: FlowMotion, constants: FlowConstants, tolerance: Tolerance) -> Scalar:
         return jnp.minimum(motion.step_size, self.solver.longest_step(motion.rate))
 
     def step_of(

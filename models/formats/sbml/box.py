@@ -11,7 +11,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.optimize import linprog
 
-from basinscope.models.formats.inference import Side, as_numpy, largest_sizes, rates_at, rounded, seeded, trial_orbit
+from basinscope.models.formats.inference import (
+    Side,
+    WrittenReset,
+    as_numpy,
+    largest_sizes,
+    rates_at,
+    rounded,
+    seeded,
+    trial_orbit,
+)
 from basinscope.models.program import Program
 
 _HORIZON = 1e5  # a day in seconds, SBML's default unit; an orbit that has settled gets there in few steps
@@ -24,18 +33,23 @@ _ROUNDING = 1e-12  # a sum of rates this small, beside the rates themselves, is 
 
 
 def network_sides(
-    is_species: Sequence[bool], program: Program, params: Mapping[str, float], start: np.ndarray
+    is_species: Sequence[bool],
+    program: Program,
+    params: Mapping[str, float],
+    start: np.ndarray,
+    resets: Sequence[WrittenReset],
 ) -> list[Side]:
     first = seeded(start)
     atol = _ATOL * np.abs(first).min()
-    times, orbit = trial_orbit(program, params, first, _HORIZON, atol)
+    times, orbit = trial_orbit(program, params, first, _HORIZON, atol, resets)
     sizes = largest_sizes(times, orbit)
     never_grew = (start == 0) & (sizes <= first)
     sizes = np.where(never_grew, sizes.max() if start.any() else max(sizes.max(), 0.5), sizes)
     went_negative = np.fmin.reduce(orbit) < -1e-3 * sizes
     most = _most_allowed(program, params, start, sizes, np.array(is_species) & ~went_negative)
+    most *= not resets  # which need not conserve anything
     highs = _short_of_poles(program, params, first, sizes)
-    if times[-1] == _HORIZON:  # it settled; from the far corner, a switch may settle in its upper state
+    if times[-1] == _HORIZON and not resets:  # it settled; from the far corner, a switch may settle in its upper state
         times, orbit = trial_orbit(program, params, np.where(most > 0, first, highs * np.sign(first)), _HORIZON, atol)
         end = np.fmin(np.abs(orbit[-1]), largest_sizes(times, orbit))
         if times[-1] == _HORIZON and (end > highs).any():

@@ -114,8 +114,8 @@ def _number(node: Any) -> float:
 
 def unsupported(what: str, place: Place) -> InputError:
     return place.error(
-        f"{what} is not supported: basinscope reads ordinary differential equations, without events, delays, "
-        "algebraic rules or fast reactions."
+        f"{what} is not supported: basinscope reads ordinary differential equations and events that act at once, "
+        "without delays, priorities, algebraic rules or fast reactions."
     )
 
 

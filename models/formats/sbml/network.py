@@ -35,6 +35,14 @@ class Symbol:
     changes: list[tuple[str, float, Stoichiometry]] = field(default_factory=list)  # reaction, sign, stoichiometry
 
 
+@dataclass(kw_only=True)
+class Event:
+    trigger: Math
+    assignments: dict[str, Math]
+    holds_before_the_start: bool
+    values_from_trigger_time: bool
+
+
 @dataclass
 class ReactionNetwork:
     file: str
@@ -42,6 +50,7 @@ class ReactionNetwork:
     citation: str = ""
     symbols: dict[str, Symbol] = field(default_factory=dict)
     functions: dict[str, Math] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def place(self, element: Any) -> Place:
@@ -95,9 +104,11 @@ def read_network(file: str) -> ReactionNetwork:
     _add_rules(network, model)
     for reaction in model.getListOfReactions():  # last, so that the names made for them hide none of the file's
         _add_local_parameters(network, reaction)
+    for event in model.getListOfEvents():
+        _add_event(network, model, event)
     for symbol in network.symbols.values():
         symbol.changes = _net_changes(network, symbol)
-        symbol.is_state = bool(symbol.rate or symbol.changes)
+        symbol.is_state |= bool(symbol.rate or symbol.changes)
     if not any(symbol.is_state for symbol in network.symbols.values()):  # then the species that may change, at rest
         for species in model.getListOfSpecies():
             symbol = network.symbols[species.getId()]
@@ -119,7 +130,10 @@ def _citation(model: Any) -> str:
 
 def _refuse_other_dynamics(network: ReactionNetwork, model: Any) -> None:
     for event in model.getListOfEvents():
-        raise unsupported("An event (<event>)", network.place(event))
+        if (delay := event.isSetDelay() and network.math(event.getDelay())) and delay.text != "0":
+            raise unsupported("An event with a delay (<delay>)", network.place(event))
+        if event.isSetPriority() and event.getPriority().isSetMath() and model.getNumEvents() > 1:
+            raise unsupported("An event with a priority (<priority>)", network.place(event))
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
             raise unsupported("An algebraic rule (<algebraicRule>)", network.place(rule))
@@ -197,13 +211,44 @@ def _add_rules(network: ReactionNetwork, model: Any) -> None:
         setattr(symbol, role, formula)
 
 
+def _add_event(network: ReactionNetwork, model: Any, event: Any) -> None:
+    """What an event sets becomes a state. An event with no trigger or no assignment does nothing."""
+    trigger = event.getTrigger()
+    condition = trigger and network.math(trigger)
+    assignments = {}
+    for element in event.getListOfEventAssignments():
+        if condition and (formula := network.math(element)):
+            name = element.getVariable()
+            symbol = network.find(name, formula.place, "species", "parameter", "compartment", "stoichiometry")
+            if symbol.assignment or name in assignments:
+                raise formula.place.error(f"{name!r} is already set by a rule or by this event. Remove one of the two.")
+            symbol.is_state = True
+            assignments[name] = formula
+    if not assignments:
+        return
+    if not trigger.getPersistent() and model.getNumEvents() > 1:
+        raise unsupported('An event that another may cancel (persistent="false")', network.place(event))
+    network.events.append(
+        Event(
+            trigger=condition,
+            assignments=assignments,
+            holds_before_the_start=trigger.getInitialValue(),
+            values_from_trigger_time=event.getUseValuesFromTriggerTime(),
+        )
+    )
+
+
 def _net_changes(network: ReactionNetwork, species: Symbol) -> list[tuple[str, float, Stoichiometry]]:
     """A species' changes, with those that are plain numbers added up for each reaction. A catalyst has none."""
     net: dict[str, float] = {}
     changes: list[tuple[str, float, Stoichiometry]] = []
     for reaction, sign, count in species.changes:
         given = network.symbols[count] if isinstance(count, str) else None
-        if given and given.value is not None and not (given.initial or given.assignment or given.rate):
+        if (
+            given
+            and given.value is not None
+            and not (given.initial or given.assignment or given.rate or given.is_state)
+        ):
             count = given.value
         if isinstance(count, float):
             net[reaction] = net.get(reaction, 0.0) + sign * count

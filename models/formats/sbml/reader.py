@@ -13,6 +13,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.formats.outline import MAX_STATES, Outline
 from basinscope.models.formats.sbml.box import network_sides
 from basinscope.models.formats.sbml.equations import RateEquations
+from basinscope.models.formats.sbml.events import resets_of
 from basinscope.models.formats.sbml.mathml import Math
 from basinscope.models.formats.sbml.network import ReactionNetwork, Symbol, read_network
 from basinscope.models.program import Program
@@ -32,6 +33,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
             equations.value(name)
     rates = equations.finish(map(equations.rate, states))
     _refuse_undefined(rates, states)
+    resets = list(resets_of(equations))
     start_rules = {name: equations.finish([equations.start(name)]) for name in states}
     params = equations.params
     start = {name: rule.at(params) for name, rule in start_rules.items()}
@@ -53,7 +55,8 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         citation=network.citation,
         notes=network.notes,
         equations=_shown(network),
-        totals=any(symbol.rate or symbol.changes for symbol in network.symbols.values()),  # unless all is at rest
+        resets=resets,
+        totals=not resets and any(symbol.rate or symbol.changes for symbol in network.symbols.values()),
         amounts=[name for name in states if network.symbols[name].kind == "species"],
         find_sides=functools.partial(network_sides, [network.symbols[name].kind == "species" for name in states]),
     )
@@ -100,6 +103,9 @@ def _shown(network: ReactionNetwork) -> list[str]:
             rest.append(f"{name} = {''.join(symbol.local_names.get(word, word) for word in words)}")
         elif symbol.initial:
             rest.append(f"{name}(0) = {symbol.initial.text}")
+    for event in network.events:
+        changes = ", ".join(f"{name} -> {new.text}" for name, new in event.assignments.items())
+        rates.append(f"when {event.trigger.text}: {changes}")
     return rates + rest + [f"{name}({', '.join(f.arguments)}) = {f.text}" for name, f in network.functions.items()]
 
 

@@ -20,7 +20,7 @@ _MEANINGS = {  # by the whole line. XPPAUT looks at a letter or two, so where pr
     "table": r"(ta|tab\w*)\s.*",
     "special": r"(sp|spe|spec|specia\w*)\s.*=.*",
     "ignored": r"(b\w*|s|se|set\w*|o\w*|aux\w*)\s.*",  # boundary conditions, named sets, output, the options file
-    "A global reset": r"g\w*\s.*\{.*|glob(al)?\s+[-+]?\d.*",
+    "global": r"g\w*\s.*\{.*|glob(al)?\s+[-+]?\d.*",
     "Noise (a Markov chain)": r"ma\w*\s+\S+\s+\d+",
     "A Volterra integral equation": r"v\w*\s+\S+\s*=.*",
     "An algebraic equation (solve)": r"so\w*\s+\S+\s*=.*|solve?\s+\S+",

@@ -17,13 +17,13 @@ from basinscope.models.formats.xppaut.networks import CellNetwork, read_network
 from basinscope.models.formats.xppaut.tables import Table, read_table
 from basinscope.models.text import Place, quoted
 
-_EQUATION = re.compile(rf"(?:({ANY_NAME})\s*'|d({ANY_NAME})\s*/\s*d{NAME})\s*=(.*)", re.IGNORECASE)
+_NEXT = r"\(\s*t\s*\+\s*1\s*\)"
+_EQUATION = re.compile(rf"(?:({ANY_NAME})\s*(?:'|{_NEXT})|d({ANY_NAME})\s*/\s*d{NAME})\s*=(.*)", re.IGNORECASE)
 _START = re.compile(rf"({ANY_NAME})\s*\(\s*0\s*\)\s*=(.*)")
 _SLIPPED_START = re.compile(rf"({NAME})\[0\]\s*=(.*)")
 _DEFINITION = re.compile(rf"(!?)\s*({ANY_NAME}\s*(?:\([^()=]*\))?)\s*=(.*)")
 _OPTION = re.compile(r"\b(\w+)\s*=\s*([^\s,;=]+)")
 _FOREIGN_FORMS = {
-    rf"^{NAME}\s*\(\s*t\s*\+\s*1\s*\)\s*=": "A map (a difference equation)",
     r"^0\s*=": "An algebraic equation (0=)",
     r".\bint\s*[\[{]": "A Volterra integral equation",
 }
@@ -47,6 +47,8 @@ class Declarations:
         self.tables: dict[str, Table] = {}
         self.networks: dict[str, CellNetwork] = {}
         self.outputs: dict[str, Formula] = {}
+        self.resets: list[Formula] = []  # the rest of each `global` line
+        self.next_state: Statement | None = None  # the first equation of the form x(t+1)=
         self.options: list[tuple[str, str, Place]] = []
         # XPPAUT's two rows of values, along which `shift` counts. The states come before the quantities.
         self.constants: list[str] = []
@@ -77,6 +79,8 @@ class Declarations:
         if meaning == "aux":
             name, _, text = rest.partition("=")
             self.outputs[name.strip()] = Formula(text, place)
+        elif meaning == "global":
+            self.resets.append(Formula(rest, place))
         elif meaning == "table":
             name, table = read_table(rest, place)
             self.tables[draft.declare("table", name, place)] = table
@@ -146,6 +150,8 @@ class Declarations:
                 raise foreign(what, place)
         slip = _SLIPPED_START.fullmatch(statement.written)
         if match := _EQUATION.fullmatch(line):
+            if re.search(_NEXT, line.partition("=")[0], re.IGNORECASE):
+                self.next_state = self.next_state or statement
             draft.equations[draft.declare("state", match[1] or match[2], place)] = Formula(match[3], place)
         elif match := _START.fullmatch(line):
             head = statement.written.partition("(")[0]

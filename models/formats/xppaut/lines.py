@@ -83,4 +83,4 @@ def leading_number(text: str) -> float:
 
 
 def foreign(what: str, place: Place) -> Exception:
-    return place.error(f"{what} is not supported: basinscope reads ordinary differential equations.")
+    return place.error(f"{what} is not supported: basinscope reads ordinary differential equations, resets and maps.")

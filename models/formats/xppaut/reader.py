@@ -9,14 +9,15 @@ import re
 from basinscope.models.compiler import Formula
 from basinscope.models.errors import unknown_name
 from basinscope.models.expression import NUMBER, flattened, parse
-from basinscope.models.formats.inference import orbit_sides
+from basinscope.models.formats.inference import map_sides, orbit_sides
 from basinscope.models.formats.outline import Outline, warn
 from basinscope.models.formats.xppaut.arrays import written_out
 from basinscope.models.formats.xppaut.compiler import XppautCompiler, odd_names
 from basinscope.models.formats.xppaut.declarations import Declarations, Start
-from basinscope.models.formats.xppaut.lines import Doubts, Statement, foreign, leading_number, read_lines
+from basinscope.models.formats.xppaut.lines import Doubts, Statement, leading_number, read_lines
 from basinscope.models.formats.xppaut.noise import without_noise
 from basinscope.models.formats.xppaut.old_format import is_old, modernised
+from basinscope.models.formats.xppaut.resets import compiled_global, read_global
 from basinscope.models.program import Program, Step
 from basinscope.models.text import Place, quoted
 
@@ -29,6 +30,7 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     _apply_options(file)
     if not draft.equations:
         raise draft.place.error("There are no equations. Write one for each state, as in x'=r*x.")
+    draft.resets = [read_global(line, draft) for line in file.resets]
     _adopt_outputs(file)
     compiler = XppautCompiler(file)
     values = [compiler.number(compiler.value(formula, {})) for formula in draft.equations.values()]
@@ -42,7 +44,8 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
             doubts.add(Statement(place, ""), f"Time starts at 0. XPPAUT starts it at {leading_number(value):g}.")
     remarks = _remarks(file, compiler, switches)
     outline = draft.outline(compiler, _with_plain_mod(rates, draft.params), file.outputs)
-    outline.find_sides = orbit_sides
+    outline.resets = [compiled_global(reset, compiler, draft) for reset in draft.resets]
+    outline.find_sides = map_sides if draft.discrete else orbit_sides
     places = {table.place for table in file.tables.values()} | {network.place for network in file.networks.values()}
     outline.equations = [*outline.equations, *(statement.text for statement in statements if statement.place in places)]
     for (place, _), text in sorted(doubts.found.items(), key=lambda item: item[0][0].line or 0):
@@ -77,9 +80,12 @@ def _state(file: Declarations, name: str, place: Place) -> str:
 def _apply_options(file: Declarations) -> None:
     """Of the @ options, only those that change what the equations mean are used."""
     folded = []
+    file.draft.discrete = file.next_state is not None
     for key, value, place in file.options:
-        if key.startswith("meth") and (value.startswith("d") or value == "0"):
-            raise foreign("A map (@ meth=discrete)", place)
+        if key.startswith("meth"):
+            file.draft.discrete = value.startswith("d") or value == "0"
+            if file.next_state and not file.draft.discrete:
+                raise place.error(f"The equations are a map's, but the method is {value[:80]}. Write @ meth=discrete.")
         if key == "fold":
             folded.append(_state(file, value, place))
     for key, value, place in file.options:
@@ -93,6 +99,7 @@ def _adopt_outputs(file: Declarations) -> None:
     """An aux line only adds output, so it is read only if an equation uses it."""
     draft, spare, odd = file.draft, {name.casefold(): name for name in file.outputs}, odd_names(file)
     formulas = [*draft.equations.values(), *draft.definitions.values()]
+    formulas += [formula for reset in draft.resets for formula in (reset.when, *reset.values.values()) if formula]
     for formula in formulas if spare else ():
         with formula.place.blamed():
             used = {t.text.casefold() for t in flattened(parse(formula.text, True, odd)) if t.kind == "name"}

@@ -22,7 +22,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
+from basinscope.models.system import refuse_given_times, refuse_unless_flow, system_of
 from basinscope.sweeps.api.branches.equilibria import EFFORT, attributes, check_search, face_words, numbered
 from basinscope.sweeps.planning.placement import check_totals
 
@@ -75,6 +75,10 @@ def checked_family(
     steady: bool = True,
 ) -> tuple[Family, dict[str, Any]]:
     """Refuse bad arguments, and forcing if the model must be `steady`. Also gives the dataset's attributes."""
+    if steady:
+        call = "bifurcations" if len(ranges) == 1 else "bifurcation_curves without cycles=True"
+        refuse_unless_flow(model, call, "Use cycles, or bifurcation_curves with cycles=True.")
+    refuse_given_times(model, "Continuation")
     system, sides = system_of(model), []
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"params must be a dict that fixes the other parameters, not {type(params).__name__}.")

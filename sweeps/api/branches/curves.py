@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,10 +13,11 @@ from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, 
 from basinscope.analysis.continuation.curves import Curve, find_curves, lines_across
 from basinscope.analysis.continuation.defining import Hopf, Special
 from basinscope.analysis.continuation.derivatives import Family
-from basinscope.analysis.continuation.walker import Ending
+from basinscope.analysis.continuation.walker import Ending, Ends
 from basinscope.analysis.equilibria.stability import spectrum
 from basinscope.analysis.periodic.curves import CycleCurve, find_cycle_curves
-from basinscope.analysis.periodic.kinds import CurveKind
+from basinscope.analysis.periodic.kinds import CurveKind, CycleBifurcation
+from basinscope.analysis.shooting.curves import ShotCurve, find_shot_curves
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
@@ -24,6 +25,7 @@ from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables, gap
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
+from basinscope.sweeps.api.branches.shot_cycles import shot_diagrams
 
 _DOUBLINGS = 3  # in a row, at which the doubled branch is followed along a line. Later curves all but coincide
 
@@ -47,7 +49,8 @@ def bifurcation_curves(
         ranges: Two parameters, each with its `(low, high)`.
         params: Values for the other parameters.
         effort: `effort // 2 + 2` lines are searched in each direction.
-        cycles: Whether to add the curves of the bifurcations of cycles. The model may then be periodically forced.
+        cycles: Whether to add the curves of the bifurcations of cycles. The model may then be periodically forced,
+            have resets, or be a map.
         progress: True for a bar. A function is called with the number of stages that are done, and their total.
 
     Example:
@@ -69,17 +72,24 @@ def bifurcation_curves(
     with in_stages(progress, total=2 * stages + 1 if cycles else stages) as stage_done:
         steady = []
         for line in lines:
-            steady.append([] if forced else find_branches(line, effort, effort + 1))
+            steady.append([] if forced or not family.system.is_plain_flow else find_branches(line, effort, effort + 1))
             stage_done()
         curves = find_curves(family, effort, zip(lines, steady))
         with np.errstate(all="ignore"):
             variables = _curve_variables(model, family, curves) | _special_variables(family, curves)
         stage_done()
         if cycles:
-            half = max(1, effort // 2)
-            along = diagrams(model, lines, steady, stage_done, forced=forced, effort=half, doublings=_DOUBLINGS)
+            options: dict[str, Any] = {"forced": forced, "effort": max(1, effort // 2), "doublings": _DOUBLINGS}
             with np.errstate(all="ignore"):
-                variables |= _with_cycles(model, family, variables, find_cycle_curves(family, along, curves))
+                if family.system.is_plain_flow:
+                    along = diagrams(model, lines, steady, stage_done, **options)
+                    drawn = [_of_collocation(curve) for curve in find_cycle_curves(family, along, curves)]
+                else:
+                    shot = (
+                        branch for own in shot_diagrams(model, lines, stage_done, **options) for branch in own.branches
+                    )
+                    drawn = [_of_shooting(curve) for curve in find_shot_curves(family, shot)]
+                variables |= _with_cycles(model, family, variables, drawn)
             stage_done()
     found = xr.Dataset(variables, coords={"state": list(model.states), "parameter": list(ranges)})
     sides = {name: [float(low), float(high)] for name, low, high in zip(ranges, family.low, family.high)}
@@ -114,19 +124,55 @@ def _curve_variables(model: Model, family: Family, curves: list[Curve]) -> dict[
     }
 
 
-def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: list[CycleCurve]) -> dict[str, Any]:
+class _Drawn(NamedTuple):
+    """A curve of cycles."""
+
+    kind: CycleBifurcation
+    present: np.ndarray
+    ends: Ends
+    # For each point.
+    values: list[np.ndarray]
+    periods: list[float]
+    changes_stability: list[bool]
+
+
+def _of_collocation(curve: CycleCurve) -> _Drawn:
+    critical, path = curve
+    return _Drawn(
+        kind=critical.kind,
+        present=critical.field.present,
+        ends=path.ends,
+        values=[critical.field.values(critical.shares(cycle)) for cycle in path.points],
+        periods=[cycle.orbit.period for cycle in path.points],
+        changes_stability=[cycle.spectrum.otherwise_stable for cycle in path.points],
+    )
+
+
+def _of_shooting(curve: ShotCurve) -> _Drawn:
+    critical, path = curve
+    return _Drawn(
+        kind=critical.test.kind,
+        present=critical.present,
+        ends=path.ends,
+        values=[critical.bifurcation_values(sample) for sample in path.samples],
+        periods=[sample.at.memory.sum() for sample in path.samples],
+        changes_stability=[critical.spectrum(sample).otherwise_stable for sample in path.samples],
+    )
+
+
+def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: list[_Drawn]) -> dict[str, Any]:
     """The variables of the curves of equilibria, continued by those of cycles."""
     n, known = family.system.n, len(steady["curve_label"][1])
-    rows = [(known + i, critical, cycle) for i, (critical, path) in enumerate(curves) for cycle in path.points]
+    rows = [(known + i, curve) for i, curve in enumerate(curves) for _ in curve.values]
     own = {
-        "curve": [index for index, _, _ in rows],
-        "kind": [critical.kind for _, critical, _ in rows],
-        "value": np.reshape([critical.field.values(critical.shares(cycle)) for _, critical, cycle in rows], (-1, 2)),
-        "changes_stability": [cycle.spectrum.otherwise_stable for _, _, cycle in rows],
+        "curve": [index for index, _ in rows],
+        "kind": [curve.kind for _, curve in rows],
+        "value": np.reshape([values for curve in curves for values in curve.values], (-1, 2)),
+        "changes_stability": [changes for curve in curves for changes in curve.changes_stability],
         "equilibrium": np.full((len(rows), n), np.nan),
         "frequency": np.full(len(rows), np.nan),
         "first_lyapunov": np.full(len(rows), np.nan),
-        "curve_label": numbered(_named(model, critical.kind, critical.field.present) for critical, _ in curves),
+        "curve_label": numbered(_named(model, curve.kind, curve.present) for curve in curves),
     }
     both = {}
     for name, values in own.items():
@@ -135,8 +181,8 @@ def _with_cycles(model: Model, family: Family, steady: dict[str, Any], curves: l
     before = np.full(len(steady["curve"][1]), np.nan)
     return both | {
         "kind": (*both["kind"], flags(CurveKind)),
-        "period": ("point", np.append(before, [cycle.orbit.period for _, _, cycle in rows])),
-        **end_variables("curve", [*steady["curve_end"][1], *(path.ends for _, path in curves)], Ending),
+        "period": ("point", np.append(before, [period for curve in curves for period in curve.periods])),
+        **end_variables("curve", [*steady["curve_end"][1], *(curve.ends for curve in curves)], Ending),
     }
 
 

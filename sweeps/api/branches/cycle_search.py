@@ -51,7 +51,10 @@ def diagrams(
 
 def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: int) -> list[list[SweptCycle]]:
     """The cycles that a sweep finds at a few values along each line. Under forcing, a state of rest is one too."""
-    system, points = lines[0].system, [(i, value) for i, line in enumerate(lines) for value in _values(line, effort)]
+    system, points = (
+        lines[0].system,
+        [(i, value) for i, line in enumerate(lines) for value in values_along(line, effort)],
+    )
     thetas = np.array(
         [np.where(np.arange(len(system.theta)) == lines[i].free[0], v, lines[i].theta) for i, v in points]
     )
@@ -74,7 +77,7 @@ def swept_cycles(model: Model, lines: Sequence[Family], forced: bool, effort: in
     return found
 
 
-def _values(line: Family, effort: int) -> np.ndarray:
+def values_along(line: Family, effort: int) -> np.ndarray:
     """Even steps, the model's own value, and over several decades some of the small values."""
     low, high, default = line.low[0], line.high[0], line.theta[line.free[0]]
     # The very ends are left out: a time scale or a damping often vanishes there, and orbits then settle slowly.
@@ -85,7 +88,7 @@ def _values(line: Family, effort: int) -> np.ndarray:
 
 def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attractors:
     """A few starts at each point are followed to the end, and the rest only briefly, to look for small basins."""
-    point, starts = _starts(model, thetas, counts)
+    point, starts = starts_at(model, thetas, counts)
     few = np.searchsorted(point, point, side="right") - np.arange(len(point)) <= _PATIENT
     known = Engine(model, Settings()).survey(thetas, point[few], starts[few])
     rest = ~few & ~np.isin(point, known.point[known.stiff])  # implicit steps cost too much for so many
@@ -94,7 +97,7 @@ def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attract
     return Engine(model, Settings(max_steps=_BRIEFLY)).label(thetas, point[rest], starts[rest], known).attractors
 
 
-def _starts(model: Model, thetas: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def starts_at(model: Model, thetas: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The point of each start, and its states. The model's own start is one at every point."""
     samples, edges = starts_of(model, None, int(counts.sum()), 0), np.cumsum(counts)
     rows = samples.at(np.arange(samples.size))

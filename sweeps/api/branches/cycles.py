@@ -1,6 +1,6 @@
 """The branches of cycles along one parameter, with their bifurcations, as a dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from basinscope.analysis.categories import flags
 from basinscope.analysis.continuation.branches import find_branches
+from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.periodic import portrait
 from basinscope.analysis.periodic.branches import CycleBranch, Diagram, same_point
@@ -24,6 +25,7 @@ from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
+from basinscope.sweeps.api.branches.shot_cycles import shot_diagrams, variables_of
 
 _STAGES = 4  # the equilibria, the sweep, the branches and their description
 _DOUBLINGS = 4  # in a row, at which the doubled branch is followed. Each costs twice the last
@@ -56,10 +58,11 @@ def cycles(
     """The branches of cycles along one parameter, stable or not, with their periods, multipliers and bifurcations.
 
     Branches start from every Hopf point and from the cycles that a coarse sweep finds. They are followed through
-    folds, and on to the doubled or crossing branch. An isolated branch that is nowhere stable is missed.
+    folds, and on to the doubled or crossing branch. An isolated branch that is nowhere stable is missed. A map's
+    fixed points count as cycles of period 1.
 
     Args:
-        model: The model, which may be periodically forced.
+        model: The model, which may be periodically forced, have resets, or be a map.
         name: The parameter to vary.
         limits: Its range, `(low, high)`.
         params: Values for the other parameters.
@@ -79,19 +82,36 @@ def cycles(
     family, attrs = checked_family(model, {name: limits}, params, effort, steady=False)
     forced = is_forced(family)
     with in_stages(progress, total=_STAGES) as stage_done:
-        steady = [] if forced else find_branches(family, effort, 4 * effort + 1)
-        stage_done()
-        (diagram,) = diagrams(model, [family], [steady], stage_done, forced=forced, effort=effort, doublings=_DOUBLINGS)
-        diagram.branches.sort(key=_order)
-        with np.errstate(all="ignore"):
-            rows = [row for index in range(len(diagram.branches)) for row in _rows(diagram, index)]
-            variables = _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows)
+        method = _by_collocation if family.system.is_plain_flow else _by_shooting
+        variables, is_complete = method(model, family, stage_done, forced=forced, effort=effort)
         stage_done()
     attrs["forced"] = int(forced)
-    if not diagram.complete:
+    if not is_complete:
         attrs["branches_followed"] = "some"
     found = xr.Dataset(variables, coords={"state": list(model.states)})
     return found.assign_attrs(attrs, parameter=name, range=[float(family.low[0]), float(family.high[0])])
+
+
+def _by_collocation(
+    model: Model, family: Family, stage_done: Callable[[], object], *, forced: bool, effort: int
+) -> tuple[dict[str, Any], bool]:
+    """The variables, and whether every branch that was met was followed."""
+    steady = [] if forced else find_branches(family, effort, 4 * effort + 1)
+    stage_done()
+    (diagram,) = diagrams(model, [family], [steady], stage_done, forced=forced, effort=effort, doublings=_DOUBLINGS)
+    diagram.branches.sort(key=_order)
+    with np.errstate(all="ignore"):
+        rows = [row for index in range(len(diagram.branches)) for row in _rows(diagram, index)]
+        return _branch_variables(model, diagram, rows) | _bifurcation_variables(diagram, rows), diagram.complete
+
+
+def _by_shooting(
+    model: Model, family: Family, stage_done: Callable[[], object], *, forced: bool, effort: int
+) -> tuple[dict[str, Any], bool]:
+    stage_done()
+    (diagram,) = shot_diagrams(model, [family], stage_done, forced=forced, effort=effort, doublings=_DOUBLINGS)
+    with np.errstate(all="ignore"):
+        return variables_of(model, diagram), diagram.complete
 
 
 def _order(branch: CycleBranch) -> tuple[float, ...]:

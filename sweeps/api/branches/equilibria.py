@@ -10,9 +10,11 @@ import xarray as xr
 
 from basinscope.analysis.categories import flags
 from basinscope.analysis.equilibria.census import counted_roots
+from basinscope.analysis.equilibria.multipliers import stability_of_fixed_points
 from basinscope.analysis.equilibria.roots import searches_every_face
 from basinscope.analysis.equilibria.stability import Type, characteristic_polynomial, hurwitz_minors, stability
 from basinscope.analysis.integration.field import linearise
+from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.reduction.holding import held_system
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models import entries
@@ -39,6 +41,7 @@ _DIMS = {
     "characteristic_polynomial": ("power",),
     "hurwitz_determinants": ("minor",),
     "routh_hurwitz": (),
+    "multipliers": ("eigenvalue",),
 }
 
 
@@ -49,6 +52,9 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     Newton's method runs from many starts on each extinction face, in and around the model's box. It can miss an
     equilibrium far outside the box, or one among dozens. Each total that is held takes one eigenvalue away, and so
     does each common phase: a locked state is given with its last angle at 0.
+
+    A map's are its fixed points, with `multipliers` in place of the Routh-Hurwitz test. With resets, an equilibrium is
+    left out if a reset would at once take the state away from it.
 
     Args:
         model: The model.
@@ -73,10 +79,13 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     check_totals(model, grid, some_points(grid))
     system = held_system(model, thetas)
     point, states = counted_roots(system, thetas, effort=effort)
+    if system.resets:
+        can_rest = ~reset_values(system, thetas[point], states).forbidden
+        point = point[can_rest]
+        states = states[can_rest]
     slot, absent = assign_slots(system, grid, point, states)
-    linear = stability(system, thetas[point], states)
+    linear = (stability_of_fixed_points if system.discrete else stability)(system, thetas[point], states)
     polynomial = characteristic_polynomial(linear.eigenvalues)
-    minors, positive = hurwitz_minors(polynomial)
     columns = {
         "exists": np.ones(len(point), bool),
         "point": states,
@@ -86,9 +95,13 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         "jacobian": linearise(free_system_of(model), thetas[point], states)[1] if system.held else linear.jacobian,
         "eigenvalues": linear.eigenvalues,
         "characteristic_polynomial": polynomial,
-        "hurwitz_determinants": minors,
-        "routh_hurwitz": positive & (linear.kind != Type.NON_HYPERBOLIC),  # there a minor is zero but for rounding
     }
+    if system.discrete:
+        columns["multipliers"] = linear.eigenvalues
+    else:
+        columns["hurwitz_determinants"], positive = hurwitz_minors(polynomial)
+        # At a non-hyperbolic equilibrium a minor is zero but for rounding.
+        columns["routh_hurwitz"] = positive & (linear.kind != Type.NON_HYPERBOLIC)
     found = xr.Dataset(
         coords={
             **grid.coords,
@@ -96,7 +109,7 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
             "state": list(model.states),
             "rate": list(model.states),
             "power": np.arange(system.n - system.held, -1, -1),
-            "minor": np.arange(1, system.n - system.held + 1),
+            **({} if system.discrete else {"minor": np.arange(1, system.n - system.held + 1)}),
         },
         attrs=attributes(model, grid.fixed),
     ).assign_attrs(
@@ -115,6 +128,8 @@ def check_search(system: System, thetas: np.ndarray, effort: int) -> None:
     """Refuse a bad effort, and a field that changes with time at any of these parameter points."""
     if isinstance(effort, bool) or not isinstance(effort, Integral) or not 1 <= effort <= _MOST_EFFORT:
         raise InputError(f"effort must be a whole number from 1 to {_MOST_EFFORT}, not {effort!r}.")
+    if system.is_pulsed and len(thetas):
+        raise InputError("A model with a reset at whole periods has no equilibria. Use sweep or cycles.")
     try:
         forced = bool(np.isfinite(forcing_periods(system, thetas)).any())
     except InputError:
@@ -128,7 +143,8 @@ def check_search(system: System, thetas: np.ndarray, effort: int) -> None:
 
 def attributes(model: Model, fixed: dict[str, Any]) -> dict[str, Any]:
     """The attributes that every dataset of equilibria has."""
-    return {"model_name": model.name, "fixed_params": entries.plain(fixed), "populations": list(model.populations)}
+    attrs = {"model_name": model.name, "fixed_params": entries.plain(fixed), "populations": list(model.populations)}
+    return attrs | ({"discrete": 1} if model.discrete else {})
 
 
 def face_words(model: Model, absent: Sequence[bool] | np.ndarray) -> str:

@@ -25,7 +25,7 @@ from basinscope.analysis.categories import Kind
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.integration.traps import is_trap
 from basinscope.analysis.linalg import descending, has_complex_pair, without
-from basinscope.analysis.rows import take
+from basinscope.analysis.rows import repeated, take
 
 
 class _Pass(NamedTuple):
@@ -44,6 +44,7 @@ class _Pass(NamedTuple):
 
 # The last is for a cycle that has only just doubled, and comes back almost exactly halfway.
 _PASSES = (_Pass(radius=0.3), _Pass(radius=1e-2), _Pass(radius=1e-4), _Pass(radius=1e-4, returns=2))
+_FOR_A_MAP = (_Pass(radius=1e-2), _Pass(radius=1e-5), _Pass(radius=1e-10), _Pass(radius=1e-4, returns=2))
 
 # Steps for a return.
 _LEAST_BUDGET = 384  # ten plain laps
@@ -84,7 +85,7 @@ def _find(dynamics: Dynamics, orbits: FreeOrbits, known: Known) -> Findings:
 
     findings = [Findings.none(dynamics)]
     explained = np.zeros(len(orbits.point), bool)
-    for pass_ in _PASSES:
+    for pass_ in _FOR_A_MAP if dynamics.system.discrete else _PASSES:
         if pass_.returns > 1:
             candidates = take(candidates, ~explained[candidates.source])
         if not len(candidates.source):
@@ -110,7 +111,8 @@ def _try(dynamics: Dynamics, candidates: _Candidates, pass_: _Pass, known: Known
     budget = np.clip(orbits.steps, _LEAST_BUDGET, _MOST_BUDGET // dynamics.step_cost)
     end = next_return(dynamics, orbits, frame, radius=pass_.radius, rtol=pass_.rtol, budget=budget)
     period = pass_.returns * end.crossing_time
-    is_new = end.captured & (np.abs(period - candidates.tried) > _OTHER_PERIOD * candidates.tried)
+    leeway = 0.0 if dynamics.system.discrete else _OTHER_PERIOD * candidates.tried
+    is_new = end.captured & (np.abs(period - candidates.tried) > leeway)
     candidates = candidates._replace(tried=period, lap_time=np.minimum(candidates.lap_time, period))
 
     found = Findings.none(dynamics)
@@ -163,6 +165,8 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
     has_unit_multiplier = (np.abs(multipliers - 1) < _FAMILY).any(axis=1)
     neutral = not_invaded & ~stable & (largest < 1 + _FAMILY) & has_unit_multiplier & (closed.moved < _OWN)
     neutral[neutral] = _holds_without_traces(dynamics, take(orbits, neutral), take(closed, neutral))
+    if not dynamics.invertible:
+        neutral[neutral] = _has_neighbours(dynamics, take(orbits, neutral), take(closed, neutral))
 
     still = closed.extent < STILL
     kind = np.select(
@@ -196,6 +200,8 @@ def _judge(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> tupl
             multiplier=largest[stable],
         )
     kept = neutral | is_trap(table.trap)
+    if (moves := kept & (kind == Kind.CYCLE)).any():
+        table.state[moves] = dynamics.state_to_report(table.point[moves], table.state[moves], closed.steps[moves])
     return table.take(kept), kept
 
 
@@ -216,6 +222,31 @@ def _holds_without_traces(dynamics: Dynamics, orbits: FreeOrbits, closed: Closed
         growth = frame.offsets(dynamics.states(end.crossing)[:, None])[:, 0] * is_trace[rows]
         holds[rows] = end.captured & (np.abs(growth).max(axis=1) < _UNMOVED)
     return holds
+
+
+def _has_neighbours(dynamics: Dynamics, orbits: FreeOrbits, closed: ClosedOrbits) -> Mask:
+    """Whether another closed orbit lies a little way along each one's neutral direction.
+
+    Exactly at a bifurcation, as round values of a map's parameter often are, orbits creep so slowly that they close.
+    """
+    count = len(orbits.point)
+    if not count:
+        return np.zeros(0, bool)
+    along = np.linalg.svd(np.eye(dynamics.system.n) - without(closed.return_map, orbits.fading)).Vh[:, -1]
+    beside = dynamics.frame(closed.state, orbits.fading).states(_SMALL * np.stack([along, -along], axis=1))
+    owner = repeated(count, 2)
+    guess = Guess(
+        state=beside.reshape(2 * count, -1),
+        period=closed.period[owner],
+        steps=closed.steps[owner],
+        multiplier=np.full(2 * count, np.inf),
+    )
+    others, _ = shoot(dynamics, take(orbits, owner), guess)
+    if others is None:
+        return np.zeros(count, bool)
+    own = owner[others.source]
+    distance = dynamics.frame(closed.state[own], orbits.fading[own]).distance(others.state)
+    return np.isin(np.arange(count), own[(distance > _SMALL / 2) & (distance < 2 * _SMALL)])
 
 
 def _beside_a_hopf_point(dynamics: Dynamics, table: Attractors, known: Known) -> Mask:

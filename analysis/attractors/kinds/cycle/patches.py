@@ -31,6 +31,7 @@ _LARGEST_STROBED = 0.5
 _LARGEST = 1.4  # a factor of four in a population
 _OF_EXTENT = 0.25  # a patch on a plane must also keep clear of the cycle's far side
 _RUNGS = 18  # halvings: below that, a return's error is as large as the patch
+_RUNGS_OF_A_MAP = 36  # whose only error is rounding
 _CAUGHT_WITHIN = 3  # radii, for an orbit from the edge to count as back
 
 _ERROR = 1e-3  # of what a return gains, that a step's error may be
@@ -94,8 +95,9 @@ def patches(
 
     largest = _LARGEST_STROBED if dynamics.strobed else np.minimum(_OF_EXTENT * cycles.extent, _LARGEST)
     top = np.minimum(largest, frame.largest_radius(shape))
-    radius = BETWEEN_SAMPLES * safe_radius(top, np.full(len(top), _RUNGS), check)
-    holds = ~(radius < top * 0.5**_RUNGS)
+    rungs = _RUNGS_OF_A_MAP if dynamics.system.discrete else _RUNGS
+    radius = BETWEEN_SAMPLES * safe_radius(top, np.full(len(top), rungs), check)
+    holds = ~(radius < top * 0.5**rungs)
     patience = np.where(holds, np.inf if dynamics.strobed else _PATIENCE * cycles.period, np.nan)
     traps = frame.trap(shape / radius[:, None, None], patience=patience, normal=cycles.normal, absent=absent)
     return traps, rtol_per_radius * radius

@@ -114,6 +114,8 @@ def approach(
     A return must come within `radius`, and at the right one of the near returns that come every `lap_time`.
     """
     count = len(orbits.point)
+    if dynamics.system.discrete:  # its tangents cost no more than nudged orbits, and see the narrowest window
+        return guess._replace(multiplier=np.zeros(count)), np.ones(count, bool)
     normal = dynamics.section_normal(dynamics.frame(guess.state, orbits.fading), orbits.theta, orbits.pace)
     setups = _Approach(
         orbits=orbits,

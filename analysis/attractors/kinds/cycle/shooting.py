@@ -24,7 +24,7 @@ from basinscope.analysis.attractors.kinds.tangents import Statistics, statistics
 from basinscope.analysis.attractors.table import ORBIT_POINTS
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.integration.frame import Frame
-from basinscope.analysis.integration.legs import TangentEnd
+from basinscope.analysis.integration.legs import STRIDE, TangentEnd
 from basinscope.analysis.linalg import NONZERO, descending, dot, length, outer, times, without
 from basinscope.analysis.rows import concatenate, take
 
@@ -54,6 +54,7 @@ _COLLAPSED = 0.05  # of its largest extent: an orbit that has shrunk to this is 
 
 _HUGE = 1e100  # entries are clipped to this, so that their products do not overflow
 _RESOLVED = 1e-7  # of the largest singular value: a smaller one is lost in its error
+_LOST = 1e-6  # of the volume of a basis that is no longer orthonormal
 _SWAMPED = -14  # the logarithm of a multiplier that is lost in the errors of the largest
 
 # The least period.
@@ -186,7 +187,10 @@ def _iterate(
     own_block = frame.extinct[:, :, None] == np.sort(frame.extinct, axis=1)[:, None, :]
     iterates.state[rows] = state
     iterates.period[rows] = period
-    iterates.basis[rows] = np.nan_to_num(end.basis) * own_block
+    basis = np.nan_to_num(end.basis) * own_block
+    # A map or a reset can lose a direction altogether.
+    is_whole = np.abs(np.abs(np.linalg.det(basis)) - 1) < _LOST if not dynamics.invertible else np.ones(len(rows), bool)
+    iterates.basis[rows] = np.where(is_whole[:, None, None], basis, before.basis)
     iterates.open[rows] = ~dropped & ~finished
     iterates.near[rows] = before.near | (error < _NEAR)
     iterates.rtol[rows[converged]] = np.maximum(0.1 * before.rtol[converged], _FINEST * dynamics.step_cost)
@@ -206,7 +210,7 @@ def _iterate(
         exponents=_log_multipliers(dynamics, newton.monodromy, end) / period[:, None],
         extent=extent,
         moved=dynamics.frame(guess.state[rows], orbits.fading).distance(state) / scale,
-        steps=end.steps,
+        steps=STRIDE * period if dynamics.system.discrete else end.steps,  # a leg that pauses takes a stride for each
         statistics=statistics(frame, end, samples, before.period),
     )
     return [take(closed, is_closed)]

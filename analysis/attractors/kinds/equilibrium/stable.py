@@ -3,7 +3,7 @@
 By Lyapunov's first method, an equilibrium attracts if every eigenvalue has a negative real part. Its trap is found so:
 
 1. The shape is an ellipsoid in the Jacobian's modes, which the linear flow crosses only inward.
-2. The largest size to try keeps clear of the other equilibria, and of zero in the fed populations.
+2. The largest size to try keeps clear of the other equilibria, of any reset, and of zero in the fed populations.
 3. The size is halved until the true field points inward on the surface, and on all smaller ones down to where it is
    as good as linear.
 
@@ -46,6 +46,7 @@ from basinscope.analysis.equilibria.roots import coincide, find_roots, invasions
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.field import FEW_STATES
 from basinscope.analysis.integration.frame import Frame
+from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.linalg import NONZERO, apply, descending, has_complex_pair, inverse, length, unit_vectors
 from basinscope.analysis.rows import pairs, rank_in_group, take
 
@@ -122,6 +123,9 @@ def _with_traps(
     """The table of the equilibria that attract, and which they are."""
     growth = equilibria.on_face(absent).growth
     possible = (growth <= equilibria.zero) & equilibria.smooth
+    system = equilibria.frame.chart.system
+    if system.resets:
+        possible &= ~reset_values(system, equilibria.theta, equilibria.frame.state).forbidden
     doubtful = np.flatnonzero(possible & (growth >= -equilibria.zero))
     if len(doubtful):
         possible[doubtful] = ~take(equilibria, doubtful).in_continuum(absent[doubtful])
@@ -139,10 +143,12 @@ def _with_traps(
 
     shape = _shape(face.jacobian, equilibria.typical_rate, marginal)
     room = np.minimum(frame.largest_radius(shape), _TO_A_ROOT * _nearest_root(frame, shape, point, absent, roots))
-    top = np.minimum(room, _LARGEST)
+    top = np.minimum(np.minimum(room, _TO_A_ROOT * _nearest_border(equilibria, shape)), _LARGEST)
     rungs = np.where(marginal, _MARGINAL_RUNGS, _RUNGS)
     radius = safe_radius(top, rungs, _InwardCheck(equilibria, face, shape, absent=absent, marginal=marginal))
     stable = ~marginal | (radius > top * 0.5 ** (rungs - _LEAST_PASSED))
+    if system.resets:
+        stable &= radius > _LARGEST * 0.5**_RUNGS  # or it lies on a border
 
     damping = (-face.values.real / np.maximum(np.abs(face.values), NONZERO)).min(axis=1)
     table = described(equilibria, face, point)
@@ -188,6 +194,17 @@ def _nearest_root(frame: Frame, shape: Matrices, point: Integers, absent: StateM
     return nearest
 
 
+def _nearest_border(equilibria: Equilibria, shape: Matrices) -> Numbers:
+    """The radius at which each ellipsoid would reach the border of a reset's condition, if that is flat."""
+    frame = equilibria.frame
+    if not frame.chart.system.resets:
+        return np.full(len(shape), np.inf)
+    values = reset_values(frame.chart.system, equilibria.theta, frame.state)
+    gradients = values.gradients * np.where(frame.logged, frame.state, frame.unit)[:, None]
+    reach = length(gradients @ inverse(shape))
+    return np.asarray(np.where(reach > 0, np.abs(values.levels) / reach, np.inf).min(axis=1, initial=np.inf))
+
+
 class _Modes(NamedTuple):
     """A spectrum, parted at its widest gap."""
 
@@ -217,6 +234,8 @@ class _InwardCheck:
 
     def __call__(self, rows: Indices, radius: Numbers) -> Rung:
         rung = self._compare(rows, self.surface[rows] * radius[:, None, None], self.shape[rows])
+        if self.equilibria.frame.chart.system.resets:
+            rung.contracts[:] &= self._meets_no_border(rows, radius)
         some = np.flatnonzero(rung.contracts & self.modes.parted[rows])
         if len(some):
             own = rows[some]
@@ -224,6 +243,15 @@ class _InwardCheck:
             rung.contracts[some] = slow.contracts
             rung.linear[some] &= slow.linear
         return rung._replace(linear=rung.linear & ~self.marginal[rows] & (radius < _NEARLY_LINEAR))
+
+    def _meets_no_border(self, rows: Indices, radius: Numbers) -> Mask:
+        """Whether every condition is the same all over the surface as at the centre."""
+        frame = take(self.equilibria.frame, rows)
+        y = frame.states(np.pad(self.surface[rows] * radius[:, None, None], ((0, 0), (1, 0), (0, 0))))
+        thetas = np.repeat(self.equilibria.theta[rows], y.shape[1], axis=0)
+        holds = reset_values(frame.chart.system, thetas, y.reshape(len(thetas), -1)).levels > 0
+        holds = holds.reshape(*y.shape[:2], -1)
+        return np.asarray((holds == holds[:, :1]).all(axis=(1, 2)))
 
     def _on_slow_manifold(self, rows: Indices, radius: Numbers) -> Samples:
         frame = take(self.equilibria.frame, rows)

@@ -13,7 +13,7 @@ from basinscope.analysis.attractors.table import ORBIT_POINTS
 from basinscope.analysis.dynamics.interface import Dynamics, FreeOrbits
 from basinscope.analysis.integration.legs import RUNNING, STRIDE, Leg, Position
 from basinscope.analysis.integration.traps import PackedTraps
-from basinscope.analysis.linalg import diagonal
+from basinscope.analysis.linalg import apply, diagonal
 from basinscope.analysis.rows import repeated, take
 from basinscope.models.system import System
 
@@ -211,6 +211,12 @@ def _across_the_middle(
     states = _unwrapped(system, states, around=states)
     variation = np.nan_to_num(_offsets(dynamics, orbits, states).std(axis=1))
     axis = np.eye(system.n)[variation.argmax(axis=1)]
+    middle = np.median(states, axis=1)
     turns_backwards = system.angle & (heading < 0)  # such an angle may never cross the other way
+    if system.resets and not dynamics.strobed:  # nor may a state that jumps back, and it may jump over the median
+        nearest = np.nan_to_num(np.abs(apply(axis[:, None], states - middle[:, None])), nan=np.inf).argmin(axis=1)
+        middle = states[np.arange(len(states)), nearest[:, 0]]
+        frame = dynamics.limit(orbits._replace(state=middle))
+        turns_backwards = dynamics.section_normal(frame, orbits.theta, orbits.pace) < 0
     normal = np.zeros(axis.shape) if dynamics.strobed else np.where(turns_backwards, -axis, axis)
-    return Sections(state=np.median(states, axis=1), normal=normal, lap_steps=lap_steps)
+    return Sections(state=middle, normal=normal, lap_steps=lap_steps)

@@ -125,7 +125,9 @@ def kinds(dynamics: Dynamics, ensemble: Ensemble, spectra: Spectra) -> Integers:
     """`Kind.CHAOS`, `Kind.TORUS`, or `Kind.NONE` where the spectrum decides nothing."""
     n = dynamics.system.n
     in_the_face = np.arange(spectra.mean.shape[1])[None] < ensemble.orbits.living[:, None]
-    attracts = _loses_volume(dynamics, spectra, in_the_face) | (not dynamics.invertible)
+    attracts = _loses_volume(dynamics, spectra, in_the_face)
+    if not dynamics.invertible:  # it may fold volumes over each other, and need only not keep them
+        attracts |= np.abs((spectra.growth * in_the_face[:, None]).sum(axis=2)).max(axis=1) > -_CONTRACTED
     kind = np.where(spectra.chaotic & attracts, Kind.CHAOS, Kind.NONE)
 
     # On a torus every mode is neutral or contracts, and the neutral ones span what its section fills.
