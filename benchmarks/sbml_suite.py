@@ -4,8 +4,8 @@
 
 ARCHIVE is a tar or zip file, or a folder, with a folder for each case: its model, settings and results, named either
 `model.xml`, `settings.txt` and `results.csv` or as in the suite's releases. Each model is loaded as a user would load
-it. Its field is integrated by SciPy, or if it has events by `simulate`. A case agrees if every value is within the case's own tolerances. The exit
-code is 1 if a case is misread, or if fewer than 97% agree.
+it. Its field is integrated by SciPy, or if it has events by `simulate`. A case agrees if every value is within the
+case's own tolerances. The exit code is 1 if a case is misread, or if fewer than 97% agree.
 """
 
 import argparse

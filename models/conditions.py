@@ -1,4 +1,4 @@
-"""A condition as a *level*: a number that is positive exactly where the condition holds, and passes zero where it turns.
+"""A condition as a *level*: a number that is positive exactly where it holds, and passes zero where it turns.
 
 The condition's trace is walked. A comparison gives the difference of its sides, `and` the lesser of two levels, `or`
 the greater, and `not` the negative. Any other truth, such as an equality, gives 1 or -1. Its level then jumps, and can
@@ -75,6 +75,9 @@ def _level(equation: Equation, operands: list[_Value]) -> Any:
         return _tied(sign * (left - right), tie)
     if name == "convert_element_type":
         return operands[0].as_level if _is_truth(operands[0]) else operands[0].level
+    if name == "ne" and operands[0].level is not None:  # as JAX turns 1 or 0 into a truth again
+        plain = jnp.where(operands[0].array != operands[1].array, 1.0, -1.0)
+        return jnp.where(operands[1].array == 0, operands[0].level, plain)
     if not operands or not all(map(_is_truth, operands)):
         return None
     levels = [operand.as_level for operand in operands]

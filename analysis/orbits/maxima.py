@@ -126,7 +126,7 @@ def on_irregular(system: System, thetas: Thetas, states: States, probe: Probe, m
 def on_a_map(
     system: System, thetas: Thetas, states: States, periods: Numbers, probe: Probe, most: int
 ) -> Iterator[Maxima]:
-    """A map has no course between its steps, so every value counts: all of a cycle, and the first `most` of any other."""
+    """A map has no course between its steps, so every value counts: all of a cycle, and else the first `most`."""
     closed = np.isfinite(periods)
     plain = np.zeros(system.n, bool)
     for theta, orbit, is_closed in zip(

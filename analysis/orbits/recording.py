@@ -96,6 +96,10 @@ class _RecorderLane(NamedTuple):
     watch: Watch | None  # if there are resets
     before_reset: Recording | None  # the last step's end, if one acted there; or else its row again
 
+    @property
+    def origin(self) -> Origin:
+        return Origin(t=self.t, u=self.u, rate=self.rate, theta=self.theta, logged=self.logged)
+
 
 class Recorder:
     """Follows as many orbits as one call has lanes, or fewer. A population that is absent stays linear, at zero."""
@@ -187,7 +191,10 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
             return jax.tree.map(lambda *values: jnp.stack(values), *rows)
 
         def under_way(until: Scalar, lane: _RecorderLane) -> Flag:
-            return (lane.t < until) & (lane.status == Status.COMPLETE.value)
+            has_more = lane.t < until
+            if lane.watch is not None:
+                has_more |= Watcher(solver.chart).is_overdue(lane.watch, lane.origin)
+            return has_more & (lane.status == Status.COMPLETE.value)
 
         def add_time(lane: _RecorderLane, until: Scalar) -> tuple[_RecorderLane, Recording]:
             step = functools.partial(_step, solver, limits, until)
@@ -208,9 +215,8 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
             log_error=jnp.where(begun, lane.log_error, solver.first_error()),
         )
         if lane.watch is not None:
-            origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
             lane = lane._replace(
-                watch=Watcher(solver.chart).begin(lane.watch, origin, lane.step_size),
+                watch=Watcher(solver.chart).begin(lane.watch, lane.origin, lane.step_size),
                 before_reset=Recording(t=lane.t, u=lane.u, slope=lane.rate),
             )
         if every_step:
@@ -230,10 +236,10 @@ def _step(solver: AdaptiveSolver, limits: Limits, until: Scalar, lane: _Recorder
     meant = jnp.fmin(lane.step_size, solver.longest_step(lane.rate))
     if system.uses_time:
         meant = jnp.fmin(meant, system.period(lane.theta) / _STEPS_PER_PERIOD)
-    origin = Origin(t=lane.t, u=lane.u, rate=lane.rate, theta=lane.theta, logged=lane.logged)
+    origin = lane.origin
     watcher = Watcher(solver.chart)
     bound = meant if lane.watch is None else jnp.minimum(meant, watcher.longest(lane.watch, origin, limits.rtol))
-    lands = bound >= until - lane.t
+    lands = (bound >= until - lane.t) & (lane.t < until)
     duration = jnp.where(lands, until - lane.t, bound)
 
     # The step between the stops around a jump must pass. Beside a state that is all but zero, no error would.

@@ -13,6 +13,7 @@ from basinscope.analysis.structure.forcing import stops_up_to
 from basinscope.models.system import System
 
 _LANES = 16
+_UNCHANGED = 1e-9
 _VAST = 1e100  # the size at which a state has diverged
 
 
@@ -55,7 +56,9 @@ def _follow(system: System, solver: str, settings: Settings, thetas: Thetas, sta
         _record(recorder, times, np.minimum(stops, times[-1]), out=runs.states[part])
         runs.status[part] = recorder.status
         runs.reached[part] = recorder.time
-    runs.states[:, times == 0] = starts[:, None]  # exactly, and not through their logarithms
+    if times[0] == 0:  # exactly, and not through their logarithms, unless a reset has acted at once
+        was_reset = np.abs(runs.states[:, 0] - starts) > _UNCHANGED * (np.abs(starts) + system.width)
+        runs.states[:, 0] = np.where(was_reset, runs.states[:, 0], starts)
     return runs
 
 

@@ -63,9 +63,13 @@ def follow(seed: Seed) -> SampledPath:
 
 
 class ShotDiagram:
-    """It switches at no more than `doublings` in a row. `complete` says whether the budget left anything out."""
+    """It switches at no more than `doublings` in a row, and has a `budget` of steps times laps.
 
-    def __init__(self, *, doublings: int, budget: int) -> None:
+    `complete` says whether that, or the limit on a cycle's laps, left out any that was known.
+    """
+
+    def __init__(self, *, doublings: int, most_laps: int, budget: int) -> None:
+        self.most_laps = most_laps
         self.doublings = doublings
         self.budget = budget
         self.branches: list[ShotBranch] = []
@@ -84,12 +88,12 @@ class ShotDiagram:
     def _grow(self, seed: Seed | None, generation: int) -> None:
         if seed is None or self._holds(seed.cycles, seed.sample):
             return
-        if self.budget <= 0:
+        if self.budget <= 0 or seed.cycles.count > self.most_laps:
             self.complete = False
             return
         cycles = seed.cycles
         path = follow(seed)
-        self.budget -= len(path.samples)
+        self.budget -= len(path.samples) * cycles.count
         if self._holds(cycles, path.middle):
             return
         branch = ShotBranch(cycles=cycles, path=path, events=_events(cycles, path))

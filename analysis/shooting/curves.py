@@ -78,11 +78,15 @@ class ShotCurve(NamedTuple):
     path: SampledPath
 
 
-def find_shot_curves(plane: Family, branches: Iterable[ShotBranch]) -> list[ShotCurve]:
-    """One that cannot be followed has a single point."""
+def find_shot_curves(plane: Family, branches: Iterable[ShotBranch], *, budget: int) -> tuple[list[ShotCurve], bool]:
+    """The curves, and whether a `budget` of steps times laps sufficed. One that cannot be followed is a point."""
     curves: list[ShotCurve] = []
-    for branch in branches:
+    is_complete = True
+    for branch in sorted(branches, key=lambda branch: branch.cycles.count):
         for event in branch.events:
+            if budget <= 0:
+                is_complete = False
+                break
             critical, guess = _in_plane(plane, branch.cycles, event)
             sample = arclength.start(critical, guess, NO_MEMORY)
             if sample is None or not arclength.inside(critical, sample.u):
@@ -90,9 +94,10 @@ def find_shot_curves(plane: Family, branches: Iterable[ShotBranch]) -> list[Shot
                 curves.append(ShotCurve(critical=critical, path=SampledPath.stalled_at(only)))
             elif not any(_holds(curve, critical, sample) for curve in curves):
                 path = follow(Seed(cycles=critical, sample=sample))
+                budget -= len(path.samples) * critical.count
                 kept = [sample for sample in path.samples if not critical.has_left(sample)] or [sample]
                 curves.append(ShotCurve(critical=critical, path=dataclasses.replace(path, samples=kept)))
-    return sorted(curves, key=lambda curve: (curve.critical.test.kind, curve.critical.count))
+    return sorted(curves, key=lambda curve: (curve.critical.test.kind, curve.critical.count)), is_complete
 
 
 def _holds(curve: ShotCurve, critical: CriticalCycles, sample: Sample) -> bool:

@@ -139,8 +139,10 @@ def trial_orbit(
             held = holds
             if not turned:
                 continue
-            times[-1], orbit[-1], reset = _first_turning(turned, solver, p)
-            after = reset.applied(np.float64(times[-1]), orbit[-1], p)
+            times[-1], orbit[-1], acting = _first_turning(turned, solver, p)
+            after = orbit[-1]
+            for reset in acting:
+                after = reset.applied(np.float64(times[-1]), after, p)
             jumps += 1
             if jumps > _TRIAL_RESETS or not np.isfinite(after).all():
                 break
@@ -154,8 +156,8 @@ def trial_orbit(
 
 def _first_turning(
     turned: Sequence[WrittenReset], solver: Any, p: Mapping[str, Any]
-) -> tuple[float, np.ndarray, WrittenReset]:
-    """The time and the state at which the first of these conditions turned true in a solver's last step."""
+) -> tuple[float, np.ndarray, Sequence[WrittenReset]]:
+    """The time and the state at which the first of these conditions turned true in a solver's last step, and which."""
     orbit = solver.dense_output()
     early = solver.t_old
     late = solver.t
@@ -167,7 +169,7 @@ def _first_turning(
             turned = holding
         else:
             early = middle
-    return late, orbit(late), turned[0]
+    return late, orbit(late), turned
 
 
 def largest_sizes(times: np.ndarray, orbit: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ class _Piece(NamedTuple):
 
 
 _FOR_A_CPU = _Piece(in_tile=2**14, in_block=2**16, points=2**7)  # brief, so that many cores end together
+_POINTS_OF_A_MAP = 2**12  # its steps are so cheap that the calls would cost more than they, for fewer
 _FOR_A_GPU = _Piece(in_tile=2**20, in_block=2**21, points=2**15)  # whose verifying too fills thousands of lanes
 _LEAST_FOR_A_GPU = _Piece(in_tile=2**18, in_block=2**18, points=2**10)  # smaller ones were no faster with 16 cores
 
@@ -165,7 +166,7 @@ def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any,
     most = _Piece(
         in_tile=min(piece, _FOR_A_CPU.in_tile),
         in_block=min(piece, _FOR_A_CPU.in_block),
-        points=min(max(-(-grid.size // _PIECES), least), _FOR_A_CPU.points),
+        points=min(max(-(-grid.size // _PIECES), least), _POINTS_OF_A_MAP if model.discrete else _FOR_A_CPU.points),
     )
     return Plan(model, settings, grid, starts, *_cut(grid, starts, most))
 

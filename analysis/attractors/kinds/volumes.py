@@ -88,7 +88,7 @@ def keeps_a_density(dynamics: Dynamics, orbits: FreeOrbits) -> Mask:
 
 
 def has_unit_determinant(dynamics: Dynamics, orbits: FreeOrbits) -> Mask:
-    """Whether a map keeps volumes on each orbit's face: those of its states, or those of its populations' logarithms."""
+    """Whether a map keeps volumes on each orbit's face: those of its states, or of its populations' logarithms."""
     system = dynamics.system
     probed = take(orbits, repeated(len(orbits.point), _SPARE_PROBES))
     number = np.tile(np.arange(_SPARE_PROBES), len(orbits.point))

@@ -2,7 +2,7 @@
 
 A step is *clear* if every level is well described by its cubic, has no turn near zero, and has not overshot zero. Then
 the signs at its ends tell all that happened within it. Any other step is taken again, to the place that is in doubt.
-So an orbit that only grazes a condition ends a step where it comes closest, and the solver itself decides if it touches.
+So an orbit that only grazes a condition ends a step where it comes closest, and the solver decides if it touches.
 """
 
 from typing import NamedTuple

@@ -4,8 +4,8 @@ A reset acts at the end of a step, so no step has a jump within it, and an event
 
 1. `longest` bounds the step: by the next scheduled time, by where a rising level is heading, and by the last *aim*.
 2. The solver takes it. `conclude` refuses it if it is not clear (`levels`), and aims at the place that is in doubt.
-3. A step that ends within a narrow *window* after a level has passed zero has *hit* it. It is shortened by the overshoot,
-   along the flow, which leaves an error of the window's square.
+3. A step that ends within a narrow *window* after a level has passed zero has *hit* it. It is shortened by the
+   overshoot, along the flow, which leaves an error of the window's square.
 4. The resets act, in the model's order, and then those whose conditions that has turned true.
 
 A condition is *armed* while it is false, and only then can its reset act. Where a reset leaves its level at zero, as an
@@ -140,6 +140,11 @@ class Watcher:
         by_levels = jnp.fmin(watch.aim, jnp.where(watch.armed > 0, ahead, LONGEST_STEP).min())
         return jnp.minimum(bound, jax.lax.stop_gradient(by_levels))
 
+    def is_overdue(self, watch: Watch, origin: Origin) -> Flag:
+        """Whether a reset is to act at this very time."""
+        levels = levels_at(self.chart, origin)
+        return ((watch.armed > 0) & (levels.value > 0) & levels.hold_after(_WINDOW_RANGE[0] * watch.scale)).any()
+
     def conclude(
         self, watch: Watch, start: Origin, end: Origin, *, duration: Scalar, meant: Scalar, sound: Flag, rtol: Scalar
     ) -> Conclusion:
@@ -224,7 +229,7 @@ class Watcher:
         return _Look(
             is_clear=is_clear,
             aim=jnp.where(is_clear, further, jnp.clip(share, *_SHARE_RANGE) * duration),
-            hit=hit,
+            hit=hit & (is_located | (overshoot == 0)),  # a level that jumped may not have done so by then
             overshoot=overshoot - excess,
         )
 

@@ -66,7 +66,7 @@ def _time_of(equations: RateEquations, trigger: int) -> Value | None:
     for clock, time, comparisons in ((*sides, (">", ">=", "==")), (*sides[::-1], ("<", "<=", "=="))):
         is_clock = isinstance(clock, int) and equations.steps[clock][0] == "time"
         program = equations.view(time)
-        if is_clock and comparison in comparisons and not program.reads("time", "state"):
-            if program.at(equations.params) > 0:
-                return time if "=" in comparison else equations.apply("*", [time, _JUST_AFTER])
+        is_simple = is_clock and comparison in comparisons and not program.reads("time", "state")
+        if is_simple and program.at(equations.params) > 0:
+            return time if "=" in comparison else equations.apply("*", [time, _JUST_AFTER])
     return None

@@ -25,9 +25,10 @@ from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables, gap
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
-from basinscope.sweeps.api.branches.shot_cycles import shot_diagrams
+from basinscope.sweeps.api.branches.shot_cycles import budget_for, shot_diagrams
 
 _DOUBLINGS = 3  # in a row, at which the doubled branch is followed along a line. Later curves all but coincide
+_MOST_LAPS = 16  # of a cycle of a map or of resets, whose curves are followed
 
 
 @in_float64
@@ -85,10 +86,13 @@ def bifurcation_curves(
                     along = diagrams(model, lines, steady, stage_done, **options)
                     drawn = [_of_collocation(curve) for curve in find_cycle_curves(family, along, curves)]
                 else:
-                    shot = (
-                        branch for own in shot_diagrams(model, lines, stage_done, **options) for branch in own.branches
+                    shot = shot_diagrams(model, lines, stage_done, most_laps=_MOST_LAPS, **options)
+                    branches = (branch for diagram in shot for branch in diagram.branches)
+                    of_shooting, is_complete = find_shot_curves(
+                        family, branches, budget=budget_for(family.system, effort)
                     )
-                    drawn = [_of_shooting(curve) for curve in find_shot_curves(family, shot)]
+                    drawn = [_of_shooting(curve) for curve in of_shooting]
+                    attrs["branches_followed"] = "all" if is_complete else "some"
                 variables |= _with_cycles(model, family, variables, drawn)
             stage_done()
     found = xr.Dataset(variables, coords={"state": list(model.states), "parameter": list(ranges)})

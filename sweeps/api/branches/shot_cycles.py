@@ -34,7 +34,8 @@ from basinscope.sweeps.api.branches.equilibria import face_words, numbered
 # For each unit of effort.
 _STARTS = 4  # at each value
 _FINER_FOR_A_MAP = 16  # times as many values: its sweeps are cheap, and its windows narrow
-_BUDGET = 400  # steps of continuation
+_BUDGET = 400  # steps of continuation times laps
+_CHEAPER_FOR_A_MAP = 8  # times that
 
 _BRIEFLY = 4095  # steps of an orbit: too few for the costly checks of chaos
 _PHASES = 257  # states that are kept of each orbit of a flow
@@ -49,6 +50,7 @@ def shot_diagrams(
     forced: bool,
     effort: int,
     doublings: int,
+    most_laps: int = MOST_NODES,
 ) -> Iterator[ShotDiagram]:
     """The cycles along each line. The sweep is a stage, and so is each line."""
     system = lines[0].system
@@ -59,11 +61,15 @@ def shot_diagrams(
     table = _known_cycles(model, system, thetas, forced=forced, starts=_STARTS * effort)
     stage_done()
     for number, line in enumerate(lines):
-        diagram = ShotDiagram(doublings=doublings, budget=_BUDGET * effort)
+        diagram = ShotDiagram(doublings=doublings, most_laps=most_laps, budget=budget_for(system, effort))
         with np.errstate(all="ignore"):
             diagram.explore(_seeds(diagram, line, thetas, table.take(line_of[table.point] == number), forced=forced))
         stage_done()
         yield diagram
+
+
+def budget_for(system: System, effort: int) -> int:
+    return _BUDGET * effort * (_CHEAPER_FOR_A_MAP if system.discrete else 1)
 
 
 def _known_cycles(model: Model, system: System, thetas: np.ndarray, *, forced: bool, starts: int) -> Attractors:
