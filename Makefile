@@ -21,6 +21,8 @@ bench: .venv-bench/.installed .venv/cuda-plugin
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.bifurcations)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.networks $(SBML))
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.stability)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.henon)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.izhikevich)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.scale)
 
 # A GPU's labels and times beside the CPU's. Where there is an NVIDIA driver, this installs the cuda extra first.
@@ -40,6 +42,7 @@ gpu-check: .venv/.installed
 corpus: .venv-corpus/.installed
 	.venv-corpus/bin/python -m benchmarks.corpus $(ARGS); status=$$?; \
 	$(if $(BIOMODELS),echo; .venv-corpus/bin/python -m benchmarks.corpus.networks "$(BIOMODELS)" || status=1;) \
+	$(if $(ARGS),,echo; .venv-corpus/bin/python -m benchmarks.corpus.jumping || status=1;) \
 	$(if $(ARGS),,echo; .venv-corpus/bin/python -m benchmarks.corpus --generated 300 &&) exit $$status
 
 .venv-corpus/.installed: pyproject.toml constraints.txt benchmarks/corpus/requirements.txt

@@ -158,7 +158,7 @@ def _frozen(reset: Reset, n: int, params: Values) -> Reset:
         raise InputError(f"'set' gives {count} values. Give one for each of {', '.join(reset.states)}.")
     if reset.when and (count := jax.eval_shape(reset.when, *place).size) != 1:
         raise InputError(f"'when' gives {count} values. Give one truth, such as y[0] >= 1, and a reset for each.")
-    if reset.every and not (np.size(period := reset.every(params)) == 1 and 0 < period.item() < np.inf):
+    if reset.every and not (np.size(period := reset.every(params)) == 1 and 0 < np.sum(period) < np.inf):
         raise InputError(f"'every' must be one positive number, not {np.ravel(period).tolist()}.")
     return reset
 

@@ -9,20 +9,23 @@ from pathlib import Path
 
 import basinscope as bs
 from results import figures
+from results.discrete_predation import study as discrete_predation
 from results.page import page
 from results.rossler import study as rossler
 from results.study import ROOT, Study
 
-NAMES = [*sorted(path.parent.name for path in ROOT.glob("*/paper.py")), "rossler"]
+_WITHOUT_A_PAPER = {"rossler": rossler, "discrete_predation": discrete_predation}
+NAMES = [*sorted(path.parent.name for path in ROOT.glob("*/paper.py")), *_WITHOUT_A_PAPER]
 
 
 def build(name: str, side: int | None = None) -> None:
     """Replace a study's page and figures, once all the new ones are made."""
-    model = bs.load_model(ROOT.parent / rossler.MODEL if name == "rossler" else name)
+    own = _WITHOUT_A_PAPER.get(name)
+    model = bs.load_model(ROOT.parent / own.MODEL if own else name)
     study, target = Study(name, model, ROOT.parent / "out" / "studies" / name, side), ROOT / name
     with tempfile.TemporaryDirectory() as draft:
-        if name == "rossler":
-            rossler.write(study, Path(draft))
+        if own:
+            own.write(study, Path(draft))
         else:
             paper = importlib.import_module(f"results.{name}.paper")
             Path(draft, "README.md").write_text(page(study, paper), "utf-8")

@@ -23,6 +23,7 @@ _REMEDIES = {
     Reason.SWITCHING.name.lower(): "the orbit is caught where the field jumps. Smooth the switch, such as with tanh.",
     Reason.OUT_OF_BUDGET.name.lower(): "the point's checks used up its account of work. Raise --max-steps.",
     Reason.NUMERICAL_ERROR.name.lower(): "a computation at that point broke down. Move the point slightly.",
+    Reason.ENDLESS_RESETS.name.lower(): "resets come ever faster, as when a ball stops bouncing. simulate tells when.",
 }
 
 

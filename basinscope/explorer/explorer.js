@@ -299,6 +299,9 @@ function attractorTrace({ row, category: { colour } }, shown) {
     return trace(mean.map((level) => [level]), { mode: "markers", marker, cliponaxis: false });
   }
   const sides = shown.map((k) => orbit(row, k));
+  if (sides[0].length && data.discrete) {
+    return trace(sides, { mode: "markers", marker: { color: colour, size: Number.isNaN(arrays.period[row]) ? 3 : 8 } });
+  }
   if (sides[0].length) {
     const width = Number.isNaN(arrays.period[row]) ? 1 : 2.5;
     return trace(broken(sides, shown), { mode: "lines", line: { color: colour, width, shape: "spline", smoothing: 0.6 } });

@@ -108,6 +108,7 @@ def _content(full: xr.Dataset, swept: Model | None, curves: xr.Dataset | bool | 
         "starts": _starts(full),
         "scatter": _scatter(ds),
         "angles": [state in model.get("angles", ()) for state in ds["state"].values],
+        "discrete": bool(model.get("discrete")),
         "curves": overlays.curves(swept, ds, curves),
         "states": [str(state) for state in ds["state"].values],
         "fixed": [(name, _shown(value)) for name, value in words.held_params(ds).items()],

@@ -26,7 +26,7 @@ class System:
 
     @cached_property
     def states(self) -> list[str]:
-        return list(self.file["equations"])
+        return list(self.file.get("map") or self.file["equations"])
 
     @cached_property
     def angles(self) -> np.ndarray:

@@ -32,6 +32,7 @@ def phase_plane(model: Model, ds: xr.Dataset) -> xr.Dataset:
         model: The model that was swept. It has two states and no forcing.
         ds: What `sweep` or `open` gave for a grid of starts in both states, at one parameter point.
     """
+    _refuse_jumps(model)
     check_model(model, ds)
     ds, system = one_point(ds, "A phase plane"), system_of(model)
     theta = parameter_rows(model, ds)
@@ -62,9 +63,13 @@ def phase_plane(model: Model, ds: xr.Dataset) -> xr.Dataset:
     return ds.compute().assign(overlay)
 
 
+def _refuse_jumps(model: Model) -> None:
+    refuse_unless_flow(model, "phase_plane", "Draw its basin map, or a phase portrait of what simulate gives.")
+
+
 def check_planar(model: Model, thetas: np.ndarray) -> None:
     """Refuse a model that has no phase plane."""
-    refuse_unless_flow(model, "phase_plane", "Draw its basin map, or a phase portrait of what simulate gives.")
+    _refuse_jumps(model)
     if len(model.states) != 2:
         raise InputError(
             f"A phase plane needs two states, and {model.name!r} has {len(model.states)}. "

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from iterated import IteratedMap
 from outcomes import dynamics_at, model_of
 from scipy.integrate import solve_ivp
 
@@ -24,6 +23,7 @@ from basinscope.analysis.integration.legs import RUNNING, STRIDE, Leg, TangentLe
 POINT = np.array([0, 0, 1, 1])
 RTOL = 1e-9
 SHIFT = 3.0  # the centre of the circle, which keeps its first state a population
+HALVING = {"every": 2 * np.pi, "set": {"x": lambda t, y, p: y[0] / 2}}
 
 
 class Case(NamedTuple):
@@ -90,7 +90,15 @@ def henon_map():
         first, second = henon((x, y), a)
         return [first, second + undefined_below(y)]
 
-    return IteratedMap(model_of(rhs, {"x": (-1.5, 1.5), "y": (-0.5, 0.5)}, {"a": 1.0}), [[0.5], [0.8]])
+    return dynamics_at(model_of(rhs, {"x": (-1.5, 1.5), "y": (-0.5, 0.5)}, {"a": 1.0}, discrete=True), [[0.5], [0.8]])
+
+
+def pulsed(state, a, duration):
+    """`driven`, with x halved at each whole period."""
+    periods, rest = divmod(duration + 1e-9, 2 * np.pi)
+    for _ in range(int(periods)):
+        state = by_scipy(driven)(state, a, 2 * np.pi) * [0.5, 1]
+    return by_scipy(driven)(state, a, rest)
 
 
 FLOW = Case(
@@ -112,7 +120,15 @@ CASES = {
         period=2 * np.pi,
         exponent=lambda a: -a,
     ),
-    "a map from outside the engine": Case(
+    "flow with pulses": Case(
+        make=lambda: flow_of(driven, [[0.2], [0.5]], {"x": (-2, 2), "y": (-2, 2)}, resets=[HALVING]),
+        advance=pulsed,
+        starts=[[1, 0.1], [-1, -0.5], [1, 0.1], [0.5, 1]],
+        undefined=[1, -6],
+        period=2 * np.pi,
+        exponent=lambda a: -a + np.log(0.5) / (2 * np.pi),
+    ),
+    "map": Case(
         make=henon_map,
         advance=iterate,
         starts=[[0.1, 0.1], [-0.2, 0.0], [0.1, 0.1], [0.4, -0.1]],
@@ -228,19 +244,6 @@ def test_the_search_finds_the_cycle_and_fails_only_where_the_motion_is_undefined
     assert found.point.tolist() == [0, 1] and (found.kind == Kind.CYCLE).all()
     np.testing.assert_allclose(found.period, case.period, rtol=1e-6)
     np.testing.assert_allclose(-found.return_rate, [case.exponent(p) for p in dynamics.thetas[:, 0]], rtol=1e-4)
-
-
-def test_the_search_finds_chaos_in_a_map_from_outside_the_engine():
-    starts = InitialStates(
-        point=np.zeros(4, int), state=np.array([[0.1, 0.1], [0.3, 0], [-0.5, 0.1], [9, 9]]), phase=np.zeros(4)
-    )
-    chaotic = IteratedMap(
-        model_of(lambda x, y, a: henon((x, y), a), {"x": (-1.5, 1.5), "y": (-0.5, 0.5)}, {"a": 1}), [[1.4]]
-    )
-    labels = search.label(chaotic, Settings(), starts)
-    assert labels.basin.tolist() == [0, 0, 0, Code.DIVERGED] and labels.attractors.kind.tolist() == [Kind.CHAOS]
-    # The exponents add up to the logarithm of the determinant. Sprott (2003) gives 0.41922 for the larger.
-    np.testing.assert_allclose(labels.attractors.spectrum[0], [0.41922, np.log(0.3) - 0.41922], rtol=0.02)
 
 
 def test_a_forced_model_is_a_plain_flow_where_its_forcing_vanishes():

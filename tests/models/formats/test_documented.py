@@ -77,6 +77,13 @@ def test_the_page_on_model_files(tmp_path):
     assert rates(bs.load_model(tmp_path / "seasons.toml"), [1, 1], t=np.pi / 2) == pytest.approx([0.3, 0.1])
 
 
+def test_the_page_on_maps_and_resets(tmp_path):
+    names = follow("maps-and-resets.md", tmp_path)
+    assert names["doublings"].values == pytest.approx([2, 2.526, 2.656], abs=1e-3)
+    assert names["spiking"].period.item() == pytest.approx(44.812414)
+    assert names["collapse"].item() == pytest.approx(np.log(2))
+
+
 def test_the_page_on_sweep_files(tmp_path):
     follow("sweep-files.md", tmp_path)
     for name, size in {"map": 256 * 256, "atlas": 64 * 4 * 64, "sites": 2 * 2}.items():

@@ -10,7 +10,7 @@ import basinscope as bs
 
 PLAIN = document(*DECAY)
 TRIGGER = f'<trigger initialValue="true" persistent="true">{mathml("time > 1")}</trigger>'
-EVENT = f'<event useValuesFromTriggerTime="true">{TRIGGER}</event>'
+EVENT = f'<event useValuesFromTriggerTime="true">{TRIGGER}<delay>{mathml("1")}</delay></event>'
 QUAL = 'xmlns:qual="http://www.sbml.org/sbml/level3/version1/qual/version1" qual:required="true"'
 
 
@@ -28,7 +28,7 @@ def submodels(number, *names):
 
 
 CASES = {  # the words of the error: the file, and text on the line to blame
-    "An event (<event>)": (document(*DECAY, EVENT), "<event"),
+    "An event with a delay (<delay>)": (document(*DECAY, EVENT), "<event"),
     "An event": (with_definitions(definition(0, *DECAY, EVENT)), "<event"),
     "<algebraicRule>": (document(*DECAY, f"<algebraicRule>{mathml('k - 1')}</algebraicRule>"), "<algebraicRule"),
     "A delay": (document(*DECAY, rule("rate", "k", "delay(A, 1)")), "<rateRule"),

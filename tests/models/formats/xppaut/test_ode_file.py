@@ -66,9 +66,9 @@ def test_spellings_of_one_model_are_equal(tmp_path, content):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("n(t+1)=r*n", "A map"),
-        ("@ dt=1, meth=discrete", "A map"),
-        ("global 1 x-1 {x=0}", "A global reset"),
+        ("global 0 t {x=0}", "the sign 0"),
+        ("global 1 x-1 {r=0}", "only states"),
+        ("global 1 x-1 {x=ran(1)}", "Noise"),
         ("y'=-delay(y,2)", "A delay"),
         ("wiener w\ny'=r*w", "Noise"),
         ("y'=Normal(0,1)", "Noise"),

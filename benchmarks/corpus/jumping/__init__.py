@@ -1,0 +1,1 @@
+"""Maps and flows with resets, judged by NumPy and SciPy. See docs/corpus.md."""
