@@ -97,7 +97,8 @@ def main() -> None:
         return float(np.sqrt(np.mean((found - truth)[is_chaos] ** 2)))
 
     ours = error(exponent[sample])
-    note = f"{float(ds['fraction_unresolved'].mean()):.3%} unresolved; {is_chaos.sum()} of {len(sample)} confirmed as chaos"
+    unresolved = float(ds["fraction_unresolved"].mean())
+    note = f"{unresolved:.3%} unresolved; {is_chaos.sum()} of {len(sample)} confirmed as chaos"
     print("| contender | time (s) | ratio | error | note |\n|---|---|---|---|---|")
     print(f"| basinscope | {seconds:.0f} | 1 | {ours:.4f} | {note} |", flush=True)
     for name, peer in PEERS.items():

@@ -30,6 +30,7 @@ class Reading(NamedTuple):
 class _Value(NamedTuple):
     array: Any
     level: Any = None  # if it is a truth that has one, or such a truth as 1 or 0
+    equalities: tuple[jax.Array, ...] = ()  # among the truths that it joins
 
     @property
     def as_level(self) -> jax.Array:
@@ -38,15 +39,15 @@ class _Value(NamedTuple):
 
 def read_condition(condition: Callable[..., jax.Array], *arguments: Any) -> Reading:
     """Of a function that gives one truth. If it gives a number instead, that is its own level."""
-    equalities = []
 
     def rule(equation: Equation, operands: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
         results = bind(equation, [operand.array for operand in operands])
-        if name in ("eq", "ne") and jnp.issubdtype(jnp.result_type(operands[0].array), jnp.floating):
-            equalities.append(jnp.ravel(operands[0].array - operands[1].array))
         level = _level(equation, operands) if len(results) == 1 else None
-        return [_Value(array=result, level=level) for result in results]
+        equalities = () if level is None else sum((operand.equalities for operand in operands), ())
+        if name == "eq" and jnp.issubdtype(jnp.result_type(operands[0].array), jnp.floating):
+            equalities = (jnp.ravel(operands[0].array - operands[1].array),)
+        return [_Value(array=result, level=level, equalities=equalities) for result in results]
 
     def constant(value: Any, form: Form) -> _Value:
         return _Value(array=value)
@@ -55,7 +56,7 @@ def read_condition(condition: Callable[..., jax.Array], *arguments: Any) -> Read
     (result,) = walk(jax.make_jaxpr(condition)(*arguments), inputs, rule, constant=constant)
     is_number = result.level is None and not _is_truth(result)
     level = _tied(result.array, TIE) if is_number else result.as_level
-    return Reading(level=jnp.asarray(level, float).reshape(()), equalities=equalities)
+    return Reading(level=jnp.asarray(level, float).reshape(()), equalities=list(result.equalities))
 
 
 def _tied(difference: Any, tie: float) -> Any:

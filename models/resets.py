@@ -119,7 +119,7 @@ def _from_dict(entry: Any, states: Sequence[str]) -> Reset:
         values = changes
     else:
         raise InputError("'set' must be a dict of new values by state, or a function of (t, y, p) that gives them all.")
-    times = entry.get("at")
+    times = entry.get("at", ())
     return Reset(
         states=changed,
         values=values,

@@ -163,7 +163,7 @@ def _uses_time(jump: Jump, model: Model) -> bool:
 
 
 def _emptied(jumps: tuple[Jump, ...], model: Model) -> np.ndarray:
-    """The states that a reset sets to zero, and that come back. Zero is no extinction there: they are no populations."""
+    """The states that a reset sets to zero, and that come back. Zero is no extinction for them."""
     time = np.ones(())
     emptied = np.zeros(len(model.states), bool)
     comes_back = np.zeros(len(model.states), bool)

@@ -118,7 +118,7 @@ def checked_labels(
         result.checked[part.point] = check.settled[part.point]
         result.differed[part.point] = check.differed[part.point]
 
-        has_room = settings.rtol * result.accuracy > _TIGHTEST * _STRICTER
+        has_room = (settings.rtol * result.accuracy > _TIGHTEST * _STRICTER) & (not register.dynamics.system.discrete)
         too_loose = _too_loose(check, share_before) & has_room & ~register.dynamics.account.is_spent
         if not too_loose.any() or tightenings == _MOST_TIGHTENINGS:
             break

@@ -91,8 +91,13 @@ class Sample(NamedTuple):
 class ImplicitCurve(Protocol):
     """The equations that define a curve, and what they say about steps and endings."""
 
-    bounded: UnknownMask  # the unknowns that stay within [0, 1]
-    periodic: UnknownMask  # the unknowns that are taken modulo 1
+    @property
+    def bounded(self) -> UnknownMask:
+        """The unknowns that stay within [0, 1]."""
+
+    @property
+    def periodic(self) -> UnknownMask:
+        """The unknowns that are taken modulo 1."""
 
     def equations(self, u: Unknowns, memory: Memory) -> CurveEquations: ...
 

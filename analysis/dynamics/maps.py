@@ -25,14 +25,15 @@ from basinscope.analysis.integration.compiling import each_lane
 from basinscope.analysis.integration.images import Image, image_of
 from basinscope.analysis.integration.legs import FAR, STUCK, LegEnd, Position, TangentLeg
 from basinscope.analysis.integration.runner import Runner
-from basinscope.analysis.integration.steppers import Plane, Step, TangentLane, TangentStep, Tolerance
+from basinscope.analysis.integration.steppers import KEPT, Plane, Step, TangentLane, TangentStep, Tolerance
 from basinscope.analysis.integration.traced import Data, Flag, Parameters, Scalar, Selection, Square, Vector, select
 from basinscope.models.system import System
 
 _DITHER = 2.0**-49  # of a state: from 8 to 32 units of its last digit
 _TURN = (5**0.5 - 1) / 2  # by which the dither's dial moves on in a step
+# The tolerance changes the dither, so that following a start again shows whether rounding decides its label.
+_HALVING_RTOL = 1e-5
 _WHOLE = 1e-9  # of a step: a time that falls short of a whole number by less has reached it
-_KEPT = 1e-100  # of each tangent, which a derivative of zero would otherwise lose for good
 _VAST = 1e15  # box sides: a map that fails this far out has overflowed
 
 
@@ -103,7 +104,8 @@ class MapStepper(_OnChart):
     def step(self, motion: _Motion, constants: MapConstants, tolerance: Tolerance, plane: Plane, active: Flag) -> Step:
         chart = self.chart
         memory = motion.memory
-        after = self.image(motion.phase, motion.u, constants.theta, chart.logged, memory.dial)
+        dial = memory.dial * _HALVING_RTOL / (_HALVING_RTOL + tolerance.rtol)
+        after = self.image(motion.phase, motion.u, constants.theta, chart.logged, dial)
         # An orbit that has escaped stands still, lest it overflow before the next visit.
         far = 2 * FAR * chart.system.width + np.abs(chart.system.centre)
         has_escaped = (select(chart.logged, motion.u, jnp.abs(motion.u)) > chart.encode(far)).any()
@@ -134,7 +136,7 @@ class MapStepper(_OnChart):
         return motion.memory.fault == 0
 
 
-class _Attempt(NamedTuple):
+class _MapAttempt(NamedTuple):
     duration: Scalar
     u: Vector
     vectors: Square
@@ -147,7 +149,7 @@ class MapTangents(_OnChart):
     def init(self, leg: TangentLeg, constants: MapConstants) -> tuple[Vector, Scalar]:
         return jnp.zeros_like(leg.u), jnp.zeros(())
 
-    def attempt(self, lane: TangentLane, longest: Scalar) -> _Attempt:
+    def attempt(self, lane: TangentLane, longest: Scalar) -> _MapAttempt:
         leg = lane.leg
         now = lane.now
         done = jnp.floor(now.elapsed + _WHOLE)
@@ -160,17 +162,17 @@ class MapTangents(_OnChart):
 
         u, derivative = jax.linearize(image, now.u)
         vectors = now.basis.T
-        images = jax.vmap(derivative)(vectors * leg.unit[None]) / leg.unit[None] + _KEPT * vectors
-        return _Attempt(
+        images = jax.vmap(derivative)(vectors * leg.unit[None]) / leg.unit[None] + KEPT * vectors
+        return _MapAttempt(
             duration=jnp.where(longest < to_next + _WHOLE, longest, to_next),
             u=jnp.where(jumps, u, now.u),
             vectors=jnp.where(jumps, images, vectors),
         )
 
-    def attempt_all(self, lanes: TangentLane, longest: Scalar) -> _Attempt:
+    def attempt_all(self, lanes: TangentLane, longest: Scalar) -> _MapAttempt:
         return each_lane(self.attempt)(lanes, longest)
 
-    def conclude(self, lane: TangentLane, attempt: _Attempt, active: Flag) -> TangentStep:
+    def conclude(self, lane: TangentLane, attempt: _MapAttempt, active: Flag) -> TangentStep:
         now = lane.now
         return TangentStep(
             accepted=active,

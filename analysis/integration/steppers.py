@@ -14,6 +14,7 @@ from basinscope.analysis.integration.legs import Position, TangentEnd, TangentLe
 from basinscope.analysis.integration.traced import Flag, Scalar, Square, Vector
 
 NEGLIGIBLE = 1e-30  # the share of its box below which a stepper need not follow a fed population accurately
+KEPT = 1e-100  # of each tangent across a jump, whose derivative of zero would otherwise lose it for good
 COSTLY = 16  # explicit steps that one counts as, if it iterates or calls on LAPACK
 
 Constants: TypeAlias = PyTree

@@ -22,7 +22,7 @@ _LANES = 128
 _VAST = 1e100
 
 
-class _Lane(NamedTuple):
+class _MapLane(NamedTuple):
     theta: Float[Data, "*orbits k"]
     logged: Bool[Data, "*orbits n"]
     t: Float[Data, "*orbits"]
@@ -45,8 +45,8 @@ class MapRecorder:
         self._width = lanes
         zeros = np.zeros(self._count)
         u = self._chart.encode(starts, self._logged)
-        first = _Lane(theta=thetas, logged=self._logged, t=zeros, u=u, dial=zeros, status=zeros + Status.COMPLETE)
-        self._lanes = _Lane._make(padded(column, lanes) for column in first)
+        first = _MapLane(theta=thetas, logged=self._logged, t=zeros, u=u, dial=zeros, status=zeros + Status.COMPLETE)
+        self._lanes = _MapLane._make(padded(column, lanes) for column in first)
 
     @property
     def time(self) -> Numbers:
@@ -65,8 +65,8 @@ class MapRecorder:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(chart: Chart, dithered: bool) -> Kernel:
-    def record(lane: _Lane, times: Float[Array, " rows"], limits: Limits) -> tuple[_Lane, tuple[Array, Array]]:
-        def step(lane: _Lane) -> _Lane:
+    def record(lane: _MapLane, times: Float[Array, " rows"], limits: Limits) -> tuple[_MapLane, tuple[Array, Array]]:
+        def step(lane: _MapLane) -> _MapLane:
             after = iterated(chart, lane.t, lane.u, lane.theta, lane.logged, lane.dial if dithered else None)
             is_vast = (jnp.abs(chart.state(after.u, lane.logged)) > limits.vast).any()
             status = jnp.where(lane.t >= limits.max_steps, Status.OUT_OF_STEPS.value, status_of_fault(after.fault))
@@ -75,8 +75,8 @@ def _kernel(chart: Chart, dithered: bool) -> Kernel:
             u = jnp.where(moves, after.u, lane.u)
             return lane._replace(t=lane.t + moves, u=u, dial=turned(lane.dial), status=status)
 
-        def add_time(lane: _Lane, until: Scalar) -> tuple[_Lane, tuple[Array, Array]]:
-            def under_way(lane: _Lane) -> Flag:
+        def add_time(lane: _MapLane, until: Scalar) -> tuple[_MapLane, tuple[Array, Array]]:
+            def under_way(lane: _MapLane) -> Flag:
                 return (lane.t < until) & (lane.status == Status.COMPLETE.value)
 
             lane = jax.lax.while_loop(under_way, step, lane)

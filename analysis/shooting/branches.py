@@ -20,7 +20,7 @@ from basinscope.analysis.continuation.zeros import zeros
 from basinscope.analysis.periodic.kinds import CycleBifurcation
 from basinscope.analysis.shooting import seeds
 from basinscope.analysis.shooting.equations import ShotCycles, Test
-from basinscope.analysis.shooting.seeds import Seed
+from basinscope.analysis.shooting.seeds import ShotSeed
 
 _TESTS = (
     Test(kind=CycleBifurcation.CYCLE_FOLD),
@@ -33,7 +33,7 @@ _SAME = 1e-6  # in the unknowns, for two bifurcations
 _MOST_STEPS = 1000  # of a branch, each way
 
 
-class Event(NamedTuple):
+class ShotEvent(NamedTuple):
     """A bifurcation."""
 
     test: Test
@@ -44,12 +44,12 @@ class Event(NamedTuple):
 class ShotBranch(NamedTuple):
     cycles: ShotCycles
     path: SampledPath
-    events: list[Event]
+    events: list[ShotEvent]
 
 
 class _Junction(NamedTuple):
     cycles: ShotCycles
-    event: Event
+    event: ShotEvent
     generation: int  # the doublings that have led here
 
 
@@ -57,7 +57,7 @@ class _Route(EquilibriumRoute):
     control = EquilibriumRoute.control._replace(most_steps=_MOST_STEPS)
 
 
-def follow(seed: Seed) -> SampledPath:
+def follow(seed: ShotSeed) -> SampledPath:
     path = whole_path(_Route(seed.cycles, seed.sample), seed.length, seed.origin)
     return SampledPath(samples=path.points, ends=path.ends)
 
@@ -76,7 +76,7 @@ class ShotDiagram:
         self.complete = True
         self._later: list[_Junction] = []
 
-    def explore(self, known: Iterable[Seed]) -> None:
+    def explore(self, known: Iterable[ShotSeed]) -> None:
         for seed in known:
             self._grow(seed, generation=0)
         while self._later:  # each turn takes one away, and adds others only while the budget lasts
@@ -85,7 +85,7 @@ class ShotDiagram:
     def _holds(self, cycles: ShotCycles, sample: Sample) -> bool:
         return any(cycles.is_like(known.cycles) and cycles.lies_on(known.path, sample) for known in self.branches)
 
-    def _grow(self, seed: Seed | None, generation: int) -> None:
+    def _grow(self, seed: ShotSeed | None, generation: int) -> None:
         if seed is None or self._holds(seed.cycles, seed.sample):
             return
         if self.budget <= 0 or seed.cycles.count > self.most_laps:
@@ -118,16 +118,16 @@ class ShotDiagram:
             self._grow((seeds.from_invasion if test.of_invaders else seeds.from_crossing)(cycles, sample), generation)
 
 
-def _events(cycles: ShotCycles, path: SampledPath) -> list[Event]:
+def _events(cycles: ShotCycles, path: SampledPath) -> list[ShotEvent]:
     spectra = [cycles.spectrum(sample) for sample in path.samples]
-    events: list[Event] = []
+    events: list[ShotEvent] = []
     for test in _TESTS:
         values = np.array([test(spectrum) for spectrum in spectra])
         for position, sample in zeros(cycles, path, lambda sample, test=test: test(cycles.spectrum(sample)), values):  # type: ignore[misc]
             spectrum = cycles.spectrum(sample)
             is_swamped = not test.of_invaders and np.abs(spectrum.own).max() > _SWAMPS
             is_neutral_saddle = test.kind == CycleBifurcation.TORUS and not spectrum.turning
-            event = Event(test=_told_apart(test, path, position), position=position, sample=sample)
+            event = ShotEvent(test=_told_apart(test, path, position), position=position, sample=sample)
             # A closed branch may come round once for each of its nodes.
             if not (is_swamped or is_neutral_saddle or any(is_same(cycles, event, other) for other in events)):
                 events.append(event)
@@ -143,7 +143,7 @@ def _told_apart(test: Test, path: SampledPath, position: float) -> Test:
     return test if before.tangent[-1] * after.tangent[-1] < 0 else test._replace(kind=CycleBifurcation.CYCLE_BRANCH)
 
 
-def is_same(cycles: ShotCycles, event: Event, other: Event) -> bool:
+def is_same(cycles: ShotCycles, event: ShotEvent, other: ShotEvent) -> bool:
     """Of two bifurcations of cycles that are alike."""
     gaps = np.array(list(cycles.rotations(event.sample.u))) - other.sample.u
     gaps -= np.round(gaps) * cycles.periodic

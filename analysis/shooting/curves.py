@@ -16,9 +16,9 @@ from basinscope.analysis.continuation.arclength import CurveEquations, Memory, S
 from basinscope.analysis.continuation.derivatives import Family, PerParameter
 from basinscope.analysis.continuation.walker import Ending
 from basinscope.analysis.periodic.kinds import CycleBifurcation
-from basinscope.analysis.shooting.branches import Event, ShotBranch, follow
+from basinscope.analysis.shooting.branches import ShotBranch, ShotEvent, follow
 from basinscope.analysis.shooting.equations import NO_MEMORY, ShotCycles, Test, spectrum_of
-from basinscope.analysis.shooting.seeds import Seed
+from basinscope.analysis.shooting.seeds import ShotSeed
 
 _NUDGE = 1e-7
 _ASIDE = 1e-4  # where branches cross the equations are singular, so the multiplier 1 + this is followed, and corrected
@@ -93,7 +93,7 @@ def find_shot_curves(plane: Family, branches: Iterable[ShotBranch], *, budget: i
                 only = Sample(u=guess, tangent=0 * guess, at=critical.equations(guess, NO_MEMORY))
                 curves.append(ShotCurve(critical=critical, path=SampledPath.stalled_at(only)))
             elif not any(_holds(curve, critical, sample) for curve in curves):
-                path = follow(Seed(cycles=critical, sample=sample))
+                path = follow(ShotSeed(cycles=critical, sample=sample))
                 budget -= len(path.samples) * critical.count
                 kept = [sample for sample in path.samples if not critical.has_left(sample)] or [sample]
                 curves.append(ShotCurve(critical=critical, path=dataclasses.replace(path, samples=kept)))
@@ -108,7 +108,7 @@ def _holds(curve: ShotCurve, critical: CriticalCycles, sample: Sample) -> bool:
     )
 
 
-def _in_plane(plane: Family, line: ShotCycles, event: Event) -> tuple[CriticalCycles, Unknowns]:
+def _in_plane(plane: Family, line: ShotCycles, event: ShotEvent) -> tuple[CriticalCycles, Unknowns]:
     test = event.test
     u = event.sample.u
     if test.kind == CycleBifurcation.CYCLE_BRANCH and not test.of_invaders:

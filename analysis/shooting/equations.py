@@ -48,7 +48,7 @@ Multipliers = Complex[np.ndarray, " multipliers"]
 Scaled = Float[np.ndarray, "nodes own"]  # nodes as unknowns
 
 
-class Spectrum(NamedTuple):
+class ShotSpectrum(NamedTuple):
     own: Multipliers  # within the face
     invaders: Multipliers  # of the absent populations
 
@@ -78,7 +78,7 @@ class Test(NamedTuple):
     of_invaders: bool = False
     critical: float = 1.0
 
-    def __call__(self, spectrum: Spectrum) -> float:
+    def __call__(self, spectrum: ShotSpectrum) -> float:
         values = spectrum.invaders if self.of_invaders else spectrum.own
         if self.kind == CycleBifurcation.TORUS:
             values = np.array([a * b for a, b in itertools.combinations(values, 2)])
@@ -222,7 +222,7 @@ class ShotCycles:
         own, absent = (derivatives[:, chosen][:, :, chosen] for chosen in (self.own, np.flatnonzero(~self.present)))
         return _product(own), _product(absent)
 
-    def spectrum(self, sample: Sample) -> Spectrum:
+    def spectrum(self, sample: Sample) -> ShotSpectrum:
         return spectrum_of(*self.monodromies(sample.at.derivatives))
 
     def is_neutral(self, sample: Sample) -> bool:
@@ -254,8 +254,8 @@ class ShotCycles:
         )
 
 
-def spectrum_of(own: Matrix, absent: Matrix) -> Spectrum:
-    return Spectrum(own=_eigenvalues(own), invaders=_eigenvalues(absent))
+def spectrum_of(own: Matrix, absent: Matrix) -> ShotSpectrum:
+    return ShotSpectrum(own=_eigenvalues(own), invaders=_eigenvalues(absent))
 
 
 def _product(matrices: Floats) -> Matrix:

@@ -94,7 +94,7 @@ def _of_a_map(chart: Chart, u: Vector, theta: Parameters, logged: Selection) -> 
     return jnp.concatenate([u, jnp.stack([jnp.zeros(()), t])])
 
 
-class _Progress(NamedTuple):
+class _LapProgress(NamedTuple):
     t: Scalar
     u: Vector
     rate: Vector
@@ -115,7 +115,7 @@ def _of_a_flow(chart: Chart, u: Vector, phase: Scalar, theta: Parameters, logged
     until = jnp.where(to_reset, LONGEST_STEP, period)
     unit = jnp.where(logged | system.angle, 1.0, system.width)
 
-    def advance(now: _Progress) -> _Progress:
+    def advance(now: _LapProgress) -> _LapProgress:
         origin = Origin(t=now.t, u=now.u, rate=now.rate, theta=theta, logged=logged)
         fixed = jax.lax.stop_gradient((now.t, now.u, theta))
         jacobian = jax.jacfwd(lambda u: chart.rates(fixed[0], u, fixed[2], logged))(fixed[1])
@@ -134,7 +134,7 @@ def _of_a_flow(chart: Chart, u: Vector, phase: Scalar, theta: Parameters, logged
             now.watch, origin, end, duration=duration, meant=meant, sound=error <= 1, rtol=_TOLERANCE.rtol
         )
         step_size = jnp.maximum(duration * control.factor, jnp.where((error <= 1) & (duration < meant), meant, 0.0))
-        return _Progress(
+        return _LapProgress(
             t=jnp.where(done.accepted, end.t - done.overshoot, now.t),
             u=jnp.where(done.accepted, done.u, now.u),
             rate=jnp.where(done.accepted, done.rate, now.rate),
@@ -145,12 +145,12 @@ def _of_a_flow(chart: Chart, u: Vector, phase: Scalar, theta: Parameters, logged
             is_over=jnp.where(to_reset, done.was_hit, done.accepted & lands & (done.overshoot == 0)),
         )
 
-    def goes_on(now: _Progress) -> Flag:
+    def goes_on(now: _LapProgress) -> Flag:
         return ~now.is_over & (now.steps < _MOST_STEPS) & (now.watch.fault == 0) & (now.t < LONGEST_STEP / 2)
 
     rate = chart.rates(began, u, theta, logged)
     first_step = solver.first_step(rate, logged)
-    first = _Progress(
+    first = _LapProgress(
         t=began,
         u=u,
         rate=rate,

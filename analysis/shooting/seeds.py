@@ -20,14 +20,16 @@ _SAME_PERIOD = 1e-4  # relative
 _FIRST_STEP = 1e-3
 
 
-class Seed(NamedTuple):
+class ShotSeed(NamedTuple):
     cycles: ShotCycles
     sample: Sample
     length: float = _FIRST_STEP
     origin: Ending | None = None  # the end that lies just behind it, if the branch is born there
 
 
-def from_attractor(family: Family, state: State, values: PerParameter, period: float, *, forced: bool) -> Seed | None:
+def from_attractor(
+    family: Family, state: State, values: PerParameter, period: float, *, forced: bool
+) -> ShotSeed | None:
     """From a state on a cycle; under forcing, that at a whole period."""
     system = family.system
     present = ~(system.population & (state == 0))
@@ -41,7 +43,7 @@ def from_attractor(family: Family, state: State, values: PerParameter, period: f
         elif not forced:
             return None
 
-    nodes = []
+    nodes: list[np.ndarray] = []
     elapsed = 0.0
     while elapsed < period * (1 - _SAME_PERIOD) and len(nodes) < MOST_NODES:
         nodes.append(node[0])
@@ -54,7 +56,7 @@ def from_attractor(family: Family, state: State, values: PerParameter, period: f
     return _beside(cycles, cycles.unknowns(np.array(nodes), values))
 
 
-def from_doubling(cycles: ShotCycles, at: Sample) -> Seed | None:
+def from_doubling(cycles: ShotCycles, at: Sample) -> ShotSeed | None:
     """On the branch of twice the period. Its halves part along the mode whose multiplier is -1."""
     if 2 * cycles.count > MOST_NODES:
         return None
@@ -65,13 +67,13 @@ def from_doubling(cycles: ShotCycles, at: Sample) -> Seed | None:
     return _born(doubled, twice, np.append(np.vstack([mode, -mode]), 0.0), origin=Ending.JOINS)
 
 
-def from_crossing(cycles: ShotCycles, at: Sample) -> Seed | None:
+def from_crossing(cycles: ShotCycles, at: Sample) -> ShotSeed | None:
     """On the branch that crosses this one within its face."""
     *_, directions = np.linalg.svd(np.vstack([at.at.matrix, at.tangent]))
     return _born(cycles, at.u, directions[-1], origin=None)
 
 
-def from_invasion(cycles: ShotCycles, at: Sample) -> Seed | None:
+def from_invasion(cycles: ShotCycles, at: Sample) -> ShotSeed | None:
     """On the branch where the populations that can just invade are present, but rare."""
     system = cycles.family.system
     absent = np.flatnonzero(~cycles.present)
@@ -87,36 +89,36 @@ def from_invasion(cycles: ShotCycles, at: Sample) -> Seed | None:
         nodes[:, :-1] = np.where(arriving, higher.chart.encode(rarity * mode, higher.logged), nodes[:, :-1])
         found = arclength.correct(higher, higher.unknowns(nodes, cycles.values(at.u)), direction, NO_MEMORY)
         if found and arclength.inside(higher, found.u):
-            return Seed(cycles=higher, sample=found, length=rarity, origin=Ending.BOUNDARY)
+            return ShotSeed(cycles=higher, sample=found, length=rarity, origin=Ending.BOUNDARY)
     return None
 
 
-def from_half(cycles: ShotCycles, last: Sample) -> Seed | None:
+def from_half(cycles: ShotCycles, last: Sample) -> ShotSeed | None:
     """On the branch of half the period, given a cycle whose halves nearly coincide."""
     early, late = np.split(cycles.scaled(last.u), 2)
     halved = dataclasses.replace(cycles, count=cycles.count // 2)
     return _beside(halved, np.append(early + cycles.difference(late, early) / 2, last.u[cycles.bounded]))
 
 
-def from_boundary(cycles: ShotCycles, last: Sample) -> Seed | None:
+def from_boundary(cycles: ShotCycles, last: Sample) -> ShotSeed | None:
     """On the branch without the populations that are vanishing."""
     lower = dataclasses.replace(cycles, present=cycles.present & ~cycles.vanishing(last, VANISHING))
     return _beside(lower, lower.unknowns(cycles.nodes(last.u), cycles.values(last.u)))
 
 
-def _beside(cycles: ShotCycles, guess: Unknowns) -> Seed | None:
+def _beside(cycles: ShotCycles, guess: Unknowns) -> ShotSeed | None:
     found = arclength.start(cycles, guess, NO_MEMORY)
-    return Seed(cycles=cycles, sample=found) if found and arclength.inside(cycles, found.u) else None
+    return ShotSeed(cycles=cycles, sample=found) if found and arclength.inside(cycles, found.u) else None
 
 
-def _born(cycles: ShotCycles, singular: Unknowns, direction: Unknowns, origin: Ending | None) -> Seed | None:
+def _born(cycles: ShotCycles, singular: Unknowns, direction: Unknowns, origin: Ending | None) -> ShotSeed | None:
     """A cycle that lies along `direction` from a singular one, so close to it that no bifurcation is between them."""
     direction = direction / np.abs(direction).max()
     norm = float(np.linalg.norm(direction))
     for size in _SIZES:
         found = arclength.correct(cycles, singular + size * direction, direction / norm, NO_MEMORY)
         if found and arclength.inside(cycles, found.u) and cycles.is_neutral(found):
-            return Seed(cycles=cycles, sample=found, length=size * norm / 2, origin=origin)
+            return ShotSeed(cycles=cycles, sample=found, length=size * norm / 2, origin=origin)
     return None
 
 

@@ -26,8 +26,8 @@ class ResetDraft:
         return Reset(
             states=tuple(self.values),
             values=compiler.program(list(self.values.values())),
-            when=self.when and compiler.condition(self.when),
-            every=self.every and compiler.program([self.every]).of_parameters,
+            when=compiler.condition(self.when) if self.when else None,
+            every=compiler.program([self.every]).of_parameters if self.every else None,
             at=compiler.program(self.at).each_of_parameters if self.at else None,
         )
 

@@ -37,9 +37,9 @@ def edge_state(model: Model, ds: xr.Dataset, between: Sequence[int | str] | None
         ds: What `sweep` or `open` gave, at one parameter point.
         between: Two slots along `attractor`, or one and "diverged". It may be left out if there are just two outcomes.
     """
+    refuse_unless_flow(model, "edge_state", "cycles follows the unstable cycles that may lie between its basins.")
     require(ds, "basin", "face_only", "survives", "fraction_diverged")
     ds = one_point(ds, "An edge state")
-    refuse_unless_flow(model, "edge_state", "cycles follows the unstable cycles that may lie between its basins.")
     rows, system = listed(model, ds), system_of(model)
     sides, slots = _sides(ds, between), ds["attractor"].values[rows.filled].tolist()
     # Labels must be as exact as the orbits that are tracked.

@@ -48,8 +48,9 @@ def label_starts(engine: Engine, plan: Plan, thetas: Thetas, starts: States, kno
     ends[is_forced] = np.ceil(ends[is_forced] / periods[is_forced]) * periods[is_forced]
 
     settings = plan.settings
-    tolerances = {name: max(_TIGHTER * getattr(settings, name), _TIGHTEST) for name in ("rtol", "atol")}
-    settings = dataclasses.replace(settings, **tolerances)
+    rtol = max(_TIGHTER * settings.rtol, _TIGHTEST)
+    atol = max(_TIGHTER * settings.atol, _TIGHTEST)
+    settings = dataclasses.replace(settings, rtol=rtol, atol=atol)
     status = np.zeros(len(point), int)
     for end in np.unique(ends):
         rows = np.flatnonzero(ends[point] == end)

@@ -19,7 +19,8 @@ from basinscope.analysis.integration.traced import Scalar, Vector, hermite
 from basinscope.analysis.linalg import NONZERO
 
 _ROUNDING = 2.0**-48  # of the terms of a level
-_SMOOTH = 0.02  # of a level's size, by which it may miss its cubic midway: a sine then gets steps of about two radians
+_SMOOTH = 0.02  # of a level's size, by which it may miss its cubic: a sine then gets steps of about two radians
+_PROBE = (3 - 5**0.5) / 2  # of a step, where that is tested. Midway, symmetry would hide whole turns of a sawtooth
 _NEAR = 0.1  # of the level's swing in the step: a turn that is nearer to zero may touch it, for all the cubic knows
 _HALLEY_STEPS = 2
 
@@ -27,7 +28,7 @@ PerCondition = Float[Array, " conditions"]
 Conditions = Bool[Array, " conditions"]
 
 
-class Levels(NamedTuple):
+class LevelsNow(NamedTuple):
     """At one moment."""
 
     value: PerCondition
@@ -42,7 +43,7 @@ def values_at(chart: Chart, origin: Origin) -> PerCondition:
     return levels_of(chart.system, origin.t, chart.state(origin.u, origin.logged), origin.theta)
 
 
-def levels_at(chart: Chart, origin: Origin) -> Levels:
+def levels_at(chart: Chart, origin: Origin) -> LevelsNow:
     def of(t: Scalar, u: Vector) -> PerCondition:
         return values_at(chart, origin._replace(t=t, u=u))
 
@@ -51,7 +52,7 @@ def levels_at(chart: Chart, origin: Origin) -> Levels:
     uneven = 1 + np.sqrt(np.arange(2, 2 + chart.system.n)) % 1  # so that the terms do not cancel
     sizes = jnp.where(origin.logged, jnp.clip(jnp.abs(origin.u), 1.0, 1e3), jnp.abs(origin.u))
     terms = jnp.abs(along(jnp.zeros(()), uneven * sizes)) + jnp.abs(along(t, jnp.zeros_like(origin.u)))
-    return Levels(value=value, slope=along(jnp.ones(()), origin.rate), noise=_ROUNDING * terms)
+    return LevelsNow(value=value, slope=along(jnp.ones(()), origin.rate), noise=_ROUNDING * terms)
 
 
 class Cubic(NamedTuple):
@@ -63,7 +64,7 @@ class Cubic(NamedTuple):
     cubic: PerCondition
 
     @staticmethod
-    def through(first: Levels, last: Levels, duration: Scalar) -> "Cubic":
+    def through(first: LevelsNow, last: LevelsNow, duration: Scalar) -> "Cubic":
         rise = last.value - first.value
         early = duration * first.slope
         late = duration * last.slope
@@ -102,10 +103,10 @@ class Cubic(NamedTuple):
         return earliest
 
 
-def roughness(chart: Chart, start: Origin, end: Origin, duration: Scalar, first: Levels, last: Levels) -> Scalar:
-    """By how much any level misses its cubic midway through a step, as a share of what is allowed."""
-    u = hermite(start.u, duration * start.rate, end.u, duration * end.rate, jnp.asarray(0.5))
-    midway = values_at(chart, start._replace(t=start.t + duration / 2, u=u))
-    size = jnp.abs(first.value) + jnp.abs(midway) + jnp.abs(last.value)
-    miss = jnp.abs(midway - Cubic.through(first, last, duration).at(0.5))
+def roughness(chart: Chart, start: Origin, end: Origin, duration: Scalar, first: LevelsNow, last: LevelsNow) -> Scalar:
+    """By how much any level misses its cubic within a step, as a share of what is allowed."""
+    u = hermite(start.u, duration * start.rate, end.u, duration * end.rate, jnp.asarray(_PROBE))
+    within = values_at(chart, start._replace(t=start.t + _PROBE * duration, u=u))
+    size = jnp.abs(first.value) + jnp.abs(within) + jnp.abs(last.value)
+    miss = jnp.abs(within - Cubic.through(first, last, duration).at(_PROBE))
     return (miss / (_SMOOTH * size + 4 * (first.noise + last.noise) + NONZERO)).max()

@@ -14,7 +14,7 @@ from basinscope.analysis.dynamics.flows.tangents import FlowTangents
 from basinscope.analysis.dynamics.resets.watching import Conclusion, Watch, Watcher
 from basinscope.analysis.integration.compiling import each_lane
 from basinscope.analysis.integration.legs import Position, TangentLeg
-from basinscope.analysis.integration.steppers import Plane, Step, TangentLane, TangentStep, Tolerance
+from basinscope.analysis.integration.steppers import KEPT, Plane, Step, TangentLane, TangentStep, Tolerance
 from basinscope.analysis.integration.traced import Data, Flag, Parameters, Scalar, Vector
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.structure.walls import PerWall
@@ -169,7 +169,7 @@ class ResetTangents(FlowTangents):
             return done.u + done.overshoot * jax.lax.stop_gradient(done.rate), done
 
         _, saltation, done = jax.linearize(concluded, step.u, has_aux=True)
-        jumped_vectors = jax.vmap(saltation)(step.vectors * leg.unit[None]) / leg.unit[None]
+        jumped_vectors = jax.vmap(saltation)(step.vectors * leg.unit[None]) / leg.unit[None] + KEPT * step.vectors
         divergence = step.divergence
         if self.implicit:
             determinant = jnp.linalg.det(jax.vmap(saltation)(jnp.eye(len(step.u))))
@@ -178,7 +178,7 @@ class ResetTangents(FlowTangents):
         spoilt = jnp.where(done.watch.fault > 0, jnp.nan, 0.0)
         step_size = jnp.where(done.jumped, self.solver.first_step(done.rate, leg.logged), step.memory.step_size)
         return TangentStep(
-            accepted=done.accepted,
+            accepted=done.accepted | (active & (done.watch.fault > 0)),
             duration=step.duration - done.overshoot,
             u=done.u + spoilt,
             rate=done.rate,

@@ -27,7 +27,7 @@ from jaxtyping import Float
 from basinscope.analysis.categories import Reason
 from basinscope.analysis.dynamics.flows.adaptive import LONGEST_STEP, Origin
 from basinscope.analysis.dynamics.resets import schedule
-from basinscope.analysis.dynamics.resets.levels import Conditions, Cubic, Levels, levels_at, roughness, values_at
+from basinscope.analysis.dynamics.resets.levels import Conditions, Cubic, LevelsNow, levels_at, roughness, values_at
 from basinscope.analysis.integration.chart import Chart
 from basinscope.analysis.integration.images import Image, image_of
 from basinscope.analysis.integration.traced import Data, Flag, Scalar, Vector, choose, select
@@ -154,7 +154,12 @@ class Watcher:
         first = levels_at(self.chart, start)
         last = levels_at(self.chart, end)
         look = self._look(watch, start, end, first=first, last=last, duration=duration, window=window, rtol=rtol)
-        accepted = sound & look.is_clear
+        sinks = (watch.armed == _PRESSED) & (last.slope > 0) & (last.value > first.value + last.noise)
+        accepted = sound & look.is_clear & ~sinks.any()
+        refused = watch._replace(
+            aim=jnp.where(sound, look.aim, watch.aim),
+            fault=jnp.where(sound & sinks.any(), float(Reason.ENDLESS_RESETS), watch.fault),
+        )
 
         before = end._replace(t=end.t - look.overshoot, u=end.u - look.overshoot * end.rate)
         armed = jnp.where(last.hold_after(window), watch.armed, 1.0)
@@ -165,8 +170,7 @@ class Watcher:
         gap = watch.since + (duration - look.overshoot)
         is_lost = (last.value <= 8 * last.noise) & (jnp.abs(last.slope) * gap < 8 * last.noise)
         crowds = done.acted & (watch.widest_gap > 0) & ((gap < _ENDLESS * watch.widest_gap) | is_lost)
-        sinks = (armed == _PRESSED) & (last.slope > 0) & (last.value > first.value + last.noise)
-        fault = jnp.where((crowds | sinks).any(), float(Reason.ENDLESS_RESETS), done.image.fault)
+        fault = jnp.where(crowds.any(), float(Reason.ENDLESS_RESETS), done.image.fault)
         moved_on = Watch(
             armed=jnp.where(done.any, _armed_after(armed, done.acted, last=last, now=now, window=window), armed),
             since=jnp.where(done.acted, 0.0, gap),
@@ -184,7 +188,7 @@ class Watcher:
             was_hit=jumped & look.hit.any(),
             u=jnp.where(jumped, after.u, before.u),
             rate=jnp.where(jumped, after.rate, end.rate),
-            watch=choose(accepted, moved_on, watch._replace(aim=jnp.where(sound, look.aim, watch.aim))),
+            watch=choose(accepted, moved_on, refused),
         )
 
     def _look(
@@ -193,8 +197,8 @@ class Watcher:
         start: Origin,
         end: Origin,
         *,
-        first: Levels,
-        last: Levels,
+        first: LevelsNow,
+        last: LevelsNow,
         duration: Scalar,
         window: Scalar,
         rtol: Scalar,
@@ -276,7 +280,7 @@ def _window(scale: Scalar, t: Scalar, rtol: Scalar) -> Scalar:
     return jnp.clip(_WINDOW * rtol, *_WINDOW_RANGE) * scale + _TIME_ROUNDING * jnp.abs(t)
 
 
-def _armed_after(armed: Vector, acted: Conditions, *, last: Levels, now: Levels, window: Scalar) -> Vector:
+def _armed_after(armed: Vector, acted: Conditions, *, last: LevelsNow, now: LevelsNow, window: Scalar) -> Vector:
     """Once some resets have acted, which took the levels from `last` to `now`."""
     is_false = ~now.hold_after(window)
     reach = last.slope * window + last.noise

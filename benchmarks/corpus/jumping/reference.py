@@ -17,6 +17,8 @@ from benchmarks.corpus.systems import System
 
 _ITERATES = 20_000
 _VISITS = 600  # of a flow
+_LONGEST_TIME = 5000.0  # after which fewer will do
+_FEWEST_VISITS = 64
 _LATE = 1 / 4  # of the visits
 _REPEATS = 1e-6  # box sides
 _FAR = 1e8
@@ -145,11 +147,13 @@ def fate_of(system: System, start: np.ndarray, *, rtol: float) -> Fate:
             if not (np.abs(state / system.width) < _FAR)[~system.angles].all():
                 raise _Ended(Fate("diverged"))
             found.append((t, state))
+            if not is_map and t > _LONGEST_TIME and len(found) >= _FEWEST_VISITS:
+                break
         return np.array([t for t, _ in found]), np.array([state for _, state in found])
 
     try:
         with np.errstate(all="ignore"):
-            times, late = (column[-int(_LATE * count) :] for column in visits(start, count))
+            times, late = (column[-int(_LATE * len(column)) :] for column in visits(start, count))
             for laps in range(1, len(late) // 3):
                 if gaps(system, late[laps:], late[:-laps]).max() < _REPEATS:
                     period = times[-1] - times[-1 - laps]
@@ -157,4 +161,4 @@ def fate_of(system: System, start: np.ndarray, *, rtol: float) -> Fate:
             one, twin = (visits(late[-1] + nudge * system.width, len(late))[1] for nudge in (0, _TWIN))
     except _Ended as end:
         return end.fate
-    return Fate("chaos" if gaps(system, one, twin).max() > _PARTED else "torus", visits=late)
+    return Fate("chaos" if gaps(system, one[: len(twin)], twin[: len(one)]).max() > _PARTED else "torus", visits=late)

@@ -7,7 +7,7 @@ trigger only asks whether a time has come acts at that time, and a sweep can the
 from collections.abc import Iterator
 
 from basinscope.models.formats.sbml.equations import RateEquations
-from basinscope.models.formats.sbml.network import Event
+from basinscope.models.formats.sbml.network import SbmlEvent
 from basinscope.models.operations import GIVE_TRUTH
 from basinscope.models.program import Program, Step, Value
 from basinscope.models.resets import Reset
@@ -34,7 +34,7 @@ def resets_of(equations: RateEquations) -> Iterator[Reset]:
         )
 
 
-def _new_values(equations: RateEquations, event: Event) -> dict[str, Value]:
+def _new_values(equations: RateEquations, event: SbmlEvent) -> dict[str, Value]:
     assigned = {name: equations.number(equations.formula(math, {})) for name, math in event.assignments.items()}
 
     def afterwards(step: Step) -> Value | None:
@@ -63,7 +63,8 @@ def _time_of(equations: RateEquations, trigger: int) -> Value | None:
     comparison, sides = equations.steps[trigger]
     if comparison not in (">", ">=", "<", "<=", "=="):
         return None
-    for clock, time, comparisons in ((*sides, (">", ">=", "==")), (*sides[::-1], ("<", "<=", "=="))):
+    left, right = sides
+    for clock, time, comparisons in ((left, right, (">", ">=", "==")), (right, left, ("<", "<=", "=="))):
         is_clock = isinstance(clock, int) and equations.steps[clock][0] == "time"
         program = equations.view(time)
         is_simple = is_clock and comparison in comparisons and not program.reads("time", "state")

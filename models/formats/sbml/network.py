@@ -36,7 +36,7 @@ class Symbol:
 
 
 @dataclass(kw_only=True)
-class Event:
+class SbmlEvent:
     trigger: Math
     assignments: dict[str, Math]
     holds_before_the_start: bool
@@ -50,7 +50,7 @@ class ReactionNetwork:
     citation: str = ""
     symbols: dict[str, Symbol] = field(default_factory=dict)
     functions: dict[str, Math] = field(default_factory=dict)
-    events: list[Event] = field(default_factory=list)
+    events: list[SbmlEvent] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def place(self, element: Any) -> Place:
@@ -224,12 +224,12 @@ def _add_event(network: ReactionNetwork, model: Any, event: Any) -> None:
                 raise formula.place.error(f"{name!r} is already set by a rule or by this event. Remove one of the two.")
             symbol.is_state = True
             assignments[name] = formula
-    if not assignments:
+    if not condition or not assignments:
         return
     if not trigger.getPersistent() and model.getNumEvents() > 1:
         raise unsupported('An event that another may cancel (persistent="false")', network.place(event))
     network.events.append(
-        Event(
+        SbmlEvent(
             trigger=condition,
             assignments=assignments,
             holds_before_the_start=trigger.getInitialValue(),

@@ -20,10 +20,10 @@ from basinscope.analysis.equilibria.roots import find_roots
 from basinscope.analysis.orbits.averages import averages
 from basinscope.analysis.orbits.tracing import Trajectory, trace
 from basinscope.analysis.periodic.kinds import CycleBifurcation
-from basinscope.analysis.shooting.branches import Event, ShotBranch, ShotDiagram, is_same
+from basinscope.analysis.shooting.branches import ShotBranch, ShotDiagram, ShotEvent, is_same
 from basinscope.analysis.shooting.equations import NO_MEMORY, ShotCycles
 from basinscope.analysis.shooting.laps import MOST_NODES
-from basinscope.analysis.shooting.seeds import Seed, from_attractor
+from basinscope.analysis.shooting.seeds import ShotSeed, from_attractor
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.model import Model
 from basinscope.models.system import System
@@ -96,7 +96,7 @@ def _known_cycles(model: Model, system: System, thetas: np.ndarray, *, forced: b
 
 def _seeds(
     diagram: ShotDiagram, line: Family, thetas: np.ndarray, table: Attractors, *, forced: bool
-) -> Iterator[Seed]:
+) -> Iterator[ShotSeed]:
     lost = 0
     for theta, state, period in zip(thetas[table.point], table.state, table.period):
         if seed := from_attractor(line, state, theta[list(line.free)], period, forced=forced):
@@ -113,13 +113,13 @@ def _seeds(
         )
 
 
-class _Row(NamedTuple):
+class _ShotRow(NamedTuple):
     """One point of the dataset."""
 
     branch: int
     cycles: ShotCycles
     sample: Sample
-    event: Event | None = None
+    event: ShotEvent | None = None
 
     @property
     def period(self) -> float:
@@ -186,22 +186,22 @@ def words_for(model: Model, cycles: ShotCycles) -> str:
     return words if cycles.present.all() else f"{words} ({face_words(model, ~cycles.present)})"
 
 
-def _rows(number: int, branch: ShotBranch) -> list[_Row]:
+def _rows(number: int, branch: ShotBranch) -> list[_ShotRow]:
     """A branch's cycles, with its bifurcations and the cycles at the model's own value of the parameter among them."""
     cycles, path, events = branch
     family = cycles.family
-    rows = {float(i): _Row(number, cycles, sample) for i, sample in enumerate(path.samples)}
+    rows = {float(i): _ShotRow(number, cycles, sample) for i, sample in enumerate(path.samples)}
     default = (family.theta[family.free[0]] - family.low[0]) / family.span[0]
     for position, near in zeros(cycles, path, lambda sample: sample.u[-1] - default):
         if exact := arclength.correct(cycles, np.append(near.u[:-1], default), 1.0 * cycles.bounded, NO_MEMORY):
-            rows[round(position, 4)] = _Row(number, cycles, exact)  # in place of a cycle that is all but the same
-    rows |= {event.position: _Row(number, cycles, event.sample, event) for event in events}
+            rows[round(position, 4)] = _ShotRow(number, cycles, exact)  # in place of a cycle that is all but the same
+    rows |= {event.position: _ShotRow(number, cycles, event.sample, event) for event in events}
     return [rows[position] for position in sorted(rows)]
 
 
-def _distinct_events(rows: list[_Row]) -> list[int]:
+def _distinct_events(rows: list[_ShotRow]) -> list[int]:
     """The rows of the bifurcations. Each stands once, though a branch point is found on both branches."""
-    kept: dict[int, Event] = {}
+    kept: dict[int, ShotEvent] = {}
     for i, row in enumerate(rows):
         alike = (event for other, event in kept.items() if row.cycles.is_like(rows[other].cycles))
         if row.event and not any(is_same(row.cycles, row.event, event) for event in alike):
@@ -209,7 +209,7 @@ def _distinct_events(rows: list[_Row]) -> list[int]:
     return list(kept)
 
 
-def _of_maps(rows: list[_Row], phases: int) -> Iterator[_Portrait]:
+def _of_maps(rows: list[_ShotRow], phases: int) -> Iterator[_Portrait]:
     """A short cycle stays on its last state, which is its first again, so that all have one length."""
     for row in rows:
         states = row.cycles.family.system.wrap(row.cycles.states(row.sample.u))
@@ -223,7 +223,7 @@ def _of_maps(rows: list[_Row], phases: int) -> Iterator[_Portrait]:
         )
 
 
-def _of_flows(rows: list[_Row]) -> Iterator[_Portrait]:
+def _of_flows(rows: list[_ShotRow]) -> Iterator[_Portrait]:
     """Each lap is followed from its own node, so an unstable cycle is drawn as well as a stable one."""
     if not rows:
         return

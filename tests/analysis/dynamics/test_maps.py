@@ -50,8 +50,8 @@ def test_rounding_does_not_pass_for_a_cycle(image):
 
 
 def test_a_whole_number_stays_whole():
-    floored = map_of(lambda n: jnp.floor(n + 1) % 3, {"n": (0, 3)})
-    assert from_start(floored, [0.5])[1].period == 3
+    halfway = map_of(lambda x: (x + 5 * (jnp.floor(x) >= 1)) / 2, {"x": (0, 6)})
+    np.testing.assert_allclose(ends(bs.sweep(halfway, initial={"x": [0.999, 1]})).ravel(), [0, 5], atol=1e-9)
 
 
 def test_henons_exponents():

@@ -68,11 +68,11 @@ def test_endless_bounces_stop_at_the_time_at_which_they_accumulate(height, e):
 
 def test_the_pests_multiplier():
     ds = bs.sweep(example("pests"), {"T": [2.0, 4.0]}, {"x": [0.0, 1.0], "y": 1.0})
-    without = ds.isel(attractor=ds.basin.isel(initial_x=0))
+    without = ds.isel(attractor=ds.basin.isel(initial_x=0, drop=True))
     growth = without.lyapunov_spectrum.values * ds["T"].values[:, None]
     np.testing.assert_allclose(np.exp([growth[0, 1], growth[1, 0]]), [0.3027068108, 1.7882858003], rtol=1e-6)
     assert without.face_only.values.tolist() == [False, True]
-    assert ds.survives.isel(attractor=ds.basin.isel(initial_x=1), state=0).values.tolist() == [False, True]
+    assert ds.survives.isel(attractor=ds.basin.isel(initial_x=1, drop=True), state=0).values.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-7, -1e-7, -1e-2])

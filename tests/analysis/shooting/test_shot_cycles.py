@@ -86,4 +86,4 @@ def test_a_bounce_is_born_at_the_very_beginning_of_a_period_and_doubles():
 def test_a_neurons_period_doubles():
     found = bs.cycles(example("izhikevich", box={"u": (-120, -80)}), "d", (-12, -11), CHAOTIC_NEURON, effort=2)
     assert_found(found, "period_doubling", [-11.7939], atol=1e-4)
-    assert found.period.values[found.value == -11] == pytest.approx(8.849001, rel=1e-7)
+    assert found.period.values[found.value == -11].min() == pytest.approx(8.849001, rel=1e-7)

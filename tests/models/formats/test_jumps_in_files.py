@@ -71,7 +71,8 @@ def event(trigger, *, initially="true", **assignments):
         f'<eventAssignment variable="{name}">{mathml(new)}</eventAssignment>' for name, new in assignments.items()
     )
     condition = f'<trigger initialValue="{initially}" persistent="true">{mathml(trigger)}</trigger>'
-    return f'<event useValuesFromTriggerTime="true">{condition}<listOfEventAssignments>{parts}</listOfEventAssignments></event>'
+    changes = f"<listOfEventAssignments>{parts}</listOfEventAssignments>"
+    return f'<event useValuesFromTriggerTime="true">{condition}{changes}</event>'
 
 
 def with_events(folder, *parts):
