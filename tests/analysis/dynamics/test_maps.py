@@ -104,3 +104,9 @@ def test_a_map_that_changes_with_time():
     assert cycle.period == 2 and cycle.attractor_state.item() == pytest.approx(-2 / 3)
     with pytest.raises(bs.InputError, match="whole number"):
         bs.sweep(bs.Model(field, ["x"], box={"x": (-2, 2)}, discrete=True, forcing_period=2.5))
+
+
+def test_a_weakly_damped_spiral_is_no_cycle_of_period_one():
+    """The delayed logistic map spirals in to its fixed point for r from 5/4 to 2."""
+    ds = bs.sweep(delayed_logistic(), {"r": np.linspace(1.95, 1.998, 97)}, {"x": [0.3, 0.45, 0.6], "y": 0.5})
+    assert {kind for at in range(97) for kind in kinds(ds.isel(r=at))} == {"spiral"}

@@ -41,6 +41,7 @@ _FINEST = 1e-12  # while its multipliers still move
 _NEAR = 3e-3
 _CONVERGED = 1e-4  # the step is still taken, which squares the error
 _CERTAIN = 1e-6  # above this, a second lap must confirm it
+_MEASURED = 1e-2  # of an orbit's extent
 _DRIFT = 100  # times the precise tolerance: the gap that may remain along a neutral direction
 _SETTLED = 0.2  # of its distance from 1, by which the largest multiplier may still change
 
@@ -175,7 +176,9 @@ def _iterate(
     settled = np.abs(multiplier - before.multiplier) < _SETTLED * margin + 0.5 * NEUTRAL
     # Deep in a cascade of doublings the return map bends on a tiny scale, and one small step may lead nowhere.
     confirmed = (error < _CERTAIN) | (before.error < _CONVERGED)
-    finished = converged & settled & confirmed
+    # The extent is that before the step, and a point that has yet to take it seems to be a small cycle.
+    is_measured = (extent < STILL) | (in_state * scale < _MEASURED * extent)
+    finished = converged & settled & confirmed & is_measured
     # No shift mends a gap along a neutral direction: what is left is a drift, and the orbit is not closed.
     drift = length(newton.gap + times(newton.return_map, newton.shift) - newton.shift) / scale
     is_closed = finished & ~dropped & (drift < _DRIFT * _PRECISE * dynamics.step_cost)
