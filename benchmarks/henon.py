@@ -86,7 +86,7 @@ def main() -> None:
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2)
     slot = ds["basin"].values.ravel()
     kind, exponent = (
-        ds[name].values.reshape(len(slot), -1)[np.arange(len(slot)), slot] for name in ("kind", "lyapunov")
+        ds[name].values.reshape(len(slot), -1)[np.arange(len(slot)), slot.clip(0)] for name in ("kind", "lyapunov")
     )
     sample = np.random.default_rng(0).permutation(np.flatnonzero((slot >= 0) & (kind == Kind.CHAOS)))[:_SAMPLE]
     with np.errstate(all="ignore"):

@@ -79,7 +79,8 @@ def main() -> None:
     first, seconds = times
 
     slot = ds["basin"].values.reshape(-1, _STARTS)
-    kind, period = (np.take_along_axis(ds[name].values.reshape(len(slot), -1), slot, 1) for name in ("kind", "period"))
+    own = (np.arange(len(slot))[:, None], np.maximum(slot, 0))
+    kind, period = (ds[name].values.reshape(len(slot), -1)[own] for name in ("kind", "period"))
     ours = np.select([slot < 0, kind <= Kind.SPIRAL, kind == Kind.CYCLE], [np.nan, REST, period], IRREGULAR).ravel()
     jobs = np.array([[*point, *start] for point in itertools.product(*AXES.values()) for start in ds["initial"].values])
     sample = np.random.default_rng(0).permutation(len(jobs))[:_SAMPLE]
@@ -95,8 +96,9 @@ def main() -> None:
         shares = pool.starmap(by_heyoka, [(jobs[i :: len(CORES)], tolerance, horizon) for i in range(len(CORES))])
     peer_seconds = max(own for _, own in shares)
 
+    note = f"first call {first:.0f} s; {(slot < 0).mean():.2%} without an attractor"
     print("| contender | time (s) | ratio | agreement | note |\n|---|---|---|---|---|")
-    print(f"| basinscope | {seconds:.1f} | 1 | {agreement(ours[sample]):.2%} | first call {first:.0f} s |")
+    print(f"| basinscope | {seconds:.1f} | 1 | {agreement(ours[sample]):.2%} | {note} |")
     cells = f"{peer_seconds:.1f} | {peer_seconds / seconds:.2f} | {agreement(trials[tolerance, horizon][0]):.2%}"
     print(f"| heyoka | {cells} | tolerance {tolerance:.0e}, horizon {horizon} |")
 
