@@ -45,6 +45,7 @@ class Reason(IntEnum):
     OUT_OF_BUDGET = 12  # its point has spent its account of work, on following and on checks
     NUMERICAL_ERROR = 13  # a computation at its point raised an exception
     ENDLESS_RESETS = 14  # its resets come ever faster, without end, in a finite time
+    HISTORY_UNRESOLVED = 15  # its outcome changes with the resolution of the history, up to the highest
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from basinscope.models.derivative import derivative
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.expression import Term, flattened, parse
 from basinscope.models.operations import CONSTANTS, FUNCTIONS, GIVE_TRUTH
@@ -27,7 +28,8 @@ class Formula:
 class Compiler(Builder):
     """Turns formulas into steps: resolves names and writes out functions.
 
-    For XPPAUT, names ignore case, and some may be odd, or stand for an infinite constant.
+    For XPPAUT, names ignore case, and some may be odd, or stand for an infinite constant. Delays are taken only if
+    there are `defaults` of the parameters, at which they are checked.
     """
 
     def __init__(
@@ -38,8 +40,10 @@ class Compiler(Builder):
         xppaut: bool = False,
         infinite: Mapping[str, float] | None = None,
         odd_names: tuple[str, ...] = (),
+        defaults: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
+        self.defaults = defaults
         self.xppaut, self.infinite, self.odd_names = xppaut, infinite or {}, odd_names
         self.is_trial = False  # whether a function is being tried, with time for each of its arguments
         self.parsed: dict[Formula, list[Term]] = {}
@@ -78,13 +82,16 @@ class Compiler(Builder):
                 with contextlib.suppress(InputError):
                     quantities[name] = self.number(self.value(formula, {}))
         self.terms = terms
+        quantities = {name: value for name, value in quantities.items() if not self.view(value).reads("past")}
         return Glossary(steps=tuple(self.steps), quantities=quantities, functions=self.functions, xppaut=self.xppaut)
 
     def define(self, definitions: dict[str, Formula]) -> None:
         """Work out the named quantities, each after those that it uses."""
         uses = {}
         for name, formula in definitions.items():
-            used = {self.key(t.text) + "()" * (t.kind == "call") for t in flattened(self.parse(formula))}
+            terms = list(flattened(self.parse(formula)))
+            used = {self.key(t.text) + "()" * (t.kind == "call") for t in terms}
+            used |= {self.key(t.text) for t in terms if t.kind == "call" and t.text not in FUNCTIONS}  # as u(t - 1)
             uses[name] = sorted((used & definitions.keys()).difference(self.arguments(formula)))
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -152,6 +159,11 @@ class Compiler(Builder):
     def call(self, name: str, args: list[Value], local: Mapping[str, Value], depth: int) -> Value:
         function = self.functions.get(name)
         if function is None and name not in FUNCTIONS:
+            if name == "delay" and len(args) == 2:
+                return self.past(args[0], args[1])
+            quantity = local.get(name, self.values.get(name))
+            if quantity is not None and self.is_earlier_time(quantity, args):
+                return self.past(quantity, self.lag_before(args[0]))
             if name in local or name in self.values:
                 raise InputError(
                     f"{name!r} is not a function. For a product, write '{name}*(...)'; for its value, {name!r} alone."
@@ -165,6 +177,29 @@ class Compiler(Builder):
         if function is None:
             return self.apply(name, args)
         return self.value(function, dict(zip(self.arguments(function), args)), depth + 1)
+
+    def is_earlier_time(self, quantity: Value, args: list[Value]) -> bool:
+        """Whether `quantity(args)` is meant as x(t - tau), and not as a product."""
+        changes = self.is_trial or self.view(quantity).reads("time", "state")
+        return changes and len(args) == 1 and self.view(args[0]).reads("time") and not self.xppaut
+
+    def lag_before(self, time: Value) -> Value:
+        """t - `time`, without the t if that cancels."""
+        slope = derivative(self, time, lambda step: float(step[0] == "time"))
+        if isinstance(slope, float) and slope == 1:
+            time = self.replaced(time, lambda step: 0.0 if step[0] == "time" else None)
+            kind, args = self.steps[time] if isinstance(time, int) else ("", ())
+            return (
+                args[1] if kind == "-" and len(args) == 2 and repr(args[0]) == "0.0" else self.apply("-", [0.0, time])
+            )
+        return self.apply("-", [self.step("time"), time])
+
+    def past(self, value: Value, lag: Value) -> Value:
+        if self.defaults is None:
+            raise InputError(
+                "A delay can stand only in a model's equations. Use the present values of the states here."
+            )
+        return value if self.is_trial else self.delayed(self.number(value), self.number(lag), self.defaults)
 
     def at_defaults(self, what: str, formula: Formula, params: Mapping[str, float], made: Value | None = None) -> float:
         """The value of a formula that may use parameters, but neither time nor states. It may be `made` already."""

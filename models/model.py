@@ -1,4 +1,4 @@
-"""A dynamical system with named states and parameters: a flow, a flow with resets, or a map."""
+"""A dynamical system with named states and parameters: a flow, which may have resets or delays, or a map."""
 
 import collections
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basinscope.models import entries
+from basinscope.models.delays import Delays, checked_delays, delays_of
 from basinscope.models.display import as_html
 from basinscope.models.entries import Value
 from basinscope.models.errors import InputError, unknown_name
@@ -54,6 +55,8 @@ class Model:
         resets: Sudden changes of the state, each a dict. "set" gives the new values by state, as numbers or functions
             of `(t, y, p)`. It acts "when" such a function turns true, "every" period, or "at" some times; those two
             take numbers or functions of `p`. docs/maps-and-resets.md has the details.
+        delays: Earlier values of states, by name, each as `(state, delay)`. The field reads them from `p`. A delay is a
+            number, a parameter's name or a function of `p`. docs/delays.md has the details.
         name, citation, notes: Text that is shown and stored with results.
         equations: Lines of text that show the equations. They are never evaluated.
 
@@ -83,6 +86,7 @@ class Model:
         totals: bool = False,
         discrete: bool = False,
         resets: Sequence[Mapping[str, Any]] = (),
+        delays: Mapping[str, Sequence[Any]] | None = None,
         name: str | None = None,
         citation: str = "",
         notes: str = "",
@@ -119,6 +123,11 @@ class Model:
         if discrete and self._resets:
             raise InputError("A map takes no resets. Write the change into the map itself, with `if` or jnp.where.")
         self._jumps: tuple[Jump, ...] = tuple(jump_of(reset, self.states, self._named) for reset in self._resets)
+        self._terms = checked_delays({} if delays is None else delays, self.states, self.params)
+        if self._terms and (discrete or self._resets):
+            remedy = "Give the map a state for each earlier value" if discrete else "Remove the delays or the resets"
+            raise InputError(f"Delays cannot be combined with {'a map' if discrete else 'resets'}. {remedy}.")
+        self._delays = delays_of(self._terms, self.states, named=self._named, rates=self._after)
         self._image = jax.jit(self._values, inline=True) if discrete else None
         self._rhs = self._free_rhs = jax.jit(self._rates, inline=True)
         self._trace(field, forcing_period)
@@ -126,7 +135,7 @@ class Model:
         # Where a reader has mended a 0/0, stores know the field as it was written.
         if written := getattr(self.field, "as_written", None):
             motion: dict[str, Any] = {"forcing_period": self._forcing, "discrete": discrete, "resets": self._resets}
-            unmended = Model(written, self.states, defaults, self.box, **motion)
+            unmended = Model(written, self.states, defaults, self.box, delays=self._terms, **motion)
             self._fingerprint = unmended._fingerprint
             self._digest = unmended._digest
         self.totals: Mapping[str, str] = MappingProxyType({})
@@ -180,6 +189,8 @@ class Model:
         """What kind of model it is, in words, unless it is a plain flow."""
         if self.discrete:
             return "a map"
+        if self._terms:
+            return "a model with delays"
         return "a model with resets" if self._resets else None
 
     @property
@@ -197,7 +208,12 @@ class Model:
         own = {name: value for name, value in self.params.items() if name not in self.totals}
         start = dict(self.start) | self._start_rules
         named = {"params": own, "box": dict(self.box), "start": start, "totals": bool(self.totals)}
-        functions = {"field": self._field, "forcing_period": self._forcing, "resets": self._resets}
+        functions = {
+            "field": self._field,
+            "forcing_period": self._forcing,
+            "resets": self._resets,
+            "delays": self._terms,
+        }
         return {k: getattr(self, k) for k in plain} | named | functions
 
     def _hold_totals(self) -> None:
@@ -238,8 +254,12 @@ class Model:
         return values - y if self.discrete else values
 
     def _values(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
-        """The field on flat arrays; `theta` holds the parameters in order."""
-        rates = jnp.atleast_1d(self._field(t, y, self._named(theta)))
+        """The field on flat arrays, after a constant past; `theta` holds the parameters in order."""
+        return self._after(t, y, [y[self.states.index(term.state)] for term in self._terms.values()], theta)
+
+    def _after(self, t: jax.Array, y: jax.Array, past: Iterable[jax.Array], theta: jax.Array) -> jax.Array:
+        """The same, with a value for each delayed term."""
+        rates = jnp.atleast_1d(self._field(t, y, self._named(theta) | dict(zip(self._terms, past))))
         if rates.shape != y.shape or jnp.iscomplexobj(rates):
             raise InputError(
                 f"The field of {self.name!r} returns {rates.dtype} of shape {rates.shape}, but there are "
@@ -263,10 +283,11 @@ class Model:
             raise InputError(f"forcing_period must be positive, not {self.forcing_period}.")
 
         def system(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[Any, ...]:
-            return self._rhs(t, y, theta), self._period(theta), *further_outputs(self._image, self._jumps, t, y, theta)
+            further = further_outputs(self._image, self._jumps, self._delays, t, y, theta)
+            return self._rhs(t, y, theta), self._period(theta), *further
 
         try:
-            self._field = frozen(field, [(), (len(self.states),)], self.params)
+            self._field = frozen(field, [(), (len(self.states),)], {**self.params, **dict.fromkeys(self._terms, 0.0)})
             self._forcing = frozen(period, [], self.params) if callable(period) else period
             traced = jax.jit(system, keep_unused=True).trace(
                 np.zeros(()), np.zeros(len(self.states)), np.zeros(len(self._theta))
@@ -409,9 +430,14 @@ def checked_names(what: str, names: Iterable[str]) -> tuple[str, ...]:
     return listed
 
 
-def further_outputs(image: Callable[..., jax.Array] | None, jumps: Sequence[Jump], *place: jax.Array) -> list[Any]:
+def further_outputs(
+    image: Callable[..., jax.Array] | None, jumps: Sequence[Jump], delays: Delays | None, *place: jax.Array
+) -> list[Any]:
     """What a model computes at (t, y, theta) besides its rates and its period. A plain flow has nothing more."""
-    return ([image(*place)] if image else []) + [output for jump in jumps for output in jump.outputs(*place)]
+    outputs = [image(*place)] if image else []
+    for part in (*jumps, *([delays] if delays else [])):
+        outputs += part.outputs(*place)
+    return outputs
 
 
 def depends_on_time(trace: Any) -> bool:

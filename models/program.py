@@ -15,6 +15,7 @@ from basinscope.models.operations import GIVE_TRUTH, OPERATIONS
 
 MAX_TERMS = 100_000  # with every call of a user's function written out
 MAX_CALL_DEPTH = 50
+_OF_STATES = ("state", "past")
 
 Value = int | float  # the number of a step, or a constant
 Step = tuple[str, tuple[Any, ...]]
@@ -32,7 +33,10 @@ class Glossary:
 
 @dataclass(frozen=True)
 class Program:
-    """A field `(t, y, p)`. Each step is an input, or an operation on constants and earlier steps."""
+    """A field `(t, y, p)`. Each step is an input, or an operation on constants and earlier steps.
+
+    The input "past" is a state some time ago. Until `formats/delayed.py` has named it, the past is taken as constant.
+    """
 
     steps: Sequence[Step]
     outputs: tuple[Value, ...]
@@ -57,7 +61,7 @@ class Program:
             elif name == "table":
                 values[index] = np.frombuffer(args[0])
             else:
-                values[index] = t if name == "time" else (y if name == "state" else p)[args[0]]
+                values[index] = t if name == "time" else (y if name in _OF_STATES else p)[args[0]]
         return [read(output) for output in self.outputs]
 
     @functools.cached_property
@@ -66,7 +70,8 @@ class Program:
         return needed(self.steps, self.outputs)
 
     def reads(self, *kinds: str) -> bool:
-        """Whether an output depends on "time", or on a "state" or "parameter"."""
+        """Whether an output depends on "time", or on a "state" or "parameter". The "past" of a state counts as it."""
+        kinds += _OF_STATES if "state" in kinds else ()
         return any(self.steps[index][0] in kinds for index in self.needed)
 
     def of_parameters(self, p: Mapping[str, Any]) -> Any:
@@ -181,6 +186,25 @@ class Builder:
                 args = tuple(arg if isinstance(arg, float) else copies[arg] for arg in args)
             copies[index] = self.step(name, *args)
         return [value if isinstance(value, float) else copies[value] for value in program.outputs]
+
+    def delayed(self, value: Value, lag: Value, params: Mapping[str, float]) -> Value:
+        """What `value` was a time `lag` ago."""
+        program = self.view(lag)
+        if program.reads("time", "state", "noise"):
+            cause = "a state" if program.reads("state") else "time"
+            raise InputError(f"A delay that depends on {cause} is not supported. Make it a formula of parameters.")
+        if not 0 <= (default := program.at(params)) < math.inf:
+            raise InputError(f"A delay must be finite and cannot be negative, and this one comes to {default:g}.")
+        if isinstance(lag, float) and not lag:
+            return value
+
+        def earlier(step: Step) -> Value | None:
+            kind, args = step
+            if kind in _OF_STATES:
+                return self.step("past", args[0], self.apply("+", [lag, args[1]]) if kind == "past" else lag)
+            return self.apply("-", [self.step("time"), lag]) if kind == "time" else None
+
+        return self.replaced(value, earlier)
 
     def replaced(self, value: Value, new_input: Callable[[Step], Value | None]) -> Value:
         """`value`, computed with `new_input(step)` in the place of each input, unless that is None."""

@@ -87,6 +87,7 @@ def quantities_of(model: Model, wanted: Wanted, *, also: Sequence[str] = ()) -> 
 
     def function(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         p = model._named(theta)
+        y = y[: system.n]  # with delays, its history may follow
         return jnp.stack([jnp.asarray(part(t, y, p), float).reshape(()) for part in parts])
 
     trace = jax.make_jaxpr(function)(np.zeros(()), system.low, system.theta)

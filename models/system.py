@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from basinscope.models.delays import Delays
 from basinscope.models.errors import InputError
 from basinscope.models.identity.behaviour import Observer, Region
 from basinscope.models.identity.traces import Makeup, makeup_of
@@ -41,6 +42,7 @@ class System:
     singular_faces: tuple[Face, ...] = ()  # on which the model's field has no derivative, and `rhs` is frozen
     image: Callable[..., jax.Array] | None = None  # of a map: the next state, of which `rhs` is the change
     resets: tuple[Jump, ...] = ()
+    delays: Delays | None = None  # then `rhs` gives the rates after a constant past, and serves to find equilibria
 
     @property
     def discrete(self) -> bool:
@@ -49,7 +51,7 @@ class System:
     @property
     def is_plain_flow(self) -> bool:
         """Whether `rhs` is all that moves the state."""
-        return not self.discrete and not self.resets
+        return not self.discrete and not self.resets and not self.delays
 
     @property
     def is_pulsed(self) -> bool:
@@ -83,7 +85,8 @@ class System:
     @in_float64
     def makeup(self) -> Makeup:
         def field(t: jax.Array, y: jax.Array, theta: jax.Array) -> tuple[Any, ...]:
-            return self.rhs(t, y, theta), self.period(theta), *further_outputs(self.image, self.resets, t, y, theta)
+            further = further_outputs(self.image, self.resets, self.delays, t, y, theta)
+            return self.rhs(t, y, theta), self.period(theta), *further
 
         return makeup_of(jax.make_jaxpr(field)(np.zeros(()), self.low, self.theta))
 
@@ -151,6 +154,7 @@ def _system_of(model: Model, owner: object = None) -> System:
         totals=model._totals,
         image=model._image,
         resets=lasting,
+        delays=model._delays,
     )
 
 
@@ -178,10 +182,10 @@ def _emptied(jumps: tuple[Jump, ...], model: Model) -> np.ndarray:
 
 
 def refuse_unless_flow(model: Model, call: str, remedy: str) -> None:
-    """For a call that takes neither maps nor resets."""
+    """For a call that takes no maps, resets or delays."""
     system_of(model)
     if kind := model._jumps_about:
-        raise InputError(f"{call} takes only flows without resets, and {model.name!r} is {kind}. {remedy}")
+        raise InputError(f"{call} takes only flows without resets or delays, and {model.name!r} is {kind}. {remedy}")
 
 
 def refuse_given_times(model: Model, call: str) -> None:
@@ -191,6 +195,11 @@ def refuse_given_times(model: Model, call: str) -> None:
         raise InputError(
             f"{call} cannot take {model.name!r}, which has a reset at given times. Remove that reset, or use sweep."
         )
+
+
+def refuse_delays(model: Model, call: str, remedy: str) -> None:
+    if system_of(model).delays:
+        raise InputError(f"{call} cannot take {model.name!r}, which has delays. {remedy}")
 
 
 def free_system_of(model: Model) -> System:

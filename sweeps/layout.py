@@ -21,6 +21,7 @@ class Column(NamedTuple):
     long_name: str
 
 
+HISTORY = "attractor_history"  # only a model with delays has it
 _SLOT, _STATE, _EXPONENT = ("attractor",), ("attractor", "state"), ("attractor", "exponent")
 COLUMNS = {
     "kind": Column(_SLOT, "int8", 0, "kind of attractor"),
@@ -28,6 +29,7 @@ COLUMNS = {
     "face_only": Column(_SLOT, "bool", False, "stable only while the absent populations stay absent"),
     "survives": Column(_STATE, "bool", False, "not extinct on the attractor"),
     "attractor_state": Column(_STATE, "float64", NAN, "a state on the attractor"),
+    HISTORY: Column(("attractor", "history_coefficient"), "float64", NAN, "the past of that state, under delays"),
     "state_mean": Column(_STATE, "float64", NAN, "time average on the attractor"),
     "state_min": Column(_STATE, "float64", NAN, "least value on the attractor"),
     "state_max": Column(_STATE, "float64", NAN, "greatest value on the attractor"),
@@ -51,7 +53,7 @@ COLUMNS = {
 }
 PER_START = ("basin", "start_lyapunov", "initial")  # the variables that grow with the number of starts
 # Early stores lack these, and each gives way to a swept parameter of its name. So look for them in `ds.data_vars`.
-OPTIONAL = frozenset({"start_lyapunov", "checked_count", "fraction_wrong"})
+OPTIONAL = frozenset({"start_lyapunov", "checked_count", "fraction_wrong", HISTORY})
 RESERVED = frozenset({*COLUMNS, *PER_START, "attractor", "state", "exponent", "reason", "start"}) - OPTIONAL
 
 

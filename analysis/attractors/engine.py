@@ -215,8 +215,13 @@ class Engine:
         return self._joined(tables), slots
 
     def seeds(self, attractors: Attractors) -> States:
-        """A start near each attractor, with a trace of every extinct population, to try at a neighbouring point."""
-        return np.where(attractors.survives, attractors.state, _TRACE * self.system.width)
+        """A start near each attractor, with a trace of every extinct population, to try at a neighbouring point.
+
+        What is stable only on its face gets none, since that would carry an orbit away from it.
+        """
+        return np.where(
+            attractors.survives | attractors.face_only[:, None], attractors.state, _TRACE * self.system.width
+        )
 
     @contextlib.contextmanager
     def _computing(self) -> Iterator[None]:

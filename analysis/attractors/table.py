@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Shaped
@@ -43,6 +43,13 @@ class Attractors:
     lap: Numbers  # steps within which an orbit on the attractor comes back to the trap
     stiff: Mask  # it was found with the steps for stiff orbits
     accuracy: Numbers  # the factor on the tolerances that the labels at its point proved to need
+
+    # With delays, the past of `state` (`delays/histories.py`). Otherwise it has no columns, and old records lack it.
+    history: Column = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.history.shape[1]:
+            self.history = np.zeros((len(self.point), 0))
 
     @staticmethod
     def at(point: Integers, state: States, **columns: ArrayLike) -> "Attractors":
@@ -90,7 +97,7 @@ class Attractors:
 
     def arrays(self) -> dict[str, Column]:
         """The columns by name: `Attractors(**arrays)` builds the table again."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
 
     def take(self, rows: Choice) -> "Attractors":
         return Attractors(**{name: column[rows] for name, column in self.arrays().items()})

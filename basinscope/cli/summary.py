@@ -10,7 +10,7 @@ from basinscope import words
 from basinscope.analysis.categories import Kind, Reason
 from basinscope.analysis.intervals import wilson
 from basinscope.cli.console import count, records, say, table
-from basinscope.sweeps.layout import COLUMNS, PER_START, legend, parameter_dims, start_dims
+from basinscope.sweeps.layout import COLUMNS, HISTORY, PER_START, legend, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import tiles
 
 LISTED_POINTS = 10_000  # beyond so many, JSON has only the totals
@@ -24,13 +24,14 @@ _REMEDIES = {
     Reason.OUT_OF_BUDGET.name.lower(): "the point's checks used up its account of work. Raise --max-steps.",
     Reason.NUMERICAL_ERROR.name.lower(): "a computation at that point broke down. Move the point slightly.",
     Reason.ENDLESS_RESETS.name.lower(): "resets come ever faster, as when a ball stops bouncing. simulate tells when.",
+    Reason.HISTORY_UNRESOLVED.name.lower(): "no resolution of the history settles it. Shorten the delay.",
 }
 
 
 def content(ds: xr.Dataset) -> dict[str, Any]:
     """What --json prints."""
     dims, (points, starts) = parameter_dims(ds), _sizes(ds)
-    per_attractor = [name for name, column in COLUMNS.items() if "attractor" in column.dims]
+    per_attractor = [name for name, column in COLUMNS.items() if "attractor" in column.dims and name != HISTORY]
     listed, lost = points <= LISTED_POINTS, _lost(ds)
     return {
         "model": words.model_name(ds),

@@ -94,7 +94,7 @@ def curves(model: Model | None, ds: xr.Dataset, given: xr.Dataset | bool | str) 
     if isinstance(given, bool | str):
         if given not in (True, False, "cycles"):
             raise InputError(f"curves takes True, False, 'cycles' or what bifurcation_curves gave, not {given!r}.")
-        has_only_cycles = model is not None and bool(system_of(model).uses_time or model._jumps_about)
+        has_only_cycles = model is not None and bool(system_of(model).uses_time or model.discrete or model._resets)
         if not given or model is None or len(dims) < 2 or (has_only_cycles and given != "cycles"):
             if given == "cycles":
                 raise InputError("Curves of cycles need two parameter axes, and the model that was swept.")

@@ -72,7 +72,7 @@ class LevelledProgram:
         match name:
             case "time":
                 self._times.append(index)
-            case "state":
+            case "state" | "past":
                 self._states[index] = args[0]
             case "table":
                 self._others[index] = np.frombuffer(args[0])

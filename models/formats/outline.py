@@ -10,6 +10,7 @@ import numpy as np
 
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.formats.delayed import as_further_states, named_terms
 from basinscope.models.formats.inference import Side, WrittenReset, as_numpy, rates_at, seeded, signs, wave_period
 from basinscope.models.formats.removable import mended
 from basinscope.models.model import Model, Period, checked_range
@@ -64,13 +65,16 @@ class Outline:
             period = Formula(period, Place("forcing_period"))
         if isinstance(period, Formula):
             period = period_from(self.compiler, period, self.params)
-        rates = mended(self.rates, self.params)
+        if any(part.reads("past") for reset in self.written_resets() for part in reset.smooth_parts()):
+            raise self.place.error("Delays cannot be combined with resets. Remove the delays or the resets.")
+        rates = self.rates if self.rates.reads("past") else mended(self.rates, self.params)
         if self.find_sides:
             period = self.derive(rates, period, populations is None)
         for state, place in self.states.items():
             if state not in self.box and state not in self.angles:
                 raise place.error(f"The state {state!r} has no range. Under [box], add {state} = [low, high].")
         start: dict[str, Any] = self.start | {s: rule.of_parameters for s, rule in self.start_rules.items()}
+        rates, delays = named_terms(rates, list(self.states))
         with self.place.blamed():
             return Model(
                 dataclasses.replace(rates, glossary=self.glossary),
@@ -84,6 +88,7 @@ class Outline:
                 totals=self.totals if totals is None else totals,
                 discrete=self.discrete,
                 resets=cast(Any, self.resets),
+                delays=delays,
                 name=self.name,
                 citation=self.citation,
                 notes=" ".join(self.notes),
@@ -110,6 +115,18 @@ class Outline:
                 outputs += builder.adopted(part) if part.reads("time") else []
         return builder.finish(outputs)
 
+    def signs(self, rates: Program, candidates: list[int]) -> tuple[set[int], bool]:
+        """A delayed term may have any size, and keeps its sign only as long as its state does."""
+        wider, sources = as_further_states(rates)
+        count = len(self.states)
+        while True:  # each turn drops a candidate
+            pasts = [count + term for term, state in enumerate(sources) if state in candidates]
+            resets = [] if sources else self.written_resets()
+            positive, mortal = signs(wider, self.params, candidates + pasts, discrete=self.discrete, resets=resets)
+            candidates = [state for state in candidates if state in positive]
+            if all(sources[past - count] in positive for past in pasts):
+                return set(candidates), mortal or (bool(sources) and signs(rates, self.params, candidates)[1])
+
     def derive(self, mended_rates: Program, period: Period | None, find_populations: bool) -> Period | None:
         """Fill in the populations and the box, say so, and return the forcing period."""
         states, said = list(self.states), []
@@ -120,7 +137,7 @@ class Outline:
         open_states = [state for state in states if state not in self.box and state not in self.angles]
         lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
         candidates = [i for i, state in enumerate(states) if lows.get(state, -1) >= 0]
-        positive, mortal = signs(rates, self.params, candidates, discrete=self.discrete, resets=self.written_resets())
+        positive, mortal = self.signs(rates, candidates)
         found = [states[i] for i in sorted(positive) if mortal or states[i] in self.amounts]
         if find_populations and found:
             self.populations = found

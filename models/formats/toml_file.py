@@ -53,7 +53,7 @@ def read_toml(path: str | os.PathLike[str]) -> Outline:
         draft.forcing_period = file.formula("forcing_period")
     listed = file.typed_as(list, "a list of tables: begin each with the line [[resets]]", "resets")
     draft.resets = [_read_reset(file, draft, "resets", str(number)) for number in range(len(listed))]
-    compiler = Compiler(list(draft.equations), list(draft.params), draft.definitions)
+    compiler = Compiler(list(draft.equations), list(draft.params), draft.definitions, defaults=draft.params)
     outline = draft.outline(compiler, compiler.program(list(draft.equations.values())))
     outline.resets = [reset.compiled(compiler, draft.params) for reset in draft.resets]
     return outline

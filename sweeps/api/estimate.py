@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.delays.engine import engine_of
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
@@ -57,13 +58,14 @@ def estimate(
     device: Any = None,
     workers: int | None = None,
     client: Any = None,
+    history: Any = None,
     **settings: Any,
 ) -> Estimate:
     """The trajectories, store size and time of a sweep, from a small trial on this machine. Nothing is written.
 
     Takes the arguments of `sweep`, except `progress`, and refuses what `sweep` would refuse.
     """
-    plan = plan_of(model, params, initial, samples, seed, Settings(**settings))
+    plan = plan_of(model, params, initial, samples, seed, Settings(**settings), history)
     progress = 0.0
     if store is not None:
         files = files_at(store)
@@ -75,7 +77,7 @@ def estimate(
         here = pool.devices[0] if isinstance(pool, Machine) else devices_for(None)[0]
         plan = pool.suited(plan)
         threads, devices = min(pool.threads, len(plan.blocks) * len(plan.tiles)), pool.words(plan)
-    seconds, compiling = _trial(plan, Engine(model, plan.settings, here, scale=plan.scale))
+    seconds, compiling = _trial(plan, engine_of(model, plan.settings, here, scale=plan.scale))
     sizes = (plan.size, plan.grid.size, plan.starts.size, store_bytes(plan))
     return Estimate(*sizes, seconds * (1 - progress) / threads, compiling, devices)
 

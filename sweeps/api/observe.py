@@ -21,7 +21,7 @@ from basinscope.models.model import Model, checked_mapping, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Quantities, Wanted, quantities_of
-from basinscope.models.system import System, refuse_unless_flow, system_of
+from basinscope.models.system import refuse_unless_flow, system_of
 from basinscope.sweeps.api.bars import Counter, Shown, counting
 from basinscope.sweeps.api.swept import Listed, listed
 from basinscope.sweeps.layout import parameter_dims
@@ -96,8 +96,9 @@ def observe(
     return found.assign_attrs(quantities=wanted.formulas, levels={name: float(level) for name, level in levels.items()})
 
 
-def on_attractors(system: System, rows: Listed, wanted: Quantities, levels: PerQuantity, count: Counter) -> Observation:
+def on_attractors(rows: Listed, wanted: Quantities, levels: PerQuantity, count: Counter) -> Observation:
     """With a row for each attractor. A family and a heteroclinic loop have no one value, and are NaN."""
+    system = rows.system
     table = np.full((len(Observation._fields), len(rows.kind), len(levels)), np.nan)
     resting = np.flatnonzero(np.isin(rows.kind, _EQUILIBRIA))
     value = at_rest(system, wanted, rows.theta[resting], rows.state[resting])
@@ -122,7 +123,7 @@ def _on_a_sweep(
     model: Model, ds: xr.Dataset, wanted: Quantities, levels: PerQuantity, count: Counter
 ) -> dict[str, xr.Variable]:
     rows = listed(model, ds)
-    found = on_attractors(system_of(model), rows, wanted, levels, count)
+    found = on_attractors(rows, wanted, levels, count)
     has_one_value = np.isin(rows.kind, [*_EQUILIBRIA, Kind.CYCLE, *IRREGULAR])
     for name, missing in zip(wanted.names, np.isnan(found.mean[has_one_value]).sum(axis=0)):
         if missing:

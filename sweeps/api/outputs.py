@@ -10,7 +10,6 @@ from basinscope.analysis.categories import Kind
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model
 from basinscope.models.quantities import Quantities, Wanted, quantities_of
-from basinscope.models.system import system_of
 from basinscope.sweeps.api.bars import Counter
 from basinscope.sweeps.api.observe import on_attractors
 from basinscope.sweeps.api.swept import listed
@@ -98,7 +97,7 @@ def _per_attractor(output: Output, model: Model, ds: xr.Dataset, count: Counter)
         is_a_family = ds["kind"].isin([Kind.NEUTRAL_ORBITS, Kind.EQUILIBRIUM_LINE])
         return ds[f"state_{output.statistic}"].sel(state=output.subject).where(~is_a_family).values
     rows = listed(model, ds)
-    found = on_attractors(system_of(model), rows, output.quantity, np.full(1, np.nan), count)
+    found = on_attractors(rows, output.quantity, np.full(1, np.nan), count)
     value = np.full(rows.filled.shape, np.nan)
     value[rows.filled] = getattr(found, _STATISTICS[output.statistic])[:, 0]
     return value

@@ -14,7 +14,6 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Quantities, Wanted, definitions_of, quantities_of
-from basinscope.models.system import system_of
 from basinscope.sweeps.api.bars import Shown, counting
 from basinscope.sweeps.api.measures import carried
 from basinscope.sweeps.api.swept import listed
@@ -67,7 +66,8 @@ def peaks(
         `peak(P, attractor, n)`, highest first and filled up with NaN; `peak_count(P, attractor)`; and
         `peaks_per_period(P, attractor)`, which counts equal maxima apart and is 0 without a period.
     """
-    rows, system = listed(model, ds), system_of(model)
+    rows = listed(model, ds)
+    system = rows.system
     require(ds, "state_max", *_CARRIED)
     quantity = None if isinstance(state, str) and state in model.states else _quantity(model, ds, state)
     most = whole("most", most, 0)

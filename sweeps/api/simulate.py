@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import xarray as xr
 
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import flags
+from basinscope.analysis.delays.histories import with_history
+from basinscope.analysis.delays.runs import delayed_runs
 from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.orbits.recording import Status
 from basinscope.analysis.orbits.runs import runs_of
 from basinscope.analysis.structure.forcing import refuse_bad_periods
 from basinscope.models import entries
+from basinscope.models.delays import checked_history
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
@@ -37,6 +40,7 @@ def simulate(
     points: int = _POINTS,
     samples: int | None = None,
     seed: int = 0,
+    history: Callable[..., Any] | None = None,
     solver: str = Settings.solver,
     rtol: float = 1e-9,
     atol: float = 1e-11,
@@ -54,7 +58,7 @@ def simulate(
             with the middle of the box for states that it leaves out.
         duration: The last time, or an ascending array of the times to record.
         points: How many evenly spaced times to record, if `duration` is a number. By default, a map's every step.
-        params, samples, seed, solver, rtol, atol, max_steps: As for `sweep`.
+        params, samples, seed, history, solver, rtol, atol, max_steps: As for `sweep`.
 
     Returns:
         `trajectory(P, start, time, state)` and `initial(start, state)`; and along (P, start), `status` and
@@ -82,7 +86,12 @@ def simulate(
     as_written = free_system_of(model)
     if as_written.is_pulsed:
         refuse_bad_periods(reset_values(as_written, thetas, y0))
-    states, status, reached = runs_of(as_written, settings, thetas, y0, times)
+    history = checked_history(history, states=system.n, params=model.params, has_delays=bool(system.delays))
+    if system.delays:
+        whole_starts = with_history(model, history, thetas, y0) if history else y0
+        states, status, reached = delayed_runs(model, settings, thetas, whole_starts, times)
+    else:
+        states, status, reached = runs_of(as_written, settings, thetas, y0, times)
     status[np.isnan(y0).any(axis=1)] = Status.NEGATIVE_POPULATION  # it cannot meet the totals
     _warn_of(status, reached)
 

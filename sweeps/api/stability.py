@@ -27,7 +27,7 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.ranges import numbers_and_ranges
-from basinscope.models.system import System, refuse_given_times
+from basinscope.models.system import System, refuse_delays, refuse_given_times
 from basinscope.sweeps.api.bars import Shown, counting
 from basinscope.sweeps.planning.sets import even_shares
 from basinscope.sweeps.planning.starts import refuse_negative, starts_of, whole
@@ -103,6 +103,7 @@ def basin_stability(
         [0.75]
     """
     refuse_given_times(model, "basin_stability")
+    refuse_delays(model, "basin_stability", "Sweep samples of its starts, and read the shares of its basins.")
     settings = Settings(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
     grid = parameter_grid(model, params)
     grid.refuse_names([*_OTHER_NAMES, *(name for name, _ in _SHARES.values()), "fraction_wrong"])

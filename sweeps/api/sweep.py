@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 
 from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.delays.histories import ORDERS
+from basinscope.analysis.delays.unfolding import unfolded
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
@@ -38,6 +40,7 @@ def sweep(
     *,
     samples: int | None = None,
     seed: int = 0,
+    history: Callable[..., Any] | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     solver: str = Settings.solver,
@@ -63,6 +66,7 @@ def sweep(
             `(low, high)` or `(low, high, "log")`.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
         seed: Chooses the samples.
+        history: With delays, `history(t, y, p)` gives the state at each t <= 0 before a start `y`; by default `y`.
         store: A path or an fsspec URL to write to. The same sweep on the same store resumes or mends it.
         overwrite: Start afresh in a store that exists. A folder that is not a store is never overwritten.
         solver: "auto", "tsit5", "dopri5", "dopri8", "kvaerno3" or "kvaerno5".
@@ -77,7 +81,7 @@ def sweep(
     Returns:
         A dataset that reads lazily from the store, or that is in memory if there is none.
     """
-    plan = plan_of(model, params, initial, samples, seed, Settings(solver, rtol, atol, max_steps))
+    plan = plan_of(model, params, initial, samples, seed, Settings(solver, rtol, atol, max_steps), history)
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
     files = Memory() if store is None else files_at(store)
@@ -120,7 +124,8 @@ def workers_for(plan: Plan, device: Any, workers: Any, client: Any) -> contextli
 
 def check_forcing(plan: Plan) -> None:
     """Refuse now a field whose dependence on time the engine would refuse later."""
-    forcing_periods(system_of(plan.model), plan.grid.thetas(spread(plan.grid.shape, 64)))
+    flow = unfolded(plan.model, ORDERS[0]) if plan.model._delays else plan.model
+    forcing_periods(system_of(flow), plan.grid.thetas(spread(plan.grid.shape, 64)))
 
 
 @contextlib.contextmanager

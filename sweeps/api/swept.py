@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.delays.histories import at_order, order_of
+from basinscope.analysis.delays.unfolding import unfolded
 from basinscope.analysis.orbits.lines import outlines
 from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
-from basinscope.sweeps.layout import model_info, parameter_coordinates, parameter_dims
+from basinscope.models.system import System, system_of
+from basinscope.sweeps.layout import HISTORY, model_info, parameter_coordinates, parameter_dims
 from basinscope.sweeps.store.provenance import has_field_of
 from basinscope.sweeps.store.reading import require
 
@@ -30,6 +32,7 @@ class Listed(NamedTuple):
     kind: np.ndarray
     state: np.ndarray
     period: np.ndarray
+    system: System  # that moves them. With delays it is a flow in more states, which `state` has too
 
 
 def listed(model: Model, ds: xr.Dataset) -> Listed:
@@ -40,7 +43,16 @@ def listed(model: Model, ds: xr.Dataset) -> Listed:
     kind, state, period = (ds[name].transpose(*order).values for name in ("kind", "attractor_state", "period"))
     filled = kind != Kind.NONE
     point = np.flatnonzero(filled) // kind.shape[-1]
-    return Listed(filled, parameter_rows(model, ds)[point], kind[filled], state[filled], period[filled])
+    system = system_of(model)
+    states = state[filled]
+    if system.delays:
+        require(ds, HISTORY)
+        history = ds[HISTORY].transpose(*order).values[filled]
+        resolution = order_of(history)
+        states = at_order(system, np.hstack([states, history]), resolution)
+        system = system_of(unfolded(model, resolution))
+    theta = parameter_rows(model, ds)[point]
+    return Listed(filled=filled, theta=theta, kind=kind[filled], state=states, period=period[filled], system=system)
 
 
 @in_float64
@@ -48,9 +60,10 @@ def attractor_lines(model: Model, rows: Listed, density: float, most: int) -> li
     """States along each attractor, spaced as `outlines` does. One at rest has a single state."""
     resting = np.isin(rows.kind, AT_REST)
     moving: Iterator[np.ndarray] = outlines(
-        system_of(model), rows.theta[~resting], rows.state[~resting], rows.period[~resting], density, most
+        rows.system, rows.theta[~resting], rows.state[~resting], rows.period[~resting], density, most
     )
-    return [state[None] if rests else next(moving) for state, rests in zip(rows.state, resting)]
+    lines = [state[None] if rests else next(moving) for state, rests in zip(rows.state, resting)]
+    return [line[:, : len(model.states)] for line in lines]
 
 
 def attractor_orbits(model: Model, ds: xr.Dataset) -> xr.Variable:

@@ -15,14 +15,18 @@ import numpy as np
 
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.categories import Reason
+from basinscope.analysis.delays.histories import History
+from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.integration.scale import Scale
+from basinscope.models.delays import checked_history
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
+from basinscope.models.system import system_of
 from basinscope.sweeps.layout import RESERVED
 from basinscope.sweeps.planning.neighbours import Neighbours
 from basinscope.sweeps.planning.placement import Mean
-from basinscope.sweeps.planning.starts import Starts, spread, starts_of
+from basinscope.sweeps.planning.starts import Starts, some_points, spread, starts_of
 
 MOST_TRAJECTORIES, MOST_POINTS = 10**10, 10**8
 _PIECES = 8  # even a small sweep is cut about this often, to keep every core busy to the end
@@ -107,6 +111,7 @@ class Plan:
     blocks: Tiling
     tiles: Tiling
     reasons: int = len(Reason) - 1  # that its store counts. One that an older release began lists fewer
+    history: History | None = None  # of every start, if the model has delays and it is not constant
 
     @property
     def size(self) -> int:
@@ -146,7 +151,9 @@ class Plan:
         return self.recut(*(cut.sides for cut in _cut(self.grid, self.starts, most)))
 
 
-def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Plan:
+def plan_of(
+    model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings, history: Any = None
+) -> Plan:
     """Check a sweep's arguments, and cut it into pieces that suit a CPU."""
     grid = parameter_grid(model, params)
     starts = starts_of(model, initial, samples, seed, grid)
@@ -168,7 +175,9 @@ def plan_of(model: Model, params: Params, initial: Any, samples: Any, seed: Any,
         in_block=min(piece, _FOR_A_CPU.in_block),
         points=min(max(-(-grid.size // _PIECES), least), _POINTS_OF_A_MAP if model.discrete else _FOR_A_CPU.points),
     )
-    return Plan(model, settings, grid, starts, *_cut(grid, starts, most))
+    refuse_bad_delays(system_of(model), some_points(grid))
+    history = checked_history(history, states=len(model.states), params=model.params, has_delays=bool(model._delays))
+    return Plan(model, settings, grid, starts, *_cut(grid, starts, most), history=history)
 
 
 def _cut(grid: ParameterGrid, starts: Starts, most: _Piece) -> tuple[Tiling, Tiling]:

@@ -13,6 +13,7 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.delays.histories import with_history
 from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.orbits.recording import Status
 from basinscope.analysis.orbits.runs import runs_of
@@ -37,6 +38,8 @@ def label_starts(engine: Engine, plan: Plan, thetas: Thetas, starts: States, kno
     """Each of some starts of a plan, at each of some of its points."""
     point = repeated(len(thetas), times=len(starts))
     states = plan.starts.placed(starts, thetas)
+    if plan.history is not None:
+        states = with_history(plan.model, plan.history, thetas[point], states)
     as_written = free_system_of(plan.model)
     if not any(jump.ends for jump in as_written.resets):
         return engine.label(thetas, point, states, known)

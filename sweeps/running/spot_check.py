@@ -20,10 +20,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import State
-from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
+from basinscope.analysis.delays.engine import engine_of
 from basinscope.models.errors import InputError
 from basinscope.models.precision import host_device
 from basinscope.models.system import System, system_of
@@ -81,7 +81,7 @@ def _agreements(dataset: xr.Dataset, plan: Plan, by_label: bool) -> list[bool]:
     points = spread(plan.grid.shape, _POINTS)
     starts = plan.starts.spread(_STARTS // len(points))
     thetas = plan.grid.thetas(points)
-    engine = Engine(plan.model, plan.settings, host_device())
+    engine = engine_of(plan.model, plan.settings, host_device())
     labels = label_starts(engine, plan, thetas, plan.starts.at(starts))
     slots = labels.basin.reshape(len(points), len(starts))
 

@@ -15,12 +15,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from basinscope.analysis.arrays import Integers, Thetas
-from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.matching import Features
 from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.delays.engine import engine_of
 from basinscope.analysis.integration.oversight import Oversight, Stopped
 from basinscope.models.precision import in_float64
 from basinscope.sweeps.store.manifest import Noting
@@ -43,7 +42,7 @@ class Context:
         settings = self.plan.settings
         seed_settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _SEED_STEPS))
         is_small = self.plan.size <= _SMALL_SWEEP
-        engine = functools.partial(Engine, device=device, oversight=self.oversight, scale=self.plan.scale)
+        engine = functools.partial(engine_of, device=device, oversight=self.oversight, scale=self.plan.scale)
         self.engine = engine(self.plan.model, settings, refereed=is_small)
         self.seed_engine = engine(self.plan.model, seed_settings)
 
@@ -57,9 +56,7 @@ class Context:
 
     def features(self, table: Attractors, points: Integers) -> Features:
         """The features of a table's rows, with its point i renamed to `points[i]`."""
-        # A trace of the absent populations would carry an orbit away from what is stable only on its face.
-        seeds = np.where(table.face_only[:, None], table.state, self.engine.seeds(table))
-        return Features.of(table, points, seeds)
+        return Features.of(table, points, self.engine.seeds(table))
 
 
 class Task(NamedTuple):

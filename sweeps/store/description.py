@@ -6,9 +6,12 @@ import hashlib
 import importlib.metadata
 from typing import Any
 
+import jax
 import numpy as np
 
 from basinscope.models import entries
+from basinscope.models.identity.traces import makeup_of
+from basinscope.models.precision import in_float64
 from basinscope.sweeps.layout import FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.provenance import field_notes, has_field_of, start_notes, states_started_elsewhere
@@ -49,6 +52,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "samples": starts.samples,
         "seed": starts.seed,
         **({"sampled_ranges": {state: list(own) for state, own in starts.ranges.items()}} if starts.ranges else {}),
+        **({"history_digest": _history_digest(plan)} if plan.history else {}),
         "settings": dataclasses.asdict(plan.settings),
         "digests": {
             name: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() for name, values in arrays.items()
@@ -58,6 +62,15 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "checksums": "crc32",
         "progress": 0.0,
     }
+
+
+@in_float64
+def _history_digest(plan: Plan) -> str:
+    def past(t: jax.Array, y: jax.Array, theta: jax.Array) -> Any:
+        assert plan.history is not None
+        return plan.history(t, y, plan.model._named(theta))
+
+    return makeup_of(jax.make_jaxpr(past)(np.zeros(()), np.zeros(len(plan.model.states)), plan.model._theta)).digest
 
 
 @functools.cache
@@ -97,6 +110,7 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     facts |= {f"parameter {name!r}": fixed.get(name, "swept") for name in entries.entry_names(model["params"])}
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
     facts |= {f"range of {state!r}": attrs.get("sampled_ranges", {}).get(state, "none") for state in model["states"]}
+    facts |= {"history": attrs.get("history_digest", "constant")[:12]}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
     release = attrs["versions"][SOFTWARE]

@@ -36,7 +36,7 @@ class Metadata:
         }
         self.coordinates |= {
             "state": (("state",), np.array(plan.model.states, object)),
-            "exponent": (("exponent",), np.arange(len(plan.model.states))),
+            "exponent": (("exponent",), np.arange(variables.inner["exponent"])),
             "reason": (
                 ("reason",),
                 np.array([reason.name.lower() for reason in Reason if 0 < reason <= plan.reasons], object),

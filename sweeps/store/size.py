@@ -1,7 +1,7 @@
 """How much room a sweep needs."""
 
 from basinscope.models.errors import InputError
-from basinscope.sweeps.layout import COLUMNS
+from basinscope.sweeps.layout import COLUMNS, HISTORY
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.files import Files, Memory
 
@@ -22,7 +22,7 @@ def _table_bytes(plan: Plan) -> int:
     n = len(plan.model.states)
     initial = 0 if plan.starts.is_grid else 8 * n * plan.starts.size
     return initial + plan.grid.size * sum(
-        8 * (_ATTRACTORS * n if len(c.dims) > 1 else _ATTRACTORS) for c in COLUMNS.values()
+        8 * (_ATTRACTORS * n if len(c.dims) > 1 else _ATTRACTORS) for name, c in COLUMNS.items() if name != HISTORY
     )
 
 

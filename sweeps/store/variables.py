@@ -10,9 +10,12 @@ import numpy as np
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason, flags
+from basinscope.analysis.delays.engine import exponent_count
+from basinscope.analysis.delays.histories import coefficient_count
 from basinscope.analysis.intervals import wilson
 from basinscope.analysis.rows import repeated
-from basinscope.sweeps.layout import COLUMNS, NAN, OPTIONAL
+from basinscope.models.system import system_of
+from basinscope.sweeps.layout import COLUMNS, HISTORY, NAN, OPTIONAL
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.arrays import Array, chunk_key
 from basinscope.sweeps.store.files import Files
@@ -24,6 +27,7 @@ _NEAREST_OLDER = {
     Reason.OUT_OF_BUDGET: Reason.STILL_MOVING,
     Reason.NUMERICAL_ERROR: Reason.NOT_FINITE,
     Reason.ENDLESS_RESETS: Reason.STILL_MOVING,
+    Reason.HISTORY_UNRESOLVED: Reason.STILL_MOVING,
 }
 
 
@@ -66,7 +70,10 @@ class Variables:
     def __init__(self, files: Files, plan: Plan) -> None:
         self.files, self.plan = files, plan
         grid, starts, n = plan.grid, plan.starts, len(plan.model.states)
-        self.inner = {"state": n, "exponent": n, "reason": plan.reasons}
+        system = system_of(plan.model)
+        self.inner = {"state": n, "exponent": exponent_count(system), "reason": plan.reasons}
+        if system.delays:
+            self.inner["history_coefficient"] = coefficient_count(system)
         sides = self.inner | {"attractor": max(SLOTS, 64 // math.prod(plan.blocks.sides))}
         chunks = plan.blocks.sides + plan.tiles.sides
         meaning = {"long_name": "where each start ends up"} | flags(Code)
@@ -77,6 +84,8 @@ class Variables:
             meaning = {"long_name": "the starts"}
             arrays.append(Array("initial", ("start", "state"), (*plan.tiles.sides, n), "float64", NAN, meaning))
         for name, column in COLUMNS.items():
+            if name == HISTORY and not system.delays:
+                continue
             chunks = (*plan.blocks.sides, *(sides[dim] for dim in column.dims))
             meaning = {"long_name": column.long_name} | (flags(Kind) if name == "kind" else {})
             arrays.append(Array(name, grid.dims + column.dims, chunks, column.dtype, column.fill, meaning))
@@ -127,6 +136,7 @@ class Variables:
             "face_only": table.face_only,
             "survives": table.survives,
             "attractor_state": table.state,
+            HISTORY: table.history,
             "state_mean": table.mean,
             "state_min": table.min,
             "state_max": table.max,

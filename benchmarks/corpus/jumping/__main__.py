@@ -1,35 +1,9 @@
 """Judge basinscope's labels on maps and on flows with resets: python -m benchmarks.corpus.jumping [NAME ...]."""
 
-import argparse
-import collections
-import functools
-import multiprocessing
 import sys
 
-from benchmarks.corpus.jumping.judge import MODELS, judged, listed
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.corpus.jumping", description=__doc__)
-    parser.add_argument("names", nargs="*", help="all by default")
-    parser.add_argument("--starts", type=int, default=16, help="for each system (%(default)s)")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=1, help="systems at a time")
-    options = parser.parse_args()
-    paths = {path.stem: path for path in sorted(MODELS.glob("*.toml"))}
-    for name in set(options.names) - paths.keys():
-        parser.error(f"there is no system {name!r}; choose from {', '.join(paths)}")
-    jobs = [paths[name] for name in options.names or paths]
-    total = collections.Counter()
-    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
-        for line, verdicts in pool.imap_unordered(
-            functools.partial(judged, count=options.starts, seed=options.seed), jobs
-        ):
-            print(line, flush=True)
-            total += verdicts
-    print(f"\n{len(jobs)} systems: {listed(total)}")
-    return int(total["wrong"] > 0)
-
+from benchmarks.corpus.folder import main
+from benchmarks.corpus.jumping.judge import MODELS, judged
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(__package__, MODELS, judged))

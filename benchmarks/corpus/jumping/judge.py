@@ -8,6 +8,7 @@ import xarray as xr
 
 import basinscope as bs
 from basinscope.analysis.categories import Code, Kind
+from benchmarks.corpus.folder import listed
 from benchmarks.corpus.jumping.reference import Fate, fate_of, gaps
 from benchmarks.corpus.systems import System
 
@@ -57,7 +58,3 @@ def judged(path: Path, *, count: int, seed: int) -> tuple[str, collections.Count
             print(f"  {system.name}: from {start.tolist()} the reference finds {fate.kind}, period {fate.period:g}")
     kinds = collections.Counter(Kind(kind).name.lower() for kind in ds["kind"].values if kind)
     return f"{system.name}: {listed(verdicts)}; {listed(kinds)}", verdicts
-
-
-def listed(counts: collections.Counter[str]) -> str:
-    return ", ".join(f"{count} {word}" for word, count in counts.items())

@@ -38,6 +38,7 @@ class RateEquations(Builder):
         taken = {*self.states, *self.params}
         values = {name: self.known.get(("value", name)) for name in self.symbols if name not in taken}
         quantities = {name: value for name, value in values.items() if value is not None}
+        quantities = {name: value for name, value in quantities.items() if not self.view(value).reads("past")}
         return Glossary(steps=tuple(self.steps), quantities=quantities)
 
     def value(self, name: str) -> Value:
@@ -158,13 +159,15 @@ class RateEquations(Builder):
             kind, args = step
             if kind == "parameter":
                 return None
-            return self.start(self.states[args[0]]) if kind == "state" else 0.0
+            return self.start(self.states[args[0]]) if kind in ("state", "past") else 0.0
 
         return self.replaced(value, start_of)
 
     def _rate_of(self, value: Value) -> Value:
         def rate_of(step: Step) -> Value:
             kind, args = step
+            if kind == "past":
+                raise InputError("The rate of a delayed value is not supported, since that makes a neutral equation.")
             return self.rate(self.states[args[0]]) if kind == "state" else float(kind == "time")
 
         return derivative(self, value, rate_of)
@@ -183,6 +186,8 @@ class RateEquations(Builder):
                     stack.append(self.step("time"))
                 elif kind == "rate":
                     stack.append(self._rate_of(args[0]))
+                elif kind == "delay":
+                    stack.append(self.delayed(self.number(args[0]), self.number(args[1]), self.params))
                 elif kind == "call":
                     stack.append(self._call(text, args, depth))
                 else:

@@ -59,7 +59,7 @@ _OPERATORS = {
 
 @dataclass(frozen=True)
 class Math:
-    """A formula of the file. Its terms are of the kinds number, name, time, rate, operator and call."""
+    """A formula of the file. Its terms are of the kinds number, name, time, rate, delay, operator and call."""
 
     terms: tuple[Term, ...]
     text: str
@@ -93,8 +93,8 @@ def _term(node: Any, place: Place) -> Term:
         return Term("call", node.getName() or "", count)
     if kind == libsbml.AST_FUNCTION_RATE_OF and count == 1:
         return Term("rate", "", 1)
-    if kind == libsbml.AST_FUNCTION_DELAY:
-        raise unsupported("A delay (<csymbol> delay)", place)
+    if kind == libsbml.AST_FUNCTION_DELAY and count == 2:
+        return Term("delay", "", 2)
     if not count:
         if kind == libsbml.AST_NAME:
             return Term("name", (node.getName() or "").strip())
@@ -114,8 +114,8 @@ def _number(node: Any) -> float:
 
 def unsupported(what: str, place: Place) -> InputError:
     return place.error(
-        f"{what} is not supported: basinscope reads ordinary differential equations and events that act at once, "
-        "without delays, priorities, algebraic rules or fast reactions."
+        f"{what} is not supported: basinscope reads differential equations and events that act at once, "
+        "without priorities, algebraic rules or fast reactions."
     )
 
 

@@ -42,6 +42,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
             raise states[name].error(f"The start of {name!r} comes to {value}. Give a finite number.")
     if followers := [name for name, s in network.symbols.items() if s.initial and name not in (*states, *params)]:
         network.notes.append(f"Set by initial assignments, and so not parameters: {', '.join(followers)}.")
+    is_plain_flow = not resets and not rates.reads("past")
     return Outline(
         place,
         network.name or Path(path).stem,
@@ -56,7 +57,7 @@ def read_sbml(path: str | os.PathLike[str]) -> Outline:
         notes=network.notes,
         equations=_shown(network),
         resets=resets,
-        totals=not resets and any(symbol.rate or symbol.changes for symbol in network.symbols.values()),
+        totals=is_plain_flow and any(symbol.rate or symbol.changes for symbol in network.symbols.values()),
         amounts=[name for name in states if network.symbols[name].kind == "species"],
         find_sides=functools.partial(network_sides, [network.symbols[name].kind == "species" for name in states]),
     )
@@ -85,7 +86,7 @@ def _refuse_undefined(rates: Program, states: dict[str, Place]) -> None:
 
     for index in rates.needed:
         name, args = rates.steps[index]
-        if name not in ("if", "state") and any(map(is_undefined, args)):
+        if name not in ("if", "state", "past") and any(map(is_undefined, args)):
             undefined.add(index)
     for (state, place), rate in zip(states.items(), rates.outputs):
         if is_undefined(rate):

@@ -19,7 +19,7 @@ from basinscope.models.program import MAX_CALL_DEPTH, Step, Value, needed
 
 _ARGUMENTS = {"lgamma": 1, "ran": 1, "poisson": 1, "normal": 2, "mod": 2, "shift": 2}
 _ARGUMENTS |= dict.fromkeys(("besselj", "bessely", "besseli"), 2)
-_FOREIGN_CALLS = dict.fromkeys(("delay", "del_shft"), "A delay") | {"set": "Setting a variable inside a formula"}
+_FOREIGN_CALLS = {"del_shft": "A shifted delay (del_shft)", "set": "Setting a variable inside a formula"}
 
 
 def odd_names(file: Declarations) -> tuple[str, ...]:
@@ -45,7 +45,13 @@ class XppautCompiler(Compiler):
         self.entries: dict[tuple[str, float], Value] = {}
         self.draws = 0
         super().__init__(
-            list(draft.equations), list(draft.params), draft.definitions, True, file.infinite, odd_names(file)
+            list(draft.equations),
+            list(draft.params),
+            draft.definitions,
+            xppaut=True,
+            infinite=file.infinite,
+            odd_names=odd_names(file),
+            defaults=draft.params,
         )
 
     def value(self, formula: Formula, local: Mapping[str, Value], depth: int = 0) -> Value:

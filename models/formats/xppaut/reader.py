@@ -37,12 +37,14 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     values, switches = without_noise(compiler, values, draft.params)
     held = compiler.held | dict.fromkeys(switches, "it switches on noise, which makes the model no ODE.")
     rates = dataclasses.replace(compiler.finish(values), held=held)
-    _set_starts(file, compiler)
+    _set_starts(file, compiler, has_delays=rates.reads("past"))
     _compare_numbers(file, compiler)
     for key, value, place in file.options:
         if key == "t0" and leading_number(value) and rates.reads("time"):
             doubts.add(Statement(place, ""), f"Time starts at 0. XPPAUT starts it at {leading_number(value):g}.")
     remarks = _remarks(file, compiler, switches)
+    if rates.reads("past"):
+        remarks.append("Each start is a constant history. XPPAUT's history is 0, or the formula on the line x(0)=.")
     outline = draft.outline(compiler, _with_plain_mod(rates, draft.params), file.outputs)
     outline.resets = [compiled_global(reset, compiler, draft) for reset in draft.resets]
     outline.find_sides = map_sides if draft.discrete else orbit_sides
@@ -109,14 +111,15 @@ def _adopt_outputs(file: Declarations) -> None:
                 draft.define(spare[key], output.text, output.place)
 
 
-def _set_starts(file: Declarations, compiler: XppautCompiler) -> None:
+def _set_starts(file: Declarations, compiler: XppautCompiler, *, has_delays: bool) -> None:
     """The last line that gives a state's start decides. Say where XPPAUT would start it elsewhere."""
     draft, rng = file.draft, random.Random(0)
     draft.start = dict.fromkeys(draft.equations, 0.0)
     theirs, from_arrays, deciding = dict(draft.start), {}, {}
     for start in file.starts:
         state = _state(file, start.state, start.statement.place)
-        draft.start[state], deciding[state] = _start_value(file, compiler, start, rng), start
+        draft.start[state] = _start_value(file, compiler, start, rng, has_delays=has_delays)
+        deciding[state] = start
         if start.to_xppaut == "formula":
             from_arrays[state] = draft.start[state]
         elif start.to_xppaut == "number":
@@ -128,8 +131,12 @@ def _set_starts(file: Declarations, compiler: XppautCompiler) -> None:
             )
 
 
-def _start_value(file: Declarations, compiler: XppautCompiler, start: Start, rng: random.Random) -> float:
+def _start_value(
+    file: Declarations, compiler: XppautCompiler, start: Start, rng: random.Random, *, has_delays: bool
+) -> float:
     def drawn(step: Step) -> float | None:
+        if step[0] == "time" and has_delays:  # the formula is a history
+            return 0.0
         if step[0] != "noise" or step[1][1] not in ("ran", "normal"):
             return None
         file.doubts.add(start.statement, "This start is random. It is drawn once, and the same at every load.")

@@ -15,6 +15,7 @@ from basinscope.analysis.continuation.crossings import SAME_POINT, Bifurcation, 
 from basinscope.analysis.continuation.derivatives import Family
 from basinscope.analysis.continuation.hopf import Criticality, criticality, first_lyapunov
 from basinscope.analysis.continuation.walker import Ending
+from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.analysis.reduction.holding import held_system
 from basinscope.models import entries
@@ -23,6 +24,7 @@ from basinscope.models.model import Model, finite
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_given_times, refuse_unless_flow, system_of
+from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, attributes, check_search, face_words, numbered
 from basinscope.sweeps.planning.placement import check_totals
 
@@ -57,6 +59,8 @@ def bifurcations(
     if not isinstance(name, str):
         raise InputError(f"Name one parameter, as in bifurcations(model, 'r', (0, 1)), not {name!r}.")
     family, attrs = checked_family(model, {name: limits}, params, effort)
+    if family.system.delays:
+        return at_rising_orders(model, family, lambda flow: bifurcations(flow, name, limits, params, effort=effort))
     branches = find_branches(family, effort, 4 * effort + 1)
     with np.errstate(all="ignore"):
         special = _distinct(family, branches)
@@ -75,7 +79,7 @@ def checked_family(
     steady: bool = True,
 ) -> tuple[Family, dict[str, Any]]:
     """Refuse bad arguments, and forcing if the model must be `steady`. Also gives the dataset's attributes."""
-    if steady:
+    if steady and not system_of(model).delays:
         call = "bifurcations" if len(ranges) == 1 else "bifurcation_curves without cycles=True"
         refuse_unless_flow(model, call, "Use cycles, or bifurcation_curves with cycles=True.")
     refuse_given_times(model, "Continuation")
@@ -98,6 +102,7 @@ def checked_family(
     family = Family(system, grid.thetas()[0], tuple(span.start for span in places.values()), low, high)
     values = low + (high - low) * np.array([[0.0], [0.37], [1.0]])
     thetas = family.thetas(np.column_stack([np.zeros((3, system.n)), values]))
+    refuse_bad_delays(system, thetas)
     check_totals(model, grid, thetas)
     check_search(system, thetas if steady else thetas[:0], effort)
     family = dataclasses.replace(family, system=held_system(model, thetas))

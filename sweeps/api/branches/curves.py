@@ -24,6 +24,7 @@ from basinscope.models.precision import in_float64
 from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables, gap
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
+from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 from basinscope.sweeps.api.branches.shot_cycles import budget_for, shot_diagrams
 
@@ -68,6 +69,9 @@ def bifurcation_curves(
     if not isinstance(cycles, bool | np.bool_):
         raise InputError(f"cycles must be True or False, not {cycles!r}.")
     family, attrs = checked_family(model, ranges, params, effort, steady=not cycles)
+    if family.system.delays:
+        same: dict[str, Any] = {"effort": effort, "cycles": cycles, "progress": progress}
+        return at_rising_orders(model, family, lambda flow: bifurcation_curves(flow, ranges, params, **same))
     forced, lines = bool(cycles) and is_forced(family), lines_across(family, effort)
     stages = len(lines) + 1  # each line, and then the curves through them
     with in_stages(progress, total=2 * stages + 1 if cycles else stages) as stage_done:

@@ -10,6 +10,7 @@ from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.continuation import branches as equilibria
 from basinscope.analysis.continuation.derivatives import Family
+from basinscope.analysis.delays.unfolding import for_search
 from basinscope.analysis.periodic.branches import Diagram, SweptCycle
 from basinscope.analysis.periodic.matching import SampledCycle
 from basinscope.analysis.structure.forcing import forcing_periods
@@ -88,6 +89,7 @@ def values_along(line: Family, effort: int) -> np.ndarray:
 
 def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attractors:
     """A few starts at each point are followed to the end, and the rest only briefly, to look for small basins."""
+    model = for_search(model)
     point, starts = starts_at(model, thetas, counts)
     few = np.searchsorted(point, point, side="right") - np.arange(len(point)) <= _PATIENT
     known = Engine(model, Settings()).survey(thetas, point[few], starts[few])

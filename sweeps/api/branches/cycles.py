@@ -24,6 +24,7 @@ from basinscope.models.precision import in_float64
 from basinscope.sweeps.api.bars import Shown, in_stages
 from basinscope.sweeps.api.branches.bifurcations import checked_family, end_variables
 from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
+from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 from basinscope.sweeps.api.branches.shot_cycles import shot_diagrams, variables_of
 
@@ -80,6 +81,9 @@ def cycles(
     if not isinstance(name, str):
         raise InputError(f"Name one parameter, as in cycles(model, 'r', (0, 1)), not {name!r}.")
     family, attrs = checked_family(model, {name: limits}, params, effort, steady=False)
+    if family.system.delays:
+        options: dict[str, Any] = {"effort": effort, "progress": progress}
+        return at_rising_orders(model, family, lambda flow: cycles(flow, name, limits, params, **options))
     forced = is_forced(family)
     with in_stages(progress, total=_STAGES) as stage_done:
         method = _by_collocation if family.system.is_plain_flow else _by_shooting

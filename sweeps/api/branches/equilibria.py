@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import flags
+from basinscope.analysis.delays.linear import refuse_bad_delays
+from basinscope.analysis.delays.roots import leading_roots
 from basinscope.analysis.equilibria.census import counted_roots
 from basinscope.analysis.equilibria.multipliers import stability_of_fixed_points
 from basinscope.analysis.equilibria.roots import searches_every_face
@@ -23,6 +25,7 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import System, free_system_of, system_of
+from basinscope.sweeps.api.branches.delayed import root_count
 from basinscope.sweeps.api.branches.slots import assign_slots
 from basinscope.sweeps.planning.placement import check_totals
 from basinscope.sweeps.planning.starts import some_points
@@ -54,7 +57,8 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
     does each common phase: a locked state is given with its last angle at 0.
 
     A map's are its fixed points, with `multipliers` in place of the Routh-Hurwitz test. With resets, an equilibrium is
-    left out if a reset would at once take the state away from it.
+    left out if a reset would at once take the state away from it. With delays, `eigenvalues` are the leading
+    characteristic roots, and there is no Jacobian, polynomial or test.
 
     Args:
         model: The model.
@@ -84,6 +88,7 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         point = point[can_rest]
         states = states[can_rest]
     slot, absent = assign_slots(system, grid, point, states)
+    refuse_bad_delays(system, thetas)
     linear = (stability_of_fixed_points if system.discrete else stability)(system, thetas[point], states)
     polynomial = characteristic_polynomial(linear.eigenvalues)
     columns = {
@@ -96,7 +101,11 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         "eigenvalues": linear.eigenvalues,
         "characteristic_polynomial": polynomial,
     }
-    if system.discrete:
+    if system.delays:
+        roots = leading_roots(system, thetas[point], states, count=root_count(system))
+        columns |= {"kind": roots.kind.astype(np.int8), "stable": roots.stable, "eigenvalues": roots.values}
+        del columns["jacobian"], columns["characteristic_polynomial"]
+    elif system.discrete:
         columns["multipliers"] = linear.eigenvalues
     else:
         columns["hurwitz_determinants"], positive = hurwitz_minors(polynomial)
@@ -120,6 +129,8 @@ def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> 
         table = np.full((grid.size, *shape), np.nan if column.dtype.kind in "fc" else 0, column.dtype)
         table[point, slot] = column
         found[name] = (*grid.dims, "equilibrium", *_DIMS[name]), table.reshape(grid.shape + shape)
+    if system.delays:
+        found = found.drop_vars(["rate", "power", "minor"])
     found["kind"].attrs.update(flags(Type))
     return found.assign(n_equilibria=found["exists"].sum("equilibrium"), n_stable=found["stable"].sum("equilibrium"))
 

@@ -31,7 +31,7 @@ CASES = {  # the words of the error: the file, and text on the line to blame
     "An event with a delay (<delay>)": (document(*DECAY, EVENT), "<event"),
     "An event": (with_definitions(definition(0, *DECAY, EVENT)), "<event"),
     "<algebraicRule>": (document(*DECAY, f"<algebraicRule>{mathml('k - 1')}</algebraicRule>"), "<algebraicRule"),
-    "A delay": (document(*DECAY, rule("rate", "k", "delay(A, 1)")), "<rateRule"),
+    "A delay that depends on a state": (document(*DECAY, rule("rate", "k", "delay(A, A)")), "<rateRule"),
     "A fast reaction": (
         PLAIN.replace("version2", "version1")
         .replace('n="2" >', 'n="1">')

@@ -1,0 +1,1 @@
+"""Delay equations, judged by jitcdde."""
