@@ -36,6 +36,21 @@ class Delays:
         return [self.lags(theta), self.rates(t, y, uneven * y[np.array(self.states)], theta)]
 
 
+class Lines(NamedTuple):
+    """Of a flow that stands for a delay equation. Its last states are `order` coefficients for each delayed term."""
+
+    order: int
+    logged: tuple[bool, ...]  # for each term: they are those of a logarithm
+
+    @property
+    def size(self) -> int:
+        return self.order * len(self.logged)
+
+    def apart(self, values: np.ndarray) -> np.ndarray:
+        """From (rows, states) to (rows, terms, order)."""
+        return values[:, -self.size :].reshape(len(values), len(self.logged), self.order)
+
+
 def checked_delays(delays: Any, states: Sequence[str], params: Mapping[str, Any]) -> dict[str, DelayedTerm]:
     """The argument of `Model`, with each delay as a frozen function of `p`."""
     example = 'as in delays={"x_before": ("x", "tau")}'

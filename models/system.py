@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.models.delays import Delays
+from basinscope.models.delays import Delays, Lines
 from basinscope.models.errors import InputError
 from basinscope.models.identity.behaviour import Observer, Region
 from basinscope.models.identity.traces import Makeup, makeup_of
@@ -43,6 +43,7 @@ class System:
     image: Callable[..., jax.Array] | None = None  # of a map: the next state, of which `rhs` is the change
     resets: tuple[Jump, ...] = ()
     delays: Delays | None = None  # then `rhs` gives the rates after a constant past, and serves to find equilibria
+    lines: Lines | None = None
 
     @property
     def discrete(self) -> bool:
@@ -155,6 +156,7 @@ def _system_of(model: Model, owner: object = None) -> System:
         image=model._image,
         resets=lasting,
         delays=model._delays,
+        lines=getattr(model.field, "lines", None),
     )
 
 

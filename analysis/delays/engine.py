@@ -2,7 +2,8 @@
 
 1. All starts of a point are labelled in the flow of one order (`unfolding`), by the ordinary engine.
 2. An attractor is dropped if it is an artefact by itself: an equilibrium that its true characteristic roots do not call
-   stable (`roots`), or an oscillation that is too quick for the line.
+   stable (`roots`), or an oscillation that is too quick for the line. A start loses its outcome if its past overloaded a
+   line on the way (`dynamics/flows/overload.py`).
 3. A start is *confirmed* if the order before gave it the same outcome (`likeness`).
 4. A point goes on to the next order while more than a few of its starts have an outcome that is not confirmed. At the
    last one, those are unresolved. So is a start that has had no outcome at two orders in a row.
@@ -150,7 +151,7 @@ class DelayEngine(Engine):
         engine = Engine(flow, self.settings, self._device, self.oversight, scale=self.scale)
         labels = engine.label(thetas, point, at_order(self.system, starts, order))
         table = self._own(labels.attractors)
-        is_real = _is_resolved(self.system, engine.system, labels.attractors)
+        is_real = _is_resolved(engine.system, labels.attractors)
 
         resting = np.flatnonzero(is_at_rest(table) & ~table.face_only & np.isfinite(table.spectrum[:, 0]))
         resting = resting[:0] if self.system.uses_time else resting
@@ -215,13 +216,10 @@ def _final(labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors,
     )
 
 
-def _is_resolved(system: System, flow: System, table: Attractors) -> Mask:
+def _is_resolved(flow: System, table: Attractors) -> Mask:
     """Whether the coefficients of each line die away. Those of a line that is far too short grow with their number."""
-    assert system.delays is not None
-    terms = len(system.delays.states)
-    swing = ((table.max - table.min) / flow.width)[:, system.n :].reshape(
-        len(table), terms, (flow.n - system.n) // terms
-    )
+    assert flow.lines is not None
+    swing = flow.lines.apart((table.max - table.min) / flow.width)
     return np.asarray((swing[:, :, -2:].max(axis=2) <= _TAIL * swing[:, :, 1:].max(axis=2) + _NO_SWING).all(axis=1))
 
 

@@ -24,7 +24,7 @@ from basinscope.analysis.delays.linear import lags_at, linear_parts, rates_after
 from basinscope.analysis.integration.field import box_points, generic_thetas
 from basinscope.analysis.integration.landmarks import telling_times
 from basinscope.analysis.integration.traced import Scalar, Vector
-from basinscope.models.delays import Delays
+from basinscope.models.delays import Delays, Lines
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import System, system_of
@@ -32,7 +32,7 @@ from basinscope.models.system import System, system_of
 _TRIALS = 16
 _SHORTEST = 2.0  # time scales of the model, in the shortest line
 _SMALL = 1e-7  # box sides
-_SMALLER = 1e-9  # below which a per-capita rate is taken as it is there, since rounding would spoil its slope
+_SMALLER = 1e-9  # and a trace: with less, rounding would spoil the slope of a per-capita rate
 _LEVELLED = 1e-2  # the relative change of a per-capita rate between those two, below which it has a limit
 _SLOWEST = 1e-3
 _WIDEST = 300.0  # the largest difference of logarithms
@@ -79,7 +79,7 @@ def unfolded(model: Model, order: int) -> Model:
         logged=tuple(layout.logged.tolist()),
         shortest=layout.shortest,
         order=order,
-        floors=tuple((_SMALLER * system.width).tolist()),
+        traces=tuple((_SMALLER * system.width).tolist()),
         params=tuple(model.params),
     )
     return Model(
@@ -113,13 +113,17 @@ class _Unfolded:
     logged: tuple[bool, ...]
     shortest: float
     order: int
-    floors: tuple[float, ...]
+    traces: tuple[float, ...]  # for each state, a size that is next to nothing
     params: tuple[str, ...]
     on_arrays: bool = True
 
+    @property
+    def lines(self) -> Lines:
+        return Lines(order=self.order, logged=self.logged)
+
     def __call__(self, t: Scalar, whole: Vector, p: Mapping[str, Any]) -> Vector:
         theta = jnp.concatenate([jnp.ravel(p[name]) for name in self.params] or [jnp.zeros(0)])
-        n = len(self.floors)
+        n = len(self.traces)
         y = whole[:n]
         lags = self.delays.lags(theta)
         lengths = [jnp.maximum(lag, self.shortest) for lag in lags]
@@ -154,11 +158,15 @@ class _Unfolded:
         return jnp.stack([y[state] * change if is_logged else y[state] + change for state, change, is_logged in terms])
 
     def _per_capita(self, t: Scalar, y: Vector, changes: list[Scalar], theta: Vector, state: int) -> Scalar:
-        """A population that is all but absent, now and in its past, is scaled up to the floor."""
+        """It is extrapolated from two slightly larger sizes, which gives it a value and a slope at zero too."""
+
+        def at(size: Scalar) -> Scalar:
+            raised = jnp.stack([size if i == state else value for i, value in enumerate(y)])
+            return self.delays.rates(t, raised, self._past(raised, changes), theta)[state] / size
+
         largest = 1 + sum(change for own, change in zip(self.delays.states, changes) if own == state)
-        size = jnp.sqrt(y[state] ** 2 + (self.floors[state] / largest) ** 2)
-        raised = jnp.stack([size if i == state else value for i, value in enumerate(y)])
-        return self.delays.rates(t, raised, self._past(raised, changes), theta)[state] / size
+        trace = self.traces[state] / largest
+        return 2 * at(y[state] + trace) - at(y[state] + 2 * trace)
 
 
 def _feeds_itself(system: System, state: int) -> bool:

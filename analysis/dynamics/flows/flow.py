@@ -7,9 +7,10 @@ import functools
 import numpy as np
 
 from basinscope.analysis.arrays import Integers, Mask, Numbers, Samples, States, Thetas
-from basinscope.analysis.categories import Reason
+from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.dynamics.flows import local, stalls, vanishing
 from basinscope.analysis.dynamics.flows.adaptive import AdaptiveSolver
+from basinscope.analysis.dynamics.flows.overload import overloaded
 from basinscope.analysis.dynamics.flows.solvers import ROSENBROCK
 from basinscope.analysis.dynamics.flows.stepper import FlowConstants, FlowMemory, FlowStepper
 from basinscope.analysis.dynamics.flows.tangents import FlowTangents
@@ -123,7 +124,13 @@ class Flow(Dynamics):
     # Why an orbit gets nowhere.
 
     def mishaps(self, point: Integers, end: LegEnd) -> Mishaps:
-        return stalls.mishaps(self.chart, self.thetas, point, end)
+        found = stalls.mishaps(self.chart, self.thetas, point, end)
+        if self.system.lines is None:
+            return found
+        rows = np.flatnonzero(overloaded(self.system, end))
+        code = np.full(len(rows), Code.UNRESOLVED)
+        of_lines = Mishaps(rows=rows, code=code, reason=np.full(len(rows), Reason.HISTORY_UNRESOLVED))
+        return concatenate([take(found, ~np.isin(found.rows, rows)), of_lines])
 
     def hindrance(self, position: Position) -> Integers:
         pinned = (position.memory.depth == PINNED).any(axis=1)

@@ -15,6 +15,7 @@ from basinscope.analysis.periodic.branches import Diagram, SweptCycle
 from basinscope.analysis.periodic.matching import SampledCycle
 from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.model import Model
+from basinscope.models.system import system_of
 from basinscope.sweeps.planning.starts import starts_of
 
 _STARTS = 8  # at each value of the parameter, for each unit of effort. Each value has other starts
@@ -91,6 +92,8 @@ def _attractors(model: Model, thetas: np.ndarray, counts: np.ndarray) -> Attract
     """A few starts at each point are followed to the end, and the rest only briefly, to look for small basins."""
     model = for_search(model)
     point, starts = starts_at(model, thetas, counts)
+    if lines := system_of(model).lines:  # histories are constant
+        starts[:, -lines.size :] = 0
     few = np.searchsorted(point, point, side="right") - np.arange(len(point)) <= _PATIENT
     known = Engine(model, Settings()).survey(thetas, point[few], starts[few])
     rest = ~few & ~np.isin(point, known.point[known.stiff])  # implicit steps cost too much for so many

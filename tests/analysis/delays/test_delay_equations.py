@@ -138,3 +138,10 @@ def test_refusals():
     for words, call in calls.items():
         with pytest.raises(bs.InputError, match=words):
             call()
+
+
+@pytest.mark.slow
+def test_an_oscillation_that_outgrows_the_lines_gets_no_label():
+    """By jitcdde the first start settles, and the second swings by 18, 44 and 217 around t = 0, 200 and 1,400."""
+    ds = bs.sweep(example("delayed_predation"), {"tau": 7}, [[0.651, 1.243], [1.23, 2.892]])
+    assert ds.basin.values[0] == 0 > ds.basin.values[1] and kinds(ds) == ["spiral"]
