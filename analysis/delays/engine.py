@@ -27,13 +27,14 @@ from basinscope.analysis.delays.histories import ORDERS, at_order, orders_of
 from basinscope.analysis.delays.likeness import alike, exponents_agree, is_at_rest
 from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.delays.roots import leading_roots
-from basinscope.analysis.delays.unfolding import for_search, unfolded
+from basinscope.analysis.delays.unfolding import for_search, layout_of, unfolded
 from basinscope.analysis.equilibria.stability import Type
 from basinscope.analysis.rows import pairs, put, take
 from basinscope.models.model import Model
 from basinscope.models.system import System
 
 _EXPONENTS = 4  # that are reported, at least
+_OF_THE_LINE = -3.5  # exponent x length, below which a line has modes of its own
 _FEW = 0.01  # of a point's starts: so many may lie on a boundary, where no order settles them
 _TAIL = 0.5  # of a line's largest swing, that its last two coefficients may have
 _NO_SWING = 1e-5  # box sides
@@ -151,6 +152,9 @@ class DelayEngine(Engine):
         engine = Engine(flow, self.settings, self._device, self.oversight, scale=self.scale)
         labels = engine.label(thetas, point, at_order(self.system, starts, order))
         table = self._own(labels.attractors)
+        longest = layout_of(self.system).lengths(thetas).max(axis=1)[table.point, None]
+        further = table.spectrum[:, self.system.n :]
+        further[further * longest < _OF_THE_LINE] = np.nan
         is_real = _is_resolved(engine.system, labels.attractors)
 
         resting = np.flatnonzero(is_at_rest(table) & ~table.face_only & np.isfinite(table.spectrum[:, 0]))
