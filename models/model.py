@@ -435,9 +435,9 @@ def further_outputs(
 ) -> list[Any]:
     """What a model computes at (t, y, theta) besides its rates and its period. A plain flow has nothing more."""
     outputs = [image(*place)] if image else []
-    for part in (*jumps, *([delays] if delays else [])):
-        outputs += part.outputs(*place)
-    return outputs
+    for jump in jumps:
+        outputs += jump.outputs(*place)
+    return outputs + (delays.outputs(*place) if delays else [])
 
 
 def depends_on_time(trace: Any) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from basinscope.analysis.arrays import Floats, States, Thetas
 from basinscope.analysis.delays import lines
 from basinscope.analysis.delays.unfolding import layout_of
+from basinscope.analysis.integration.traced import Data
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.system import System, system_of
@@ -55,7 +56,7 @@ def with_history(model: Model, history: History, thetas: Thetas, starts: States)
     layout = layout_of(system_of(model))
     shares, to_coefficients = lines.quadrature(ORDERS[-1])
 
-    def along_a_line(times: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
+    def along_a_line(times: Data, y: Data, theta: Data) -> jax.Array:
         return jax.vmap(lambda t: history(t, y, model._named(theta)).reshape(len(y)))(times)
 
     whole = [starts]

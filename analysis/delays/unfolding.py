@@ -102,7 +102,9 @@ def for_search(model: Model) -> Model:
     """
     if not isinstance(model.field, _Unfolded):
         return model
-    return Model(**model._arguments() | {"field": dataclasses.replace(model.field, on_arrays=False)})
+    arguments = model._arguments()
+    arguments["field"] = dataclasses.replace(model.field, on_arrays=False)
+    return Model(**arguments)
 
 
 @dataclass(frozen=True, eq=False)

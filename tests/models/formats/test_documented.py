@@ -84,6 +84,14 @@ def test_the_page_on_maps_and_resets(tmp_path):
     assert names["collapse"].item() == pytest.approx(np.log(2))
 
 
+@pytest.mark.long
+def test_the_page_on_delays(tmp_path):
+    names = follow("delays.md", tmp_path)
+    assert names["late"].kind.values.ravel().tolist() == [1, 2, 3]
+    assert names["late"].period.values[-1, 0] == pytest.approx(4.402744)
+    assert names["hopf"].item() == pytest.approx(np.pi / 4)
+
+
 def test_the_page_on_sweep_files(tmp_path):
     follow("sweep-files.md", tmp_path)
     for name, size in {"map": 256 * 256, "atlas": 64 * 4 * 64, "sites": 2 * 2}.items():
