@@ -2,8 +2,8 @@
 
 1. All starts of a point are labelled in the flow of one order (`unfolding`), by the ordinary engine.
 2. An attractor is dropped if it is an artefact by itself: an equilibrium that its true characteristic roots do not call
-   stable (`roots`), or an oscillation that is too quick for the line. A start loses its outcome if its past overloaded a
-   line on the way (`dynamics/flows/overload.py`).
+   stable (`roots`), or an oscillation that is too quick for the line. A start loses its outcome if its past overloaded
+   a line on the way (`dynamics/flows/overload.py`).
 3. A start is *confirmed* if the order before gave it the same outcome (`likeness`).
 4. A point goes on to the next order while more than a few of its starts have an outcome that is not confirmed. At the
    last one, those are unresolved. So is a start that has had no outcome at two orders in a row.
@@ -149,7 +149,7 @@ class DelayEngine(Engine):
     def _at(self, order: int, thetas: Thetas, point: Integers, starts: States) -> tuple[Labels, _Outcomes]:
         """Steps 1 and 2. The table has no artefacts, and only the outcomes point into it."""
         flow = for_search(unfolded(self._model, order))
-        engine = Engine(flow, self.settings, self._device, self.oversight, scale=self.scale)
+        engine = Engine(flow, self.settings, self._device, self.oversight, refereed=self.refereed, scale=self.scale)
         labels = engine.label(thetas, point, at_order(self.system, starts, order))
         table = self._own(labels.attractors)
         longest = layout_of(self.system).lengths(thetas).max(axis=1)[table.point, None]

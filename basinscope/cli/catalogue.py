@@ -65,6 +65,8 @@ def suggest_totals(model: "bs.Model") -> None:
 
 
 def _laws(model: "bs.Model") -> list[dict[str, Any]]:
+    if model._jumps_about:
+        return []
     laws = bs.conservation_laws(model)
     columns = (laws[name].values.tolist() for name in ("law", "formula", "total"))
     return [{"name": name, "formula": formula, "total": total} for name, formula, total in zip(*columns)]

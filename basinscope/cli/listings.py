@@ -95,6 +95,7 @@ def _spectrum_name(row: dict[str, Any]) -> str:
 
 
 def _spectrum(values: list[complex], most: int) -> str:
+    values = [value for value in values if value == value] or values  # roots under delays are filled up with NaN
     texts = [f"{v.real + 0.0:.6g}" + (f" +- {v.imag:.6g}i" if v.imag else "") for v in values if v.imag >= 0]
     return ", ".join(texts[:most] + ["..."] * (len(texts) > most))
 

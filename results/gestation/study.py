@@ -35,12 +35,12 @@ def write(study: Study, folder: Path) -> None:
 
 Without the delay it has three attractors: deer with lions alone, all three at rest, and a large cycle.
 
-**We find** that only the first is lost. Its characteristic roots cross at tau = {_hopf_point(study.model):.6f}; by hand,
-at {_hopf_point_by_hand(study.model.params):.6f}. Deer and lions then go round a cycle of their own, which hyenas cannot
-invade. The equilibrium {lasting} is stable at all {len(_DELAYS)} delays that were tried up to {_DELAYS[-1]:g}.
-The large cycle grows slower, and still takes most starts.
+**We find** that only the first is lost. Its characteristic roots cross at tau = {_hopf_point(study.model):.6f};
+by hand, at {_hopf_point_by_hand(study.model.params):.6f}. Deer and lions then go round a cycle of their own,
+which hyenas cannot invade. The equilibrium {lasting} is stable at all {len(_DELAYS)} delays that were tried,
+up to {_DELAYS[-1]:g}. The large cycle grows slower, and still takes most starts.
 
-{text.table(["tau", "attractor", "share of the starts"], _rows(line))}
+{text.table(["tau", "attractor, and its mean", "share of the starts"], _rows(line))}
 
 [line.toml](line.toml) has {line.sizes["start"]} constant histories at each delay, of which
 {int((line["basin"] < 0).sum())} in all have no attractor. A share of 0 is that of a basin too small for them.

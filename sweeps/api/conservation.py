@@ -24,7 +24,7 @@ def conservation_laws(model: Model) -> xr.Dataset:
         >>> laws.law.values.tolist(), laws.formula.values.tolist()
         (['total_S'], ['S + I'])
     """
-    refuse_unless_flow(model, "conservation_laws", "Its jumps need not conserve what its rates do.")
+    refuse_unless_flow(model, "conservation_laws", "It need not conserve what its rates seem to.")
     if system_of(model).totals is None:
         arguments = model._arguments()
         arguments["totals"] = True
