@@ -85,7 +85,7 @@ def main() -> None:
 
     print("| contender | time (s) | ratio | agreement | horizon |\n|---|---|---|---|---|")
     print(f"| basinscope | {seconds:.0f} | 1 | {agreement(ours[sample]):.1%} | |", flush=True)
-    peers = {"jitcdde": by_jitcdde(1e-5)}
+    peers = {f"jitcdde at {rtol:.0e}": by_jitcdde(rtol) for rtol in (1e-5, 1e-6)}
     if importlib.util.find_spec("tsdynamics"):
         peers["TSDynamics"] = by_tsdynamics()
     for name, peer in peers.items():

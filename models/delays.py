@@ -41,6 +41,7 @@ class Lines(NamedTuple):
 
     order: int
     logged: tuple[bool, ...]  # for each term: they are those of a logarithm
+    shortest: float  # the least length of a line
 
     @property
     def size(self) -> int:

@@ -168,6 +168,7 @@ def _described_system(system: System) -> object:
     facts["period"] = system.makeup.digest
     facts["image"] = system.discrete
     facts["resets"] = len(system.resets)
+    facts["delays"] = system.delays and system.delays.states
     facts["theta"] = len(system.theta)
     facts["totals"] = system.totals and (system.totals.laws, system.totals.rate)
     return _ClosureReader().described(facts)

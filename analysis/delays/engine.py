@@ -29,12 +29,15 @@ from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.delays.roots import leading_roots
 from basinscope.analysis.delays.unfolding import for_search, layout_of, unfolded
 from basinscope.analysis.equilibria.stability import Type
+from basinscope.analysis.linalg import has_complex_pair
 from basinscope.analysis.rows import pairs, put, take
+from basinscope.analysis.structure.forcing import forcing_periods
 from basinscope.models.model import Model
-from basinscope.models.system import System
+from basinscope.models.system import System, system_of
 
 _EXPONENTS = 4  # that are reported, at least
 _OF_THE_LINE = -3.5  # exponent x length, below which a line has modes of its own
+_NUDGE = 1e-3  # of a state
 _FEW = 0.01  # of a point's starts: so many may lie on a boundary, where no order settles them
 _TAIL = 0.5  # of a line's largest swing, that its last two coefficients may have
 _NO_SWING = 1e-5  # box sides
@@ -48,8 +51,8 @@ class _Outcomes(NamedTuple):
 
     @property
     def is_settled(self) -> Mask:
-        """Whether there is something to confirm. A failure may be an artefact too."""
-        return (self.label != Code.UNRESOLVED) | (self.reason == Reason.HISTORY_UNRESOLVED)
+        """Whether there is something to confirm, or that a higher order may mend."""
+        return (self.label >= 0) | (self.label == Code.DIVERGED) | (self.reason == Reason.HISTORY_UNRESOLVED)
 
 
 def engine_of(model: Model, settings: Settings, *arguments: Any, **options: Any) -> Engine:
@@ -69,7 +72,9 @@ class DelayEngine(Engine):
         self._device = device
 
     def seeds(self, attractors: Attractors) -> States:
-        return np.hstack([super().seeds(attractors), attractors.history])
+        """An equilibrium is the same at every delay, so its seed is moved off it."""
+        nudge = 1 + _NUDGE * is_at_rest(attractors)[:, None]
+        return np.hstack([super().seeds(attractors) * nudge, attractors.history])
 
     def label(self, thetas: Thetas, point: Integers, starts: States, known: Attractors | None = None) -> Labels:
         refuse_bad_delays(self.system, thetas)
@@ -157,16 +162,7 @@ class DelayEngine(Engine):
         further[further * longest < _OF_THE_LINE] = np.nan
         is_real = _is_resolved(engine.system, labels.attractors)
 
-        resting = np.flatnonzero(is_at_rest(table) & ~table.face_only & np.isfinite(table.spectrum[:, 0]))
-        resting = resting[:0] if self.system.uses_time else resting
-        count = table.spectrum.shape[1]
-        roots = leading_roots(self.system, thetas[table.point[resting]], table.state[resting], count=count)
-        is_marginal = (roots.kind == Type.NON_HYPERBOLIC) & (table.return_rate[resting] == 0)
-        is_real[resting] = roots.stable | is_marginal
-        stable = resting[roots.stable]
-        table.kind[stable] = np.where(roots.kind[roots.stable] == Type.SPIRAL, Kind.SPIRAL, Kind.NODE)
-        table.spectrum[stable] = roots.values[roots.stable].real
-        table.return_rate[stable] = -table.spectrum[stable, 0]
+        is_real &= self._described_by_roots(table, thetas)
 
         label = _rows_of(labels, point)
         on_artefact = np.isin(label, np.flatnonzero(~is_real))
@@ -177,8 +173,24 @@ class DelayEngine(Engine):
         )
         return labels._replace(attractors=table.take(is_real)), outcomes
 
+    def _described_by_roots(self, table: Attractors, thetas: Thetas) -> Mask:
+        """Give each equilibrium the kind and exponents of its true roots. Returns the rows that those do not refute."""
+        is_unforced = ~np.isfinite(forcing_periods(system_of(unfolded(self._model, ORDERS[0])), thetas))
+        rows = np.flatnonzero(is_at_rest(table) & np.isfinite(table.spectrum[:, 0]) & is_unforced[table.point])
+        roots = leading_roots(self.system, thetas[table.point[rows]], table.state[rows], count=table.spectrum.shape[1])
+        turns = has_complex_pair(np.nan_to_num(roots.values[:, : self.system.n]))
+        table.kind[rows] = np.where(turns, Kind.SPIRAL, Kind.NODE)
+        stable = rows[roots.stable]
+        table.spectrum[stable] = roots.values[roots.stable].real
+        table.return_rate[stable] = -table.spectrum[stable, 0]
+
+        is_marginal = (roots.kind == Type.NON_HYPERBOLIC) & (table.return_rate[rows] == 0)
+        stands = np.ones(len(table), bool)
+        stands[rows] = roots.stable | is_marginal | table.face_only[rows]
+        return stands
+
     def _confirmed(self, table: Attractors, now: _Outcomes, earlier: Attractors, before: _Outcomes) -> Mask:
-        confirmed = (now.label == before.label) & (now.label < 0) & (now.label != Code.UNRESOLVED)
+        confirmed = (now.label == Code.DIVERGED) & (before.label == Code.DIVERGED)
         both = np.flatnonzero((now.label >= 0) & (before.label >= 0))
         (own, other), pair = np.unique([now.label[both], before.label[both]], axis=1, return_inverse=True)
         confirmed[both] = alike(self.system, table.take(own), earlier.take(other))[pair.ravel()]
@@ -210,7 +222,7 @@ def _final(labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors,
     is_listed = np.isin(np.arange(len(table)), rows) | (is_at_rest(table) & ~table.face_only)
     slots = np.zeros(len(table), int)
     slots[is_listed] = table.take(is_listed).slots()
-    basin = np.where(confirmed, now.label, Code.UNRESOLVED)
+    basin = np.where(confirmed | ~now.is_settled, now.label, Code.UNRESOLVED)
     basin[basin >= 0] = slots[basin[basin >= 0]]
     return labels._replace(
         basin=basin,

@@ -121,7 +121,7 @@ class _Unfolded:
 
     @property
     def lines(self) -> Lines:
-        return Lines(order=self.order, logged=self.logged)
+        return Lines(order=self.order, logged=self.logged, shortest=self.shortest)
 
     def __call__(self, t: Scalar, whole: Vector, p: Mapping[str, Any]) -> Vector:
         theta = jnp.concatenate([jnp.ravel(p[name]) for name in self.params] or [jnp.zeros(0)])
@@ -139,7 +139,7 @@ class _Unfolded:
         rates = self.delays.rates(t, y, self._past(y, changes), theta)
         parts = [rates]
         for z, state, length, is_logged in zip(coefficients, self.delays.states, lengths, self.logged):
-            own_rate = self._per_capita(t, y, changes, theta, state) if is_logged else rates[state]
+            own_rate = self._per_capita(t, y, changes, theta, state, rates[state]) if is_logged else rates[state]
             parts.append(self._line_rates(z, length, own_rate))
         return jnp.concatenate(parts)
 
@@ -159,8 +159,10 @@ class _Unfolded:
         terms = zip(self.delays.states, changes, self.logged)
         return jnp.stack([y[state] * change if is_logged else y[state] + change for state, change, is_logged in terms])
 
-    def _per_capita(self, t: Scalar, y: Vector, changes: list[Scalar], theta: Vector, state: int) -> Scalar:
-        """It is extrapolated from two slightly larger sizes, which gives it a value and a slope at zero too."""
+    def _per_capita(
+        self, t: Scalar, y: Vector, changes: list[Scalar], theta: Vector, state: int, rate: Scalar
+    ) -> Scalar:
+        """Near zero it is extrapolated from two slightly larger sizes, which gives it a value and a slope there too."""
 
         def at(size: Scalar) -> Scalar:
             raised = jnp.stack([size if i == state else value for i, value in enumerate(y)])
@@ -168,7 +170,9 @@ class _Unfolded:
 
         largest = 1 + sum(change for own, change in zip(self.delays.states, changes) if own == state)
         trace = self.traces[state] / largest
-        return 2 * at(y[state] + trace) - at(y[state] + 2 * trace)
+        extrapolated = 2 * at(y[state] + trace) - at(y[state] + 2 * trace)
+        nearness = jnp.clip(2 - y[state] / trace, 0, 1)
+        return nearness * extrapolated + (1 - nearness) * rate / jnp.maximum(y[state], trace)
 
 
 def _feeds_itself(system: System, state: int) -> bool:

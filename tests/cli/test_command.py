@@ -176,6 +176,8 @@ def test_curves():
 def test_models():
     assert len(parsed("models")["models"]) == 10 and "kleptoparasitism" in printed("models")
     assert "x' = a + b*x - x^3" in printed("models toy.toml")
+    for name, line in (("henon", "y(t+1) = b*x"), ("hutchinson", "x(t - tau)")):
+        assert line in printed(f"models {Path(__file__).parents[2] / 'examples' / name}.toml")
 
 
 def test_a_model_may_come_from_a_python_file():

@@ -28,6 +28,7 @@ from basinscope.analysis.structure.poles import Poles
 from basinscope.analysis.structure.singular import NEGLIGIBLE_BESIDE_A_FACE
 
 LONGEST_STEP = 1e30
+_LONGEST_WITH_LINES = 1e3  # times their least length. At rest, a longer step would make their rounding overflow
 UNCHECKED = 1e6  # a relative tolerance that any finite step meets
 _LONGEST_TURN = 2.0  # radians in one step, so that none leaps over a turn of an angle
 _FIRST_MOVE = 0.2  # box sides or e-folds that the first step may cover
@@ -105,7 +106,8 @@ class AdaptiveSolver:
         return jnp.float32(_FIRST_ERROR)
 
     def longest_step(self, rate: Vector) -> Scalar:
-        bound = jnp.asarray(LONGEST_STEP)
+        lines = self.chart.system.lines
+        bound = jnp.asarray(_LONGEST_WITH_LINES * lines.shortest if lines else LONGEST_STEP)
         for angle in np.flatnonzero(self.chart.system.angle):
             bound = jnp.minimum(bound, _LONGEST_TURN / jnp.abs(rate[angle]))
         return bound

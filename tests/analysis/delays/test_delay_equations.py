@@ -81,6 +81,12 @@ def test_hutchinsons_cycles_and_their_store(tmp_path):
 
 
 @pytest.mark.long
+def test_starts_on_unstable_equilibria_stay_there():
+    ds = bs.sweep(example("hutchinson"), initial=[0.0, 1.0])
+    assert kinds(ds) == ["node"] and ds.face_only.item() and reasons(ds) == {"near_saddle"}
+
+
+@pytest.mark.long
 def test_a_history_decides_the_basin():
     model = scalar(lambda x, u: -x + 2.5 * u**2 / (1 + u**2), (0, 3), populations=["x"])
     for history, ends in ((None, [0, 0, 2]), (lambda t, y, p: y - 4 * t, [2, 2, 2])):

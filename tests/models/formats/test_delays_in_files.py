@@ -1,5 +1,7 @@
 """Delays in TOML, Python, XPPAUT and SBML. Each model is x' = -x(t - 1), or its roots are worked out by hand."""
 
+import pickle
+
 import numpy as np
 import pytest
 from networks import document, parameter, rule
@@ -94,3 +96,8 @@ def test_models_differ_by_their_delays():
 def test_bad_delays_in_python(delay, options, words):
     with pytest.raises(bs.InputError, match=words):
         python_model(delay, **options)
+
+
+def test_a_model_with_delays_can_be_sent(tmp_path):
+    for model in (python_model("tau"), bs.load_model(written(tmp_path, "m.toml", TOML.format("-x(t - 2*tau)")))):
+        assert pickle.loads(pickle.dumps(model)) == model
