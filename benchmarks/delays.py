@@ -69,14 +69,14 @@ def main() -> None:
     began = time.perf_counter()
     ds = bs.sweep(bs.load_model(MODEL), axes, samples=_STARTS)
     seconds = time.perf_counter() - began
-    largest = sum(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    largest = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     slot = ds["basin"].values.reshape(-1, _STARTS)
     swing = (ds["state_max"] - ds["state_min"]).sel(state="x").values.reshape(len(slot), -1)
     ours = np.where(slot < 0, np.nan, swing[np.arange(len(slot))[:, None], slot.clip(0)]).ravel()
     jobs = np.array([[*point, *start] for point in itertools.product(*axes.values()) for start in ds["initial"].values])
     sample = np.random.default_rng(0).permutation(len(jobs))[:_SAMPLE]
-    note = f"{(slot < 0).mean():.2%} unresolved; {largest / 2**20:.1f} GB in the caller and its largest worker"
+    note = f"{(slot < 0).mean():.2%} unresolved; {largest / 2**20:.1f} GB in this process, without any workers"
     print(f"basinscope took {seconds:.0f} s; {note}", flush=True)
     truth, _ = _ranges(by_jitcdde(1e-7), jobs[sample], _REFERENCE)
 
