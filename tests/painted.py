@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind, Reason, flags
-from basinscope.sweeps.layout import COLUMNS
+from basinscope.sweeps.layout import COLUMNS, HISTORY
 
 
 def painted(basin, params=None, initial=None, *, name="toy", states=("x", "y"), words=("spiral", "node (y extinct)")):
@@ -44,6 +44,8 @@ def painted(basin, params=None, initial=None, *, name="toy", states=("x", "y"), 
         "n_attractors": 2,
     }
     for key, column in COLUMNS.items():
+        if key == HISTORY:  # only a model with delays has it
+            continue
         dims = (*params, *column.dims)
         ds[key] = (dims, np.full([ds.sizes[dim] for dim in dims], values.get(key, column.fill), column.dtype))
     ds["kind"].attrs = flags(Kind)

@@ -48,7 +48,7 @@ class Attractors:
     history: Column = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __post_init__(self) -> None:
-        if not self.history.shape[1]:
+        if self.history.shape == (0, 0):
             self.history = np.zeros((len(self.point), 0))
 
     @staticmethod

@@ -28,7 +28,7 @@ _NUMBERS = 2**22  # in the matrices of one batch
 _DEEPEST = 30.0  # minus real part x delay, beyond which rounding spoils a root
 
 
-class Roots(NamedTuple):
+class LeadingRoots(NamedTuple):
     values: Eigenvalues  # largest real part first, filled up with NaN
     kind: Integers  # a `Type`; non-hyperbolic also where a root that decides is out of reach
 
@@ -38,7 +38,7 @@ class Roots(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def leading_roots(system: System, thetas: Thetas, states: States, *, count: int) -> Roots:
+def leading_roots(system: System, thetas: Thetas, states: States, *, count: int) -> LeadingRoots:
     """An equilibrium is a spiral if one of as many leading roots as it has states is complex."""
     parts, is_smooth = _finite_parts(system, thetas, states)
     values = np.full((len(states), count), np.nan, complex)
@@ -57,7 +57,9 @@ def leading_roots(system: System, thetas: Thetas, states: States, *, count: int)
     doubt = _ROUNDING * _fastest(parts)[:, None]
     growth = np.column_stack([known.real, np.where(parts.lags.any(axis=1), -np.inf, known[:, system.n - 1].real)])
     kind = types(np.nan_to_num(values[:, : system.n]), growth=growth, doubt=doubt)
-    return Roots(values=values, kind=np.select([~is_smooth, ~is_decided], [Type.NOT_SMOOTH, Type.NON_HYPERBOLIC], kind))
+    return LeadingRoots(
+        values=values, kind=np.select([~is_smooth, ~is_decided], [Type.NOT_SMOOTH, Type.NON_HYPERBOLIC], kind)
+    )
 
 
 @np.errstate(all="ignore")

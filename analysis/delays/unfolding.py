@@ -39,7 +39,7 @@ _WIDEST = 300.0  # the largest difference of logarithms
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class LineLayout:
     """What the lines of a model are like at any order."""
 
     system: System  # in the model's own states
@@ -58,11 +58,11 @@ class Layout:
 
 @functools.lru_cache(maxsize=64)
 @in_float64
-def layout_of(system: System) -> Layout:
+def layout_of(system: System) -> LineLayout:
     assert system.delays is not None
     with np.errstate(all="ignore"):
         logged = [_feeds_itself(system, state) for state in system.delays.states]
-        return Layout(system=system, delays=system.delays, logged=np.array(logged), shortest=_shortest_line(system))
+        return LineLayout(system=system, delays=system.delays, logged=np.array(logged), shortest=_shortest_line(system))
 
 
 @functools.lru_cache(maxsize=64)

@@ -28,6 +28,7 @@ ALL = -1.0
 
 class Scripted(Dynamics):
     system = SimpleNamespace(
+        resets=(),
         n=1,
         singular_faces=(),
         width=np.ones(1),

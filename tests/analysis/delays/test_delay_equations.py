@@ -151,3 +151,13 @@ def test_an_oscillation_that_outgrows_the_lines_gets_no_label():
     """By jitcdde the first start settles, and the second swings by 18, 44 and 217 around t = 0, 200 and 1,400."""
     ds = bs.sweep(example("delayed_predation"), {"tau": 7}, [[0.651, 1.243], [1.23, 2.892]])
     assert ds.basin.values[0] == 0 > ds.basin.values[1] and kinds(ds) == ["spiral"]
+
+
+@pytest.mark.long
+def test_tiles_agree_on_twin_cycles():
+    """Each half of the line holds a cycle of Hutchinson's equation, and the many starts are labelled in tiles."""
+    model = scalar(lambda x, u: x * (1 - u**2), (-2, 2))
+    ds = bs.sweep(model, initial={"x": np.linspace(-1.3, 1.3, 2**14)}, workers=1)
+    assert kinds(ds) == ["cycle", "cycle"]
+    np.testing.assert_allclose(ds.period, 4.40274365, rtol=1e-6)
+    np.testing.assert_array_equal(np.sign(ds.state_mean.values[ds.basin.values, 0]), np.sign(ds.initial_x))

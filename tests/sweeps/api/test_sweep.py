@@ -10,7 +10,7 @@ from solvable import MAP, RING, WELLS
 
 import basinscope as bs
 from basinscope.analysis.categories import Code, Kind
-from basinscope.sweeps.layout import COLUMNS, legend
+from basinscope.sweeps.layout import COLUMNS, HISTORY, legend
 from basinscope.sweeps.running import labelling
 
 LOST = ["fraction_diverged", "fraction_unresolved", "fraction_failed"]
@@ -45,8 +45,8 @@ def test_a_map_has_the_exact_basins_and_the_whole_schema():
     assert int(ds["n_attractors"]) == 2
     assert ds["fraction_low"].isnull().all()
     assert ds.attrs["progress"] == 1
-    assert {name: (ds[name].dims, ds[name].dtype.name) for name in COLUMNS} == {
-        name: (column.dims, column.dtype) for name, column in COLUMNS.items()
+    assert {name: (ds[name].dims, ds[name].dtype.name) for name in COLUMNS.keys() & ds.keys()} == {
+        name: (column.dims, column.dtype) for name, column in COLUMNS.items() if name != HISTORY
     }
 
 

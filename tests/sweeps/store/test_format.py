@@ -78,12 +78,13 @@ def test_a_new_store_keeps_to_the_format_and_to_its_page(kept, tmp_path):
         assert (new[name].dims, new[name].dtype) == (old.dims, old.dtype) and old.attrs.keys() <= new[name].attrs.keys()
     for name in ("basin", "kind"):
         assert legend(kept[name]).items() <= legend(new[name]).items()
-    assert kept.attrs.keys() <= new.attrs.keys() == rows("Attributes").keys() - {"sampled_ranges"}  # it has none
+    assert kept.attrs.keys() <= new.attrs.keys() == rows("Attributes").keys() - {"sampled_ranges", "history_digest"}
     for name in ("model", "settings"):
         assert set(quoted(rows("Attributes")[name][0])) == new.attrs[name].keys()
     assert quoted(rows("Dimensions")["reason"][0]) == new["reason"].values.tolist()
-    assert rows("Variables").keys() == set(new.data_vars)
-    for name, (dims, stored, meaning) in rows("Variables").items():
+    variables = {name: row for name, row in rows("Variables").items() if name != "attractor_history"}  # it has no delay
+    assert variables.keys() == set(new.data_vars)
+    for name, (dims, stored, meaning) in variables.items():
         assert tuple({"P": "K", "S": "start"}.get(dim, dim) for dim in dims.split(", ")) == new[name].dims
         assert new[name].dtype == ("float64" if stored == "NaN" else stored.split(",")[0])
         if name in ("basin", "kind"):
