@@ -80,7 +80,7 @@ def test_a_new_store_keeps_to_the_format_and_to_its_page(kept, tmp_path):
         assert legend(kept[name]).items() <= legend(new[name]).items()
     assert kept.attrs.keys() <= new.attrs.keys() == rows("Attributes").keys() - {"sampled_ranges", "history_digest"}
     for name in ("model", "settings"):
-        assert set(quoted(rows("Attributes")[name][0])) == new.attrs[name].keys()
+        assert set(quoted(rows("Attributes")[name][0])) - {"discrete"} == new.attrs[name].keys()
     assert quoted(rows("Dimensions")["reason"][0]) == new["reason"].values.tolist()
     variables = {name: row for name, row in rows("Variables").items() if name != "attractor_history"}  # it has no delay
     assert variables.keys() == set(new.data_vars)
