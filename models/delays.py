@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.frozen import Frozen, frozen
 
 
@@ -119,8 +119,7 @@ def checked_history(history: Any, *, states: int, params: Mapping[str, Any], has
         function = frozen(history, [(), (states,)], params)
         size = function(0.0, np.ones(states), params).size
     except Exception as error:
-        cause = str(error).strip().split("\n")[0]
-        raise InputError(f"{remedy} Write it with jax.numpy ({type(error).__name__}: {cause}).") from error
+        raise InputError(f"{remedy} Write it with jax.numpy ({in_brief(error)}).") from error
     if size != states:
         raise InputError(f"{remedy} It gives {size} for {states} states.")
     return function

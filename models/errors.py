@@ -17,3 +17,9 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
     nearest = max(names, key=lambda n: difflib.SequenceMatcher(None, text.casefold(), n.casefold()).ratio())
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     return f"Unknown {what} {text!r}. Did you mean {nearest!r}? Valid names: {listed}."
+
+
+def in_brief(error: Exception) -> str:
+    """An exception's type and first line, to quote in a message. JAX's go on for pages."""
+    first_line = str(error).strip().split("\n")[0]
+    return f"{type(error).__name__}: {first_line}"

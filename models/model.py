@@ -18,7 +18,7 @@ from basinscope.models import entries
 from basinscope.models.delays import Delays, checked_delays, delays_of
 from basinscope.models.display import as_html
 from basinscope.models.entries import Value
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.forking import is_forked, refuse_if_forked
 from basinscope.models.frozen import as_given, frozen
 from basinscope.models.identity.behaviour import Observer, Region
@@ -300,9 +300,8 @@ class Model:
                 f"In the field of {self.name!r}: {unknown_name('parameter', error.args[0], self.params)}"
             ) from error
         except Exception as error:
-            cause = str(error).strip().split("\n")[0]
             raise InputError(
-                f"JAX cannot trace the field of {self.name!r} ({type(error).__name__}: {cause}). It is called as "
+                f"JAX cannot trace the field of {self.name!r} ({in_brief(error)}). It is called as "
                 "field(t, y, p), with the states in the array y and the parameters in the dict p. "
                 "Use jax.numpy in place of numpy or math, and jnp.where in place of `if`."
             ) from error

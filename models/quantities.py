@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.models.compiler import Compiler, Formula
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.formats.removable import mended
 from basinscope.models.frozen import frozen
 from basinscope.models.model import Field, Model, checked_names, depends_on_time
@@ -150,9 +150,8 @@ def _traced(model: Model, name: str, function: Field) -> Field:
     except KeyError as error:
         raise InputError(f"The quantity {name!r}: {unknown_name('parameter', error.args[0], model.params)}") from error
     except Exception as error:
-        cause = str(error).strip().split("\n")[0]
         raise InputError(
-            f"JAX cannot trace the quantity {name!r} ({type(error).__name__}: {cause}). It is called as f(t, y, p), "
+            f"JAX cannot trace the quantity {name!r} ({in_brief(error)}). It is called as f(t, y, p), "
             "like a field. Use jax.numpy in place of numpy or math."
         ) from error
     if result.size != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):

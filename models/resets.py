@@ -15,7 +15,7 @@ import numpy as np
 
 from basinscope.models.conditions import read_condition
 from basinscope.models.entries import Values
-from basinscope.models.errors import InputError, unknown_name
+from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.frozen import frozen
 from basinscope.models.identity.behaviour import Region, generic_shares
 
@@ -84,9 +84,8 @@ def checked_resets(given: Any, states: Sequence[str], params: Values) -> tuple[R
         except KeyError as error:
             raise InputError(f"In reset {number}: {unknown_name('parameter', error.args[0], params)}") from error
         except Exception as error:
-            cause = str(error).strip().split("\n")[0]
             raise InputError(
-                f"JAX cannot trace reset {number} ({type(error).__name__}: {cause}). 'when' and 'set' are called with "
+                f"JAX cannot trace reset {number} ({in_brief(error)}). 'when' and 'set' are called with "
                 "(t, y, p), and 'every' and 'at' with p. Use jax.numpy, and & and | in place of `and` and `or`."
             ) from error
     return tuple(resets)

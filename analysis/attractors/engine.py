@@ -219,9 +219,8 @@ class Engine:
 
         What is stable only on its face gets none, since that would carry an orbit away from it.
         """
-        return np.where(
-            attractors.survives | attractors.face_only[:, None], attractors.state, _TRACE * self.system.width
-        )
+        stays = attractors.survives | attractors.face_only[:, None]
+        return np.where(stays, attractors.state, _TRACE * self.system.width)
 
     @contextlib.contextmanager
     def _computing(self) -> Iterator[None]:

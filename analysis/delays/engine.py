@@ -23,7 +23,7 @@ from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Kind, Reason
-from basinscope.analysis.delays.histories import ORDERS, at_order, orders_of
+from basinscope.analysis.delays.histories import ORDERS, at_order, coefficient_count, orders_of
 from basinscope.analysis.delays.likeness import alike, exponents_agree, is_at_rest
 from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.delays.roots import leading_roots
@@ -100,9 +100,7 @@ class DelayEngine(Engine):
     def merge(self, thetas: Thetas, known: Attractors, found: Attractors) -> tuple[Attractors, Integers]:
         slots = self.label(thetas, found.point, _whole_states(found), known).basin
         is_new = (slots < 0) | (slots >= np.bincount(known.point, minlength=len(thetas))[found.point])
-        both = Attractors.concat([known, found.take(is_new)])
-        slots[is_new] = both.slots()[len(known) :]
-        return both.by_point(), slots
+        return _extended(known, found, slots, is_new=is_new)
 
     def _with_known(self, known: Attractors, found: Attractors, *, reached: Integers) -> tuple[Attractors, Integers]:
         """One table, known rows first, and the slot of each found row. A start on each known one `reached` a row."""
@@ -112,17 +110,15 @@ class DelayEngine(Engine):
         has_witness = reached[other] >= 0
         is_witnessed = (reached[other] == own) & (found.kind[own] == known.kind[other])
         is_same = np.where(has_witness, reached[other] == own, True) & (is_same | is_witnessed)
-        rows = np.full(len(found), -1)
-        rows[own[is_same]] = other[is_same]
-        both = Attractors.concat([known, found.take(rows < 0)])
-        rows[rows < 0] = np.arange(len(known), len(both))
-        return both.by_point(), both.slots()[rows]
+        slots = np.full(len(found), -1)
+        slots[own[is_same]] = known.slots()[other[is_same]]
+        return _extended(known, found, slots, is_new=slots < 0)
 
     def _at_rising_orders(self, thetas: Thetas, point: Integers, starts: States) -> Labels:
         result = Labels.blank(starts=len(point), points=len(thetas), n=self.system.n)
         finished = []
         # What the orders so far have given. Labels are rows of `earlier`.
-        earlier = self._own(Attractors.empty(self.system.n))
+        earlier = self._own(Attractors.empty(self.system.n + coefficient_count(self.system)))
         before = _Outcomes(label=np.full(len(point), Code.UNRESOLVED), reason=np.zeros(len(point), int))
         was_settled = np.ones(len(point), bool)
         points = np.arange(len(thetas))
@@ -161,7 +157,6 @@ class DelayEngine(Engine):
         further = table.spectrum[:, self.system.n :]
         further[further * longest < _OF_THE_LINE] = np.nan
         is_real = _is_resolved(engine.system, labels.attractors)
-
         is_real &= self._described_by_roots(table, thetas)
 
         label = _rows_of(labels, point)
@@ -203,10 +198,17 @@ class DelayEngine(Engine):
         of_states = {name: getattr(table, name)[..., :n] for name in ("orbit", "mean", "min", "max", "survives")}
         whole = {name: getattr(table, name) for name in ("kind", "face_only", "period", "return_rate")}
         own = Attractors.at(table.point, table.state[:, :n], **of_states, **whole)
-        own.spectrum = np.resize(table.spectrum[:, :count], (len(table), count))
-        own.spectrum_error = np.resize(table.spectrum_error[:, :count], (len(table), count))
+        own.spectrum = table.spectrum[:, :count].copy()
+        own.spectrum_error = table.spectrum_error[:, :count].copy()
         own.history = at_order(self.system, table.state, ORDERS[-1])[:, n:]
         return own
+
+
+def _extended(known: Attractors, found: Attractors, slots: Integers, *, is_new: Mask) -> tuple[Attractors, Integers]:
+    """The known rows and the new ones, by point. `slots` is filled in for the new."""
+    both = Attractors.concat([known, found.take(is_new)])
+    slots[is_new] = both.slots()[len(known) :]
+    return both.by_point(), slots
 
 
 def _final(labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors, before: _Outcomes) -> Labels:

@@ -18,7 +18,7 @@ from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.rows import take
 from basinscope.models.system import System
 
-RESOLVED = 0.75  # times the order: |root| x delay, up to which a line of order 16 is right to 1e-8
+_RESOLVED = 0.75  # times the order: |root| x delay, up to which a line of order 16 is right to 1e-8
 _ORDERS = (16, 32, 64, 128, 256)
 _NO_DELAY = 1e-9  # of the fastest time scale
 _ROUNDING = 1e-10  # of the fastest rate
@@ -47,7 +47,7 @@ def leading_roots(system: System, thetas: Thetas, states: States, *, count: int)
     for order in _ORDERS:
         own = take(parts, rows)
         values[rows] = _resolved_roots(system, own, order, count)
-        reach = RESOLVED * order
+        reach = _RESOLVED * order
         last = np.fmin.reduce(values[rows].real, axis=1, initial=0.0)
         is_decided[rows] = (values[rows, 0].real > 0) | (_highest_phase(system, own, 0 * last) <= reach)
         rows = rows[~(is_decided[rows] & (_highest_phase(system, own, last) <= reach))]
@@ -57,9 +57,8 @@ def leading_roots(system: System, thetas: Thetas, states: States, *, count: int)
     doubt = _ROUNDING * _fastest(parts)[:, None]
     growth = np.column_stack([known.real, np.where(parts.lags.any(axis=1), -np.inf, known[:, system.n - 1].real)])
     kind = types(np.nan_to_num(values[:, : system.n]), growth=growth, doubt=doubt)
-    return LeadingRoots(
-        values=values, kind=np.select([~is_smooth, ~is_decided], [Type.NOT_SMOOTH, Type.NON_HYPERBOLIC], kind)
-    )
+    kind = np.select([~is_smooth, ~is_decided], [Type.NOT_SMOOTH, Type.NON_HYPERBOLIC], kind)
+    return LeadingRoots(values=values, kind=kind)
 
 
 @np.errstate(all="ignore")
@@ -104,7 +103,7 @@ def _resolved_roots(system: System, parts: LinearParts, order: int, count: int) 
     for rows in np.array_split(delayed, 1 + len(delayed) * size**2 // _NUMBERS):
         found = np.linalg.eigvals(_generator(system, take(parts, rows), order))
         scaled = found * longest[rows, None]
-        is_resolved = (np.abs(scaled) <= RESOLVED * order) & (scaled.real > -_DEEPEST)
+        is_resolved = (np.abs(scaled) <= _RESOLVED * order) & (scaled.real > -_DEEPEST)
         roots[rows, :size] = np.where(is_resolved | (found.real > 0), found, np.nan)
     return np.take_along_axis(roots, np.lexsort((-roots.imag, -roots.real), axis=1), axis=1)[:, :count]
 

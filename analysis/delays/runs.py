@@ -36,9 +36,8 @@ def delayed_runs(model: Model, settings: Settings, thetas: Thetas, starts: State
             found = runs_of(flow, settings, thetas[part], at_order(system, starts[part], order), times)
             states = found.states[:, :, : system.n]
             change = np.abs(states - runs.states[part]) / (system.width + np.abs(states))
-            gap[part] = np.where(np.isnan(states) == np.isnan(runs.states[part]), np.nan_to_num(change), 1.0).max(
-                axis=2
-            )
+            ends_alike = np.isnan(states) == np.isnan(runs.states[part])
+            gap[part] = np.where(ends_alike, np.nan_to_num(change), 1.0).max(axis=2)
             put(runs, part, found._replace(states=states))
         rows = rows[gap[rows].max(axis=1) > _SAME]
         if not len(rows):

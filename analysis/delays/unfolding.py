@@ -47,10 +47,6 @@ class LineLayout:
     logged: Mask  # for each term: its line holds logarithms
     shortest: float
 
-    @property
-    def terms(self) -> int:
-        return len(self.delays.states)
-
     def lengths(self, thetas: Thetas) -> Floats:
         """(points, terms)"""
         return np.maximum(lags_at(self.system, thetas), self.shortest)

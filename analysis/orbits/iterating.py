@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, States, Thetas
+from basinscope.analysis.arrays import Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.dynamics.maps import iterated, turned
 from basinscope.analysis.integration.chart import Chart, chart_of
 from basinscope.analysis.integration.traced import Data, Flag, Scalar
-from basinscope.analysis.orbits.recording import ROWS, Limits, Status, status_of_fault
+from basinscope.analysis.orbits.recording import ROWS, Limits, OrbitsInLanes, Status, status_of_fault
 from basinscope.analysis.rows import padded
 from basinscope.models.system import System
 
@@ -31,7 +31,7 @@ class _MapLane(NamedTuple):
     status: Float[Data, "*orbits"]
 
 
-class MapRecorder:
+class MapRecorder(OrbitsInLanes):
     """A `Recorder` for a map. Unless it is `dithered` (`dynamics/maps.py`), the map is iterated as it is written."""
 
     def __init__(
@@ -40,21 +40,11 @@ class MapRecorder:
         self._chart = chart_of(system)
         self._logged = self._chart.logged & (starts > 0)
         self._kernel = _kernel(self._chart, dithered)
-        self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
-        self._count = len(starts)
-        self._width = lanes
+        super().__init__(count=len(starts), lanes=lanes, limits=limits)
         zeros = np.zeros(self._count)
         u = self._chart.encode(starts, self._logged)
         first = _MapLane(theta=thetas, logged=self._logged, t=zeros, u=u, dial=zeros, status=zeros + Status.COMPLETE)
         self._lanes = _MapLane._make(padded(column, lanes) for column in first)
-
-    @property
-    def time(self) -> Numbers:
-        return np.asarray(self._lanes.t)[: self._count]
-
-    @property
-    def status(self) -> Integers:
-        return np.asarray(self._lanes.status)[: self._count].astype(int)
 
     def at_times(self, times: SampleNumbers) -> Samples:
         """Each orbit's states at up to `ROWS` further times of its own; NaN at those that it does not reach."""

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, StateMasks, States, Thetas
 from basinscope.analysis.categories import Reason
@@ -101,7 +101,27 @@ class _RecorderLane(NamedTuple):
         return Origin(t=self.t, u=self.u, rate=self.rate, theta=self.theta, logged=self.logged)
 
 
-class Recorder:
+class OrbitsInLanes:
+    """What the recorders of flows and of maps share."""
+
+    _lanes: PyTree  # with each orbit's `t` and `status`, and padded to the width
+
+    def __init__(self, *, count: int, lanes: int, limits: Limits) -> None:
+        self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
+        self._count = count
+        self._width = lanes
+
+    @property
+    def time(self) -> Numbers:
+        """That each orbit has reached."""
+        return np.asarray(self._lanes.t)[: self._count]
+
+    @property
+    def status(self) -> Integers:
+        return np.asarray(self._lanes.status)[: self._count].astype(int)
+
+
+class Recorder(OrbitsInLanes):
     """Follows as many orbits as one call has lanes, or fewer. A population that is absent stays linear, at zero."""
 
     def __init__(
@@ -120,9 +140,7 @@ class Recorder:
         self.chart = chart_of(frozen_on(system, _faces_to_freeze(system, thetas, starts)))
         self.logged: StateMasks = self.chart.logged & (starts > 0)
         self._solver = AdaptiveSolver(chart=self.chart, name=solver, poles=poles_of(system))
-        self._limits = Limits._make(np.asarray(limit, float) for limit in limits)
-        self._count = len(starts)
-        self._width = lanes
+        super().__init__(count=len(starts), lanes=lanes, limits=limits)
         zeros = np.zeros(self._count)
         watch = Watcher(self.chart).blank(self._count, aim=STARTED if are_starts else RESUMED)
         first = _RecorderLane(
@@ -141,15 +159,6 @@ class Recorder:
             before_reset=Recording(t=zeros, u=starts, slope=starts) if system.resets else None,
         )
         self._lanes = jax.tree.map(lambda column: padded(column, lanes), first)
-
-    @property
-    def time(self) -> Numbers:
-        """That each orbit has reached."""
-        return np.asarray(self._lanes.t)[: self._count]
-
-    @property
-    def status(self) -> Integers:
-        return np.asarray(self._lanes.status)[: self._count].astype(int)
 
     def at_times(self, times: SampleNumbers) -> Samples:
         """Each orbit's states at up to `ROWS` further times of its own; NaN at those that it does not reach."""

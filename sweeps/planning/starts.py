@@ -139,7 +139,7 @@ def starts_of(
 def _described(model: Model, initial: Any, samples: Any, seed: Any) -> tuple[Starts, Collection[str]]:
     """The starts as the arguments give them, and the states to which they give values."""
     box, seed = dict(model.box), whole("seed", seed, 0)
-    if callable(initial) and not isinstance(initial, pd.DataFrame):
+    if callable(initial):
         raise InputError("initial holds numbers. For a start whose past is a function of time, pass that as history.")
     ranges = _ranges(model, initial, is_sampled=samples is not None)
     if ranges:

@@ -208,9 +208,9 @@ class Flow(Dynamics):
             ends.append(self.follow(legs))
             legs = legs._replace(start=ends[-1].position)
         by_orbit = np.arange(count * _ANCHORS).reshape(_ANCHORS, count).T.ravel()
-        return take(concatenate([end.position for end in ends]), by_orbit), np.sum(
-            [end.elapsed for end in ends], axis=0
-        )
+        positions = concatenate([end.position for end in ends])
+        elapsed = np.sum([end.elapsed for end in ends], axis=0)
+        return take(positions, by_orbit), elapsed
 
     def distance_from_rest(
         self, frame: Frame, thetas: Thetas, samples: Samples, share: float, lap_time: Numbers
