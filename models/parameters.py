@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from basinscope.models import entries
+from basinscope.models.checks import finite, real_array
 from basinscope.models.entries import Values
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import Model, finite, real_array
+from basinscope.models.model import Model
 from basinscope.models.system import system_of
 from basinscope.models.table import is_label, read_table
 

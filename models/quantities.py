@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from basinscope.models.checks import checked_names
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.formats.removable import mended
 from basinscope.models.frozen import frozen
-from basinscope.models.model import Field, Model, checked_names, depends_on_time
+from basinscope.models.model import Field, Model, depends_on_time
 from basinscope.models.operations import OPERATIONS
 from basinscope.models.program import Glossary, Value, needed
 from basinscope.models.system import system_of

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import finite
 
 _SCALES = ("linear", "log")
 

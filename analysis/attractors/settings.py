@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import finite
 
 SOLVERS = ("auto", "tsit5", "dopri5", "dopri8", "kvaerno3", "kvaerno5")
 

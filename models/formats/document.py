@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from basinscope.models.checks import finite
 from basinscope.models.compiler import Formula, constant
 from basinscope.models.errors import unknown_name
-from basinscope.models.model import finite
 from basinscope.models.text import Place, quoted, read_text, typed
 
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\''

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from basinscope.models import catalogue
+from basinscope.models.checks import checked_mapping, checked_names
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.outline import Outline, period_from
 from basinscope.models.formats.python_file import read_python
 from basinscope.models.formats.toml_file import read_toml
 from basinscope.models.formats.xppaut.reader import read_ode
-from basinscope.models.model import Model, Period, checked_mapping, checked_names
+from basinscope.models.model import Model, Period
 from basinscope.models.text import Place
 
 

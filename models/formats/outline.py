@@ -8,12 +8,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from basinscope.models.checks import checked_range
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.delayed import as_further_states, named_terms
 from basinscope.models.formats.inference import Side, WrittenReset, as_numpy, rates_at, seeded, signs, wave_period
 from basinscope.models.formats.removable import mended
-from basinscope.models.model import Model, Period, checked_range
+from basinscope.models.model import Model, Period
 from basinscope.models.program import Builder, Glossary, Program
 from basinscope.models.resets import Reset
 from basinscope.models.text import Place, typed

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
+from basinscope.models.checks import checked_range
 from basinscope.models.compiler import Compiler
 from basinscope.models.errors import unknown_name
 from basinscope.models.formats.document import Document
 from basinscope.models.formats.draft import Draft, ResetDraft
 from basinscope.models.formats.outline import Outline
-from basinscope.models.model import checked_range
 from basinscope.models.resets import RESET_KEYS, check_timing
 from basinscope.models.text import quoted
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from basinscope.analysis.categories import Kind
 from basinscope.analysis.resilience import boundaries
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import finite
 from basinscope.sweeps.layout import legend, model_info, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require, tiles
 

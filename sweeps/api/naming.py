@@ -10,9 +10,9 @@ import xarray as xr
 
 from basinscope.analysis.categories import Code, Kind
 from basinscope.analysis.rows import distinct
+from basinscope.models.checks import checked_mapping
 from basinscope.models.compiler import Compiler, Formula
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import checked_mapping
 from basinscope.models.text import Place, quoted
 from basinscope.sweeps.layout import legend, model_info, parameter_dims
 from basinscope.sweeps.store.reading import require

@@ -16,8 +16,9 @@ from basinscope.analysis.orbits.averages import PerQuantity
 from basinscope.analysis.orbits.observing import Observation, along, at_rest, over_long_runs, over_periods
 from basinscope.analysis.orbits.tracing import Trajectory
 from basinscope.models import entries
+from basinscope.models.checks import checked_mapping, finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import Model, checked_mapping, finite
+from basinscope.models.model import Model
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Quantities, Wanted, quantities_of

@@ -17,8 +17,9 @@ from basinscope.analysis.sensitivity import (
     sobol_indices,
 )
 from basinscope.models import entries
+from basinscope.models.checks import checked_mapping
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import Model, checked_mapping
+from basinscope.models.model import Model
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Wanted

@@ -13,8 +13,9 @@ from basinscope.analysis.categories import Code, Kind, flags
 from basinscope.analysis.integration.field import linearise
 from basinscope.analysis.resilience.shocks import Basin, nearest_exits
 from basinscope.analysis.structure.forcing import forcing_periods
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError
-from basinscope.models.model import Model, finite
+from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_unless_flow, system_of
 from basinscope.sweeps.api.measures import carried, positive_by_name

@@ -10,8 +10,8 @@ import xarray as xr
 from basinscope.analysis.categories import Code, Kind
 from basinscope.analysis.intervals import wilson
 from basinscope.models import entries
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import finite
 from basinscope.sweeps.api.measures import described
 from basinscope.sweeps.layout import number_coordinates, parameter_dims, start_dims
 from basinscope.sweeps.store.reading import require, tiles

@@ -13,8 +13,9 @@ import pandas as pd
 import scipy
 
 from basinscope.analysis.compilation import cache
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.model import Model, finite
+from basinscope.models.model import Model
 from basinscope.models.parameters import ParameterGrid, fixed_and_axes, parameter_grid, read_columns, real_array
 from basinscope.models.ranges import Range, names_a_scale, range_of
 from basinscope.sweeps.planning.placement import Placement, check_totals, conserved_states

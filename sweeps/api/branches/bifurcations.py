@@ -19,8 +19,9 @@ from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.equilibria.stability import Type, spectrum, stability
 from basinscope.analysis.reduction.holding import held_system
 from basinscope.models import entries
+from basinscope.models.checks import finite
 from basinscope.models.errors import InputError
-from basinscope.models.model import Model, finite
+from basinscope.models.model import Model
 from basinscope.models.parameters import parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_given_times, refuse_unless_flow, system_of
