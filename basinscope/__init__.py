@@ -42,6 +42,9 @@ _HOMES = {
     "sensitivity": "basinscope.sweeps.api.sensitivity",
     "basin_stability": "basinscope.sweeps.api.stability",
     "name_attractors": "basinscope.sweeps.api.naming",
+    "threshold": "basinscope.sweeps.api.threshold",
+    "first_passage": "basinscope.sweeps.api.passage",
+    "occupancy": "basinscope.sweeps.api.occupancy",
 }
 
 __all__ = [
@@ -71,6 +74,9 @@ __all__ = [
     "sensitivity",
     "basin_stability",
     "name_attractors",
+    "threshold",
+    "first_passage",
+    "occupancy",
 ]
 
 if TYPE_CHECKING:
@@ -90,6 +96,8 @@ if TYPE_CHECKING:
     from basinscope.sweeps.api.measures import resilience
     from basinscope.sweeps.api.naming import name_attractors
     from basinscope.sweeps.api.observe import observe
+    from basinscope.sweeps.api.occupancy import occupancy
+    from basinscope.sweeps.api.passage import first_passage
     from basinscope.sweeps.api.peaks import peaks
     from basinscope.sweeps.api.plane import phase_plane
     from basinscope.sweeps.api.sensitivity import sensitivity
@@ -97,6 +105,7 @@ if TYPE_CHECKING:
     from basinscope.sweeps.api.simulate import simulate
     from basinscope.sweeps.api.stability import basin_stability
     from basinscope.sweeps.api.sweep import sweep
+    from basinscope.sweeps.api.threshold import threshold
     from basinscope.sweeps.api.tipping import tipping
     from basinscope.sweeps.planning.sets import parameter_sets
     from basinscope.sweeps.store.store import open

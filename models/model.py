@@ -1,4 +1,4 @@
-"""A dynamical system with named states and parameters: a flow, which may have resets or delays, or a map."""
+"""A dynamical system with named states and parameters: a flow, which may have resets, delays or noise; or a map."""
 
 import functools
 import hashlib
@@ -17,6 +17,7 @@ from basinscope.models import entries
 from basinscope.models.checks import checked_mapping, checked_names, checked_range, finite, real_array
 from basinscope.models.delays import Delays, checked_delays, delays_of
 from basinscope.models.display import as_html
+from basinscope.models.ending import checked_end
 from basinscope.models.entries import Value
 from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.forking import is_forked, refuse_if_forked
@@ -24,6 +25,7 @@ from basinscope.models.frozen import as_given, frozen
 from basinscope.models.identity.behaviour import Observer, Region
 from basinscope.models.identity.python_code import code_digest
 from basinscope.models.identity.traces import makeup_of
+from basinscope.models.noise import Diffusion, checked_noise, diffusion_of
 from basinscope.models.packing import packed, private_copy
 from basinscope.models.precision import in_float64
 from basinscope.models.resets import Jump, checked_resets, jump_of, refuse_fleeting
@@ -48,6 +50,8 @@ class Model:
         populations: States that are never negative and may die out.
         angles: States taken modulo 2 pi.
         forcing_period: The period of the field in `t`: a number, or a function of `p`.
+        forcing_end: The time from which the field stays as it then is: a number, or a function of `p`. Until then it
+            may depend on `t` in any way. docs/tipping.md has the details.
         start: Default starting values, used for states that a call leaves out: each a number, or a function of `p`.
         totals: Hold each conserved sum of states at a value. That value becomes a parameter, and the attribute `totals`
             maps its name to the sum. docs/reductions.md has the details.
@@ -57,6 +61,10 @@ class Model:
             take numbers or functions of `p`. docs/maps-and-resets.md has the details.
         delays: Earlier values of states, by name, each as `(state, delay)`. The field reads them from `p`. A delay is a
             number, a parameter's name or a function of `p`. docs/delays.md has the details.
+        noise: The strength of white noise on some states, by name: numbers or functions of `(t, y, p)`. Each has a
+            Wiener process of its own. Or one function, which gives a matrix (states, processes). docs/noise.md has the
+            details.
+        stratonovich: The noise is meant in Stratonovich's sense, and not in Ito's.
         name, citation, notes: Text that is shown and stored with results.
         equations: Lines of text that show the equations. They are never evaluated.
 
@@ -82,11 +90,14 @@ class Model:
         populations: Iterable[str] = (),
         angles: Iterable[str] = (),
         forcing_period: Period | None = None,
+        forcing_end: Period | None = None,
         start: Mapping[str, float | Callable[[Mapping[str, Any]], Any]] | None = None,
         totals: bool = False,
         discrete: bool = False,
         resets: Sequence[Mapping[str, Any]] = (),
         delays: Mapping[str, Sequence[Any]] | None = None,
+        noise: Mapping[str, float | Field] | Field | None = None,
+        stratonovich: bool = False,
         name: str | None = None,
         citation: str = "",
         notes: str = "",
@@ -114,6 +125,11 @@ class Model:
         values = {s: given[s](self.params) if callable(given[s]) else given[s] for s in self._subset(given)}
         self.start = MappingProxyType({s: finite(f"The start of {s!r}", value) for s, value in values.items()})
         self.forcing_period = as_given(forcing_period)
+        if forcing_period is not None and forcing_end is not None:
+            raise InputError("Forcing either repeats or ends. Give forcing_period or forcing_end, not both.")
+        shown_end = getattr(self.field, "end", None) if forcing_period is None else None
+        self._end = checked_end(forcing_end, shown=shown_end, params=self.params)
+        self.forcing_end = self._end and as_given(self._end.given)
         self.name = str(name or getattr(self.field, "__name__", "model"))
         self.citation, self.notes, self.equations = citation, notes, tuple(equations)
         if not isinstance(discrete, bool):
@@ -122,7 +138,9 @@ class Model:
         self._resets = checked_resets(resets, self.states, self.params)
         if discrete and self._resets:
             raise InputError("A map takes no resets. Write the change into the map itself, with `if` or jnp.where.")
-        self._jumps: tuple[Jump, ...] = tuple(jump_of(reset, self.states, self._named) for reset in self._resets)
+        self._jumps: tuple[Jump, ...] = tuple(
+            jump_of(reset, self.states, named=self._named, clock=self._clock) for reset in self._resets
+        )
         self._terms = checked_delays({} if delays is None else delays, self.states, self.params)
         if self._terms and (discrete or self._resets):
             remedy = "Give the map a state for each earlier value" if discrete else "Remove the delays or the resets"
@@ -131,11 +149,13 @@ class Model:
         self._image = jax.jit(self._values, inline=True) if discrete else None
         self._rhs = self._free_rhs = jax.jit(self._rates, inline=True)
         self._trace(field, forcing_period)
+        self._add_noise(noise, stratonovich)
         refuse_fleeting(self._resets, self._field, self.params, self._region)
         # Where a reader has mended a 0/0, stores know the field as it was written.
         if written := getattr(self.field, "as_written", None):
             motion: dict[str, Any] = {"forcing_period": self._forcing, "discrete": discrete, "resets": self._resets}
-            unmended = Model(written, self.states, defaults, self.box, delays=self._terms, **motion)
+            motion |= {"forcing_end": self._imposed_end, "delays": self._terms}
+            unmended = Model(written, self.states, defaults, self.box, **motion)
             self._fingerprint = unmended._fingerprint
             self._digest = unmended._digest
         self.totals: Mapping[str, str] = MappingProxyType({})
@@ -144,8 +164,9 @@ class Model:
             raise InputError(
                 f"totals must be True or False, not {totals!r}. Their values are set like any parameter's."
             )
-        if totals and self._jumps_about:
-            raise InputError(f"Totals cannot be held in {self._jumps_about}. Leave out totals, or set it to False.")
+        if totals and (self._jumps_about or self._noise):
+            kind = self._jumps_about or "a model with noise"
+            raise InputError(f"Totals cannot be held in {kind}. Leave out totals, or set it to False.")
         if totals:
             self._hold_totals()
 
@@ -177,7 +198,8 @@ class Model:
         rules = tuple((state, code_digest(rule) or object()) for state, rule in self._start_rules.items())
         params = (tuple(entries.shapes_of(self.params).items()), self._theta.tobytes())
         numbers = (tuple(named.items()) for named in (self.box, self.start))
-        return (field, self._fingerprint, rules, self.states, self.populations, self.angles, params, *numbers)
+        names = (self.states, self.populations, self.angles)
+        return (field, self._fingerprint, self._noise_key, self._end is None, rules, *names, params, *numbers)
 
     @property
     def _theta(self) -> np.ndarray:
@@ -194,6 +216,10 @@ class Model:
         return "a model with resets" if self._resets else None
 
     @property
+    def _imposed_end(self) -> Period | None:
+        return self._end.given if self._end and self._end.is_imposed else None
+
+    @property
     def _region(self) -> Region:
         low, high = np.array(list(self.box.values())).T
         return Region(low=low, high=high, theta=self._theta)
@@ -204,17 +230,45 @@ class Model:
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would build this model again."""
-        plain = ("states", "populations", "angles", "name", "citation", "notes", "equations", "discrete")
+        plain = (
+            "states",
+            "populations",
+            "angles",
+            "name",
+            "citation",
+            "notes",
+            "equations",
+            "discrete",
+            "stratonovich",
+        )
         own = {name: value for name, value in self.params.items() if name not in self.totals}
         start = dict(self.start) | self._start_rules
         named = {"params": own, "box": dict(self.box), "start": start, "totals": bool(self.totals)}
         functions = {
             "field": self._field,
             "forcing_period": self._forcing,
+            "forcing_end": self._imposed_end,
             "resets": self._resets,
             "delays": self._terms,
+            "noise": self._noise,
         }
         return {k: getattr(self, k) for k in plain} | named | functions
+
+    def _add_noise(self, noise: Any, stratonovich: bool) -> None:
+        """It is no part of the fingerprint, since a store holds only what the drift does."""
+        if not isinstance(stratonovich, bool):
+            raise InputError(f"stratonovich must be True or False, not {stratonovich!r}.")
+        self.stratonovich = stratonovich
+        self._noise = checked_noise(noise, self.states, self.params)
+        self._diffusion: Diffusion | None = None
+        self._noise_key: object = None
+        if self._noise is None:
+            return
+        if self._jumps_about:
+            raise InputError(f"Noise can be added only to a plain flow, and this is {self._jumps_about}. Remove one.")
+        self._diffusion = diffusion_of(self._noise, stratonovich=stratonovich, named=self._named, clock=self._clock)
+        makeup = makeup_of(jax.make_jaxpr(self._diffusion.outputs)(np.zeros(()), self._region.low, self._theta))
+        self._noise_key = makeup.digest if makeup.complete and not makeup.calls_back else object()
 
     def _hold_totals(self) -> None:
         """Add a parameter for each conserved total, and to `_rhs` the term that holds the total there."""
@@ -248,6 +302,18 @@ class Model:
     def _named(self, theta: Any) -> dict[str, Any]:
         return entries.named(entries.shapes_of(self.params), theta)
 
+    def _clock(self, t: jax.Array, theta: jax.Array) -> jax.Array:
+        """The time that the formulas see. It stops at an end that the user has imposed."""
+        return t if self._imposed_end is None else jnp.fmin(t, self._final_time(theta))
+
+    def _final_time(self, theta: jax.Array) -> jax.Array:
+        assert self._end is not None
+        return self._end.time(self._named(theta))
+
+    def _final_times(self, thetas: np.ndarray) -> np.ndarray:
+        """On the host, for each row."""
+        return np.array(jax.vmap(self._final_time)(thetas))
+
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         """`_free_rhs` is its traced form. A map's rates are its changes in one step."""
         values = self._values(t, y, theta)
@@ -259,7 +325,8 @@ class Model:
 
     def _after(self, t: jax.Array, y: jax.Array, past: Iterable[jax.Array], theta: jax.Array) -> jax.Array:
         """The same, with a value for each delayed term."""
-        rates = jnp.atleast_1d(self._field(t, y, self._named(theta) | dict(zip(self._terms, past))))
+        p = self._named(theta) | dict(zip(self._terms, past))
+        rates = jnp.atleast_1d(self._field(self._clock(t, theta), y, p))
         if rates.shape != y.shape or jnp.iscomplexobj(rates):
             raise InputError(
                 f"The field of {self.name!r} returns {rates.dtype} of shape {rates.shape}, but there are "

@@ -43,6 +43,7 @@ class Program:
     held: Mapping[str, str] = field(default_factory=dict, compare=False)  # parameters that must not change, and why
     as_written: "Program | None" = field(default=None, compare=False)  # before it was mended; stores know it by that
     glossary: Glossary = field(default=Glossary(), compare=False, repr=False)
+    end: Callable[..., Any] | None = field(default=None, compare=False, repr=False)  # of its forcing, if it shows one
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
         return self.run(jnp, t, y, p)

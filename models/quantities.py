@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from basinscope.models.checks import checked_names
 from basinscope.models.compiler import Compiler, Formula
+from basinscope.models.conditions import read_condition
 from basinscope.models.errors import InputError, in_brief, unknown_name
 from basinscope.models.formats.removable import mended
 from basinscope.models.frozen import frozen
@@ -76,10 +77,10 @@ class Quantities:
         return results
 
 
-def quantities_of(model: Model, wanted: Wanted, *, also: Sequence[str] = ()) -> Quantities:
+def quantities_of(model: Model, wanted: Wanted, *, also: Sequence[str] = (), lasting: bool = True) -> Quantities:
     """Check and compile what is wanted, and those of `also` that are states or definitions.
 
-    None stands for all the definitions of the model's file.
+    None stands for all the definitions of the model's file. If `lasting`, any forcing that ends is over.
     """
     system = system_of(model)
     given = _by_name(model, wanted)
@@ -88,12 +89,31 @@ def quantities_of(model: Model, wanted: Wanted, *, also: Sequence[str] = ()) -> 
 
     def function(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         p = model._named(theta)
+        t = model._final_time(theta) if lasting and model._end and not system.is_pulsed else model._clock(t, theta)
         y = y[: system.n]  # with delays, its history may follow
         return jnp.stack([jnp.asarray(part(t, y, p), float).reshape(()) for part in parts])
 
     trace = jax.make_jaxpr(function)(np.zeros(()), system.low, system.theta)
     formulas = {name: source if isinstance(source, str) else "" for name, source in given.items()}
     return Quantities(formulas=formulas, function=function, uses_time=depends_on_time(trace))
+
+
+def condition_of(model: Model, condition: Any, *, what: str) -> Callable[..., jax.Array]:
+    """The level of a formula or a function that gives a truth, as a function of (t, y, theta): see `conditions`."""
+    if isinstance(condition, str):
+        numbers = [name for name, value in model.params.items() if not np.ndim(value)]
+        holds: Field = _QuantityCompiler(model, numbers).condition(Formula(condition, Place(what)))
+    elif callable(condition):
+        holds = _traced(model, what, condition)
+    else:
+        raise InputError(
+            f"{what} must be a comparison, such as 'x > 1', or a function of (t, y, p), not {condition!r}."
+        )
+
+    def truth(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
+        return jnp.asarray(holds(t, y, model._named(theta))).reshape(())
+
+    return lambda t, y, theta: read_condition(truth, t, y, theta).level
 
 
 def definitions_of(model: Model) -> list[str]:

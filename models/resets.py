@@ -162,19 +162,21 @@ def _frozen(reset: Reset, n: int, params: Values) -> Reset:
     return reset
 
 
-def jump_of(reset: Reset, states: Sequence[str], named: Callable[[Any], Mapping[str, Any]]) -> Jump:
-    """`named` gives the parameters by name, from `theta`."""
+def jump_of(
+    reset: Reset, states: Sequence[str], *, named: Callable[[Any], Mapping[str, Any]], clock: Callable[..., Any]
+) -> Jump:
+    """`named` gives the parameters by name, and `clock` the time that formulas see."""
     when = reset.when
     every = reset.every
     at = reset.at
 
     def image(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
-        new = dict(zip(reset.states, jnp.ravel(reset.values(t, y, named(theta))).astype(float)))
+        new = dict(zip(reset.states, jnp.ravel(reset.values(clock(t, theta), y, named(theta))).astype(float)))
         return jnp.stack([new.get(state, y[i]) for i, state in enumerate(states)])
 
     def level(t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         assert when is not None
-        return read_condition(lambda t, y, theta: when(t, y, named(theta)), t, y, theta).level
+        return read_condition(lambda t, y, theta: when(t, y, named(theta)), clock(t, theta), y, theta).level
 
     return Jump(
         changes=np.isin(states, reset.states),

@@ -125,7 +125,7 @@ class System:
 
 
 def system_of(model: Model) -> System:
-    """The system in the long run, when any resets at given times are over."""
+    """The system in the long run, when any resets at given times and any forcing that ends are over. It has no noise."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a Model, not {type(model).__name__}. Use load_model for a catalogue name or a file, "
@@ -142,7 +142,7 @@ def _system_of(model: Model, owner: object = None) -> System:
     lasting = tuple(jump for jump in model._jumps if not jump.ends)
     if len(lasting) < len(model._jumps):  # the start is then long past
         lasting = tuple(replace(jump, at_start=None) for jump in lasting)
-    return System(
+    system = System(
         rhs=model._rhs,
         period=model._period,
         uses_time=model._uses_time or any(_uses_time(jump, model) for jump in lasting),
@@ -157,6 +157,30 @@ def _system_of(model: Model, owner: object = None) -> System:
         resets=lasting,
         delays=model._delays,
         lines=getattr(model.field, "lines", None),
+    )
+    return _at_one_time(system, model._final_time) if model._end else system
+
+
+def _at_one_time(system: System, time: Callable[[jax.Array], jax.Array]) -> System:
+    """The system whose formulas stay as they are at `time(theta)`. Where that is NaN, so are they."""
+
+    def stopped(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        def at_that_time(t: jax.Array, *arguments: jax.Array) -> jax.Array:
+            then = time(arguments[-1])
+            return jnp.where(jnp.isnan(then), jnp.nan, function(then, *arguments))
+
+        return jax.jit(at_that_time, inline=True)
+
+    resets = (
+        replace(jump, image=stopped(jump.image), level=jump.level and stopped(jump.level)) for jump in system.resets
+    )
+    return replace(
+        system,
+        rhs=stopped(system.rhs),
+        uses_time=system.is_pulsed,
+        image=system.image and stopped(system.image),
+        resets=tuple(resets),
+        delays=system.delays and replace(system.delays, rates=stopped(system.delays.rates)),
     )
 
 
@@ -205,12 +229,18 @@ def refuse_delays(model: Model, call: str, remedy: str) -> None:
 
 
 def free_system_of(model: Model) -> System:
-    """The equations as they are written, in which every start keeps its own totals, and every reset acts."""
+    """The equations as they are written, in which every start keeps its own totals, and all resets and forcing act."""
     system = system_of(model)
-    is_as_written = system.totals is None and len(system.resets) == len(model._jumps)
+    is_as_written = system.totals is None and not has_prelude(model)
     return system if is_as_written else _as_written(system, model)
 
 
 @functools.lru_cache(maxsize=64)
 def _as_written(system: System, model: Model) -> System:
-    return replace(system, rhs=model._free_rhs, totals=None, resets=model._jumps)
+    free = replace(system, rhs=model._free_rhs, totals=None, resets=model._jumps)
+    return replace(free, uses_time=True, image=model._image, delays=model._delays) if model._end else free
+
+
+def has_prelude(model: Model) -> bool:
+    """Whether something acts at first that is over in the long run."""
+    return model._end is not None or any(jump.ends for jump in model._jumps)

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 NAN = float("nan")
+DRIFT_ONLY = "left out: drift only"  # the attribute `noise`, of a result for a model that has some
 
 
 class Column(NamedTuple):

@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from basinscope.analysis.arrays import Numbers, States, Thetas
+from basinscope.analysis.arrays import Mask, Numbers, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.delays.histories import at_order, orders_of
+from basinscope.analysis.delays.histories import ORDERS, at_order, coefficient_count, orders_of
 from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.delays.unfolding import unfolded
-from basinscope.analysis.orbits.runs import Runs, runs_of
-from basinscope.analysis.rows import put
+from basinscope.analysis.orbits.runs import Runs, Stretches, ends_of, runs_of
+from basinscope.analysis.rows import put, take
 from basinscope.models.model import Model
 from basinscope.models.system import system_of
 
@@ -30,7 +30,7 @@ def delayed_runs(model: Model, settings: Settings, thetas: Thetas, starts: State
     gap = np.zeros((count, len(times)))
     rows = np.arange(count)
     for order in orders_of(system)[1:]:
-        flow = system_of(unfolded(model, order))
+        flow = system_of(unfolded(model, order, as_written=True))
         parts = min(1 + len(rows) * len(times) * flow.n // _AT_ONCE, len(rows))
         for part in np.array_split(rows, parts):
             found = runs_of(flow, settings, thetas[part], at_order(system, starts[part], order), times)
@@ -50,3 +50,27 @@ def delayed_runs(model: Model, settings: Settings, thetas: Thetas, starts: State
             stacklevel=4,
         )
     return runs
+
+
+def delayed_ends(model: Model, settings: Settings, thetas: Thetas, stretches: Stretches) -> tuple[Runs, Mask]:
+    """As `ends_of`, in whole states; and for which of them two orders in a row agree."""
+    system = system_of(model)
+    count = len(stretches.point)
+    runs = Runs(
+        states=np.full((count, 1, system.n + coefficient_count(system)), np.inf),
+        status=np.full(count, -1),
+        reached=np.zeros(count),
+    )
+    rows = np.arange(count)
+    for order in orders_of(system)[1:]:
+        own = take(stretches, rows)
+        flow = system_of(unfolded(model, order, as_written=True))
+        found = ends_of(flow, settings, thetas, own._replace(start=at_order(system, own.start, order)))
+        whole = at_order(system, found.states[:, 0], ORDERS[-1])
+        change = np.abs(whole - runs.states[rows, 0])[:, : system.n] / (system.width + np.abs(whole[:, : system.n]))
+        agrees = (found.status == runs.status[rows]) & ~(change > _SAME).any(axis=1)
+        put(runs, rows, found._replace(states=whole[:, None]))
+        rows = rows[~agrees]
+        if not len(rows):
+            break
+    return runs, ~np.isin(np.arange(count), rows)

@@ -63,7 +63,10 @@ def layout_of(system: System) -> LineLayout:
 
 @functools.lru_cache(maxsize=64)
 @in_float64
-def unfolded(model: Model, order: int) -> Model:
+def unfolded(model: Model, order: int, *, as_written: bool = False) -> Model:
+    """The flow in the long run; or `as_written`, with any forcing that ends."""
+    if as_written and model._end is None:
+        return unfolded(model, order)
     layout = layout_of(system_of(model))
     system = layout.system
     box = dict(model.box)
@@ -71,7 +74,7 @@ def unfolded(model: Model, order: int) -> Model:
         reach = 1.0 if is_logged else system.width[state] / 2
         box |= {f"{name} #{k}": (-reach, reach) for k in range(order)}
     field = _Unfolded(
-        delays=layout.delays,
+        delays=model._delays if as_written and model._delays else layout.delays,
         logged=tuple(layout.logged.tolist()),
         shortest=layout.shortest,
         order=order,

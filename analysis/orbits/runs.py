@@ -1,11 +1,14 @@
-"""Many starts of any kind of system, followed from t = 0 as it is written, and recorded at given times."""
+"""Many starts of any kind of system, followed as it is written, and recorded at given times."""
 
+import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.integration import helping
 from basinscope.analysis.orbits.iterating import MapRecorder
 from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
 from basinscope.analysis.rows import put, take
@@ -13,6 +16,9 @@ from basinscope.analysis.structure.forcing import stops_up_to
 from basinscope.models.system import System
 
 _LANES = 16
+_WIDE = 128
+# Each solver with a share of the steps. Brief tries come first, so that stiffness does not cost all of them.
+_TRIES = (("tsit5", 0.1), ("kvaerno5", 0.01), ("tsit5", 1.0), ("kvaerno5", 1.0))
 _UNCHANGED = 1e-9
 _VAST = 1e100  # the size at which a state has diverged
 
@@ -25,49 +31,93 @@ class Runs(NamedTuple):
     reached: Numbers  # its last time
 
 
+class Stretches(NamedTuple):
+    """Orbits that are each to be followed from one time to another."""
+
+    point: Integers
+    start: States
+    since: Numbers
+    until: Numbers
+
+
 def runs_of(system: System, settings: Settings, thetas: Thetas, starts: States, times: Numbers) -> Runs:
-    """If the solver is left open, an orbit that uses up the explicit one's steps is tried with an implicit one."""
-    is_open = settings.solver == "auto"
-    runs = _follow(system, "tsit5" if is_open else settings.solver, settings, thetas, starts, times)
-    stiff = np.flatnonzero(runs.status == Status.OUT_OF_STEPS)
-    if is_open and len(stiff) and not system.discrete:
-        again = _follow(system, "kvaerno5", settings, thetas[stiff], starts[stiff], times)
-        further = again.reached > runs.reached[stiff]
-        put(runs, stiff[further], take(again, further))
-    return runs
-
-
-def _follow(system: System, solver: str, settings: Settings, thetas: Thetas, starts: States, times: Numbers) -> Runs:
+    """Each start has its own row of `thetas`."""
+    points, point = np.unique(thetas, axis=0, return_inverse=True)
     count = len(starts)
-    lanes = 1 if count == 1 else _LANES
-    limits = Limits(rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST))
-    runs = Runs(states=np.empty((count, len(times), system.n)), status=np.empty(count, int), reached=np.empty(count))
-    for first in range(0, count, lanes):
-        part = slice(first, first + lanes)
-        recorder: Recorder | MapRecorder
-        if system.discrete:
-            recorder = MapRecorder(system, thetas[part], starts[part], lanes=lanes, limits=limits)
-        else:
-            recorder = Recorder(
-                system, thetas[part], starts[part], solver=solver, lanes=lanes, limits=limits, are_starts=True
-            )
-        points, point = np.unique(thetas[part], axis=0, return_inverse=True)
-        stops = stops_up_to(system, points, times[-1])[point.ravel()]
-        _record(recorder, times, np.minimum(stops, times[-1]), out=runs.states[part])
-        runs.status[part] = recorder.status
-        runs.reached[part] = recorder.time
+    stretches = Stretches(point=point.ravel(), start=starts, since=np.zeros(count), until=np.full(count, times[-1]))
+    each_times = np.broadcast_to(times, (count, len(times)))
+    runs = _by_any_solver(system, settings, points, stretches, each_times, lanes=1 if count == 1 else _LANES)
     if times[0] == 0:  # exactly, and not through their logarithms, unless a reset has acted at once
         was_reset = np.abs(runs.states[:, 0] - starts) > _UNCHANGED * (np.abs(starts) + system.width)
         runs.states[:, 0] = np.where(was_reset, runs.states[:, 0], starts)
     return runs
 
 
-def _record(recorder: Recorder | MapRecorder, times: Numbers, stops: SampleNumbers, *, out: Samples) -> None:
-    """Write the states at the `times` into `out`. Each orbit also lands on its `stops`, lest it leap over a pulse."""
-    both = np.hstack([np.broadcast_to(times, (len(stops), len(times))), stops])
+def ends_of(system: System, settings: Settings, thetas: Thetas, stretches: Stretches) -> Runs:
+    """With one state for each, at its last time. A map's begin at time 0."""
+    return _by_any_solver(system, settings, thetas, stretches, stretches.until[:, None], lanes=_WIDE)
+
+
+def _by_any_solver(
+    system: System, settings: Settings, thetas: Thetas, stretches: Stretches, times: SampleNumbers, *, lanes: int
+) -> Runs:
+    """If the solver is left open, an orbit that uses up its steps gets the next of `_TRIES`."""
+    count = len(times)
+    runs = Runs(
+        states=np.empty((*times.shape, system.n)),
+        status=np.full(count, Status.OUT_OF_STEPS.value),
+        reached=np.full(count, -np.inf),
+    )
+    is_open = settings.solver == "auto" and not system.discrete
+    for solver, share in _TRIES if is_open else [(settings.solver, 1.0)]:
+        rows = np.flatnonzero(runs.status == Status.OUT_OF_STEPS)
+        if not len(rows):
+            break
+        own = dataclasses.replace(settings, solver=solver, max_steps=math.ceil(share * settings.max_steps))
+        again = _follow(system, own, thetas, take(stretches, rows), times[rows], lanes=lanes)
+        further = again.reached > runs.reached[rows]
+        put(runs, rows[further], take(again, further))
+    return runs
+
+
+def _follow(
+    system: System, settings: Settings, thetas: Thetas, stretches: Stretches, times: SampleNumbers, *, lanes: int
+) -> Runs:
+    limits = Limits(rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST))
+    last = np.zeros(len(thetas))
+    np.maximum.at(last, stretches.point, stretches.until)
+    stops = stops_up_to(system, thetas, last)
+
+    def in_lanes(part: slice) -> Runs:
+        own = take(stretches, part)
+        recorder: Recorder | MapRecorder
+        if system.discrete:
+            recorder = MapRecorder(system, thetas[own.point], own.start, lanes=lanes, limits=limits)
+        else:
+            recorder = Recorder(
+                system,
+                thetas[own.point],
+                own.start,
+                solver=settings.solver,
+                lanes=lanes,
+                limits=limits,
+                since=own.since,
+                are_starts=True,
+            )
+        states = _recorded(recorder, times[part], np.minimum(stops[own.point], own.until[:, None]), n=system.n)
+        return Runs(states=states, status=recorder.status, reached=recorder.time)
+
+    return helping.in_parts(in_lanes, rows=len(times), at_once=lanes)
+
+
+def _recorded(recorder: Recorder | MapRecorder, times: SampleNumbers, stops: SampleNumbers, *, n: int) -> Samples:
+    """The states at the `times`. Each orbit also lands on its `stops`, lest it leap over a pulse."""
+    both = np.hstack([times, stops])
     order = np.argsort(both, axis=1, kind="stable")
+    recorded = np.empty((*times.shape, n))
     for begin in range(0, both.shape[1], ROWS):
         columns = order[:, begin : begin + ROWS]
         states = recorder.at_times(np.take_along_axis(both, columns, axis=1))
-        orbit, row = np.nonzero(columns < len(times))
-        out[orbit, columns[orbit, row]] = states[orbit, row]
+        orbit, row = np.nonzero(columns < times.shape[1])
+        recorded[orbit, columns[orbit, row]] = states[orbit, row]
+    return recorded

@@ -76,27 +76,40 @@ def forcing_of(system: System, thetas: Thetas) -> Forcing:
     if (forced & ~valid).any():
         raise InputError(
             "The equations depend on t, but the model has no positive forcing period. Attractors are defined only "
-            "for periodic forcing: set forcing_period, such as '2*pi/omega'."
+            "if forcing repeats or ends: set forcing_period, such as '2*pi/omega', or forcing_end, such as '30/r'."
         )
     misdeclared = forced & _differ(rates, a_period_later, _REPEATS)
     if misdeclared.any():
         raise InputError(
             f"The equations do not repeat after the forcing period {periods[misdeclared][0]:g}. "
-            "Set forcing_period to their true period in t."
+            "Set forcing_period to their true period in t; or if the forcing ends, set forcing_end in its place."
         )
     return Forcing(periods=np.where(forced, periods, np.inf), stops=stops)
 
 
-def stops_up_to(system: System, thetas: Thetas, last: float) -> Stops:
+def stops_up_to(system: System, thetas: Thetas, last: Numbers | float) -> Stops:
     """Stops at every landmark from time 0 to the `last`, for a field that need not repeat and steps of any length."""
-    if not system.uses_time or system.discrete or not last > 0:
+    if not system.uses_time or system.discrete or not np.max(last) > 0:
         return np.zeros((len(thetas), 0))
-    span = np.full(len(thetas), last)
+    span = np.broadcast_to(last, len(thetas))
     resolution = 64 * np.finfo(float).eps
     marks = landmarks(system, thetas, span, resolution=resolution)
     point, time = _on_both_sides(marks, resolution * span)
-    inside = (time > 0) & (time < last)
+    inside = (time > 0) & (time < span[point])
     return _by_point(len(thetas), point[inside], time[inside])
+
+
+def changes_between(system: System, thetas: Thetas, *, since: Numbers, until: Numbers) -> Mask:
+    """At which points the rates change with time within that span, however briefly."""
+    shares = np.geomspace(1e-4, 1, _PROBES // 4)
+    spread = since[:, None] + (until - since)[:, None] * shares
+    times = np.hstack([np.clip(stops_up_to(system, thetas, until), since[:, None], until[:, None]), spread])
+    states = box_points(system, _STATES_AT_A_LANDMARK)
+    y = np.broadcast_to(states, (*times.shape, *states.shape))
+    rates = rates_at(system, thetas, y, times[:, :, None]).reshape(*times.shape, -1)
+    at_first = rates_at(system, thetas, y[:, 0], since[:, None]).reshape(len(thetas), 1, -1)
+    # A map's pulse has no landmarks, and could lie between the times that were tried.
+    return _differ(rates, at_first, _CHANGES) | (system.discrete & (since == 0))
 
 
 def _motion_at(system: System, thetas: Thetas, y: Samples, times: SampleNumbers) -> Samples:

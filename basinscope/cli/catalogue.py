@@ -65,7 +65,7 @@ def suggest_totals(model: "bs.Model") -> None:
 
 
 def _laws(model: "bs.Model") -> list[dict[str, Any]]:
-    if model._jumps_about:
+    if model._jumps_about or model._noise:
         return []
     laws = bs.conservation_laws(model)
     columns = (laws[name].values.tolist() for name in ("law", "formula", "total"))

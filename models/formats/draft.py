@@ -52,6 +52,9 @@ class Draft:
     populations: Sequence[str] = ()
     angles: Sequence[str] = ()
     forcing_period: Formula | None = None
+    forcing_end: Formula | None = None
+    noise: dict[str, Formula] = field(default_factory=dict)  # by state
+    stratonovich: bool = False
     discrete: bool = False
     resets: list[ResetDraft] = field(default_factory=list)
     citation: str = ""
@@ -101,6 +104,9 @@ class Draft:
             populations=self.populations,
             angles=self.angles,
             forcing_period=self.forcing_period,
+            forcing_end=self.forcing_end,
+            noise={state: compiler.program([strength]) for state, strength in self.noise.items()},
+            stratonovich=self.stratonovich,
             discrete=self.discrete,
             citation=self.citation,
             notes=[self.notes] if self.notes else [],
@@ -110,6 +116,8 @@ class Draft:
     def shown(self) -> list[str]:
         mark = "(t+1)" if self.discrete else "'"
         lines = [f"{state}{mark} = {formula.text}" for state, formula in self.equations.items()]
+        sense = "Stratonovich" if self.stratonovich else "Ito"
+        lines += [f"noise on {state} ({sense}): {strength.text}" for state, strength in self.noise.items()]
         lines += [reset.shown() for reset in self.resets]
         for name, formula in self.definitions.items():
             arguments = f"({', '.join(formula.arguments)})" if formula.arguments else ""

@@ -7,9 +7,9 @@ from typing import Any
 
 from basinscope.models import catalogue
 from basinscope.models.checks import checked_mapping, checked_names
-from basinscope.models.compiler import Compiler, Formula
+from basinscope.models.compiler import Compiler
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.models.formats.outline import Outline, period_from
+from basinscope.models.formats.outline import Outline, end_from, period_from
 from basinscope.models.formats.python_file import read_python
 from basinscope.models.formats.toml_file import read_toml
 from basinscope.models.formats.xppaut.reader import read_ode
@@ -34,6 +34,8 @@ def load_model(
     populations: Iterable[str] | None = None,
     angles: Iterable[str] | None = None,
     totals: bool | None = None,
+    forcing_end: Period | str | None = None,
+    stratonovich: bool | None = None,
 ) -> Model:
     """Load a model from the catalogue or from a file. docs/model-files.md describes the formats.
 
@@ -41,10 +43,12 @@ def load_model(
         name_or_path: A catalogue name, or the path of a .toml, .ode, SBML (.xml, .sbml) or .py file. A Python file is
             run, and "file.py:name" chooses among its models.
         box: `(low, high)` for some or all states, in place of the model's own.
-        forcing_period: A number, a formula such as "2*pi/omega" or a function of `p`, in place of the model's own.
+        forcing_period, forcing_end: A number, a formula such as "2*pi/omega" or a function of `p`. Either takes the
+            place of what the model says about both.
         populations, angles: Names of states, in place of the model's own lists.
         totals: Hold each conserved total at a value, which becomes a parameter. By default True for SBML, what a Python
             file says, and else False.
+        stratonovich: Whether any noise is meant in Stratonovich's sense, in place of what the model says.
 
     Example:
         >>> load_model("kleptoparasitism", box={"z": (0, 50)}).box["z"]
@@ -55,9 +59,13 @@ def load_model(
     path = os.fsdecode(name_or_path)
     changes: dict[str, Any] = {"box": dict(checked_mapping("box", box))}
     checked_names("state", changes["box"])
-    changes |= {
-        key: value for key, value in {"forcing_period": forcing_period, "totals": totals}.items() if value is not None
+    options = {
+        "forcing_period": forcing_period,
+        "forcing_end": forcing_end,
+        "totals": totals,
+        "stratonovich": stratonovich,
     }
+    changes |= {key: value for key, value in options.items() if value is not None}
     for key, names in (("populations", populations), ("angles", angles)):
         if names is not None:
             changes[key] = checked_names("state", names)
@@ -81,7 +89,9 @@ def load_model(
 
 
 def _changed(arguments: dict[str, Any], changes: dict[str, Any]) -> Model:
-    if isinstance(period := changes.get("forcing_period"), str):
-        compiler = Compiler(arguments["states"], list(arguments["params"]))
-        changes["forcing_period"] = period_from(compiler, Formula(period, Place("forcing_period")), arguments["params"])
+    if changes.keys() & {"forcing_period", "forcing_end"}:
+        params = arguments["params"]
+        compiler = Compiler(arguments["states"], list(params))
+        changes["forcing_period"] = period_from(compiler, changes.get("forcing_period"), params)
+        changes["forcing_end"] = end_from(compiler, changes.get("forcing_end"), params)
     return Model(**arguments | changes | {"box": arguments["box"] | changes["box"]})

@@ -14,6 +14,7 @@ from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.formats.delayed import as_further_states, named_terms
 from basinscope.models.formats.inference import Side, WrittenReset, as_numpy, rates_at, seeded, signs, wave_period
 from basinscope.models.formats.removable import mended
+from basinscope.models.formats.stimuli import shown_end
 from basinscope.models.model import Model, Period
 from basinscope.models.program import Builder, Glossary, Program
 from basinscope.models.resets import Reset
@@ -39,6 +40,9 @@ class Outline:
     populations: Sequence[str] = ()
     angles: Sequence[str] = ()
     forcing_period: Formula | None = None
+    forcing_end: Formula | None = None
+    noise: Any = None  # as `Model` takes it
+    stratonovich: bool = False
     discrete: bool = False  # its `rates` are the next states
     resets: Sequence[Reset] = ()
     citation: str = ""
@@ -56,21 +60,25 @@ class Outline:
         populations: Sequence[str] | None = None,
         angles: Sequence[str] | None = None,
         totals: bool | None = None,
+        forcing_end: Period | str | None = None,
+        stratonovich: bool | None = None,
     ) -> Model:
         """The model, with what the caller gives in place of what the file says."""
         self.box |= {self.state(name): checked_range(name, sides) for name, sides in box.items()}
         self.populations = self.populations if populations is None else list(map(self.state, populations))
         self.angles = self.angles if angles is None else list(map(self.state, angles))
-        period = self.forcing_period if forcing_period is None else forcing_period
-        if isinstance(period, str):
-            period = Formula(period, Place("forcing_period"))
-        if isinstance(period, Formula):
-            period = period_from(self.compiler, period, self.params)
+        is_own_forcing = forcing_period is None and forcing_end is None
+        period = period_from(self.compiler, self.forcing_period if is_own_forcing else forcing_period, self.params)
+        end = end_from(self.compiler, self.forcing_end if is_own_forcing else forcing_end, self.params)
         if any(part.reads("past") for reset in self.written_resets() for part in reset.smooth_parts()):
             raise self.place.error("Delays cannot be combined with resets. Remove the delays or the resets.")
         rates = self.rates if self.rates.reads("past") else mended(self.rates, self.params)
+        is_open = period is None and end is None
+        shown = self.end_in_formulas() if is_open else None
         if self.find_sides:
-            period = self.derive(rates, period, populations is None)
+            period = (
+                self.derive(rates, find_period=is_open and not shown, find_populations=populations is None) or period
+            )
         for state, place in self.states.items():
             if state not in self.box and state not in self.angles:
                 raise place.error(f"The state {state!r} has no range. Under [box], add {state} = [low, high].")
@@ -78,18 +86,21 @@ class Outline:
         rates, delays = named_terms(rates, list(self.states))
         with self.place.blamed():
             return Model(
-                dataclasses.replace(rates, glossary=self.glossary),
+                dataclasses.replace(rates, glossary=self.glossary, end=shown),
                 list(self.states),
                 self.params,
                 self.box,
                 populations=self.populations,
                 angles=self.angles,
                 forcing_period=period,
+                forcing_end=end,
                 start=start,
                 totals=self.totals if totals is None else totals,
                 discrete=self.discrete,
                 resets=cast(Any, self.resets),
                 delays=delays,
+                noise=self.noise,
+                stratonovich=self.stratonovich if stratonovich is None else stratonovich,
                 name=self.name,
                 citation=self.citation,
                 notes=" ".join(self.notes),
@@ -116,6 +127,14 @@ class Outline:
                 outputs += builder.adopted(part) if part.reads("time") else []
         return builder.finish(outputs)
 
+    def end_in_formulas(self) -> Callable[..., Any] | None:
+        """The end of the forcing, as a function of the parameters, if the formulas show one."""
+        end = shown_end(self.with_resets(self.rates), self.params)
+        if end is None:
+            return None
+        self.notes.append(f"The formulas show that the forcing ends, by default at t = {end.at(self.params):g}.")
+        return end.of_parameters
+
     def signs(self, rates: Program, candidates: list[int]) -> tuple[set[int], bool]:
         """A delayed term may have any size, and keeps its sign only as long as its state does."""
         wider, sources = as_further_states(rates)
@@ -128,8 +147,8 @@ class Outline:
             if all(sources[past - count] in positive for past in pasts):
                 return set(candidates), mortal or (bool(sources) and signs(rates, self.params, candidates)[1])
 
-    def derive(self, mended_rates: Program, period: Period | None, find_populations: bool) -> Period | None:
-        """Fill in the populations and the box, say so, and return the forcing period."""
+    def derive(self, mended_rates: Program, *, find_period: bool, find_populations: bool) -> Period | None:
+        """Fill in the populations and the box, say so, and return any forcing period that was found."""
         states, said = list(self.states), []
         start = np.array([self.start[state] for state in states])
         # Where they serve, the rates as written decide, so that a file's box is the one that its stores have.
@@ -151,7 +170,8 @@ class Outline:
                     self.box[states[i]] = (0.0 if from_zero else -side.high, side.high)
             ranges = ", ".join("{} [{:g}, {:g}]".format(state, *self.box[state]) for state in open_states)
             said.append(f"The box was derived from the orbit of the file's start: {ranges}. Pass a box to change it.")
-        if period is None and not self.discrete and (period := wave_period(self.with_resets(rates), self.params)):
+        period = wave_period(self.with_resets(rates), self.params) if find_period and not self.discrete else None
+        if period:
             said.append("The forcing period was derived from the sines and cosines of t.")
         if said:
             self.notes += said
@@ -165,9 +185,26 @@ def warn(notes: list[str], place: Place, text: str) -> None:
     notes.append(f"Line {place.line}: {text}" if place.line else text)
 
 
-def period_from(compiler: Compiler, formula: Formula, params: Mapping[str, float]) -> Period:
-    """A forcing period written as a formula: a number, or a function of the parameters."""
+def period_from(compiler: Compiler, given: Period | Formula | str | None, params: Mapping[str, float]) -> Period | None:
+    """A forcing period as `Model` takes it. A formula becomes a number, or a function of the parameters."""
+    formula = Formula(given, Place("forcing_period")) if isinstance(given, str) else given
+    if not isinstance(formula, Formula):
+        return formula
     if (period := compiler.at_defaults("The forcing period", formula, params)) <= 0:
         raise formula.place.error(f"The forcing period must be positive, not {period:g}.")
+    return _time_from(compiler, formula, default=period)
+
+
+def end_from(compiler: Compiler, given: Period | Formula | str | None, params: Mapping[str, float]) -> Period | None:
+    """The same for the end of a forcing."""
+    formula = Formula(given, Place("forcing_end")) if isinstance(given, str) else given
+    if not isinstance(formula, Formula):
+        return formula
+    if (end := compiler.at_defaults("The end of the forcing", formula, params)) < 0:
+        raise formula.place.error(f"The forcing cannot end at {end:g}, since starts are at t = 0. Give a later time.")
+    return _time_from(compiler, formula, default=end)
+
+
+def _time_from(compiler: Compiler, formula: Formula, *, default: float) -> Period:
     program = compiler.program([formula])
-    return program.of_parameters if program.reads("parameter") else period
+    return program.of_parameters if program.reads("parameter") else default

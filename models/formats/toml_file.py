@@ -12,8 +12,9 @@ from basinscope.models.formats.outline import Outline
 from basinscope.models.resets import RESET_KEYS, check_timing
 from basinscope.models.text import quoted
 
-_SETTINGS = ("name", "citation", "notes", "populations", "angles", "forcing_period")
-_TABLES = ("parameters", "definitions", "equations", "map", "box", "start")
+_SETTINGS = ("name", "citation", "notes", "populations", "angles", "forcing_period", "forcing_end", "stratonovich")
+_TABLES = ("parameters", "definitions", "equations", "map", "noise", "box", "start")
+_BY_STATE = ("noise", "box", "start")
 
 
 def read_toml(path: str | os.PathLike[str]) -> Outline:
@@ -29,7 +30,7 @@ def read_toml(path: str | os.PathLike[str]) -> Outline:
     draft = Draft(file.place(), file.text("name") or Path(path).stem)
     draft.citation, draft.notes = file.text("citation").strip(), file.text("notes").strip()
     for table in _TABLES:
-        file.keep_on_top(_SETTINGS, table, own=file.table(motion) if table in ("box", "start") else ())
+        file.keep_on_top(_SETTINGS, table, own=file.table(motion) if table in _BY_STATE else ())
     for name, value in file.table("parameters").items():
         draft.declare("parameter", name, file.place("parameters", name))
         draft.params[name] = file.number(value, "parameters", name)
@@ -41,7 +42,7 @@ def read_toml(path: str | os.PathLike[str]) -> Outline:
         formula = file.formula("definitions", head)
         draft.define(head, formula.text, formula.place)
     draft.populations, draft.angles = (_listed(file, key, draft) for key in ("populations", "angles"))
-    for table in ("box", "start"):
+    for table in _BY_STATE:
         for name in file.table(table):
             _refuse_without_equation(file, name, draft, table, name)
     draft.box = {name: read_range(file, name, name in draft.populations) for name in file.table("box")}
@@ -51,10 +52,17 @@ def read_toml(path: str | os.PathLike[str]) -> Outline:
             raise file.place("start", name).error(f"The population {name!r} cannot start below 0.")
     if "forcing_period" in file.data:
         draft.forcing_period = file.formula("forcing_period")
+    if "forcing_end" in file.data:
+        draft.forcing_end = file.formula("forcing_end")
+    draft.noise = {name: file.formula("noise", name) for name in file.table("noise")}
+    draft.stratonovich = file.typed_as(bool, "true or false", "stratonovich")
     listed = file.typed_as(list, "a list of tables: begin each with the line [[resets]]", "resets")
     draft.resets = [_read_reset(file, draft, "resets", str(number)) for number in range(len(listed))]
     compiler = Compiler(list(draft.equations), list(draft.params), draft.definitions, defaults=draft.params)
     outline = draft.outline(compiler, compiler.program(list(draft.equations.values())))
+    for name, strength in outline.noise.items():
+        if strength.reads("past"):
+            raise file.place("noise", name).error("Noise cannot have a delay. Use the present values of the states.")
     outline.resets = [reset.compiled(compiler, draft.params) for reset in draft.resets]
     return outline
 

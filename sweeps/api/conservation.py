@@ -27,7 +27,7 @@ def conservation_laws(model: Model) -> xr.Dataset:
     refuse_unless_flow(model, "conservation_laws", "It need not conserve what its rates seem to.")
     if system_of(model).totals is None:
         arguments = model._arguments()
-        arguments["totals"] = True
+        arguments |= {"totals": True, "noise": None}
         model = Model(**arguments)
     system = system_of(model)
     laws = system.totals.laws if system.totals else ()

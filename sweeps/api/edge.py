@@ -17,6 +17,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_unless_flow, system_of
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.api.measures import carried, described
 from basinscope.sweeps.api.swept import attractor_orbits, listed, one_point
 from basinscope.sweeps.layout import start_dims
@@ -25,6 +26,7 @@ from basinscope.sweeps.store.reading import require
 _STARTS = 3  # of the sweep's, from each basin: tried if a third basin lies between the attractors themselves
 
 
+@on_the_drift
 @in_float64
 def edge_state(model: Model, ds: xr.Dataset, between: Sequence[int | str] | None = None) -> xr.Dataset:
     """The unstable state whose stable manifold parts two basins: a saddle or a cycle, found by edge tracking.

@@ -11,12 +11,12 @@ from basinscope.analysis.delays.engine import engine_of
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
-from basinscope.sweeps.api.sweep import check_forcing, workers_for
+from basinscope.sweeps.api.sweep import check_plan, resolved, workers_for
 from basinscope.sweeps.planning.plan import Plan, plan_of
 from basinscope.sweeps.planning.starts import spread
 from basinscope.sweeps.running.filling import resumable
+from basinscope.sweeps.running.labelling import label_starts
 from basinscope.sweeps.running.machine import Machine
-from basinscope.sweeps.running.prelude import label_starts
 from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host
 from basinscope.sweeps.store.files import files_at
 from basinscope.sweeps.store.size import in_words, refuse_too_large, store_bytes
@@ -65,6 +65,7 @@ def estimate(
 
     Takes the arguments of `sweep`, except `progress`, and refuses what `sweep` would refuse.
     """
+    initial = resolved(model, params, initial, samples, seed, Settings(**settings))
     plan = plan_of(model, params, initial, samples, seed, Settings(**settings), history)
     progress = 0.0
     if store is not None:
@@ -72,7 +73,7 @@ def estimate(
         stored = resumable(files, plan, overwrite)
         progress = stored.attrs["progress"] if stored else 0.0
         refuse_too_large(plan, files, progress)
-    check_forcing(plan)
+    check_plan(plan)
     with workers_for(plan, device, workers, client) as pool:
         here = pool.devices[0] if isinstance(pool, Machine) else devices_for(None)[0]
         plan = pool.suited(plan)

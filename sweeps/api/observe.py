@@ -72,7 +72,8 @@ def observe(
         [[0.25]]
     """
     levels = checked_mapping("levels", levels)
-    wanted = quantities_of(model, list(levels) if quantities is None and levels else quantities, also=list(levels))
+    asked = list(levels) if quantities is None and levels else quantities
+    wanted = quantities_of(model, asked, also=list(levels), lasting="trajectory" not in getattr(ds, "data_vars", ()))
     for name in levels.keys() - set(wanted.names):
         raise InputError(f"In levels: {unknown_name('quantity', name, [*wanted.names, *model.states])}")
     heights = np.array([finite(f"The level of {n!r}", levels[n]) if n in levels else np.nan for n in wanted.names])

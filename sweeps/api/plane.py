@@ -14,6 +14,7 @@ from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import System, refuse_unless_flow, system_of
 from basinscope.sweeps.api.branches.equilibria import equilibria
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.api.swept import attractor_orbits, check_model, one_point, parameter_rows
 from basinscope.sweeps.layout import start_dims
 
@@ -22,6 +23,7 @@ _TRACE = 1e-9  # of its box: stands in for a population of zero, whose own nullc
 _JUMP = 0.25  # of the rates around it: a change of sign at which the rate is larger is a pole or a jump
 
 
+@on_the_drift
 @in_float64
 def phase_plane(model: Model, ds: xr.Dataset) -> xr.Dataset:
     """A basin map of two states, with the flow, nullclines, equilibria and the saddles' stable manifolds over it.

@@ -25,6 +25,7 @@ from basinscope.models.precision import in_float64
 from basinscope.models.quantities import Wanted
 from basinscope.models.ranges import Range, numbers_and_ranges
 from basinscope.sweeps.api.bars import Shown, counting
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.api.outputs import RULES, output_of, values_of
 from basinscope.sweeps.api.sweep import sweep
 from basinscope.sweeps.planning.sets import even_shares
@@ -42,6 +43,7 @@ _LONG_NAMES = {
 }
 
 
+@on_the_drift
 @in_float64
 def sensitivity(
     model: Model,

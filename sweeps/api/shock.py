@@ -18,6 +18,7 @@ from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_unless_flow, system_of
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.api.measures import carried, positive_by_name
 from basinscope.sweeps.api.simulate import simulate
 from basinscope.sweeps.api.swept import check_model, parameter_rows
@@ -50,6 +51,7 @@ _VARIABLES = {  # whether it has the dimension `state`, the fill value, the mean
 _OUTCOME_FLAGS = {"flag_values": [-1, int(Code.DIVERGED)], "flag_meanings": "unlisted diverged"}
 
 
+@on_the_drift
 @in_float64
 def smallest_shock(
     model: Model, ds: xr.Dataset, *, scale: float | Mapping[str, float] = 1.0, rays: int = 64

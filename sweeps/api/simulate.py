@@ -13,16 +13,22 @@ from basinscope.analysis.categories import flags
 from basinscope.analysis.delays.histories import with_history
 from basinscope.analysis.delays.runs import delayed_runs
 from basinscope.analysis.integration.jumps import reset_values
+from basinscope.analysis.noise.driven import is_noisy
+from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.sampling import noisy_runs
 from basinscope.analysis.orbits.recording import Status
-from basinscope.analysis.orbits.runs import runs_of
+from basinscope.analysis.orbits.runs import Runs, runs_of
+from basinscope.analysis.rows import concatenate, take
 from basinscope.analysis.structure.forcing import refuse_bad_periods
 from basinscope.models import entries
 from basinscope.models.delays import checked_history
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
-from basinscope.models.precision import in_float64
+from basinscope.models.precision import host_device, in_float64
 from basinscope.models.system import free_system_of, system_of
+from basinscope.sweeps.api.noisy import positive, refuse_without_noise
+from basinscope.sweeps.api.sweep import resolved
 from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
 
@@ -40,6 +46,8 @@ def simulate(
     points: int = _POINTS,
     samples: int | None = None,
     seed: int = 0,
+    paths: int = 1,
+    step: float | None = None,
     history: Callable[..., Any] | None = None,
     solver: str = Settings.solver,
     rtol: float = 1e-9,
@@ -50,7 +58,7 @@ def simulate(
 
     A trajectory that cannot be followed to the end holds NaN from there on. Its `status` says why, and so does a
     warning. It does not affect the others. A start keeps its own conserved totals, unless `params` sets one. At the
-    time of a reset, the state is that just after it.
+    time of a reset, the state is that just after it. With noise, each trajectory is a path that the seed chooses.
 
     Args:
         model: From `load_model` or `Model`.
@@ -58,6 +66,8 @@ def simulate(
             with the middle of the box for states that it leaves out.
         duration: The last time, or an ascending array of the times to record.
         points: How many evenly spaced times to record, if `duration` is a number. By default, a map's every step.
+        paths: With noise, how many to draw from each start. They follow each other along `start`.
+        step: With noise, the longest step. By default it follows from the rates that a path meets.
         params, samples, seed, history, solver, rtol, atol, max_steps: As for `sweep`.
 
     Returns:
@@ -77,9 +87,14 @@ def simulate(
     if initial is None and samples is None:
         initial = {s: sum(sides) / 2 for s, sides in model.box.items() if s not in (*model.start, *startless)}
     sets_total = any(grid.fixed.get(name) != model.params[name] for name in model.totals)
+    initial = resolved(model, params, initial, samples, seed, Settings())
+    paths = whole("paths", paths, 1)
+    step = positive("step", step)
+    if paths > 1 or step:
+        refuse_without_noise(model, "simulate with paths or a step")
     starts = starts_of(model, initial, samples, seed, grid, holds=bool(sets_total or samples or startless))
-    times = _times(duration, points, grid.size * starts.size * system.n, discrete=model.discrete)
-    rows = starts.at(np.arange(starts.size))
+    times = _times(duration, points, grid.size * starts.size * paths * system.n, discrete=model.discrete)
+    rows = starts.at(np.repeat(np.arange(starts.size), paths))
     thetas = np.repeat(grid.thetas(), len(rows), axis=0)
     y0 = starts.placed(rows, grid.thetas())
 
@@ -90,6 +105,10 @@ def simulate(
     if system.delays:
         whole_starts = with_history(model, history, thetas, y0) if history else y0
         states, status, reached = delayed_runs(model, settings, thetas, whole_starts, times)
+    elif model._noise:
+        number = np.resize(np.arange(len(rows)), len(y0))
+        ensemble = Ensemble(model, seed=whole("seed", seed, 0), size=len(y0), devices=[host_device()])
+        states, status, reached = _drawn(model, ensemble, settings, thetas, y0, times, number=number, step=step)
     else:
         states, status, reached = runs_of(as_written, settings, thetas, y0, times)
     status[np.isnan(y0).any(axis=1)] = Status.NEGATIVE_POPULATION  # it cannot meet the totals
@@ -106,11 +125,37 @@ def simulate(
     attrs: Mapping[str, Any] = {
         "model": {"name": model.name, "params": entries.plain(model.params), "angles": list(model.angles)},
         **({"discrete": 1} if model.discrete else {}),
+        **({"noise": "Stratonovich" if model.stratonovich else "Ito", "seed": int(seed)} if model._noise else {}),
         "fixed_params": entries.plain(grid.fixed),
         "parameter_dims": list(grid.dims),
         "settings": vars(settings).copy(),
     }
     return xr.Dataset(variables, grid.coords | {"time": times, "state": list(model.states)}, attrs)
+
+
+def _drawn(
+    model: Model,
+    ensemble: Ensemble,
+    settings: Settings,
+    thetas: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    *,
+    number: np.ndarray,
+    step: float | None,
+) -> Runs:
+    """Where the noise is switched off, an orbit is followed as accurately as any other."""
+    points, point = np.unique(thetas, axis=0, return_inverse=True)
+    has_noise = is_noisy(model, points)[point.ravel()]
+    noisy = np.flatnonzero(has_noise)
+    quiet = np.flatnonzero(~has_noise)
+    parts = []
+    if len(noisy):
+        options: dict[str, Any] = {"number": number[noisy], "step": step, "max_steps": settings.max_steps}
+        parts.append(noisy_runs(ensemble, thetas[noisy], starts[noisy], times, **options))
+    if len(quiet):
+        parts.append(runs_of(free_system_of(model), settings, thetas[quiet], starts[quiet], times))
+    return take(concatenate(parts), np.argsort(np.concatenate([noisy, quiet])))
 
 
 def _times(duration: Any, points: Any, values_per_time: int, *, discrete: bool) -> np.ndarray:

@@ -19,6 +19,7 @@ from basinscope.models.parameters import fixed_and_axes
 from basinscope.models.ranges import Range, range_of
 from basinscope.models.table import is_label
 from basinscope.models.text import quoted
+from basinscope.sweeps.api.first_attractors import KEYWORD
 from basinscope.sweeps.planning.sets import parameter_sets
 from basinscope.sweeps.planning.starts import whole
 
@@ -32,6 +33,7 @@ _SETTINGS = (
     "sets",
     "method",
     "forcing_period",
+    "forcing_end",
     "populations",
     "angles",
     "totals",
@@ -100,8 +102,8 @@ def _model(file: Document) -> Model:
         raise file.place("model").error('No model is named. Begin the file with model = "a catalogue name or a path".')
     file.keep_on_top(_SETTINGS, "box", own=[key for key, value in file.table("box").items() if isinstance(value, list)])
     changes: dict[str, Any] = {"box": {state: read_range(file, state) for state in file.table("box")}}
-    if "forcing_period" in file.data:
-        changes["forcing_period"] = file.formula("forcing_period").text
+    for key in file.data.keys() & {"forcing_period", "forcing_end"}:
+        changes[key] = file.formula(key).text
     for key in file.data.keys() & {"populations", "angles"}:
         changes[key] = file.typed_as(list, 'a list of states, such as ["x", "y"]', key)
     if "totals" in file.data:
@@ -115,7 +117,8 @@ def _values(file: Document, table: str, what: str, known: Sequence[str], populat
     """A dict of numbers and axes, a list of rows, or the path of a CSV file."""
     given = file.get(table)
     if isinstance(given, str):
-        return _beside(file, given)
+        is_keyword = table == "initial" and given == KEYWORD and not os.path.isfile(_beside(file, given))
+        return given if is_keyword else _beside(file, given)
     if isinstance(given, list):
         return [_row(file, row, table, what, known) for row in given]
     file.keep_on_top(_SETTINGS, table, own=known)

@@ -1,5 +1,6 @@
 """Basin stability: the chance of returning to one attractor after each kind of shock."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,7 @@ from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.intervals import wilson
 from basinscope.analysis.rows import concatenate
 from basinscope.analysis.structure.forcing import forcing_periods
+from basinscope.analysis.tipping.prelude import label_from
 from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
 from basinscope.models.model import Model
@@ -28,9 +30,11 @@ from basinscope.models.parameters import ParameterGrid, Params, parameter_grid
 from basinscope.models.precision import in_float64
 from basinscope.models.ranges import numbers_and_ranges
 from basinscope.models.system import System, refuse_delays, refuse_given_times
+from basinscope.sweeps.api import results
 from basinscope.sweeps.api.bars import Shown, counting
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.planning.sets import even_shares
-from basinscope.sweeps.planning.starts import refuse_negative, starts_of, whole
+from basinscope.sweeps.planning.starts import refuse_negative, whole
 from basinscope.sweeps.running.workers import devices_for, on_the_chosen_host, worthwhile_device
 
 SHOCKS = 500  # of each kind, which give a chance to within 4.4% at 95% confidence
@@ -61,6 +65,7 @@ class _Findings(NamedTuple):
     returns: Returns  # whose verdicts are (point, shock, sample)
 
 
+@on_the_drift
 @on_the_chosen_host
 @in_float64
 def basin_stability(
@@ -107,9 +112,7 @@ def basin_stability(
     settings = Settings(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
     grid = parameter_grid(model, params)
     grid.refuse_names([*_OTHER_NAMES, *(name for name, _ in _SHARES.values()), "fraction_wrong"])
-    start = starts_of(model, initial, None, 0, grid)
-    if start.size > 1:
-        raise InputError("initial must be one start, which tells the attractor. Give each state one number.")
+    start = results.one_start(model, initial, grid)
     drawn = _drawn(model, shocks, whole("samples", samples, 1), whole("seed", seed, 0), points=grid.size)
     each = drawn.moment.size
     total = grid.size * each
@@ -122,7 +125,7 @@ def basin_stability(
         count(0, total)
         for first in range(0, grid.size, step):
             thetas = grid.thetas(slice(first, first + step))
-            found.append(_shocked(engine, thetas, start.placed(start.at(np.arange(1)), thetas), drawn))
+            found.append(_shocked(engine, model, thetas, results.placed(start, thetas), drawn))
             count((first + len(thetas)) * each, total)
     return _dataset(model, grid, drawn, concatenate(found))
 
@@ -149,9 +152,9 @@ def _drawn(model: Model, shocks: Any, samples: int, seed: int, *, points: int) -
     return _Shocks(names=list(shocks), values=values, moment=moment)
 
 
-def _shocked(engine: Engine, thetas: Thetas, starts: States, shocks: _Shocks) -> _Findings:
+def _shocked(engine: Engine, model: Model, thetas: Thetas, starts: States, shocks: _Shocks) -> _Findings:
     count = len(thetas)
-    labels = engine.label(thetas, np.arange(count), starts)
+    labels = label_from(engine, model, thetas, np.arange(count), starts)
     table = labels.attractors
     reached = np.flatnonzero(labels.basin >= 0)
     homes = table.take(np.searchsorted(table.point, reached) + labels.basin[reached])
@@ -205,9 +208,7 @@ def _dataset(model: Model, grid: ParameterGrid, shocks: _Shocks, found: _Finding
     per_shock["probability_low"] = wilson(counts[Verdict.RETURNED], samples)[0], "low end of the 95% interval"
     per_shock["probability_high"] = wilson(at_most, samples)[1], "high end, had every unresolved shock returned"
 
-    def variable(values: np.ndarray, *dims: str, **attrs: Any) -> xr.Variable:
-        return xr.Variable((*grid.dims, *dims), values.reshape(grid.shape + values.shape[1:]), attrs)
-
+    variable = functools.partial(results.over, grid)
     variables = {
         name: variable(np.where(has_home[:, None], values, np.nan), "shock", long_name=meaning)
         for name, (values, meaning) in per_shock.items()

@@ -6,20 +6,20 @@ import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.delays.histories import ORDERS
-from basinscope.analysis.delays.unfolding import unfolded
-from basinscope.analysis.structure.forcing import forcing_periods
+from basinscope.analysis.tipping.prelude import check_forcing
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.parameters import Params
 from basinscope.models.precision import in_float64
-from basinscope.models.system import system_of
 from basinscope.sweeps.api.bars import reporting
+from basinscope.sweeps.api.drift import on_the_drift
+from basinscope.sweeps.api.first_attractors import asks_for_attractors, starts_on_attractors
 from basinscope.sweeps.planning.plan import Plan, plan_of
-from basinscope.sweeps.planning.starts import spread
+from basinscope.sweeps.planning.starts import some_points, spread
 from basinscope.sweeps.running.cluster import cluster_at
 from basinscope.sweeps.running.filling import clear_leftovers, fill, is_whole, refuse_if_contradicted, resumable
 from basinscope.sweeps.running.machine import Machine
@@ -31,6 +31,7 @@ from basinscope.sweeps.store.size import refuse_too_large
 from basinscope.sweeps.store.store import dataset_in
 
 
+@on_the_drift
 @on_the_chosen_host
 @in_float64
 def sweep(
@@ -63,7 +64,8 @@ def sweep(
             entries, such as "A[0,1]".
         initial: A dict of states, likewise, for a grid of starts. Or a list of starts: an array (starts, states), a
             list of dicts or the path of a CSV file. With samples, a state may have a range to be drawn from:
-            `(low, high)` or `(low, high, "log")`.
+            `(low, high)` or `(low, high, "log")`. With a forcing that ends, "attractors" starts on each attractor of the
+            field at t = 0.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
         seed: Chooses the samples.
         history: With delays, `history(t, y, p)` gives the state at each t <= 0 before a start `y`; by default `y`.
@@ -81,7 +83,10 @@ def sweep(
     Returns:
         A dataset that reads lazily from the store, or that is in memory if there is none.
     """
-    plan = plan_of(model, params, initial, samples, seed, Settings(solver, rtol, atol, max_steps), history)
+    settings = Settings(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
+    plan = plan_of(
+        model, params, resolved(model, params, initial, samples, seed, settings), samples, seed, settings, history
+    )
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
     files = Memory() if store is None else files_at(store)
@@ -94,7 +99,7 @@ def sweep(
             clear_leftovers(files)
         else:
             refuse_too_large(plan, files, stored.attrs["progress"] if stored else 0.0)
-            check_forcing(plan)
+            check_plan(plan)
             if store is not None:
                 refuse_unfit_names([*plan.grid.coords, *plan.starts.dims])
             pool = stack.enter_context(workers_for(plan, device, workers, client))
@@ -103,6 +108,13 @@ def sweep(
             fill(files, pool.suited(plan), pool, overwrite, report)
         dataset = dataset_in(files)
         return _in_memory(dataset) if store is None else dataset
+
+
+def resolved(model: Model, params: Params, initial: Any, samples: Any, seed: Any, settings: Settings) -> Any:
+    """`initial` as `starts_of` takes it. Finding the attractors at t = 0 takes a sweep of its own."""
+    if not asks_for_attractors(initial):
+        return initial
+    return starts_on_attractors(model, params, settings, sweep, samples=samples, seed=seed)
 
 
 def _in_memory(dataset: xr.Dataset) -> xr.Dataset:
@@ -122,10 +134,9 @@ def workers_for(plan: Plan, device: Any, workers: Any, client: Any) -> contextli
     return cluster_at(client, device)
 
 
-def check_forcing(plan: Plan) -> None:
-    """Refuse now a field whose dependence on time the engine would refuse later."""
-    flow = unfolded(plan.model, ORDERS[0]) if plan.model._delays else plan.model
-    forcing_periods(system_of(flow), plan.grid.thetas(spread(plan.grid.shape, 64)))
+def check_plan(plan: Plan) -> None:
+    """Refuse now what the engine would refuse later."""
+    check_forcing(plan.model, np.vstack([some_points(plan.grid), plan.grid.thetas(spread(plan.grid.shape, 64))]))
 
 
 @contextlib.contextmanager

@@ -25,6 +25,23 @@ _POINTS_CHECKED, _STARTS_CHECKED = 16, 4096  # against the totals, before any wo
 _BATCH_BITS = 14  # samples come in independently scrambled batches, so that any of them is quick to make
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OwnStates:
+    """Where listed starts begin at each parameter point, if they stand for attractors."""
+
+    names: list[str]
+    columns: np.ndarray  # of `theta`, on which the attractors depend
+    values: np.ndarray  # (point, column)
+    states: np.ndarray  # (point, start, state)
+
+    def at(self, thetas: np.ndarray) -> np.ndarray:
+        return self.states[[self._points[theta.tobytes()] for theta in thetas[:, self.columns]]]
+
+    @functools.cached_property
+    def _points(self) -> dict[bytes, int]:
+        return {values.tobytes(): point for point, values in enumerate(self.values)}
+
+
 @dataclass(frozen=True, eq=False)
 class Starts:
     """Starts, numbered in C order over `shape`. They vary by `axes`, by `listed` or by `samples`, or not at all."""
@@ -37,6 +54,7 @@ class Starts:
     seed: int = 0
     ranges: dict[str, Range] = dataclasses.field(default_factory=dict)  # that are sampled in place of the box's sides
     placement: Placement | None = None  # where they need not be the same at every parameter point
+    own: OwnStates | None = None
 
     @property
     def is_grid(self) -> bool:
@@ -84,6 +102,9 @@ class Starts:
 
     def placed(self, rows: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Rows of `at` as they begin at each parameter point: (points * rows, states), point by point."""
+        if self.own:
+            start = (rows[:, None] == self.listed).all(axis=2).argmax(axis=1)
+            return self.own.at(thetas)[:, start].reshape(-1, rows.shape[1])
         return self.placement.placed(rows, thetas) if self.placement else np.tile(rows, (len(thetas), 1))
 
     def spread(self, count: int) -> np.ndarray:
@@ -124,6 +145,8 @@ def starts_of(
     model: Model, initial: Any, samples: Any, seed: Any, grid: ParameterGrid | None = None, holds: bool = True
 ) -> Starts:
     """Check the arguments of `sweep` that describe its starts. Unless `holds`, each keeps its own totals."""
+    if isinstance(initial, Starts):
+        return initial
     starts, given = _described(model, initial, samples, seed)
     if not model.totals and not model._start_rules:
         return starts

@@ -12,12 +12,17 @@ agree on the slot of each attractor, although they are labelled at the same time
 import numpy as np
 
 from basinscope.analysis.arrays import Integers, States, Thetas
+from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.kinds.catalogue import FAMILIES
+from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code
+from basinscope.analysis.delays.histories import with_history
+from basinscope.analysis.rows import repeated
+from basinscope.analysis.tipping.prelude import label_from
+from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.running import record_names
 from basinscope.sweeps.running.blocks import arrays_of, save_block, table_in, write_block
-from basinscope.sweeps.running.prelude import label_starts
 from basinscope.sweeps.running.tasks import Context
 from basinscope.sweeps.store import records
 from basinscope.sweeps.store.records import Summary
@@ -27,6 +32,15 @@ from basinscope.sweeps.store.variables import Tally
 _SURVEY_ONE_IN = 64  # of the starts
 _SURVEY_LEAST = 256
 _SURVEY_MOST = 2**13  # the tiles wait for it
+
+
+def label_starts(engine: Engine, plan: Plan, thetas: Thetas, starts: States, known: Attractors | None = None) -> Labels:
+    """Each of some starts of a plan, at each of some of its points."""
+    point = repeated(len(thetas), times=len(starts))
+    states = plan.starts.placed(starts, thetas)
+    if plan.history is not None:
+        states = with_history(plan.model, plan.history, thetas[point], states)
+    return label_from(engine, plan.model, thetas, point, states, known)
 
 
 def label_block(context: Context, block: int) -> Summary:

@@ -29,7 +29,7 @@ from basinscope.models.precision import host_device
 from basinscope.models.system import System, system_of
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.planning.starts import spread
-from basinscope.sweeps.running.prelude import label_starts
+from basinscope.sweeps.running.labelling import label_starts
 from basinscope.sweeps.store.contents import Contents
 from basinscope.sweeps.store.provenance import has_comparable_digest
 from basinscope.sweeps.store.store import dataset_in

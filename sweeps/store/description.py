@@ -12,7 +12,7 @@ import numpy as np
 from basinscope.models import entries
 from basinscope.models.identity.traces import makeup_of
 from basinscope.models.precision import in_float64
-from basinscope.sweeps.layout import FORMAT_VERSION
+from basinscope.sweeps.layout import DRIFT_ONLY, FORMAT_VERSION
 from basinscope.sweeps.planning.plan import Plan
 from basinscope.sweeps.store.provenance import field_notes, has_field_of, start_notes, states_started_elsewhere
 
@@ -39,6 +39,7 @@ def attributes(plan: Plan) -> dict[str, Any]:
             "angles": list(model.angles),
             "totals": dict(model.totals),
             **({"discrete": True} if model.discrete else {}),
+            **({"forcing_ends": True} if model._end else {}),
             "equations": [str(line) for line in model.equations],
             "citation": str(model.citation),
             **field_notes(model),
@@ -53,6 +54,8 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "seed": starts.seed,
         **({"sampled_ranges": {state: list(own) for state, own in starts.ranges.items()}} if starts.ranges else {}),
         **({"history_digest": _history_digest(plan)} if plan.history else {}),
+        **({"start_attractors": starts.own.names} if starts.own else {}),
+        **({"noise": DRIFT_ONLY} if model._noise else {}),
         "settings": dataclasses.asdict(plan.settings),
         "digests": {
             name: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() for name, values in arrays.items()
@@ -111,6 +114,7 @@ def _facts(attrs: dict[str, Any]) -> dict[str, Any]:
     facts |= {f"initial {state!r}": attrs["fixed_initial"].get(state, "varied") for state in model["states"]}
     facts |= {f"range of {state!r}": attrs.get("sampled_ranges", {}).get(state, "none") for state in model["states"]}
     facts |= {"history": attrs.get("history_digest", "constant")[:12]}
+    facts |= {"starts on attractors": attrs.get("start_attractors", "none")}
     facts |= {"parameter axes": attrs["parameter_dims"], "axes of starts": attrs["start_dims"]}
     facts |= {"samples": attrs["samples"]} | ({"seed": attrs["seed"]} if attrs["samples"] else {}) | attrs["settings"]
     release = attrs["versions"][SOFTWARE]

@@ -1,11 +1,72 @@
-"""Noise that is switched off: every path from it to a rate is multiplied by something that is 0 at the defaults."""
+"""XPPAUT's noise.
+
+White noise is a `wiener` that the rates are linear in. Any other, such as a draw of `ran`, is taken only if it is
+switched off: every path from it to a rate is multiplied by something that is 0 at the defaults.
+"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+
+from basinscope.models.derivative import derivative, is_zero
 from basinscope.models.operations import OPERATIONS
-from basinscope.models.program import Builder, Value, needed
+from basinscope.models.program import Builder, Program, Value, needed
 
 _ZERO_AT_ZERO = frozenset(("negative", "abs", "sqrt", "sin", "tan", "tanh", "sinh", "sign", "number"))
+
+
+@dataclass(frozen=True)
+class WienerStrengths:
+    """The matrix (states, processes), from a program that gives it column by column."""
+
+    columns: Program
+    states: int
+
+    def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> jax.Array:
+        return jnp.asarray(self.columns(t, y, p), float).reshape(-1, self.states).T
+
+
+def white_noise_apart(builder: Builder, rates: Sequence[Value]) -> tuple[list[Value], WienerStrengths | None]:
+    """The rates without their white noise, and its strengths. If a `wiener` is none, all are left in the rates."""
+    steps = builder.steps
+    wieners = [i for i in needed(steps, rates) if steps[i][0] == "noise" and steps[i][1][1].startswith("wiener")]
+    if not wieners or not _is_linear(builder, rates, wieners):
+        return list(rates), None
+
+    def column(wiener: int) -> list[Value]:
+        return [derivative(builder, rate, lambda step: float(step is steps[wiener])) for rate in rates]
+
+    strengths = builder.finish([entry for wiener in wieners for entry in column(wiener)])
+    if strengths.reads("noise"):
+        return list(rates), None
+    noisy = set(wieners)
+
+    def silenced(index: int, args: list[Value]) -> Value | None:
+        name, written = steps[index]
+        if args and any(isinstance(arg, int) and arg in noisy for arg in written):
+            noisy.add(index)
+        if index not in noisy:
+            return None
+        vanishes = {"*": any(map(is_zero, args)), "/": any(map(is_zero, args[:1])), "if": all(map(is_zero, args[1:]))}
+        return 0.0 if index in wieners or vanishes.get(name) else None
+
+    return builder.copied(rates, silenced), WienerStrengths(columns=strengths, states=len(rates))
+
+
+def _is_linear(builder: Builder, rates: Sequence[Value], wieners: list[int]) -> bool:
+    """Whether they pass only through arithmetic and the branches of an `if`. Their products show in the strengths."""
+    noisy = set(wieners)
+    for index in needed(builder.steps, rates):
+        name, args = builder.steps[index]
+        is_noisy = [isinstance(arg, int) and arg in noisy for arg in args] if name in OPERATIONS else []
+        if any(is_noisy):
+            if name not in ("+", "-", "*", "/", "negative", "if") or (name == "if" and is_noisy[0]):
+                return False
+            noisy.add(index)
+    return True
 
 
 def without_noise(
@@ -39,8 +100,8 @@ def without_noise(
     for name, args in map(steps.__getitem__, needed(steps, quiet)):
         if name == "noise":
             raise args[0].error(
-                f"Noise ({args[1]}) is not supported: basinscope reads ordinary differential equations. Multiply it by "
-                "a parameter that is 0, or remove it."
+                f"Noise ({args[1]}) is supported only as a term like sigma*w, with `wiener w`, in differential "
+                "equations without globals or delays. Write it so, multiply it by a parameter that is 0, or remove it."
             )
     return quiet, [name for name in params if name in switches]
 

@@ -15,7 +15,7 @@ from basinscope.models.formats.xppaut.arrays import written_out
 from basinscope.models.formats.xppaut.compiler import XppautCompiler, odd_names
 from basinscope.models.formats.xppaut.declarations import Declarations, Start
 from basinscope.models.formats.xppaut.lines import Doubts, Statement, leading_number, read_lines
-from basinscope.models.formats.xppaut.noise import without_noise
+from basinscope.models.formats.xppaut.noise import white_noise_apart, without_noise
 from basinscope.models.formats.xppaut.old_format import is_old, modernised
 from basinscope.models.formats.xppaut.resets import compiled_global, read_global
 from basinscope.models.program import Program, Step
@@ -34,19 +34,22 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     _adopt_outputs(file)
     compiler = XppautCompiler(file)
     values = [compiler.number(compiler.value(formula, {})) for formula in draft.equations.values()]
+    is_plain_flow = not (draft.discrete or draft.resets or compiler.finish(values).reads("past"))
+    values, noise = white_noise_apart(compiler, values) if is_plain_flow else (values, None)
     values, switches = without_noise(compiler, values, draft.params)
-    held = compiler.held | dict.fromkeys(switches, "it switches on noise, which makes the model no ODE.")
+    held = compiler.held | dict.fromkeys(switches, "it switches on noise of a kind that is not supported.")
     rates = dataclasses.replace(compiler.finish(values), held=held)
     _set_starts(file, compiler, has_delays=rates.reads("past"))
     _compare_numbers(file, compiler)
     for key, value, place in file.options:
         if key == "t0" and leading_number(value) and rates.reads("time"):
             doubts.add(Statement(place, ""), f"Time starts at 0. XPPAUT starts it at {leading_number(value):g}.")
-    remarks = _remarks(file, compiler, switches)
+    remarks = _remarks(file, compiler, switches, has_noise=noise is not None)
     if rates.reads("past"):
         remarks.append("Each start is a constant history. XPPAUT's history is 0, or the formula on the line x(0)=.")
     outline = draft.outline(compiler, _with_plain_mod(rates, draft.params), file.outputs)
     outline.resets = [compiled_global(reset, compiler, draft) for reset in draft.resets]
+    outline.noise = noise
     outline.find_sides = map_sides if draft.discrete else orbit_sides
     places = {table.place for table in file.tables.values()} | {network.place for network in file.networks.values()}
     outline.equations = [*outline.equations, *(statement.text for statement in statements if statement.place in places)]
@@ -57,12 +60,14 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     return outline
 
 
-def _remarks(file: Declarations, compiler: XppautCompiler, switches: list[str]) -> list[str]:
+def _remarks(file: Declarations, compiler: XppautCompiler, switches: list[str], *, has_noise: bool) -> list[str]:
     remarks = []
+    if has_noise and not any(key.startswith("meth") and value.startswith("e") for key, value, _ in file.options):
+        remarks.append("The noise is read in Ito's sense, as XPPAUT has it only under @ meth=euler.")
     if switches:
         values = ", ".join(f"{name}={file.draft.params[name]:g}" for name in switches)
         remarks.append(f"Noise is left out, since it is switched off by {values}, which cannot be swept or changed.")
-    elif file.noises:
+    elif file.noises and not has_noise:
         remarks.append("Noise is left out, since its strength is 0 or no equation uses it.")
     if compiler.held:
         remarks.append(f"Fixed, since they set a range, an index or an order: {', '.join(compiler.held)}.")

@@ -27,6 +27,7 @@ from basinscope.models.precision import in_float64
 from basinscope.models.system import refuse_given_times, refuse_unless_flow, system_of
 from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, attributes, check_search, face_words, numbered
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.planning.placement import check_totals
 
 
@@ -36,6 +37,7 @@ class _Special(NamedTuple):
     crossing: Crossing
 
 
+@on_the_drift
 @in_float64
 def bifurcations(
     model: Model, name: str, limits: Sequence[float], params: Mapping[str, float] | None = None, *, effort: int = EFFORT

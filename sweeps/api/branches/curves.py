@@ -27,11 +27,13 @@ from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 from basinscope.sweeps.api.branches.shot_cycles import budget_for, shot_diagrams
+from basinscope.sweeps.api.drift import on_the_drift
 
 _DOUBLINGS = 3  # in a row, at which the doubled branch is followed along a line. Later curves all but coincide
 _MOST_LAPS = 16  # of a cycle of a map or of resets, whose curves are followed
 
 
+@on_the_drift
 @in_float64
 def bifurcation_curves(
     model: Model,

@@ -27,6 +27,7 @@ from basinscope.sweeps.api.branches.cycle_search import diagrams, is_forced
 from basinscope.sweeps.api.branches.delayed import at_rising_orders
 from basinscope.sweeps.api.branches.equilibria import EFFORT, face_words, numbered
 from basinscope.sweeps.api.branches.shot_cycles import shot_diagrams, variables_of
+from basinscope.sweeps.api.drift import on_the_drift
 
 _STAGES = 4  # the equilibria, the sweep, the branches and their description
 _DOUBLINGS = 4  # in a row, at which the doubled branch is followed. Each costs twice the last
@@ -46,6 +47,7 @@ class _Row(NamedTuple):
     own: bool = True  # false where the event belongs to another branch, which this one ends at
 
 
+@on_the_drift
 @in_float64
 def cycles(
     model: Model,

@@ -27,6 +27,7 @@ from basinscope.models.precision import in_float64
 from basinscope.models.system import System, free_system_of, system_of
 from basinscope.sweeps.api.branches.delayed import root_count
 from basinscope.sweeps.api.branches.slots import assign_slots
+from basinscope.sweeps.api.drift import on_the_drift
 from basinscope.sweeps.planning.placement import check_totals
 from basinscope.sweeps.planning.starts import some_points
 
@@ -48,6 +49,7 @@ _DIMS = {
 }
 
 
+@on_the_drift
 @in_float64
 def equilibria(model: Model, params: Params = None, *, effort: int = EFFORT) -> xr.Dataset:
     """Every feasible equilibrium, stable or not, with its Jacobian, eigenvalues, type and Routh-Hurwitz test.

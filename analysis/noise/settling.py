@@ -1,0 +1,193 @@
+"""Passage to another basin.
+
+A path that has only just crossed a boundary is as likely as not to fall back. So it has *settled* once it has stayed in
+one other basin for that attractor's *dwell*: a few of its return times. Its passage time is the beginning of that stay.
+
+Paths are looked at in equal intervals, `_LOOKS` of them in the shortest dwell. Labelling a state costs more than the
+steps between two looks. So at first only the last look of each such block is labelled. Any stay that is long enough
+holds one of those, and the blocks on either side of it are then labelled in full.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, States, Thetas
+from basinscope.analysis.categories import Code
+from basinscope.analysis.integration.legs import STRIDE
+from basinscope.analysis.noise.basins import DriftBasins
+from basinscope.analysis.noise.ensemble import Ensemble, Paths
+from basinscope.analysis.noise.passage import Allowance, Arrivals, Passages, PathStatus, estimated
+from basinscope.analysis.noise.steps import StepCheck
+from basinscope.analysis.rows import put, repeated, take
+
+RETURN_TIMES = 5  # in a dwell
+_LOOKS = 8
+_MOST_LOOKS = 64 * _LOOKS  # in a dwell, and between two calls of the engine
+_LABELS = 2**14  # that a call of the engine is to have, since each has a cost of its own
+_VALUES = 2**23  # of the states that are kept between two calls
+_OVERRUN = 1 / 4  # of its age: how far a path may run on after it has settled
+
+Looks = Int[np.ndarray, "courses looks"]  # a slot or a `Code` at each
+
+
+class _Stays(NamedTuple):
+    """For each path, and after it its twin."""
+
+    basin: Integers  # at its last look
+    looks: Integers  # in a row, there
+    arrivals: Arrivals
+
+
+class Settling:
+    """The search for other basins at some parameter points."""
+
+    def __init__(
+        self, ensemble: Ensemble, basins: DriftBasins, thetas: Thetas, starts: States, dwell: float | None
+    ) -> None:
+        self._ensemble = ensemble
+        self.basins = basins
+        self._thetas = thetas
+        self._starts = starts
+        self._dwell = dwell
+        self.home = basins.of(np.arange(len(thetas)), starts, np.zeros(len(thetas)))
+        self.unresolved = np.zeros(len(thetas))  # the share of the labelled looks
+        self.interval = np.full(len(thetas), np.nan)  # between two looks
+
+    @property
+    def can_leave(self) -> Mask:
+        """Whether the drift offers anywhere else to go. A population that can reach zero may open a basin of its own."""
+        table = self.basins.attractors
+        attractors = np.bincount(table.point[~table.face_only], minlength=len(self.home))
+        return (self.home >= 0) & ((attractors > 1) | self.basins.any_diverge | self._ensemble.chart.fed.any())
+
+    def dwells(self) -> Numbers:
+        """For each attractor, as it is applied: in whole looks, and within their limits."""
+        return self._looks_needed() * self.interval[self.basins.attractors.point]
+
+    def run(
+        self, points: Indices, steps: Numbers, allowance: Allowance, count: Callable[[int], object]
+    ) -> tuple[Passages, StepCheck]:
+        """`count` is told how many more paths are done."""
+        intervals = self._shortest_dwells()[points] / _LOOKS
+        intervals = np.where(np.isfinite(intervals), intervals, STRIDE * steps)
+        self.interval[points] = intervals
+        strides = np.ceil(intervals / (STRIDE * steps) * (1 - 1e-9))
+        steps = intervals / (STRIDE * strides)
+        horizons = np.where(self.can_leave[points], allowance.horizons(steps), 0.0)
+
+        own = repeated(len(points), allowance.paths)
+        point = np.repeat(points[own], 2)
+        stays = _Stays(
+            basin=self.home[point], looks=np.zeros(len(point), int), arrivals=Arrivals.none(len(point), Code.UNRESOLVED)
+        )
+        stays.arrivals.status[self.home[point] < 0] = PathStatus.FAILED
+        rows = np.flatnonzero(horizons[own] > 0)
+        paths = take(
+            self._ensemble.begin(self._thetas[points], self._starts[points], steps, paths=allowance.paths), rows
+        )
+        count(len(own) - len(rows))
+        tally = np.zeros((2, len(self.home)))  # looks that were labelled, and those of them without a label
+        age = 0  # looks
+        while len(rows):  # each turn brings all nearer to their horizons
+            courses = np.ravel([2 * rows, 2 * rows + 1], order="F")
+            length = self._batch_length(len(courses), age)
+            paths, states = self._looked_at(paths, strides[own[rows]], length)
+            times = self.interval[point[courses], None] * (age + 1 + np.arange(length))
+            now = take(stays, courses)
+            looks = self._labelled(paths, now, point[courses], states, times, tally)
+            self._follow(now, point[courses], looks, times, horizon=np.repeat(horizons[own[rows]], 2))
+            put(stays, courses, now)
+            age += length
+
+            # A stay that began before the horizon is followed to its end.
+            is_away = (now.basin != self.home[point[courses]]) & _is_a_place(now.basin)
+            began = times[:, -1] - np.where(is_away, now.looks, 0) * self.interval[point[courses]]
+            is_open = (now.arrivals.status == PathStatus.NOT_ARRIVED) & (began < np.repeat(horizons[own[rows]], 2))
+            goes_on = is_open.reshape(-1, 2).any(axis=1)
+            count(int((~goes_on).sum()))
+            paths = take(paths, goes_on)
+            rows = rows[goes_on]
+        self.unresolved[points] = (tally[1] / np.maximum(tally[0], 1))[points]
+        of_paths, of_twins = (take(stays.arrivals, slice(which, None, 2)) for which in range(2))
+        return estimated(of_paths, of_twins, steps=steps, horizons=horizons)
+
+    def _wanted_dwells(self) -> Numbers:
+        """For each attractor. It is infinite for one that has no return time."""
+        table = self.basins.attractors
+        with np.errstate(divide="ignore"):
+            return np.full(len(table), self._dwell) if self._dwell else RETURN_TIMES / np.abs(table.return_rate)
+
+    def _shortest_dwells(self) -> Numbers:
+        """For each point, among the attractors other than its home, if there are any."""
+        table = self.basins.attractors
+        is_home = table.slots() == self.home[table.point]
+        shortest = np.full((2, len(self.home)), np.inf)
+        np.fmin.at(shortest, (is_home.astype(int), table.point), self._wanted_dwells())
+        elsewhere, at_home = shortest
+        return np.where(np.isfinite(elsewhere), elsewhere, at_home)
+
+    def _looks_needed(self) -> Integers:
+        looks = self._wanted_dwells() / self.interval[self.basins.attractors.point]
+        return np.clip(np.nan_to_num(looks, nan=_MOST_LOOKS), _LOOKS, _MOST_LOOKS).round().astype(int)
+
+    def _batch_length(self, courses: int, age: int) -> int:
+        wanted = min(_LOOKS * _LABELS / courses, max(_OVERRUN * age, 4 * _LOOKS))
+        fitting = min(wanted, _VALUES / (courses * self._ensemble.system.n), _MOST_LOOKS)
+        return max(int(fitting) // _LOOKS, 1) * _LOOKS
+
+    def _looked_at(
+        self, paths: Paths, strides: Numbers, length: int
+    ) -> tuple[Paths, Float[np.ndarray, "courses looks n"]]:
+        n = self._ensemble.system.n
+        states = np.empty((len(strides), 2, length, n))
+        for look in range(length):
+            paths = self._ensemble.advanced(paths, strides)
+            states[:, 0, look] = self._ensemble.states(paths.walk.path)
+            states[:, 1, look] = self._ensemble.states(paths.walk.twin)
+        return paths, states.reshape(-1, length, n)
+
+    def _labelled(
+        self, paths: Paths, stays: _Stays, point: Integers, states: np.ndarray, times: np.ndarray, tally: np.ndarray
+    ) -> Looks:
+        """A look that need not be labelled counts as one at home."""
+        home = self.home[point, None]
+        looks = np.broadcast_to(home, times.shape).copy()
+        diverged = [self._ensemble.has_diverged(course) for course in (paths.walk.path, paths.walk.twin)]
+        has_diverged = np.ravel(diverged, order="F")[:, None] & np.isnan(states).any(axis=2)
+
+        def label(chosen: Mask) -> None:
+            row, look = np.nonzero(chosen & (stays.arrivals.status == PathStatus.NOT_ARRIVED)[:, None])
+            found = self.basins.of(point[row], states[row, look], times[row, look])
+            looks[row, look] = np.where(has_diverged[row, look], Code.DIVERGED, found)
+            np.add.at(tally[0], point[row], 1)
+            np.add.at(tally[1], point[row], found == Code.UNRESOLVED)
+
+        ends_a_block = np.arange(times.shape[1]) % _LOOKS == _LOOKS - 1
+        label(np.broadcast_to(ends_a_block, times.shape))
+        is_away = np.column_stack([stays.basin, looks[:, ends_a_block]]) != home
+        label(np.repeat(is_away[:, :-1] | is_away[:, 1:], _LOOKS, axis=1) & ~ends_a_block)
+        return looks
+
+    def _follow(self, stays: _Stays, point: Integers, looks: Looks, times: np.ndarray, *, horizon: Numbers) -> None:
+        """Bring the stays up to the last of these looks."""
+        first_row = np.searchsorted(self.basins.attractors.point, point)
+        needed = np.where(looks >= 0, self._looks_needed()[first_row[:, None] + np.maximum(looks, 0)], _LOOKS)
+        arrivals = stays.arrivals
+        for basin, enough, time in zip(looks.T, needed.T, times.T):
+            stays.looks[:] = np.where(basin == stays.basin, stays.looks + 1, 1)
+            stays.basin[:] = basin
+            began = time - (stays.looks - 0.5) * self.interval[point]
+            has_stayed = (arrivals.status == PathStatus.NOT_ARRIVED) & (stays.looks >= enough) & (began <= horizon)
+            settles = has_stayed & _is_a_place(basin) & (basin != self.home[point])
+            arrivals.time[settles] = began[settles]
+            arrivals.destination[settles] = basin[settles]
+            arrivals.status[settles] = PathStatus.ARRIVED
+            arrivals.status[has_stayed & (basin == Code.FAILED)] = PathStatus.FAILED
+
+
+def _is_a_place(basin: Integers) -> Mask:
+    """Divergence counts as a basin."""
+    return (basin >= 0) | (basin == Code.DIVERGED)

@@ -1,0 +1,150 @@
+"""Labelling states that must first be taken past resets at given times, or to the end of a forcing.
+
+That *prelude* is followed as `simulate` would, and under periodic forcing on to the next whole period. The search
+begins where it ends, on the system that lasts.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from basinscope.analysis.arrays import Integers, Mask, Numbers, States, Thetas
+from basinscope.analysis.attractors.engine import Engine
+from basinscope.analysis.attractors.search import Labels
+from basinscope.analysis.attractors.settings import Settings
+from basinscope.analysis.attractors.table import Attractors
+from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.delays.histories import ORDERS, at_order
+from basinscope.analysis.delays.runs import delayed_ends
+from basinscope.analysis.delays.unfolding import unfolded
+from basinscope.analysis.integration.jumps import reset_values
+from basinscope.analysis.orbits.recording import Status
+from basinscope.analysis.orbits.runs import Stretches, ends_of
+from basinscope.analysis.rows import take
+from basinscope.analysis.structure.forcing import changes_between, forcing_periods
+from basinscope.models import entries
+from basinscope.models.errors import InputError
+from basinscope.models.model import Model
+from basinscope.models.system import System, free_system_of, has_prelude, system_of
+
+_TIGHTER = 1e-4  # times the sweep's tolerances, since no check repeats a prelude
+_TIGHTEST = 1e-12
+_LONG_AFTER = 1e3  # times the end: so far a forcing is checked to be over
+_KEPT = 1e-5  # the share by which a total may drift in a prelude
+_ENDED_EARLY = {
+    Status.DIVERGED: (Code.DIVERGED, Reason.NONE),
+    Status.OUT_OF_STEPS: (Code.UNRESOLVED, Reason.STILL_MOVING),
+    Status.NOT_FINITE: (Code.FAILED, Reason.NOT_FINITE),
+    Status.STEP_TOO_SMALL: (Code.FAILED, Reason.STEP_TOO_SMALL),
+    Status.NEGATIVE_POPULATION: (Code.FAILED, Reason.NEGATIVE_POPULATION),
+    Status.ENDLESS_RESETS: (Code.UNRESOLVED, Reason.ENDLESS_RESETS),
+}
+
+
+def label_from(
+    engine: Engine,
+    model: Model,
+    thetas: Thetas,
+    point: Integers,
+    states: States,
+    known: Attractors | None = None,
+    *,
+    since: Numbers | None = None,
+) -> Labels:
+    """As `engine.label`, for states at t = 0, or each at its time `since`."""
+    if not has_prelude(model) and (since is None or not engine.system.uses_time):
+        return engine.label(thetas, point, states, known)
+    since = np.zeros(len(point)) if since is None else since
+    periods = forcing_periods(_flow(model, as_written=False), thetas)[point]
+    if not has_prelude(model):
+        since = np.where(np.isfinite(periods), since % periods, 0.0)
+    until = np.maximum(prelude_ends(model, thetas)[point], since)
+    is_forced = np.isfinite(periods)
+    until[is_forced] = np.ceil(until[is_forced] / periods[is_forced]) * periods[is_forced]
+
+    rows = np.flatnonzero((until > since) & np.isfinite(states).all(axis=1))
+    stretches = take(Stretches(point=point, start=states, since=since, until=until), rows)
+    status = np.full(len(point), Status.COMPLETE)
+    is_settled: Mask = np.ones(len(point), bool)
+    settings = _tightened(engine.settings)
+    if model._delays:
+        runs, is_settled[rows] = delayed_ends(model, settings, thetas, stretches)
+        states = at_order(engine.system, states, ORDERS[-1])
+    else:
+        runs = ends_of(free_system_of(model), settings, thetas, stretches)
+        states = states.copy()
+    states[rows] = runs.states[:, 0]
+    states[:, : engine.system.n] = engine.system.wrap(states[:, : engine.system.n])
+    status[rows] = runs.status
+    states[(status != Status.COMPLETE) | ~is_settled] = np.nan
+    _refuse_changed_totals(model, thetas[stretches.point], before=stretches.start, after=states[rows])
+
+    labels = engine.label(thetas, point, states, known)
+    for ending, (code, reason) in _ENDED_EARLY.items():
+        labels.basin[status == ending] = code
+        labels.reason[status == ending] = reason
+    labels.basin[~is_settled] = Code.UNRESOLVED
+    labels.reason[~is_settled] = Reason.HISTORY_UNRESOLVED
+    return labels
+
+
+def check_forcing(model: Model, thetas: Thetas) -> None:
+    """Refuse now a field whose dependence on time would be refused later."""
+    prelude_ends(model, thetas)
+    forcing_periods(_flow(model, as_written=False), thetas)
+
+
+def prelude_ends(model: Model, thetas: Thetas) -> Numbers:
+    """For each point, a time at which all that ends is over. It is 0 where nothing happens."""
+    system = _flow(model, as_written=True)
+    ends = np.zeros(len(thetas))
+    if model._end is not None:
+        ends = _forcing_ends(model, system, thetas)
+    if any(jump.ends for jump in system.resets):
+        last = reset_values(system, thetas, np.broadcast_to(system.centre, (len(thetas), system.n))).last_time
+        ends = np.maximum(ends, np.maximum(last, _TIGHTEST))
+    return np.ceil(ends) if system.discrete else ends
+
+
+def _forcing_ends(model: Model, system: System, thetas: Thetas) -> Numbers:
+    ends = model._final_times(thetas)
+    goes_on = np.isnan(ends)
+    if not goes_on.any() and model._imposed_end is None:
+        goes_on = changes_between(system, thetas, since=ends, until=_LONG_AFTER * (1 + ends))
+    if goes_on.any():
+        named = model._named(thetas[goes_on][0])
+        values = [f"{name} = {entries.in_words(value, 6)}" for name, value in named.items()]
+        raise InputError(
+            f"The forcing has no end at {', '.join(values[:12])}. Leave such values out, or set forcing_end to a "
+            "formula that is finite and not negative there."
+        )
+    if system.resets:
+        return ends
+    return np.where(changes_between(system, thetas, since=0 * ends, until=ends), ends, 0.0)
+
+
+def _flow(model: Model, *, as_written: bool) -> System:
+    """A system that has the model's dependence on time."""
+    if model._delays:
+        return system_of(unfolded(model, ORDERS[0], as_written=as_written))
+    return free_system_of(model) if as_written else system_of(model)
+
+
+def _tightened(settings: Settings) -> Settings:
+    rtol = max(_TIGHTER * settings.rtol, _TIGHTEST)
+    atol = max(_TIGHTER * settings.atol, _TIGHTEST)
+    return dataclasses.replace(settings, rtol=rtol, atol=atol)
+
+
+def _refuse_changed_totals(model: Model, thetas: Thetas, *, before: States, after: States) -> None:
+    """A brief pulse can escape the search for conserved totals, and holding them would undo it."""
+    totals = system_of(model).totals
+    if totals is None or not len(thetas):
+        return
+    is_followed = np.isfinite(after).all(axis=1, keepdims=True)
+    changed = totals.met(thetas, before, _KEPT / 10) & ~totals.met(thetas, after, _KEPT) & is_followed
+    for law in np.flatnonzero(changed.any(axis=0)):
+        raise InputError(
+            f"The forcing changes {list(model.totals.values())[law]}, so that total cannot be held. "
+            "Load the model with totals=False (--no-totals)."
+        )
