@@ -10,7 +10,7 @@ import xarray as xr
 from basinscope import words
 from basinscope.models import entries
 from basinscope.models.errors import InputError, unknown_name
-from basinscope.sweeps.layout import number_coordinates, parameter_dims
+from basinscope.sweeps.layout import number_coordinates, parameter_dims, start_dims
 from basinscope.sweeps.store.joins import refuse_joined
 
 Selection = Mapping[str, float] | None
@@ -89,6 +89,20 @@ def narrow(ds: xr.Dataset, dims: Sequence[str], drawn: Sequence[str]) -> tuple[x
         if (np.diff(ds[dim].values) < 0).any():
             ds = ds.sortby(dim)
     return ds, notes
+
+
+def along_one_axis(found: xr.Dataset, x: str | None, select: Selection) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The slice to draw, its axis if it has one, and notes."""
+    ds = choose(found, parameter_dims(found), select)
+    drawn = pick([dim for dim in parameter_dims(ds) if ds.sizes[dim] > 1], [x])
+    ds, notes = narrow(ds, parameter_dims(ds), drawn)
+    return ds, drawn, words.conditions(ds) + notes
+
+
+def shows_who_tips(ds: xr.Dataset) -> bool:
+    """Whether a sweep is about the fates of its few starts under a forcing that ends, and not about its attractors."""
+    is_few = "start_attractors" in ds.attrs or not start_dims(ds)
+    return is_few and "basin" in ds and SETS not in ds.dims and bool(ds.attrs["model"].get("forcing_ends"))
 
 
 def varied(ds: xr.Dataset) -> list[str]:

@@ -11,7 +11,7 @@ import xarray as xr
 from basinscope.analysis.categories import Code, Kind
 from basinscope.analysis.intervals import wilson
 from basinscope.models import entries
-from basinscope.sweeps.layout import legend, parameter_coordinates, parameter_dims
+from basinscope.sweeps.layout import DRIFT_ONLY, legend, parameter_coordinates, parameter_dims
 
 # The starts without an attractor that a sweep counts, with the variables that hold their shares.
 LOST = {code: f"fraction_{code.name.lower()}" for code in (Code.DIVERGED, Code.UNRESOLVED, Code.FAILED)}
@@ -62,6 +62,14 @@ def share_of(count: int, total: int) -> str:
     return f"{percent(count / total)} ({low} to {high})"
 
 
+def with_interval(value: float, low: float, high: float) -> str:
+    """An estimate, which may be unknown, and whose interval may have no upper end."""
+    interval = f"{low:.4g} to {high:.4g}" if np.isfinite(high) else f"at least {low:.4g}"
+    if np.isfinite(value):
+        return f"{value:.4g} ({interval})"
+    return interval if low > 0 else "unknown"
+
+
 def vector(values: Iterable[float], digits: int = 4) -> str:
     return "(" + ", ".join(f"{value + 0.0:.{digits}g}" for value in values) + ")"
 
@@ -89,6 +97,10 @@ def conditions(ds: xr.Dataset) -> list[str]:
             starts[dim.removeprefix("initial_")] = float(ds[dim])
     held |= {f"initial {state}": value for state, value in starts.items()}
     notes = [", ".join(f"{name} = {entries.in_words(value, 6)}" for name, value in held.items())] if held else []
+    if "start_attractors" in ds.attrs and "initial" in ds and "start" not in ds.dims:
+        notes.append(f"from the attractor at {vector(ds['initial'].values[:6], 3)}")
+    if ds.attrs.get("noise") == DRIFT_ONLY:
+        notes.append("without its noise")
     if ds.attrs.get("progress", 1) < 1:
         notes.append(f"partial: {percent(ds.attrs['progress'])} computed")
     return notes

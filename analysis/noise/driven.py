@@ -1,8 +1,8 @@
 """A noisy model as an ordinary one, which takes the slopes of its Wiener processes as further parameters.
 
-Hold those slopes over each step, and a Runge-Kutta method tends to Stratonovich's solution (Wong and Zakai, 1965). An
-Ito equation is first given the drift that makes the two agree. Ordinary calculus then holds, so `chart_of` can take the
-logarithm of each population whose drift and noise both have a per-capita limit at zero.
+That is the equation in Stratonovich's sense. One in Ito's is first given the drift that makes the two agree.
+Ordinary calculus then holds, so `chart_of` can take the logarithm of each population whose drift and noise both have a
+per-capita limit at zero.
 """
 
 import dataclasses

@@ -165,13 +165,13 @@ def advancing_kernel(stepper: NoisyStepper, *, gpu: bool) -> Kernel:
     return Kernel(table)
 
 
-def _normals(key: Array, number: Array, stride: Array, processes: int) -> Float[Array, "pairs 2 processes lanes"]:
+def _normals(key: Array, number: Array, stride: Array, processes: int) -> Float[Array, "pairs 2 2 processes lanes"]:
     """For one stride. Single precision reaches 5.4 standard deviations, and is drawn twice as fast."""
 
     def of_one_path(number: Array, stride: Array) -> Array:
         own = jax.random.wrap_key_data(key, impl="threefry2x32")
         for counter in (number, stride):
             own = jax.random.fold_in(own, counter.astype(np.uint32))
-        return jax.random.normal(own, (STRIDE // 2, 2, processes), np.float32)
+        return jax.random.normal(own, (STRIDE // 2, 2, 2, processes), np.float32)
 
     return jax.vmap(of_one_path, out_axes=-1)(number, stride).astype(float)

@@ -1,7 +1,7 @@
 """One step of a noisy path, traced.
 
-The step is that of diffrax's `Bosh3`, on the driven system. Its error is of third order in the drift; in averages over
-paths it is of second order where the noise is additive in the chart, and of first order otherwise.
+The step is that of diffrax's `SPaRK` (Foster, dos Reis and Strange, 2024), on the driven system. In averages over
+paths, its error is of second order where the noise is additive in the chart, and at least of first order otherwise.
 
 Every path has a *twin*, which takes one step for each two of the path's, on the same Wiener process. The difference
 between the two ensembles shows the error of the step.
@@ -68,6 +68,13 @@ class Walk(NamedTuple):
     twin: Course
 
 
+class _Increments(NamedTuple):
+    """Of each Wiener process, over one step."""
+
+    change: Vector
+    area: Vector  # its mean height above the straight line: the space-time Levy area
+
+
 class _Reading(NamedTuple):
     level: Levels
     spread: Levels  # its standard deviation after a unit of time
@@ -81,19 +88,27 @@ class NoisyStepper:
     implicit: bool = False
     cost: int = 3
 
-    def two_steps(self, walk: Walk, theta: Parameters, step: Scalar, normals: Float[Array, "2 processes"]) -> Walk:
-        first, second = normals / jnp.sqrt(step)
-        path = self._step(walk.path, walk.t, step, theta, first)
+    def two_steps(self, walk: Walk, theta: Parameters, step: Scalar, normals: Float[Array, "2 2 processes"]) -> Walk:
+        root = jnp.sqrt(step)
+        first, second = (_Increments(change=root * own[0], area=root / 12**0.5 * own[1]) for own in normals)
+        both = _Increments(
+            change=first.change + second.change,
+            area=(first.area + second.area) / 2 + (first.change - second.change) / 4,
+        )
+        halfway = self._step(walk.path, walk.t, step, theta, first)
         return Walk(
             t=walk.t + 2 * step,
-            path=self._step(path, walk.t + step, step, theta, second),
-            twin=self._step(walk.twin, walk.t, 2 * step, theta, (first + second) / 2),
+            path=self._step(halfway, walk.t + step, step, theta, second),
+            twin=self._step(walk.twin, walk.t, 2 * step, theta, both),
         )
 
-    def _step(self, course: Course, t: Scalar, step: Scalar, theta: Parameters, slopes: Vector) -> Course:
+    def _step(self, course: Course, t: Scalar, step: Scalar, theta: Parameters, noise: _Increments) -> Course:
         chart = self.chart
-        driven = jnp.concatenate([theta, slopes])
-        u = _runge_kutta(lambda t, u: chart.rates(t, u, driven), t, course.u, step)
+
+        def rates(t: Scalar, u: Vector, slopes: Vector) -> Vector:
+            return chart.rates(t, u, jnp.concatenate([theta, slopes]))
+
+        u = _runge_kutta(rates, t, course.u, step, noise)
         is_sound = jnp.all(select(chart.logged, u < -DEEP, jnp.abs(u) < VAST) & (u > -jnp.inf)) & (course.lost == 0)
         moved = course._replace(u=jnp.where(chart.fed & (u < 0), 0.0, u))
         if self.watched:
@@ -128,22 +143,33 @@ def _after_watching(course: Course, before: _Reading, after: _Reading, *, t: Sca
     )
 
 
-def _runge_kutta(rates: Callable[[Scalar, Vector], Vector], t: Scalar, u: Vector, step: Scalar) -> Vector:
-    """Written out from the tableau. Its last stage serves only the error estimate and the next step."""
+def _runge_kutta(rates: Callable[..., Vector], t: Scalar, u: Vector, step: Scalar, noise: _Increments) -> Vector:
+    """Written out from the tableau, since diffrax's own step is a loop over arrays. `rates` takes (t, u, slopes)."""
     tableau = _tableau()
-    stages = [rates(t, u)]
+    stages: list[tuple[Vector, Vector, Vector]] = []
 
-    def advanced(weights: np.ndarray) -> Vector:
-        terms = [float(weight) * stage for weight, stage in zip(weights, stages) if weight]
-        return u + step * sum(terms[1:], terms[0])
+    def advanced(*weights: np.ndarray) -> Vector:
+        """With those of the drift, of the change and of the area."""
+        terms = [
+            float(weight) * part
+            for row, parts in zip(weights, zip(*stages))
+            for weight, part in zip(row, parts)
+            if weight
+        ]
+        return sum(terms, u)
 
-    for share, weights in zip(tableau.c[:-1], tableau.a_lower):
-        stages.append(rates(t + float(share) * step, advanced(weights)))
-    return advanced(tableau.b_sol)
+    def add_stage(t: Scalar, u: Vector) -> None:
+        drift, kick = jax.linearize(lambda slopes: rates(t, u, slopes), jnp.zeros_like(noise.change))
+        stages.append((step * drift, kick(noise.change), kick(noise.area)))
+
+    add_stage(t, u)
+    for share, *weights in zip(tableau.c, tableau.a, tableau.coeffs_w.a, tableau.coeffs_hh.a):
+        add_stage(t + float(share) * step, advanced(*weights))
+    return advanced(tableau.b_sol, tableau.coeffs_w.b_sol, tableau.coeffs_hh.b_sol)
 
 
 @functools.cache
 def _tableau() -> Data:
     import diffrax  # it takes a second, and code from the disk does not need it
 
-    return diffrax.Bosh3.tableau
+    return diffrax.SPaRK.tableau

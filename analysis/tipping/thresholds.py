@@ -29,6 +29,7 @@ _PARTS = 4
 _ROUNDS = 48
 _LITTLE = 0.1  # of the distance at which attractors are near
 _MOST_OPEN = 256  # brackets of one line, beyond which its boundary is taken to be fractal
+_NEAR_WEIGHT = 1 / 16  # in that count, of one whose attractor most likely only moves
 _CLOSE_IN = 1 / 4  # of the unresolved span: how near a bracket's ends come to it
 _NEAR_ZERO = 1e-3  # of the range: the least size against which a value's error is measured
 
@@ -81,7 +82,7 @@ def scan(
         size = np.abs(trials.value[[below, above]]).max(axis=0, initial=_NEAR_ZERO * np.ptp(values))
         bracket, value = _cuts(trials.value, below, above, narrow=tolerance * size)
         is_open = np.isin(np.arange(len(below)), bracket)
-        is_fractal = np.bincount(trials.line[below], is_open, minlength=lines) > _MOST_OPEN
+        is_fractal = np.bincount(trials.line[below], is_open * np.where(is_near, _NEAR_WEIGHT, 1), lines) > _MOST_OPEN
         line = trials.line[below[bracket]]
         value = value[~is_fractal[line]]
         line = line[~is_fractal[line]]

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import basinscope as bs
-from basinscope.cli import continuation, dynamics, pictures, stored, studies, sweeping
+from basinscope.cli import continuation, dynamics, pictures, stored, studies, sweeping, tipping
 
 app = typer.Typer(
     add_completion=False,
@@ -31,6 +31,6 @@ def basinscope(
         raise typer.Exit
 
 
-for module in (sweeping, stored, pictures, studies, dynamics, continuation):
+for module in (sweeping, stored, pictures, studies, tipping, dynamics, continuation):
     for command in module.COMMANDS:
         app.command()(command)

@@ -68,6 +68,7 @@ def cycles(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
@@ -75,7 +76,7 @@ def cycles(
     """Follow cycles, stable or not, along one parameter."""
     from basinscope.cli import listings
 
-    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
     model, ranges, params, swept = _continuation(
         source, [span] if span else [], 1, param, changes, over, figure, output
     )
@@ -116,6 +117,7 @@ def curves(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
@@ -123,7 +125,7 @@ def curves(
     """Follow bifurcation curves in two parameters."""
     from basinscope.cli import listings
 
-    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
     model, ranges, params, swept = _continuation(source, spans or [], 2, param, changes, over, figure, output)
     swept = _named(swept, name, merge)
     found = bs.bifurcation_curves(

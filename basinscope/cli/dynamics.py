@@ -21,6 +21,8 @@ def simulate(
     seed: o.Seed = None,
     duration: Annotated[float | None, Option("--duration", "-t", metavar="T", help="The last time.")] = None,
     points: Annotated[int | None, Option(metavar="N", help="How many times to record.")] = None,
+    paths: o.Paths = None,
+    step: o.Step = None,
     param: o.Params = None,
     param_sets: o.Sets = None,
     figure: Annotated[Path | None, Option("--figure", metavar="FILE", help="Draw the time series.")] = None,
@@ -32,6 +34,8 @@ def simulate(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
+    stratonovich: o.Stratonovich = None,
     totals: o.Totals = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
@@ -46,14 +50,17 @@ def simulate(
     inputs.check_output(output, (".csv", ".nc"))
     for path in (figure, portrait):
         inputs.check_output(path, inputs.FIGURES)
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period, totals))
+    changes = inputs.model_changes(
+        box, populations, angles, forcing_period, totals, forcing_end=forcing_end, stratonovich=stratonovich
+    )
+    model = bs.load_model(source, **changes)
     sides = checked_sides(model, state, log)
     if portrait is not None and len(state or model.states[:3]) not in (2, 3):
         raise InputError("A phase portrait needs two or three states. For a time series, use --figure.")
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     begin = inputs.table_or_axes(starts, initial, "-i or --starts", ranges=samples is not None)
     settings = inputs.given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
-    times = inputs.given(duration=duration, points=points)
+    times = inputs.given(duration=duration, points=points, paths=paths, step=step)
     run = bs.simulate(model, begin, params=params, **inputs.given(samples=samples, seed=seed), **times, **settings)
     listings.trajectories(run, json)
     run = sides.observed(model, run)
@@ -79,6 +86,7 @@ def equilibria(
     box: o.Box = None,
     populations: o.Populations = None,
     angles: o.Angles = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     effort: o.Effort = None,
     json: o.Json = False,
@@ -92,7 +100,9 @@ def equilibria(
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     if figure and not param_sets and all(isinstance(value, float) for value in (params or {}).values()):
         raise InputError("The figure maps parameter axes: add one, as in -p NAME=0:1:50. Or use simulate --portrait.")
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, totals=totals))
+    model = bs.load_model(
+        source, **inputs.model_changes(box, populations, angles, totals=totals, forcing_end=forcing_end)
+    )
     found = bs.equilibria(model, params, **inputs.given(effort=effort))
     listings.equilibria(found, json, details)
     if (found["kind"] == Type.NON_HYPERBOLIC).any():
@@ -107,6 +117,7 @@ def models(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     json: o.Json = False,
 ) -> None:
@@ -116,7 +127,7 @@ def models(
     if source is None:
         catalogue.list_all(json)
     else:
-        changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
+        changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
         catalogue.show(bs.load_model(source, **changes), json)
 
 

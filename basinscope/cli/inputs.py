@@ -136,10 +136,14 @@ def model_changes(
     angles: str | None = None,
     forcing_period: str | None = None,
     totals: bool | None = None,
+    *,
+    forcing_end: str | None = None,
+    stratonovich: bool | None = None,
 ) -> dict[str, Any]:
     """The arguments of `load_model` that were typed."""
     lists = {key: text.replace(",", " ").split() for key, text in given(populations=populations, angles=angles).items()}
-    return lists | given(box=assignments(box, interval) or None, forcing_period=forcing_period, totals=totals)
+    forcing = given(forcing_period=forcing_period, forcing_end=forcing_end, stratonovich=stratonovich)
+    return lists | forcing | given(box=assignments(box, interval) or None, totals=totals)
 
 
 def opened(store: str, select: list[str] | None = None, names: list[str] | None = None, merge: bool = False) -> Any:

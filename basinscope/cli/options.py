@@ -23,9 +23,12 @@ Initial = Annotated[
     list[str] | None,
     repeated("--initial", "-i", form="STATE=VALUES", help=f"Where a state starts: {VALUES_HELP} {DRAWN_HELP}"),
 ]
-Starts = Annotated[Path | None, Option("--starts", metavar="CSV", help="A list of starts, in place of -i.")]
+Starts = Annotated[
+    Path | None,
+    Option("--starts", metavar="CSV", help="A list of starts, in place of -i; or 'attractors', those at t = 0."),
+]
 Samples = Annotated[int | None, Option("--samples", metavar="N", help="Draw this many starts from the model's box.")]
-Seed = Annotated[int | None, Option("--seed", metavar="N", help="Chooses the samples.")]
+Seed = Annotated[int | None, Option("--seed", metavar="N", help="Chooses the samples, and any noise.")]
 Box = Annotated[list[str] | None, repeated("--box", form="STATE=LOW:HIGH", help="A side of the model's box.")]
 Populations = Annotated[
     str | None, Option("--populations", metavar="A,B", help="The states that are never negative and may die out.")
@@ -34,6 +37,15 @@ Angles = Annotated[str | None, Option("--angles", metavar="A,B", help="The state
 Forcing = Annotated[
     str | None, Option("--forcing-period", metavar="T", help="The period in t: a number, or such as 2*pi/omega.")
 ]
+ForcingEnd = Annotated[
+    str | None,
+    Option("--forcing-end", metavar="T", help="From then on the field stays as it is: a number, or as 30/r."),
+]
+Stratonovich = Annotated[bool | None, Option("--stratonovich/--ito", help="The sense in which the noise is meant.")]
+Paths = Annotated[int | None, Option("--paths", metavar="N", help="How many noisy paths.")]
+Step = Annotated[float | None, Option("--step", metavar="H", help="The step of noisy paths. By default it is chosen.")]
+Device = Annotated[str | None, Option("--device", metavar="cpu|gpu", help="By default, GPUs only for much work.")]
+Workers = Annotated[int | None, Option("--workers", metavar="N", help="Pieces at once. By default, one per core.")]
 Totals = Annotated[
     bool | None, Option("--totals/--no-totals", help="Hold each conserved total, as a parameter. The default for SBML.")
 ]

@@ -34,6 +34,7 @@ def peaks(
     most: Annotated[int | None, Option(metavar="N", help="The maxima to collect on chaos or a torus.")] = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate the time.")] = False,
     quiet: o.Quiet = False,
     json: o.Json = False,
@@ -47,7 +48,7 @@ def peaks(
     if figure is None and (unstable or log or x):
         raise InputError("--unstable, --log and -x shape the orbit diagram. Add --figure FILE.")
     ds = inputs.opened(store, select, name, merge)
-    model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period))
+    model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end))
     sides = checked_sides(model, [state], None)
     if figure is not None:  # only the line that is drawn is computed
         dims = sorted((dim for dim in ds.attrs["parameter_dims"] if dim in ds.dims), key=lambda dim: ds.sizes[dim] == 1)
@@ -89,17 +90,24 @@ def chart(
     ] = None,
     state: Annotated[str | None, Option(metavar="STATE", help="For peaks: whose. By default the first.")] = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Draw an exponent, a period, a mean or any variable over one or two parameters."""
     from basinscope.cli import findings
 
     inputs.check_output(output, inputs.FIGURES)
-    if (quantity == "peaks" and source is None) or (quantity != "peaks" and state) or (forcing_period and not source):
+    if (
+        (quantity == "peaks" and source is None)
+        or (quantity != "peaks" and state)
+        or ((forcing_period or forcing_end) and not source)
+    ):
         raise InputError("A chart of peaks needs --model MODEL, and no other chart takes --state.")
     ds = inputs.opened(store, select, name, merge)
     if source is not None:
-        model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period))
+        model = inputs.swept_model(
+            source, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
+        )
         with findings.counted("oscillations", quiet) as callback:
             ds, quantity = _charted(model, ds, quantity, state, callback)
     draw("chart", ds, output, quantity=quantity, attractor=attractor, x=x, y=y)
@@ -175,6 +183,7 @@ def edge(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     quiet: o.Quiet = False,
     json: o.Json = False,
@@ -183,7 +192,7 @@ def edge(
     from basinscope.cli import findings
 
     _check_outputs(figure, output)
-    changes = inputs.model_changes(box, populations, angles, forcing_period, totals)
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
     model, ds = _swept(source, store, param, select, changes, lambda *_: {}, quiet)
     check_states(model, state, log)
     sides = (

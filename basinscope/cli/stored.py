@@ -74,7 +74,7 @@ def draw(ds: Any, kind: str | None, path: Path, **options: Any) -> None:
             if side not in axes and side.removeprefix("initial_") not in axes:
                 raise InputError(unknown_name("axis", side, axes))
         free = [dim for dim in parameters if ds.sizes[dim] > 1 and dim not in options.get("select", {})]
-        if not free or any(side not in (*parameters, *listed) for side in sides):
+        if not free or slices.shows_who_tips(ds) or any(side not in (*parameters, *listed) for side in sides):
             kind = "basins"
         else:
             kind = "fractions" if len(free) == 1 and "y" not in options else "atlas"
@@ -96,9 +96,13 @@ def report(
     curves: Annotated[bool, Option("--curves/--no-curves", help="Draw bifurcation curves over the atlas.")] = True,
     cycles: Annotated[bool, Option("--cycles", help="Draw the curves of cycles too.")] = False,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
 ) -> None:
     """Write a store as one HTML page that works offline."""
-    ds, changes = inputs.opened(store, select, name, merge), inputs.model_changes(forcing_period=forcing_period)
+    ds, changes = (
+        inputs.opened(store, select, name, merge),
+        inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end),
+    )
     model = None if source is None else inputs.swept_model(source, ds, changes)
     path = bs.report(
         ds, output or _beside(store, ".html"), model=model, curves=curves and ("cycles" if cycles else True)
@@ -137,6 +141,7 @@ def resilience(
     ] = None,
     rays: Annotated[int | None, Option(metavar="N", help="The directions in which shocks are sought.")] = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     json: o.Json = False,
 ) -> None:
@@ -144,12 +149,14 @@ def resilience(
     from basinscope.cli import measures
 
     inputs.check_output(output, (".csv", ".nc"))
-    if shocks is None and (scale or rays is not None or forcing_period):
+    if shocks is None and (scale or rays is not None or forcing_period or forcing_end):
         raise InputError("--scale, --rays and --forcing-period shape the search for shocks. Add --shocks MODEL.")
     ds = inputs.opened(store, select, name, merge)
     result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
     if shocks is not None:
-        model = inputs.swept_model(shocks, ds, inputs.model_changes(forcing_period=forcing_period))
+        model = inputs.swept_model(
+            shocks, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
+        )
         if (searches := math.prod(ds["kind"].shape)) > 100:
             remark(f"Searching around up to {searches:,} attractors. To search fewer, hold axes with --select.")
         found = bs.smallest_shock(model, ds, **inputs.given(scale=_levels(scale), rays=rays))

@@ -31,6 +31,7 @@ def observe(
     merge: o.Merge = False,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Also write .csv or .nc.")] = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     quiet: o.Quiet = False,
     json: o.Json = False,
 ) -> None:
@@ -43,7 +44,7 @@ def observe(
     ds = inputs.opened(store, select, name, merge)
     if figure is not None and not parameter_dims(ds):
         raise InputError("The figure is drawn over parameters, and none varies here. Sweep one, or leave out --figure.")
-    model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period))
+    model = inputs.swept_model(source, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end))
     levels = inputs.assignments(level, inputs.number)
     with findings.counted("oscillations", quiet) as callback:
         found = bs.observe(model, ds, inputs.named_texts(quantities) or None, levels=levels, progress=callback)
@@ -89,6 +90,7 @@ def sensitivity(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     max_steps: o.MaxSteps = None,
     quiet: o.Quiet = False,
@@ -99,7 +101,9 @@ def sensitivity(
 
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period, totals))
+    model = bs.load_model(
+        source, **inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    )
     wanted = inputs.named_texts([of] if of else [])
     options = inputs.given(
         of=wanted if wanted and of and of.strip() not in wanted else of,
@@ -136,6 +140,7 @@ def basin_stability(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     rtol: o.Rtol = None,
     max_steps: o.MaxSteps = None,
@@ -147,7 +152,9 @@ def basin_stability(
 
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
-    model = bs.load_model(source, **inputs.model_changes(box, populations, angles, forcing_period, totals))
+    model = bs.load_model(
+        source, **inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    )
     start = inputs.assignments(initial, inputs.number)
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     options = inputs.given(samples=samples, seed=seed, rtol=rtol, max_steps=max_steps)

@@ -35,13 +35,14 @@ def sweep(
     populations: o.Populations = None,
     angles: o.Angles = None,
     forcing_period: o.Forcing = None,
+    forcing_end: o.ForcingEnd = None,
     totals: o.Totals = None,
     solver: o.Solver = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     max_steps: o.MaxSteps = None,
-    device: Annotated[str | None, Option(metavar="cpu|gpu", help="By default, GPUs only for a large sweep.")] = None,
-    workers: Annotated[int | None, Option(metavar="N", help="Pieces at once. By default, one per core.")] = None,
+    device: o.Device = None,
+    workers: o.Workers = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh in a store that exists.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only estimate trajectories, store size and time.")] = False,
@@ -58,7 +59,9 @@ def sweep(
             f"-o names a store, such as map.zarr, not {output!r}. For a figure, use --figure. "
             "For other files, run export or report on the store."
         )
-    model, arguments = _specified(spec, inputs.model_changes(box, populations, angles, forcing_period, totals))
+    model, arguments = _specified(
+        spec, inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    )
     if starts is not None:
         arguments.pop("samples", None)
     flags = "-p or a list of parameter sets"

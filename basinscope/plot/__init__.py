@@ -7,11 +7,13 @@ from basinscope.plot.bars import basin_stability, sensitivity
 from basinscope.plot.branches import bifurcation_diagram
 from basinscope.plot.charts import chart
 from basinscope.plot.maxima import orbit_diagram
+from basinscope.plot.noise import density, first_passage, occupancy
 from basinscope.plot.orbits import phase_portrait, time_series
 from basinscope.plot.planes import edge_state, phase_plane
 from basinscope.plot.regimes import atlas
 from basinscope.plot.shares import fractions
 from basinscope.plot.starts import basins
+from basinscope.plot.thresholds import threshold
 from basinscope.plot.tipping_table import tipping
 
 __all__ = [
@@ -20,12 +22,16 @@ __all__ = [
     "basins",
     "bifurcation_diagram",
     "chart",
+    "density",
     "edge_state",
+    "first_passage",
     "fractions",
+    "occupancy",
     "orbit_diagram",
     "phase_plane",
     "phase_portrait",
     "sensitivity",
+    "threshold",
     "time_series",
     "tipping",
 ]

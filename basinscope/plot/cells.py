@@ -33,14 +33,15 @@ def scale_axis(ax: Any, which: str, values: np.ndarray, label: str) -> None:
 class Cells:
     """The cells around a grid's points: over two dimensions, or a strip along one. The axes must be ascending."""
 
-    def __init__(self, ax: Any, ds: xr.Dataset, labels: Mapping[str, str]) -> None:
+    def __init__(self, ax: Any, ds: xr.Dataset, labels: Mapping[str, str], *, strip: bool = True) -> None:
+        """Unless it is a `strip`, one dimension leaves the y axis to the caller."""
         self.ax, self.dims = ax, tuple(labels)
         self.centres, self.edges = [np.array([0.5])] * 2, [np.array([0.0, 1.0])] * 2
         for i, (which, dim) in enumerate(zip("xy", self.dims)):
             self.centres[i] = ds[dim].values
             scale_axis(ax, which, self.centres[i], labels[dim])
             self.edges[i] = _edges(self.centres[i], getattr(ax, f"{which}axis").get_transform())
-        if len(self.dims) < 2:
+        if len(self.dims) < 2 and strip:
             ax.set_yticks([])
         if not self.dims:
             ax.set_xticks([])

@@ -16,6 +16,7 @@ from basinscope.plot import marks
 from basinscope.plot.canvas import INK, Canvas, Target, plain
 from basinscope.plot.cells import HALO, add_swatches, census
 from basinscope.plot.scatter import Places, SetDots, places_on
+from basinscope.plot.starts import basins
 from basinscope.sweeps.layout import legend, parameter_dims
 
 DOUBTFUL = 0.05  # the share of starts without a verdict above which a cell is hatched
@@ -52,6 +53,8 @@ def atlas(
 ) -> Figure:
     """Colour each parameter point by its set of attractors. Many listed sets are dots over two of their parameters.
 
+    Under a forcing that ends, with one start or starts on attractors, it shows who tips instead, as `basins` does.
+
     Args:
         ds: A sweep's dataset. The result of `equilibria` gives a map of the stable equilibria, and that of
             `bifurcation_curves` the curves alone.
@@ -65,6 +68,8 @@ def atlas(
     ds = slices.choose(ds, parameter_dims(ds), select)
     if not parameter_dims(ds):
         raise InputError("An atlas is drawn over parameters, and none varies here. Sweep one, or draw a basin map.")
+    if swept and curves is None and slices.shows_who_tips(ds):
+        return basins(ds, x=x, y=y, ax=ax, path=path)
     if curves is not None:
         slices.require(curves, "curve", "bifurcation_curves", ["point", "parameter"])
     ds, drawn, notes = slices.over_parameters(ds, (x, y), [] if curves is None else curves["parameter"].values.tolist())

@@ -32,17 +32,19 @@ def basins(
 
     Args:
         ds: A sweep's dataset.
-        x, y: What to draw along each side. For a grid, any of its axes, parameters too; for dots, states.
+        x, y: What to draw along each side: any axis, a parameter's too; or for dots, states.
         select: Values for further axes, such as `{"mu1": 0.3}`. An axis that is left open is held at its middle.
         ax: The matplotlib axes to draw on, in place of a new figure.
         path: A file to save the figure to.
     """
     slices.require(ds, "basin", "sweep", ["attractor", "state"])
     ds = slices.choose(ds, parameter_dims(ds) + start_dims(ds), select)
-    if "start" in ds.dims:
-        return _dots(ds, x, y, ax, path)
     starts, parameters = start_dims(ds), parameter_dims(ds)
+    is_over_parameters = {x, y} & set(parameters) or (parameters and "start_attractors" in ds.attrs)
+    if "start" in ds.dims and not is_over_parameters:
+        return _dots(ds, x, y, ax, path)
     dims = starts + parameters if len(starts) > 1 else parameters[:1] + starts + parameters[1:]
+    dims = parameters + starts if "start" in ds.dims else dims
     drawn = slices.pick(sorted(dims, key=lambda dim: ds.sizes[dim] == 1), (x, y))
     ds, notes = slices.narrow(ds, dims, drawn)
     canvas = Canvas(ax, path, height=4.6 if len(drawn) == 2 else 2)

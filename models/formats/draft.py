@@ -116,8 +116,7 @@ class Draft:
     def shown(self) -> list[str]:
         mark = "(t+1)" if self.discrete else "'"
         lines = [f"{state}{mark} = {formula.text}" for state, formula in self.equations.items()]
-        sense = "Stratonovich" if self.stratonovich else "Ito"
-        lines += [f"noise on {state} ({sense}): {strength.text}" for state, strength in self.noise.items()]
+        lines += [f"noise on {state}: {strength.text}" for state, strength in self.noise.items()]
         lines += [reset.shown() for reset in self.resets]
         for name, formula in self.definitions.items():
             arguments = f"({', '.join(formula.arguments)})" if formula.arguments else ""
