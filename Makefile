@@ -24,6 +24,7 @@ bench: .venv-bench/.installed .venv/cuda-plugin
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.henon)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.izhikevich)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.delays)
+	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.noise)
 	$(if $(ARGS),,.venv-bench/bin/python -m benchmarks.scale)
 
 # A GPU's labels and times beside the CPU's. Where there is an NVIDIA driver, this installs the cuda extra first.

@@ -125,7 +125,7 @@ class System:
 
 
 def system_of(model: Model) -> System:
-    """The system in the long run, when any resets at given times and any forcing that ends are over. It has no noise."""
+    """The system in the long run, without noise, when resets at given times and forcing that ends are over."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a Model, not {type(model).__name__}. Use load_model for a catalogue name or a file, "

@@ -10,12 +10,18 @@ from pathlib import Path
 import basinscope as bs
 from results import figures
 from results.discrete_predation import study as discrete_predation
+from results.fluctuations import study as fluctuations
 from results.gestation import study as gestation
 from results.page import page
 from results.rossler import study as rossler
 from results.study import ROOT, Study
 
-_WITHOUT_A_PAPER = {"rossler": rossler, "discrete_predation": discrete_predation, "gestation": gestation}
+_WITHOUT_A_PAPER = {
+    "rossler": rossler,
+    "discrete_predation": discrete_predation,
+    "gestation": gestation,
+    "fluctuations": fluctuations,
+}
 NAMES = [*sorted(path.parent.name for path in ROOT.glob("*/paper.py")), *_WITHOUT_A_PAPER]
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from basinscope.analysis.arrays import Integers, Mask, Numbers, States, Thetas
+from basinscope.analysis.compilation import elementary
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.chart import chart_of
@@ -32,7 +33,7 @@ from basinscope.analysis.rows import concatenate, padded, repeated, take
 from basinscope.models.model import Model
 
 _BLOCK = 128  # lanes of a CPU
-_HEIGHTS = (_BLOCK, 16 * _BLOCK)  # of its table, for few paths and for many
+_HEIGHTS = (_BLOCK, 8 * _BLOCK)  # of its table, for few paths and for many
 _GPU_LANES = 2**16
 _STRIDES_AT_ONCE = 256  # between two chances to report or to stop
 _FAR = 1e3  # box sides. A path that is lost further out has diverged
@@ -166,12 +167,19 @@ def advancing_kernel(stepper: NoisyStepper, *, gpu: bool) -> Kernel:
 
 
 def _normals(key: Array, number: Array, stride: Array, processes: int) -> Float[Array, "pairs 2 2 processes lanes"]:
-    """For one stride. Single precision reaches 5.4 standard deviations, and is drawn twice as fast."""
+    """For one stride, by Box and Muller's method, which reaches 6.7 standard deviations here.
+
+    Philox and our own logarithm and sine make that five times as fast on a CPU as JAX's `normal`.
+    """
 
     def of_one_path(number: Array, stride: Array) -> Array:
-        own = jax.random.wrap_key_data(key, impl="threefry2x32")
+        own = jax.random.wrap_key_data(key, impl="philox4x32")
         for counter in (number, stride):
             own = jax.random.fold_in(own, counter.astype(np.uint32))
-        return jax.random.normal(own, (STRIDE // 2, 2, 2, processes), np.float32)
+        return jax.random.bits(own, (STRIDE // 2, 2, processes), np.uint64)
 
-    return jax.vmap(of_one_path, out_axes=-1)(number, stride).astype(float)
+    bits = jax.vmap(of_one_path, out_axes=-1)(number, stride)
+    first, second = ((half.astype(np.uint32).astype(float) + 0.5) * 2.0**-32 for half in (bits >> 32, bits))
+    radius = jnp.sqrt(-2 * elementary.log(first))
+    angle = 2 * np.pi * second
+    return jnp.stack([radius * elementary.cos(angle), radius * elementary.sin(angle)], axis=2)

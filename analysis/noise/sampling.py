@@ -58,7 +58,7 @@ def noisy_runs(
     step: float | None,
     max_steps: int,
 ) -> Runs:
-    """One path from each start, with that `number`. Without a `step`, one that met a faster pace is drawn again."""
+    """One path from each start, with that `number`. Without a `step`, one that meets a faster pace is redrawn."""
     count = len(starts)
     horizon = max(times[-1], TINY)
     if step is None:

@@ -58,7 +58,7 @@ class Settling:
 
     @property
     def can_leave(self) -> Mask:
-        """Whether the drift offers anywhere else to go. A population that can reach zero may open a basin of its own."""
+        """Whether the drift offers anywhere else to go. A population that can reach zero may open a basin."""
         table = self.basins.attractors
         attractors = np.bincount(table.point[~table.face_only], minlength=len(self.home))
         return (self.home >= 0) & ((attractors > 1) | self.basins.any_diverge | self._ensemble.chart.fed.any())

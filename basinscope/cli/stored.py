@@ -150,7 +150,7 @@ def resilience(
 
     inputs.check_output(output, (".csv", ".nc"))
     if shocks is None and (scale or rays is not None or forcing_period or forcing_end):
-        raise InputError("--scale, --rays and --forcing-period shape the search for shocks. Add --shocks MODEL.")
+        raise InputError("--scale, --rays and the options on forcing shape the search for shocks. Add --shocks MODEL.")
     ds = inputs.opened(store, select, name, merge)
     result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
     if shocks is not None:

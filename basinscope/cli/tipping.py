@@ -42,6 +42,7 @@ def threshold(
     ((name, interval),) = inputs.assignments([searched], inputs.drawn).items()
     if isinstance(interval, float):
         raise InputError(f"Give {name} a range to search, as in {name}=0.1:10.")
+    interval = interval if searched.endswith((":log", ":linear")) else interval[:2]
     changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
     model = bs.load_model(source, **changes)
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")

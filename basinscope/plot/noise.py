@@ -122,6 +122,7 @@ def _shares_by_identity(ds: xr.Dataset) -> tuple[dict[int, str], dict[int, np.nd
     )
     shares = {int(i): np.where(identity == i, share, 0).sum(axis=1) for i in np.unique(identity[identity >= 0])}
     names = {i: str(label[identity == i][0]) for i in shares}
+    names |= {i: f"{names[i]} at first" for i in shares if len(set(label[identity == i])) > 1}
     for code, variable in words.LOST.items():
         if ds[variable].any():
             shares[code] = np.ravel(ds[variable])

@@ -48,7 +48,8 @@ def _along_a_strip(canvas: Canvas, ds: xr.Dataset) -> None:
     for value in borders[1:-1]:
         ax.axvline(value, color=INK, linewidth=1.4)
     for value in borders[1:-1] if len(fates) < 8 else ():
-        ax.text(value, 0.5, f"{value:.6g}", rotation=90, ha="right", va="center", fontsize=9, path_effects=marks.HALO)
+        beside = {"xytext": (-3, 0), "textcoords": "offset points", "ha": "right", "va": "center"}
+        ax.annotate(f"{value:.6g}", (value, 0.5), rotation=90, fontsize=9, **beside)
     ax.set(xscale=ds.attrs["scale"], xlim=ds.attrs["range"], xlabel=plain(ds.attrs["parameter"]), yticks=[])
 
 

@@ -23,8 +23,10 @@ from basinscope.analysis.integration.lanes import Orders, hot_loop, job_layout
 from basinscope.analysis.integration.legs import STRIDE, TangentLeg
 from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
 from basinscope.analysis.integration.traps import trap_width
+from basinscope.analysis.noise.ensemble import Ensemble, advancing_kernel
 from basinscope.analysis.rows import take
 from basinscope.models.system import system_of
+from benchmarks.peers.workloads import ROOT
 
 _LANES = 16384
 _TRAPS = 4  # of a point: the fewest that a loop is compiled for
@@ -150,11 +152,21 @@ def tangent_loop_text(dynamics: Dynamics) -> str:
     return compiled_for_h100(tangent_loop(dynamics.tangent_stepper, Fusion.GPU).function, legs, constants)
 
 
+def noisy_loop_text() -> str:
+    """Of first passage in the double well."""
+    model = bs.load_model(ROOT / "examples" / "double_well.toml")
+    ensemble = Ensemble(model, seed=0, size=_LANES, devices=jax.devices(), levels=lambda t, y, theta: y - 1)
+    paths = ensemble.begin(model._theta[None], np.zeros((1, 1)), np.ones(1), paths=_LANES)
+    kernel = advancing_kernel(ensemble.stepper, gpu=True)
+    return compiled_for_h100(kernel.function, paths, np.ones(_LANES), np.zeros(2, np.uint32))
+
+
 def main(model: str = "kleptoparasitism") -> None:
     jax.config.update("jax_enable_x64", True)
     system = system_of(bs.load_model(model))
     (chosen,) = dynamics_of(system, system.theta[None], solver="auto", devices=Devices.of(jax.devices()[0]))
     texts = {"hot": hot_loop_text(chosen.dynamics), "tangent": tangent_loop_text(chosen.dynamics)}
+    texts["noisy"] = noisy_loop_text()
     print(json.dumps({name: Program(text).per_step()._asdict() for name, text in texts.items()}))
 
 

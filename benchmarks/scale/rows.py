@@ -37,6 +37,8 @@ def h100(plugin: Path) -> list[Row]:
         Row(what="GPU: launches a step, hot loop", count=f"{counts['hot']['launches']:.1f}", target="4"),
         Row(what="GPU: launches a step, tangent loop", count=f"{counts['tangent']['launches']:.1f}", target="10"),
         Row(what="GPU: steps for each read by the host", count=f"{1 / counts['hot']['reads']:.0f}", target="16"),
+        Row(what="GPU, noise: launches a step", count=f"{counts['noisy']['launches']:.1f}", target="4"),
+        Row(what="GPU, noise: steps for each read", count=f"{1 / counts['noisy']['reads']:.0f}", target="16"),
     ]
 
 

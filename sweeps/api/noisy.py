@@ -53,7 +53,7 @@ class NoisyCall:
         )
 
     def groups(self, *, paths_at_once: int) -> Iterator[tuple[int, Thetas, States]]:
-        """The points, a few at a time, which bounds the memory: the number of the first, and their parameters and starts."""
+        """A few points at a time, to bound the memory: the number of the first, their parameters and their starts."""
         size = max(paths_at_once // self.paths, 1)
         for first in range(0, self.grid.size, size):
             thetas = self.grid.thetas(slice(first, first + size))

@@ -295,8 +295,8 @@ def _warn_of(found: _Findings) -> None:
     points = len(found.lost)
     if drifting := int((~found.is_stationary).sum()):
         noisy.warn(
-            f"At {drifting} of {points} parameter points the paths are not stationary: their averages still change with "
-            "time. Shares and densities there hold only for this start and time. Raise duration or warm_up."
+            f"At {drifting} of {points} parameter points the paths are not stationary: their averages still change. "
+            "Shares and densities there hold only for this start and time. Raise duration or warm_up."
         )
     if losing := int(found.check.any_lost.sum()):
         noisy.warn(f"At {losing} of {points} parameter points some paths diverged or failed. Averages leave those out.")

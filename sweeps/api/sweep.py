@@ -64,8 +64,8 @@ def sweep(
             entries, such as "A[0,1]".
         initial: A dict of states, likewise, for a grid of starts. Or a list of starts: an array (starts, states), a
             list of dicts or the path of a CSV file. With samples, a state may have a range to be drawn from:
-            `(low, high)` or `(low, high, "log")`. With a forcing that ends, "attractors" starts on each attractor of the
-            field at t = 0.
+            `(low, high)` or `(low, high, "log")`. With a forcing that ends, "attractors" starts on each attractor
+            of the field at t = 0.
         samples: How many starts to draw evenly from the model's box; 256 if there is no `initial` either.
         seed: Chooses the samples.
         history: With delays, `history(t, y, p)` gives the state at each t <= 0 before a start `y`; by default `y`.

@@ -182,7 +182,7 @@ def _warn_of(found: _Lines, parameter: str) -> None:
     if found.thresholds.is_unfinished.any():
         warnings.warn(
             f"The fate changes too often with {parameter!r} to narrow every threshold, as across a fractal boundary. "
-            "threshold_low and threshold_high hold each one, and there may be more. Search a shorter range, or sweep it.",
+            "threshold_low and threshold_high hold each one, and there may be more. Search a shorter range.",
             RuntimeWarning,
             stacklevel=5,
         )

@@ -69,6 +69,7 @@ def test_a_step_on_an_h100_is_a_few_launches_and_seldom_read_by_the_host():
     counts = json.loads(subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE).stdout)
     assert counts["hot"]["launches"] <= 4 and counts["tangent"]["launches"] <= 10
     assert counts["hot"]["reads"] <= 1 / 16 and counts["tangent"]["reads"] <= 1 / 16
+    assert counts["noisy"]["launches"] <= 4 and counts["noisy"]["reads"] <= 1 / 16
 
 
 def test_a_small_model_of_an_atlas_keeps_a_gpu_busy_and_moves_few_bytes():
