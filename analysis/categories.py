@@ -46,6 +46,7 @@ class Reason(IntEnum):
     NUMERICAL_ERROR = 13  # a computation at its point raised an exception
     ENDLESS_RESETS = 14  # its resets come ever faster, without end, in a finite time
     HISTORY_UNRESOLVED = 15  # its outcome changes with the resolution of the history, up to the highest
+    PRELUDE_UNRESOLVED = 16  # its way through a forcing that ends changes with the tolerance, down to the tightest
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

@@ -312,7 +312,7 @@ class Model:
 
     def _final_times(self, thetas: np.ndarray) -> np.ndarray:
         """On the host, for each row."""
-        return np.array(jax.vmap(self._final_time)(thetas))
+        return np.array(jax.vmap(self._final_time)(jnp.asarray(thetas)))
 
     def _rates(self, t: jax.Array, y: jax.Array, theta: jax.Array) -> jax.Array:
         """`_free_rhs` is its traced form. A map's rates are its changes in one step."""

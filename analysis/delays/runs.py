@@ -9,7 +9,7 @@ from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.delays.histories import ORDERS, at_order, coefficient_count, orders_of
 from basinscope.analysis.delays.linear import refuse_bad_delays
 from basinscope.analysis.delays.unfolding import unfolded
-from basinscope.analysis.orbits.runs import Runs, Stretches, ends_of, runs_of
+from basinscope.analysis.orbits.runs import Runs, Stretches, runs_along, runs_of
 from basinscope.analysis.rows import put, take
 from basinscope.models.model import Model
 from basinscope.models.system import system_of
@@ -53,7 +53,7 @@ def delayed_runs(model: Model, settings: Settings, thetas: Thetas, starts: State
 
 
 def delayed_ends(model: Model, settings: Settings, thetas: Thetas, stretches: Stretches) -> tuple[Runs, Mask]:
-    """As `ends_of`, in whole states; and for which of them two orders in a row agree."""
+    """The end of each stretch, as a whole state; and for which of them two orders in a row agree."""
     system = system_of(model)
     count = len(stretches.point)
     runs = Runs(
@@ -65,7 +65,7 @@ def delayed_ends(model: Model, settings: Settings, thetas: Thetas, stretches: St
     for order in orders_of(system)[1:]:
         own = take(stretches, rows)
         flow = system_of(unfolded(model, order, as_written=True))
-        found = ends_of(flow, settings, thetas, own._replace(start=at_order(system, own.start, order)))
+        found = runs_along(flow, settings, thetas, own._replace(start=at_order(system, own.start, order)), looks=1)
         whole = at_order(system, found.states[:, 0], ORDERS[-1])
         change = np.abs(whole - runs.states[rows, 0])[:, : system.n] / (system.width + np.abs(whole[:, : system.n]))
         agrees = (found.status == runs.status[rows]) & ~(change > _SAME).any(axis=1)

@@ -64,7 +64,7 @@ def _ito_term(noise: Diffusion, t: Scalar, y: Vector, theta: Parameters) -> Vect
         _, change = jax.jvp(column, (y,), (column(y),))
         return jnp.where(jnp.isfinite(change), change, 0.0)
 
-    return jax.vmap(of_one_process)(np.eye(noise.processes)).sum(axis=0) / 2
+    return jax.vmap(of_one_process)(jnp.asarray(np.eye(noise.processes))).sum(axis=0) / 2
 
 
 def with_slopes(system: System, thetas: Thetas) -> Thetas:

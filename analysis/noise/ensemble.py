@@ -97,7 +97,7 @@ class Ensemble:
         wanted = np.broadcast_to(np.asarray(strides, float), count)
         kernel = advancing_kernel(self.stepper, gpu=self._on_gpu)
 
-        def of_one_table(first: int) -> Paths:
+        def of_one_table(first: int) -> Walk:
             rows = slice(first, first + self._height)
             used = len(wanted[rows])
             table = jax.tree.map(lambda column: padded(column, self._height), take(paths, rows))

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
 from basinscope.analysis.arrays import Indices, Mask, Numbers, States, Thetas
+from basinscope.analysis.categories import Code
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.noise.ensemble import Ensemble
@@ -143,5 +144,5 @@ def estimated(
         high=np.where(is_lost | (waiting > 0), np.inf, averages.mean * factor),
         step_error=averages.step_error,
     )
-    any_lost = is_lost | (of_paths.destination < 0).any(axis=1, where=of_paths.status == PathStatus.ARRIVED)
+    any_lost = np.asarray(is_lost | (of_paths.destination == Code.DIVERGED).any(axis=1))
     return passages, StepCheck(step=steps.copy(), excess=averages.excess, any_lost=any_lost)

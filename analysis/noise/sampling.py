@@ -102,12 +102,12 @@ def look_times(begin: float, end: float, looks: int) -> Numbers:
 def extinction_levels(
     viable: State, *, watched: StateMask, logged: StateMask
 ) -> Callable[..., Float[Array, " levels"]]:
-    """Positive where a population is below its viable size. In logarithms where the chart is, so that it is straight."""
+    """Positive where a population is below its viable size. In logarithms where the chart is, to be straight there."""
 
     def levels(t: Scalar, y: Vector, theta: Parameters) -> Float[Array, " levels"]:
         def of(i: int) -> Scalar:
             return np.log(viable[i]) - jnp.log(y[i] + TINY) if logged[i] else viable[i] - y[i]
 
-        return jnp.stack([of(i) for i in np.flatnonzero(watched)])
+        return jnp.stack([of(i) for i in np.flatnonzero(watched).tolist()])
 
     return levels

@@ -3,18 +3,20 @@
 A path that has only just crossed a boundary is as likely as not to fall back. So it has *settled* once it has stayed in
 one other basin for that attractor's *dwell*: a few of its return times. Its passage time is the beginning of that stay.
 
-Paths are looked at in equal intervals, `_LOOKS` of them in the shortest dwell. Labelling a state costs more than the
-steps between two looks. So at first only the last look of each such block is labelled. Any stay that is long enough
-holds one of those, and the blocks on either side of it are then labelled in full.
+Paths are looked at in equal intervals, `_LOOKS` of them in the shortest dwell. If the mean time proves to be fewer
+looks than that, the point is run again with shorter intervals.
+
+Labelling a state costs more than the steps between two looks. So at first only the last look of each block of `_LOOKS`
+is labelled. Any stay that is long enough holds one of those, and the blocks on either side are then labelled in full.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, States, Thetas
+from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.categories import Code
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.noise.basins import DriftBasins
@@ -29,13 +31,24 @@ _MOST_LOOKS = 64 * _LOOKS  # in a dwell, and between two calls of the engine
 _LABELS = 2**14  # that a call of the engine is to have, since each has a cost of its own
 _VALUES = 2**23  # of the states that are kept between two calls
 _OVERRUN = 1 / 4  # of its age: how far a path may run on after it has settled
+_JUST_FAILS = 1.01  # the check of the step, so that the point is run again
 
 Looks = Int[np.ndarray, "courses looks"]  # a slot or a `Code` at each
+
+
+class _Schedule(NamedTuple):
+    """For each path."""
+
+    point: Integers
+    strides: Numbers  # between two looks
+    horizon: Numbers
 
 
 class _Stays(NamedTuple):
     """For each path, and after it its twin."""
 
+    point: Integers
+    horizon: Numbers
     basin: Integers  # at its last look
     looks: Integers  # in a row, there
     arrivals: Arrivals
@@ -53,7 +66,9 @@ class Settling:
         self._starts = starts
         self._dwell = dwell
         self.home = basins.of(np.arange(len(thetas)), starts, np.zeros(len(thetas)))
-        self.unresolved = np.zeros(len(thetas))  # the share of the labelled looks
+        self._labelled_looks = np.zeros(len(thetas))
+        self._unresolved_looks = np.zeros(len(thetas))
+        self._asked_interval = np.full(len(thetas), np.inf)
         self.interval = np.full(len(thetas), np.nan)  # between two looks
 
     @property
@@ -63,6 +78,11 @@ class Settling:
         attractors = np.bincount(table.point[~table.face_only], minlength=len(self.home))
         return (self.home >= 0) & ((attractors > 1) | self.basins.any_diverge | self._ensemble.chart.fed.any())
 
+    @property
+    def unresolved(self) -> Numbers:
+        """The share of the looks that were labelled."""
+        return self._unresolved_looks / np.maximum(self._labelled_looks, 1)
+
     def dwells(self) -> Numbers:
         """For each attractor, as it is applied: in whole looks, and within their limits."""
         return self._looks_needed() * self.interval[self.basins.attractors.point]
@@ -71,48 +91,62 @@ class Settling:
         self, points: Indices, steps: Numbers, allowance: Allowance, count: Callable[[int], object]
     ) -> tuple[Passages, StepCheck]:
         """`count` is told how many more paths are done."""
-        intervals = self._shortest_dwells()[points] / _LOOKS
-        intervals = np.where(np.isfinite(intervals), intervals, STRIDE * steps)
+        dwells = self._shortest_dwells()[points]
+        dwells = np.where(np.isfinite(dwells), dwells, _LOOKS * STRIDE * steps)
+        intervals = np.clip(self._asked_interval[points], dwells / _MOST_LOOKS, dwells / _LOOKS)
         self.interval[points] = intervals
         strides = np.ceil(intervals / (STRIDE * steps) * (1 - 1e-9))
         steps = intervals / (STRIDE * strides)
         horizons = np.where(self.can_leave[points], allowance.horizons(steps), 0.0)
 
+        paths = self._ensemble.begin(self._thetas[points], self._starts[points], steps, paths=allowance.paths)
         own = repeated(len(points), allowance.paths)
-        point = np.repeat(points[own], 2)
+        schedule = _Schedule(point=points[own], strides=strides[own], horizon=horizons[own])
+        of_paths, of_twins = self._arrivals(paths, schedule, count)
+        passages, check = estimated(of_paths, of_twins, steps=steps, horizons=horizons)
+
+        so_far = np.minimum(passages.arrivals.time, horizons[:, None]).mean(axis=1)
+        is_coarse = (so_far > 0) & (so_far < _LOOKS * intervals) & (intervals > dwells / _MOST_LOOKS)
+        self._asked_interval[points[is_coarse]] = so_far[is_coarse] / (2 * _LOOKS)
+        check.excess[is_coarse] = np.maximum(check.excess[is_coarse], _JUST_FAILS)
+        return passages, check
+
+    def _arrivals(self, paths: Paths, schedule: _Schedule, count: Callable[[int], object]) -> tuple[Arrivals, Arrivals]:
+        """Of the paths, and of their twins. Together they are *courses*, each path followed by its twin."""
+        point = np.repeat(schedule.point, 2)
         stays = _Stays(
-            basin=self.home[point], looks=np.zeros(len(point), int), arrivals=Arrivals.none(len(point), Code.UNRESOLVED)
+            point=point,
+            horizon=np.repeat(schedule.horizon, 2),
+            basin=self.home[point],
+            looks=np.zeros(len(point), int),
+            arrivals=Arrivals.none(len(point), Code.UNRESOLVED),
         )
         stays.arrivals.status[self.home[point] < 0] = PathStatus.FAILED
-        rows = np.flatnonzero(horizons[own] > 0)
-        paths = take(
-            self._ensemble.begin(self._thetas[points], self._starts[points], steps, paths=allowance.paths), rows
-        )
-        count(len(own) - len(rows))
-        tally = np.zeros((2, len(self.home)))  # looks that were labelled, and those of them without a label
+        rows = np.flatnonzero(schedule.horizon > 0)
+        paths = take(paths, rows)
+        count(len(schedule.point) - len(rows))
         age = 0  # looks
         while len(rows):  # each turn brings all nearer to their horizons
             courses = np.ravel([2 * rows, 2 * rows + 1], order="F")
-            length = self._batch_length(len(courses), age)
-            paths, states = self._looked_at(paths, strides[own[rows]], length)
-            times = self.interval[point[courses], None] * (age + 1 + np.arange(length))
             now = take(stays, courses)
-            looks = self._labelled(paths, now, point[courses], states, times, tally)
-            self._follow(now, point[courses], looks, times, horizon=np.repeat(horizons[own[rows]], 2))
+            length = self._batch_length(len(courses), age)
+            paths, states = self._looked_at(paths, schedule.strides[rows], length)
+            times = self.interval[now.point, None] * (age + 1 + np.arange(length))
+            self._follow(now, self._labelled(paths, now, states, times), times)
             put(stays, courses, now)
             age += length
 
-            # A stay that began before the horizon is followed to its end.
-            is_away = (now.basin != self.home[point[courses]]) & _is_a_place(now.basin)
-            began = times[:, -1] - np.where(is_away, now.looks, 0) * self.interval[point[courses]]
-            is_open = (now.arrivals.status == PathStatus.NOT_ARRIVED) & (began < np.repeat(horizons[own[rows]], 2))
-            goes_on = is_open.reshape(-1, 2).any(axis=1)
+            goes_on = self._is_open(now, times[:, -1]).reshape(-1, 2).any(axis=1)
             count(int((~goes_on).sum()))
             paths = take(paths, goes_on)
             rows = rows[goes_on]
-        self.unresolved[points] = (tally[1] / np.maximum(tally[0], 1))[points]
-        of_paths, of_twins = (take(stays.arrivals, slice(which, None, 2)) for which in range(2))
-        return estimated(of_paths, of_twins, steps=steps, horizons=horizons)
+        return take(stays.arrivals, slice(0, None, 2)), take(stays.arrivals, slice(1, None, 2))
+
+    def _is_open(self, stays: _Stays, time: Numbers) -> Mask:
+        """A stay that began before the horizon is followed to its end."""
+        is_away = (stays.basin != self.home[stays.point]) & _is_a_place(stays.basin)
+        began = time - np.where(is_away, stays.looks, 0) * self.interval[stays.point]
+        return (stays.arrivals.status == PathStatus.NOT_ARRIVED) & (began < stays.horizon)
 
     def _wanted_dwells(self) -> Numbers:
         """For each attractor. It is infinite for one that has no return time."""
@@ -131,16 +165,14 @@ class Settling:
 
     def _looks_needed(self) -> Integers:
         looks = self._wanted_dwells() / self.interval[self.basins.attractors.point]
-        return np.clip(np.nan_to_num(looks, nan=_MOST_LOOKS), _LOOKS, _MOST_LOOKS).round().astype(int)
+        return np.rint(np.fmax(np.fmin(looks, _MOST_LOOKS), _LOOKS)).astype(int)
 
     def _batch_length(self, courses: int, age: int) -> int:
         wanted = min(_LOOKS * _LABELS / courses, max(_OVERRUN * age, 4 * _LOOKS))
         fitting = min(wanted, _VALUES / (courses * self._ensemble.system.n), _MOST_LOOKS)
         return max(int(fitting) // _LOOKS, 1) * _LOOKS
 
-    def _looked_at(
-        self, paths: Paths, strides: Numbers, length: int
-    ) -> tuple[Paths, Float[np.ndarray, "courses looks n"]]:
+    def _looked_at(self, paths: Paths, strides: Numbers, length: int) -> tuple[Paths, Samples]:
         n = self._ensemble.system.n
         states = np.empty((len(strides), 2, length, n))
         for look in range(length):
@@ -149,10 +181,9 @@ class Settling:
             states[:, 1, look] = self._ensemble.states(paths.walk.twin)
         return paths, states.reshape(-1, length, n)
 
-    def _labelled(
-        self, paths: Paths, stays: _Stays, point: Integers, states: np.ndarray, times: np.ndarray, tally: np.ndarray
-    ) -> Looks:
+    def _labelled(self, paths: Paths, stays: _Stays, states: Samples, times: SampleNumbers) -> Looks:
         """A look that need not be labelled counts as one at home."""
+        point = stays.point
         home = self.home[point, None]
         looks = np.broadcast_to(home, times.shape).copy()
         diverged = [self._ensemble.has_diverged(course) for course in (paths.walk.path, paths.walk.twin)]
@@ -162,8 +193,8 @@ class Settling:
             row, look = np.nonzero(chosen & (stays.arrivals.status == PathStatus.NOT_ARRIVED)[:, None])
             found = self.basins.of(point[row], states[row, look], times[row, look])
             looks[row, look] = np.where(has_diverged[row, look], Code.DIVERGED, found)
-            np.add.at(tally[0], point[row], 1)
-            np.add.at(tally[1], point[row], found == Code.UNRESOLVED)
+            np.add.at(self._labelled_looks, point[row], 1)
+            np.add.at(self._unresolved_looks, point[row], found == Code.UNRESOLVED)
 
         ends_a_block = np.arange(times.shape[1]) % _LOOKS == _LOOKS - 1
         label(np.broadcast_to(ends_a_block, times.shape))
@@ -171,8 +202,9 @@ class Settling:
         label(np.repeat(is_away[:, :-1] | is_away[:, 1:], _LOOKS, axis=1) & ~ends_a_block)
         return looks
 
-    def _follow(self, stays: _Stays, point: Integers, looks: Looks, times: np.ndarray, *, horizon: Numbers) -> None:
+    def _follow(self, stays: _Stays, looks: Looks, times: SampleNumbers) -> None:
         """Bring the stays up to the last of these looks."""
+        point = stays.point
         first_row = np.searchsorted(self.basins.attractors.point, point)
         needed = np.where(looks >= 0, self._looks_needed()[first_row[:, None] + np.maximum(looks, 0)], _LOOKS)
         arrivals = stays.arrivals
@@ -180,7 +212,9 @@ class Settling:
             stays.looks[:] = np.where(basin == stays.basin, stays.looks + 1, 1)
             stays.basin[:] = basin
             began = time - (stays.looks - 0.5) * self.interval[point]
-            has_stayed = (arrivals.status == PathStatus.NOT_ARRIVED) & (stays.looks >= enough) & (began <= horizon)
+            has_stayed = (
+                (arrivals.status == PathStatus.NOT_ARRIVED) & (stays.looks >= enough) & (began <= stays.horizon)
+            )
             settles = has_stayed & _is_a_place(basin) & (basin != self.home[point])
             arrivals.time[settles] = began[settles]
             arrivals.destination[settles] = basin[settles]

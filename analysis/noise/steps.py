@@ -228,7 +228,7 @@ def _pace_kernel(chart: Chart) -> Kernel:
         def noise(u: Vector) -> Vector:
             return rates(u, quiet + 1) - rates(u, quiet)
 
-        _, growths = jax.lax.scan(power, generic, length=2 + _POWERS)
+        _, growths = jax.lax.scan(power, jnp.asarray(generic), length=2 + _POWERS)
         variance = (jax.jacfwd(rates, argnums=1)(u, quiet) ** 2).sum(axis=1)
         _, slope = jax.jvp(noise, (u,), (unit * generic,))
         slope = jnp.where(chart.fed, 0.0, slope)  # that of a root has no bound

@@ -71,6 +71,7 @@ class Limits(NamedTuple):
     max_steps: Float[Data, ""]
     vast: Float[Data, " n"]  # the size of each state at which an orbit has diverged
     direction: Float[Data, ""] = 1.0  # -1 follows a field that does not change with time backward
+    nudge: Float[Data, ""] = 0.0  # a share that is added at each given time to the linear states that have moved
 
 
 class Recording(NamedTuple):
@@ -194,6 +195,8 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
     """The compiled function from (lanes, their stops, limits) to (the lanes afterwards, their recording)."""
 
     def record(lane: _RecorderLane, stops: Float[Array, " rows"], limits: Limits) -> tuple[_RecorderLane, Recording]:
+        first = lane.u
+
         def row_of(lane: _RecorderLane) -> Recording:
             row = Recording(t=lane.t, u=lane.u, slope=limits.direction * lane.rate)
             rows = [lane.before_reset, row] if every_step and lane.before_reset else [row]
@@ -206,6 +209,8 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
             return has_more & (lane.status == Status.COMPLETE.value)
 
         def add_time(lane: _RecorderLane, until: Scalar) -> tuple[_RecorderLane, Recording]:
+            is_nudged = (lane.t < until) & (lane.u != first) & ~lane.logged
+            lane = lane._replace(u=jnp.where(is_nudged, lane.u * (1 + limits.nudge), lane.u))
             step = functools.partial(_step, solver, limits, until)
             lane = jax.lax.while_loop(functools.partial(under_way, until), step, lane)
             return lane, row_of(lane)
@@ -233,7 +238,7 @@ def _kernel(solver: AdaptiveSolver, every_step: bool) -> Kernel:
         else:
             last, rows = jax.lax.scan(add_time, lane, stops)
         return last, jax.tree.map(
-            lambda first, rest: jnp.concatenate([first[-1:], rest.reshape(-1, *rest.shape[2:])]), row_of(lane), rows
+            lambda head, rest: jnp.concatenate([head[-1:], rest.reshape(-1, *rest.shape[2:])]), row_of(lane), rows
         )
 
     return Kernel(lambda *arguments: jax.vmap(record, in_axes=(0, 0, None))(*arguments))

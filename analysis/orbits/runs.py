@@ -53,13 +53,23 @@ def runs_of(system: System, settings: Settings, thetas: Thetas, starts: States, 
     return runs
 
 
-def ends_of(system: System, settings: Settings, thetas: Thetas, stretches: Stretches) -> Runs:
-    """With one state for each, at its last time. A map's begin at time 0."""
-    return _by_any_solver(system, settings, thetas, stretches, stretches.until[:, None], lanes=_WIDE)
+def runs_along(
+    system: System, settings: Settings, thetas: Thetas, stretches: Stretches, *, looks: int, nudge: float = 0.0
+) -> Runs:
+    """At so many even times of each stretch, the last at its end. A map's must begin at time 0."""
+    times = np.linspace(stretches.since, stretches.until, looks + 1, axis=1)[:, 1:]
+    return _by_any_solver(system, settings, thetas, stretches, times, lanes=_WIDE, nudge=nudge)
 
 
 def _by_any_solver(
-    system: System, settings: Settings, thetas: Thetas, stretches: Stretches, times: SampleNumbers, *, lanes: int
+    system: System,
+    settings: Settings,
+    thetas: Thetas,
+    stretches: Stretches,
+    times: SampleNumbers,
+    *,
+    lanes: int,
+    nudge: float = 0.0,
 ) -> Runs:
     """If the solver is left open, an orbit that uses up its steps gets the next of `_TRIES`."""
     count = len(times)
@@ -74,16 +84,25 @@ def _by_any_solver(
         if not len(rows):
             break
         own = dataclasses.replace(settings, solver=solver, max_steps=math.ceil(share * settings.max_steps))
-        again = _follow(system, own, thetas, take(stretches, rows), times[rows], lanes=lanes)
-        further = again.reached > runs.reached[rows]
-        put(runs, rows[further], take(again, further))
+        again = _follow(system, own, thetas, take(stretches, rows), times[rows], lanes=lanes, nudge=nudge)
+        is_better = (again.reached > runs.reached[rows]) | (again.status == Status.DIVERGED)
+        put(runs, rows[is_better], take(again, is_better))
     return runs
 
 
 def _follow(
-    system: System, settings: Settings, thetas: Thetas, stretches: Stretches, times: SampleNumbers, *, lanes: int
+    system: System,
+    settings: Settings,
+    thetas: Thetas,
+    stretches: Stretches,
+    times: SampleNumbers,
+    *,
+    lanes: int,
+    nudge: float,
 ) -> Runs:
-    limits = Limits(rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST))
+    limits = Limits(
+        rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST), nudge=nudge
+    )
     last = np.zeros(len(thetas))
     np.maximum.at(last, stretches.point, stretches.until)
     stops = stops_up_to(system, thetas, last)

@@ -1,34 +1,30 @@
 """Labelling states that must first be taken past resets at given times, or to the end of a forcing.
 
-That *prelude* is followed as `simulate` would, and under periodic forcing on to the next whole period. The search
-begins where it ends, on the system that lasts.
+That *prelude* is followed as it is written (`following`), and under periodic forcing on to the next whole period.
+The search begins where it ends, on the system that lasts.
 """
-
-import dataclasses
 
 import numpy as np
 
 from basinscope.analysis.arrays import Integers, Mask, Numbers, States, Thetas
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.search import Labels
-from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, Reason
 from basinscope.analysis.delays.histories import ORDERS, at_order
-from basinscope.analysis.delays.runs import delayed_ends
 from basinscope.analysis.delays.unfolding import unfolded
 from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.orbits.recording import Status
-from basinscope.analysis.orbits.runs import Stretches, ends_of
+from basinscope.analysis.orbits.runs import Stretches
 from basinscope.analysis.rows import take
 from basinscope.analysis.structure.forcing import changes_between, forcing_periods
+from basinscope.analysis.tipping.following import followed
 from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
 from basinscope.models.system import System, free_system_of, has_prelude, system_of
 
-_TIGHTER = 1e-4  # times the sweep's tolerances, since no check repeats a prelude
-_TIGHTEST = 1e-12
+_AN_INSTANT = 1e-12
 _LONG_AFTER = 1e3  # times the end: so far a forcing is checked to be over
 _KEPT = 1e-5  # the share by which a total may drift in a prelude
 _ENDED_EARLY = {
@@ -64,28 +60,29 @@ def label_from(
 
     rows = np.flatnonzero((until > since) & np.isfinite(states).all(axis=1))
     stretches = take(Stretches(point=point, start=states, since=since, until=until), rows)
-    status = np.full(len(point), Status.COMPLETE)
-    is_settled: Mask = np.ones(len(point), bool)
-    settings = _tightened(engine.settings)
-    if model._delays:
-        runs, is_settled[rows] = delayed_ends(model, settings, thetas, stretches)
-        states = at_order(engine.system, states, ORDERS[-1])
-    else:
-        runs = ends_of(free_system_of(model), settings, thetas, stretches)
-        states = states.copy()
-    states[rows] = runs.states[:, 0]
-    states[:, : engine.system.n] = engine.system.wrap(states[:, : engine.system.n])
-    status[rows] = runs.status
-    states[(status != Status.COMPLETE) | ~is_settled] = np.nan
-    _refuse_changed_totals(model, thetas[stretches.point], before=stretches.start, after=states[rows])
+    ends = followed(model, engine.settings, thetas, stretches)
+    _refuse_changed_totals(model, thetas[stretches.point], before=stretches.start, after=ends.state)
+    system = engine.system
+    states = at_order(system, states, ORDERS[-1]) if system.delays else states.copy()
+    states[rows] = np.where(ends.status[:, None] == Status.COMPLETE, ends.state, np.nan)
+    states[:, : system.n] = system.wrap(states[:, : system.n])
 
     labels = engine.label(thetas, point, states, known)
     for ending, (code, reason) in _ENDED_EARLY.items():
-        labels.basin[status == ending] = code
-        labels.reason[status == ending] = reason
-    labels.basin[~is_settled] = Code.UNRESOLVED
-    labels.reason[~is_settled] = Reason.HISTORY_UNRESOLVED
+        labels.basin[rows[ends.status == ending]] = code
+        labels.reason[rows[ends.status == ending]] = reason
+    doubtful = rows[~ends.is_confirmed & _have_a_rival(labels, point, len(thetas))[rows]]
+    labels.basin[doubtful] = Code.UNRESOLVED
+    labels.reason[doubtful] = Reason.PRELUDE_UNRESOLVED
     return labels
+
+
+def _have_a_rival(labels: Labels, point: Integers, points: int) -> Mask:
+    """The starts that have a fate, at a point where another is known. Elsewhere their way matters little."""
+    table = labels.attractors
+    diverges = labels.basin == Code.DIVERGED
+    fates = np.bincount(table.point[~table.face_only], minlength=points) + (np.bincount(point, diverges, points) > 0)
+    return (fates[point] > 1) & ((labels.basin >= 0) | diverges)
 
 
 def check_forcing(model: Model, thetas: Thetas) -> None:
@@ -102,7 +99,7 @@ def prelude_ends(model: Model, thetas: Thetas) -> Numbers:
         ends = _forcing_ends(model, system, thetas)
     if any(jump.ends for jump in system.resets):
         last = reset_values(system, thetas, np.broadcast_to(system.centre, (len(thetas), system.n))).last_time
-        ends = np.maximum(ends, np.maximum(last, _TIGHTEST))
+        ends = np.maximum(ends, np.maximum(last, _AN_INSTANT))
     return np.ceil(ends) if system.discrete else ends
 
 
@@ -128,12 +125,6 @@ def _flow(model: Model, *, as_written: bool) -> System:
     if model._delays:
         return system_of(unfolded(model, ORDERS[0], as_written=as_written))
     return free_system_of(model) if as_written else system_of(model)
-
-
-def _tightened(settings: Settings) -> Settings:
-    rtol = max(_TIGHTER * settings.rtol, _TIGHTEST)
-    atol = max(_TIGHTER * settings.atol, _TIGHTEST)
-    return dataclasses.replace(settings, rtol=rtol, atol=atol)
 
 
 def _refuse_changed_totals(model: Model, thetas: Thetas, *, before: States, after: States) -> None:

@@ -5,7 +5,7 @@
    little (`attractors/matching.py`). So rest never agrees with motion, nor survival with extinction.
 3. The interval between two that do not agree is cut, and again those of its parts that do not. An attractor that only
    moves comes to agree with itself, and a jump never does.
-4. Beside a bifurcation, starts are unresolved. The cuts then close in on those from both sides.
+4. Beside a bifurcation, starts are unresolved. The cuts then close in on those, until they fill the interval.
 
 What remains are *brackets*. Two changes that undo each other between neighbours of step 1 are missed, and so is a jump
 of less than 1% of the states' sizes, unless both attractors are known on one side of it.
@@ -22,7 +22,7 @@ from basinscope.analysis.attractors.matching import Features, match
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code
-from basinscope.analysis.rows import concatenate, take
+from basinscope.analysis.rows import concatenate, rank_in_group, repeated, take
 from basinscope.models.system import System
 
 _PARTS = 4
@@ -30,7 +30,7 @@ _ROUNDS = 48
 _LITTLE = 0.1  # of the distance at which attractors are near
 _MOST_OPEN = 256  # brackets of one line, beyond which its boundary is taken to be fractal
 _NEAR_WEIGHT = 1 / 16  # in that count, of one whose attractor most likely only moves
-_CLOSE_IN = 1 / 4  # of the unresolved span: how near a bracket's ends come to it
+_WIDEST_GAP = 1 / 5  # of a bracket: between the trials in one that is unresolved within
 _NEAR_ZERO = 1e-3  # of the range: the least size against which a value's error is measured
 
 
@@ -120,17 +120,12 @@ def _cuts(values: Numbers, below: Indices, above: Indices, *, narrow: Numbers) -
     """The further values to try, each with its bracket."""
     low = values[below]
     high = values[above]
-    is_plain = above == below + 1
-    whole = np.flatnonzero(is_plain & (high - low > narrow))
-    shares = np.arange(1, _PARTS) / _PARTS
-    brackets = [np.repeat(whole, len(shares))]
-    cuts = [(low[whole, None] + (high - low)[whole, None] * shares).ravel()]
-
-    first_unresolved = values[below + 1]
-    last_unresolved = values[above - 1]
-    near_enough = np.maximum(_CLOSE_IN * (last_unresolved - first_unresolved), narrow / 2)
-    for end, unresolved in ((low, first_unresolved), (high, last_unresolved)):
-        far = np.flatnonzero(~is_plain & (np.abs(end - unresolved) > near_enough))
-        brackets.append(far)
-        cuts.append((end[far] + unresolved[far]) / 2)
-    return np.concatenate(brackets), np.concatenate(cuts)
+    inside = above - below
+    bracket = repeated(len(below), inside)
+    left = below[bracket] + rank_in_group(bracket)
+    gap = values[left + 1] - values[left]
+    is_wide = gap > np.maximum(narrow / np.minimum(inside, 2), _WIDEST_GAP * (high - low))[bracket]
+    # Where all is unresolved, trials are costly, and a gap is only halved.
+    parts = np.where(inside == 1, _PARTS, 2)[bracket]
+    cut = repeated(len(gap), is_wide * (parts - 1))
+    return bracket[cut], values[left[cut]] + gap[cut] * (1 + rank_in_group(cut)) / parts[cut]

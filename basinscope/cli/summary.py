@@ -25,6 +25,7 @@ _REMEDIES = {
     Reason.NUMERICAL_ERROR.name.lower(): "a computation at that point broke down. Move the point slightly.",
     Reason.ENDLESS_RESETS.name.lower(): "resets come ever faster, as when a ball stops bouncing. simulate tells when.",
     Reason.HISTORY_UNRESOLVED.name.lower(): "no resolution of the history settles it. Shorten the delay.",
+    Reason.PRELUDE_UNRESOLVED.name.lower(): "no tolerance settles its way through the forcing. Shorten that.",
 }
 
 

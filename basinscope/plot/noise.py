@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import ticker
+from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -20,6 +20,7 @@ _BLUE = palette.COLOURS[0]
 _SHADES = "Blues"
 _MOST_STEPS = 2048  # of a curve of survival
 _WIDE = 20  # the ratio of means, above which they get a logarithmic scale
+_GAMMA = 0.5  # of the colour scale, so that the ways between attractors show
 _PEAKS = 0.995  # the quantile of the densities at which the colour scale ends
 
 
@@ -188,9 +189,8 @@ def _joint_density(canvas: Canvas, ds: xr.Dataset) -> None:
         raise InputError(f"The joint density needs the states {' and '.join(sides)}. Keep both, or name one state.")
     values = ds["joint_density"].transpose("column", "row").values
     borders = [_borders(ds["level"].sel(state=side).values) for side in sides]
-    mesh = ax.pcolormesh(
-        *borders, values, cmap=_SHADES, vmin=0, vmax=np.quantile(values, _PEAKS) or None, rasterized=True
-    )
+    scale = colors.PowerNorm(_GAMMA, vmin=0, vmax=np.quantile(values, _PEAKS) or None)
+    mesh = ax.pcolormesh(*borders, values, cmap=_SHADES, norm=scale, rasterized=True)
     means = ds["attractor_mean"].sel(state=sides).transpose("state", "attractor").values
     (dots,) = ax.plot(*means, "X", color=palette.COLOURS[5], markeredgecolor="white", markersize=8, clip_on=False)
     canvas.entries.append((dots, "mean of an attractor"))

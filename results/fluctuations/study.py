@@ -23,6 +23,7 @@ _STRENGTHS = {
 }
 _FOR_SHARES = np.linspace(0.025, 0.5, 20)
 _DURATION = 1000
+_VIABLE = 1e-12
 
 
 def write(study: Study, folder: Path) -> None:
@@ -38,13 +39,16 @@ def write(study: Study, folder: Path) -> None:
             )
             for name, start in starts.items()
         }
-        shares = bs.occupancy(model, starts["coexistence"], _DURATION, {"sigma": _FOR_SHARES}, 256, viable=1e-12)
+        shares = bs.occupancy(
+            model, starts["coexistence"], _DURATION, {"sigma": _FOR_SHARES}, 256, viable=_VIABLE, plane=["y", "z"]
+        )
     figures.save(folder / "lives.png", 90, *(bs.plot.first_passage(lives[name]) for name in ("coexistence", "cycle")))
     figures.save(folder / "shares.png", 90, bs.plot.occupancy(shares), bs.plot.density(shares, select={"sigma": 0.1}))
 
     def mean(name: str, sigma: float) -> str:
-        return f"{float(lives[name]['mean_time'].sel(sigma=sigma)):,.0f}"
+        return f"{float(f'{lives[name].mean_time.sel(sigma=sigma).item():.2g}'):,g}"
 
+    crashed = float(shares["extinction_chance"].sel(population="x").sel(sigma=0.1, method="nearest"))
     heads = ["attractor", "sigma", f"left by t = {_HORIZON:,}", "median time", "mean time (95% interval)", "mostly for"]
     rows = [_row(name, ds.sel(sigma=sigma)) for name, ds in lives.items() for sigma in _STRENGTHS[name]]
     equations = "\n".join([*model.equations, text.settings(model.params)])
@@ -62,20 +66,26 @@ def write(study: Study, folder: Path) -> None:
 at rest, and a large cycle.
 
 **We find** that steady coexistence hardly lasts. It gives way to the cycle after a mean time of
-{mean("coexistence", 0.02)} at sigma = 0.02, and of {mean("coexistence", 0.1)} at 0.1. The cycle outlasts noise that is ten times as strong. It ends
-with the loss of the hyenas, after {mean("cycle", 0.25)} at sigma = 0.25 and {mean("cycle", 0.4)} at 0.4. The state without hyenas has no
-lifetime: they either invade early, or dwindle for good. At most {text.percent(float(lives["no hyenas"]["fraction_arrived"].max()))} of its paths leave.
+{mean("coexistence", 0.02)} at sigma = 0.02, and of {mean("coexistence", 0.1)} at 0.1.
+The cycle outlasts noise that is ten times as strong. It ends with the loss of the hyenas, after a mean time of
+about {mean("cycle", 0.3)} at sigma = 0.3, and of {mean("cycle", 0.4)} at 0.4.
+The state without hyenas has no mean lifetime: they either invade early, or dwindle for good.
+At most {text.percent(float(lives["no hyenas"]["fraction_arrived"].max()))} of its paths leave.
+
+The cycle lasts only because a population in the model returns from any depth. Its deer fall to 4e-7 without noise. At
+sigma = 0.1 they fall below {_VIABLE:g} on {text.percent(crashed)} of the paths by t = {_DURATION:,}.
 
 Each row has {_PATHS:,} paths from the attractor, which count as having left once they have
 [settled in another basin](../../docs/noise.md#into-another-basin). Noise never makes hyenas out of none, so the last
-attractor's paths begin with z = {_TRACE:g}. Where some paths are left, the mean is extrapolated and has only a lower bound.
+attractor's paths begin with z = {_TRACE:g}. Where some paths remain, the mean is extrapolated, and only its lower bound
+is sure.
 
 {text.table(heads, rows)}
 
 ![The lifetimes of steady coexistence and of the cycle](lives.png)
 
-From steady coexistence, these are the shares of time in each basin, and where deer and lions are found at sigma = 0.1.
-Extinct means below 1e-12 here, since the deer fall to 4e-7 on the cycle even without noise.
+From steady coexistence, these are the shares of time in each basin, and where lions and hyenas are found at
+sigma = 0.1. Extinct means below {_VIABLE:g} here.
 
 ![The shares of time in each basin, and a density](shares.png)
 """

@@ -61,9 +61,8 @@ def starts_on_attractors(
         raise InputError(f"initial={KEYWORD!r} is for a forcing that ends, and this model has none. Set forcing_end.")
     arguments = model._arguments()
     resets = [reset for reset, jump in zip(model._resets, model._jumps) if not jump.ends]
-    first = Model(
-        **arguments | {"field": _AtTimeZero(model._field), "forcing_end": None, "resets": resets, "noise": None}
-    )
+    arguments |= {"field": _AtTimeZero(model._field), "forcing_end": None, "resets": resets, "noise": None}
+    first = Model(**arguments)
     grid, columns = _axes_that_matter(first, parameter_grid(model, params))
     given = _as_params(grid)
     ds = sweep(first, given, samples=samples, seed=seed, **dataclasses.asdict(settings))
@@ -127,7 +126,9 @@ def _axes_that_matter(first: Model, grid: ParameterGrid) -> tuple[ParameterGrid,
 def _as_params(grid: ParameterGrid) -> Params:
     if not grid.listed:
         return grid.fixed | grid.swept
-    changed = {name: value for name, value in grid.fixed.items() if not np.array_equal(value, grid.defaults.get(name))}
+    changed = {
+        name: value for name, value in grid.fixed.items() if not np.array_equal(value, grid.defaults.get(name, np.nan))
+    }
     return [changed | {name: values[row] for name, values in grid.swept.items()} for row in range(grid.size)]
 
 

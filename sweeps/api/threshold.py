@@ -134,11 +134,10 @@ def threshold(
         pool.shutdown(cancel_futures=True)
     found = concatenate(parts)
     _warn_of(found, parameter)
-    attrs = results.attributes(model, grid, start) | {"parameter": parameter, "range": list(searched[:2])}
+    attrs = results.attributes(model, grid, start)
     attrs["fixed_params"].pop(parameter, None)
-    return xr.Dataset(
-        _variables(grid, found), grid.coords | {"state": list(model.states)}, attrs | {"scale": searched.scale}
-    )
+    attrs |= {"parameter": parameter, "range": [searched.low, searched.high], "scale": searched.scale}
+    return xr.Dataset(_variables(grid, found), grid.coords | {"state": list(model.states)}, attrs)
 
 
 def _checked_range(model: Model, parameter: Any, interval: Any, grid: ParameterGrid, params: Params) -> Range:

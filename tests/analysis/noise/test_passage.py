@@ -151,6 +151,19 @@ def test_settling_takes_as_long_as_reaching_the_other_well():
         assert (point.attractor_mean[point.destination, 0] > 0).all()
 
 
+def test_a_passage_that_is_far_shorter_than_the_dwell_is_resolved():
+    """It falls into a well in which it stays, but whose return time is long."""
+
+    def drift(x, xp=np):
+        return xp.where(x < 0, -0.1 * (x + 0.3), 0.02 * (10 - x) + 50 * xp.exp(-x))
+
+    model = bs.Model(lambda t, y, p: drift(y, jnp), ["x"], box={"x": (-4, 20)}, noise={"x": 0.15})
+    ds = bs.first_passage(model, {"x": -0.3}, paths=512)
+    expected = mean_time_upward(drift, lambda x: 0.15 + 0 * x, -3, -0.3, -1e-9)
+    assert ds.dwell.max() > 8 * expected
+    assert ds.mean_time == pytest.approx(expected, rel=0.2)
+
+
 def test_the_shares_of_two_neighbours_follow_the_scale_function():
     def drift(x, xp=np):
         return 0.1 - xp.sin(x) * (xp.abs(x) < 8) - (x - 2 * np.pi * xp.sign(x)) * (xp.abs(x) >= 8)

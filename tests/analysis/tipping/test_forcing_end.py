@@ -84,6 +84,19 @@ def test_a_late_and_brief_pulse_acts_as_a_kick(tmp_path, pulse):
     assert ends(bs.sweep(model, {"a": [0.99, 1.01], "w": 1e-4}, {"x": -1})) == pytest.approx([-1, 1])
 
 
+@pytest.mark.parametrize("wall", [0, 1])
+def test_an_overshoot_after_a_long_calm_is_not_taken_for_tipping(tmp_path, wall):
+    """The distance from the wall shrinks by 60 e-folds, and then grows by 60 a. So it tips only for a above 1."""
+    growth = "if(t < 60, -1, if(t < 120, a, -0.1))"
+    model = loaded(tmp_path, f"{growth}*u + u^3 - u^5".replace("u", f"(x - {wall})"), box={"x": (-2, 3)})
+    ds = bs.sweep(model, {"a": [0.1, 0.6, 0.9, 1.1]}, {"x": wall + 0.1})
+    rests = np.abs(ds.state_mean.isel(state=0, attractor=ds.basin.clip(0)) - wall) < 1e-6
+    is_known = (ds.basin >= 0).values
+    assert (rests.values == [True, True, True, False])[is_known].all()
+    assert is_known.tolist() == ([True] * 4 if wall == 0 else [True, False, False, False])
+    assert ds.reason_count.sel(reason="prelude_unresolved").sum() == (~is_known).sum()
+
+
 def test_stimuli_of_xppaut_and_sbml(tmp_path):
     (tmp_path / "m.ode").write_text("par a=0,on=20\nx'=x-x^3+a*heav(t-on)*heav(on+30-t)\ninit x=-1\n")
     math = (

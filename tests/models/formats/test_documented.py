@@ -92,6 +92,17 @@ def test_the_page_on_delays(tmp_path):
     assert names["hopf"].item() == pytest.approx(np.pi / 4)
 
 
+def test_the_page_on_tipping_by_rate(tmp_path):
+    assert follow("tipping.md", tmp_path)["critical"].item() == pytest.approx(4 / 3)
+    assert len([path for path in tmp_path.glob("*.png") if path.stat().st_size > 5000]) == 3
+
+
+def test_the_page_on_noise(tmp_path):
+    names = follow("noise.md", tmp_path)
+    assert names["crossing"].mean_time.sel(s=0.5) == pytest.approx(41.034280, rel=0.06)
+    assert len([path for path in tmp_path.glob("*.png") if path.stat().st_size > 5000]) == 7
+
+
 def test_the_page_on_sweep_files(tmp_path):
     follow("sweep-files.md", tmp_path)
     for name, size in {"map": 256 * 256, "atlas": 64 * 4 * 64, "sites": 2 * 2}.items():
