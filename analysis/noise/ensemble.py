@@ -109,9 +109,9 @@ class Ensemble:
         return paths._replace(strides=paths.strides + wanted, walk=concatenate(walks))
 
     def until(
-        self, paths: Paths, time: float, longest: Numbers, report: Callable[[Paths], object] | None = None
+        self, paths: Paths, time: Numbers, longest: Numbers, report: Callable[[Paths], object] | None = None
     ) -> Paths:
-        """Each path at a later time, after equal steps that are no longer than its `longest`."""
+        """Each path at its later time, after equal steps that are no longer than its `longest`."""
         span = np.maximum(time - paths.walk.t, 0)
         left = np.ceil(span / (STRIDE * longest) * (1 - 1e-9))
         paths = paths._replace(step=np.where(left > 0, span / (STRIDE * np.maximum(left, 1)), longest))
@@ -119,7 +119,7 @@ class Ensemble:
             paths = self.advanced(paths, np.clip(left - done, 0, _STRIDES_AT_ONCE))
             if report:
                 report(paths)
-        return paths._replace(walk=paths.walk._replace(t=np.full(len(span), time)))
+        return paths._replace(walk=paths.walk._replace(t=time.copy()))
 
     def states(self, course: Course) -> States:
         """NaN for those that are lost."""

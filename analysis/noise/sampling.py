@@ -1,4 +1,4 @@
-"""Noisy paths over a fixed time: their states at given moments, and the averages that those come to."""
+"""Noisy paths over a fixed time: their states at given moments."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from basinscope.analysis.arrays import Integers, Numbers, Samples, State, StateMask, States, Thetas
+from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, State, StateMask, States, Thetas
 from basinscope.analysis.integration.chart import TINY
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
@@ -21,7 +21,6 @@ from basinscope.models.errors import InputError
 _FINER = 4  # times the steps of an average, for single paths, which no check vouches for
 _REDRAWS = 3
 _JUDGED = 256  # states of each path
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Sampled(NamedTuple):
@@ -31,17 +30,22 @@ class Sampled(NamedTuple):
 
 
 def sampled(
-    ensemble: Ensemble, paths: Paths, times: Numbers, *, max_steps: int, report: Callable[[Paths], object] | None = None
+    ensemble: Ensemble,
+    paths: Paths,
+    times: SampleNumbers,
+    *,
+    max_steps: int,
+    report: Callable[[Paths], object] | None = None,
 ) -> Sampled:
-    """The states at the `times`. No step is longer than the one that its path has now."""
+    """Each path at its `times`. No step is longer than the one that its path has now."""
     longest = paths.step
-    if (needed := times[-1] / longest.min()) > max_steps:
+    if (needed := times.max() / longest.min()) > max_steps:
         raise InputError(
-            f"A path needs {needed:,.0f} steps of {longest.min():.3g} to reach t = {times[-1]:g}, and max_steps is "
+            f"A path needs {needed:,.0f} steps of {longest.min():.3g} to reach t = {times.max():g}, and max_steps is "
             f"{max_steps:,}. Raise max_steps, or shorten the duration. Noisy paths take explicit steps, also if stiff."
         )
-    states = np.empty((2, len(longest), len(times), ensemble.system.n))
-    for column, time in enumerate(times):
+    states = np.empty((2, *times.shape, ensemble.system.n))
+    for column, time in enumerate(times.T):
         paths = ensemble.until(paths, time, longest, report)
         states[0, :, column] = ensemble.states(paths.walk.path)
         states[1, :, column] = ensemble.states(paths.walk.twin)
@@ -74,7 +78,7 @@ def noisy_runs(
     rows = np.arange(count)
     for _ in range(1 if step else _REDRAWS):
         paths = ensemble.begin(thetas[rows], starts[rows], steps[rows], paths=1, first=number[rows])
-        found = sampled(ensemble, paths, times, max_steps=max_steps)
+        found = sampled(ensemble, paths, np.broadcast_to(times, (len(rows), len(times))), max_steps=max_steps)
         course = found.last.walk.path
         status = np.select([ensemble.has_diverged(course), course.lost > 0], [Status.DIVERGED, Status.NOT_FINITE])
         reached = np.where(np.isfinite(found.of_paths).all(axis=2), times, 0).max(axis=1)
@@ -91,12 +95,6 @@ def noisy_runs(
     if times[0] == 0:  # exactly, and not through their logarithms
         runs.states[:, 0] = starts
     return runs
-
-
-def look_times(begin: float, end: float, looks: int) -> Numbers:
-    """One in each of so many equal parts, at uneven places, lest they fall in step with an oscillation."""
-    turn = np.arange(1, looks + 1)
-    return begin + (end - begin) * (turn - (looks - turn) * _GOLDEN % 1) / looks
 
 
 def extinction_levels(

@@ -161,7 +161,7 @@ class Settling:
         shortest = np.full((2, len(self.home)), np.inf)
         np.fmin.at(shortest, (is_home.astype(int), table.point), self._wanted_dwells())
         elsewhere, at_home = shortest
-        return np.where(np.isfinite(elsewhere), elsewhere, at_home)
+        return np.where(np.isfinite(elsewhere), np.asarray(elsewhere), np.asarray(at_home))
 
     def _looks_needed(self) -> Integers:
         looks = self._wanted_dwells() / self.interval[self.basins.attractors.point]

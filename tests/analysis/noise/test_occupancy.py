@@ -111,7 +111,7 @@ def test_a_forced_model_is_averaged_over_its_period():
         lambda t, y, p: 2 * jnp.sin(t) - y, ["x"], box={"x": (-4, 4)}, forcing_period=2 * np.pi, noise={"x": 1.0}
     )
     ds = bs.occupancy(model, {"x": 0}, 2 * np.pi * 80, paths=32, warm_up=2 * np.pi * 16)
-    assert ds.state_variance == pytest.approx(1.5, rel=0.1)
+    assert_near(ds, "state_variance", 1.5, 0.15)
     assert ds.share == 1 and ds.label.values[0].startswith("cycle")
 
 
