@@ -28,7 +28,7 @@ from basinscope.analysis.integration.hardware import run_on
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.integration.traced import Data
 from basinscope.analysis.noise.driven import driven_system
-from basinscope.analysis.noise.stepping import Course, NoisyStepper, Walk, Watchlist
+from basinscope.analysis.noise.stepping import Course, NoisyStepper, NoisyWalk, Watchlist
 from basinscope.analysis.rows import concatenate, padded, repeated, take
 from basinscope.models.model import Model
 
@@ -44,10 +44,10 @@ class Paths(NamedTuple):
     number: Float[Data, "*paths"]  # among those of its point
     step: Float[Data, "*paths"]
     strides: Float[Data, "*paths"]  # that it has taken
-    walk: Walk
+    walk: NoisyWalk
 
 
-class Ensemble:
+class PathEnsemble:
     """Advances the paths of one model."""
 
     def __init__(
@@ -86,7 +86,7 @@ class Ensemble:
                 arrival=np.full((len(row), levels), np.inf),
             )
 
-        walk = Walk(t=np.zeros(len(row)), path=course(), twin=course())
+        walk = NoisyWalk(t=np.zeros(len(row)), path=course(), twin=course())
         return Paths(
             theta=thetas[row], number=number.astype(float), step=steps[row], strides=np.zeros(len(row)), walk=walk
         )
@@ -97,7 +97,7 @@ class Ensemble:
         wanted = np.broadcast_to(np.asarray(strides, float), count)
         kernel = advancing_kernel(self.stepper, gpu=self._on_gpu)
 
-        def of_one_table(first: int) -> Walk:
+        def of_one_table(first: int) -> NoisyWalk:
             rows = slice(first, first + self._height)
             used = len(wanted[rows])
             table = jax.tree.map(lambda column: padded(column, self._height), take(paths, rows))
@@ -134,24 +134,24 @@ class Ensemble:
 def advancing_kernel(stepper: NoisyStepper, *, gpu: bool) -> Kernel:
     """From (a table of paths, the strides that each is to take, the seed's key) to their walks."""
 
-    def two_steps(lane: tuple[Walk, Array, Array, Array]) -> Walk:
+    def two_steps(lane: tuple[NoisyWalk, Array, Array, Array]) -> NoisyWalk:
         return stepper.two_steps(*lane)
 
-    def block(paths: Paths, wanted: Float[Array, " lanes"], key: UInt32[Array, " 2"]) -> Walk:
+    def block(paths: Paths, wanted: Float[Array, " lanes"], key: UInt32[Array, " 2"]) -> NoisyWalk:
         """With the lanes along the last axis."""
 
-        def pair(walk: Walk, normals: Array) -> tuple[Walk, None]:
+        def pair(walk: NoisyWalk, normals: Array) -> tuple[NoisyWalk, None]:
             return across_lanes(stepper, two_steps, gpu=gpu)((walk, paths.theta, paths.step, normals)), None
 
-        def stride(turn: Array, walk: Walk) -> Walk:
+        def stride(turn: Array, walk: NoisyWalk) -> NoisyWalk:
             normals = _normals(key, paths.number, paths.strides + turn, stepper.processes)
             after, _ = jax.lax.scan(pair, walk, normals)
             return jax.tree.map(lambda new, old: jnp.where(turn < wanted, new, old), after, walk)
 
         return jax.lax.fori_loop(0, wanted.max().astype(int), stride, paths.walk)
 
-    def table(paths: Paths, wanted: Float[Array, " paths"], key: UInt32[Array, " 2"]) -> Walk:
-        def in_lanes(rows: tuple[Paths, Array]) -> Walk:
+    def table(paths: Paths, wanted: Float[Array, " paths"], key: UInt32[Array, " 2"]) -> NoisyWalk:
+        def in_lanes(rows: tuple[Paths, Array]) -> NoisyWalk:
             own, own_wanted = jax.tree.map(jnp.transpose, rows)
             return jax.tree.map(jnp.transpose, block(own, own_wanted, key))
 

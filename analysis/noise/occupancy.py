@@ -15,10 +15,10 @@ from basinscope.analysis.arrays import Mask, Numbers, SampleNumbers, States, The
 from basinscope.analysis.categories import Code
 from basinscope.analysis.noise.basins import DriftBasins
 from basinscope.analysis.noise.densities import Densities, densities
-from basinscope.analysis.noise.ensemble import Ensemble, Paths
+from basinscope.analysis.noise.ensemble import PathEnsemble, Paths
 from basinscope.analysis.noise.sampling import sampled
 from basinscope.analysis.noise.stepping import Course
-from basinscope.analysis.noise.steps import Averages, StepCheck, compared
+from basinscope.analysis.noise.steps import PathAverages, StepCheck, compared
 from basinscope.analysis.rows import repeated
 from basinscope.models.quantities import Quantities
 
@@ -32,7 +32,7 @@ AtLooks = Float[np.ndarray, "points paths looks columns"]
 class Occupation(NamedTuple):
     """For each point."""
 
-    averages: Averages  # of the states, of their squared distances from the mean, and of any quantities
+    averages: PathAverages  # of the states, of their squared distances from the mean, and of any quantities
     extinct: Float[np.ndarray, "points populations+1"]  # the paths on which each dies out, and on which any does
     is_stationary: Mask
 
@@ -61,7 +61,7 @@ def look_times(begin: float, end: float, *, paths: int, looks: int, seed: int) -
 
 @dataclass(frozen=True, kw_only=True)
 class OccupancyStudy:
-    ensemble: Ensemble  # that watches each population's extinction
+    ensemble: PathEnsemble  # that watches each population's extinction
     times: SampleNumbers  # (path, look)
     duration: float
     max_steps: int
@@ -140,7 +140,7 @@ class OccupancyStudy:
         return np.concatenate(columns, axis=3)
 
 
-def _is_stationary(values: AtLooks, averages: Averages) -> Mask:
+def _is_stationary(values: AtLooks, averages: PathAverages) -> Mask:
     half = values.shape[2] // 2
     change = values[:, :, half:].mean(axis=2) - values[:, :, :half].mean(axis=2)
     trend = compared(change, change)

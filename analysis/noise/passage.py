@@ -17,7 +17,7 @@ from basinscope.analysis.arrays import Indices, Mask, Numbers, States, Thetas
 from basinscope.analysis.categories import Code
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.linalg import NONZERO
-from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.ensemble import PathEnsemble
 from basinscope.analysis.noise.stepping import Course
 from basinscope.analysis.noise.steps import StepCheck, compared
 from basinscope.analysis.rows import put, take
@@ -72,7 +72,7 @@ class Allowance(NamedTuple):
 
 
 def until_it_holds(
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     thetas: Thetas,
     starts: States,
     steps: Numbers,
@@ -106,7 +106,7 @@ def _is_over(course: Course) -> Mask:
     return np.isfinite(course.arrival[:, 0]) | (course.lost > 0)
 
 
-def _arrivals(ensemble: Ensemble, course: Course, horizon: Numbers) -> Arrivals:
+def _arrivals(ensemble: PathEnsemble, course: Course, horizon: Numbers) -> Arrivals:
     arrived = course.arrival[:, 0] <= horizon
     is_lost = (course.lost > 0) & np.isinf(course.arrival[:, 0])
     status = np.select(

@@ -11,7 +11,7 @@ from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples
 from basinscope.analysis.integration.chart import TINY
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
-from basinscope.analysis.noise.ensemble import Ensemble, Paths
+from basinscope.analysis.noise.ensemble import PathEnsemble, Paths
 from basinscope.analysis.noise.steps import first_steps, step_for
 from basinscope.analysis.orbits.recording import Status
 from basinscope.analysis.orbits.runs import Runs
@@ -30,7 +30,7 @@ class Sampled(NamedTuple):
 
 
 def sampled(
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     paths: Paths,
     times: SampleNumbers,
     *,
@@ -53,7 +53,7 @@ def sampled(
 
 
 def noisy_runs(
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     thetas: Thetas,
     starts: States,
     times: Numbers,

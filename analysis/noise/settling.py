@@ -20,7 +20,7 @@ from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, SampleN
 from basinscope.analysis.categories import Code
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.noise.basins import DriftBasins
-from basinscope.analysis.noise.ensemble import Ensemble, Paths
+from basinscope.analysis.noise.ensemble import PathEnsemble, Paths
 from basinscope.analysis.noise.passage import Allowance, Arrivals, Passages, PathStatus, estimated
 from basinscope.analysis.noise.steps import StepCheck
 from basinscope.analysis.rows import put, repeated, take
@@ -58,7 +58,7 @@ class Settling:
     """The search for other basins at some parameter points."""
 
     def __init__(
-        self, ensemble: Ensemble, basins: DriftBasins, thetas: Thetas, starts: States, dwell: float | None
+        self, ensemble: PathEnsemble, basins: DriftBasins, thetas: Thetas, starts: States, dwell: float | None
     ) -> None:
         self._ensemble = ensemble
         self.basins = basins

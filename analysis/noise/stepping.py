@@ -60,7 +60,7 @@ class Course(NamedTuple):
     arrival: Float[Data, "*paths levels"]  # infinite until it arrives
 
 
-class Walk(NamedTuple):
+class NoisyWalk(NamedTuple):
     """What changes in a step."""
 
     t: Float[Data, "*paths"]
@@ -88,7 +88,9 @@ class NoisyStepper:
     implicit: bool = False
     cost: int = 3
 
-    def two_steps(self, walk: Walk, theta: Parameters, step: Scalar, normals: Float[Array, "2 2 processes"]) -> Walk:
+    def two_steps(
+        self, walk: NoisyWalk, theta: Parameters, step: Scalar, normals: Float[Array, "2 2 processes"]
+    ) -> NoisyWalk:
         root = jnp.sqrt(step)
         first, second = (_Increments(change=root * own[0], area=root / 12**0.5 * own[1]) for own in normals)
         both = _Increments(
@@ -96,7 +98,7 @@ class NoisyStepper:
             area=(first.area + second.area) / 2 + (first.change - second.change) / 4,
         )
         halfway = self._step(walk.path, walk.t, step, theta, first)
-        return Walk(
+        return NoisyWalk(
             t=walk.t + 2 * step,
             path=self._step(halfway, walk.t + step, step, theta, second),
             twin=self._step(walk.twin, walk.t, 2 * step, theta, both),

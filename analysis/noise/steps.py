@@ -27,7 +27,7 @@ from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.integration.traced import Parameters, Scalar, Vector
 from basinscope.analysis.linalg import NONZERO
 from basinscope.analysis.noise.driven import with_slopes
-from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.ensemble import PathEnsemble
 from basinscope.analysis.rows import padded, put, repeated
 from basinscope.analysis.structure.forcing import stops_up_to
 
@@ -56,7 +56,7 @@ _IN_THE_BOX = 64  # states, at all of which a step must be stable before a path 
 Findings = TypeVar("Findings")
 
 
-class Averages(NamedTuple):
+class PathAverages(NamedTuple):
     """Averages over paths, with the points along the first axis."""
 
     mean: Float[np.ndarray, "points ..."]
@@ -67,7 +67,7 @@ class Averages(NamedTuple):
 
 def compared(
     of_paths: Float[np.ndarray, "points paths ..."], of_twins: Float[np.ndarray, "points paths ..."]
-) -> Averages:
+) -> PathAverages:
     """NaN is left out."""
     with warnings.catch_warnings(action="ignore"):  # of averages over nothing
         mean, error = _mean_and_error(of_paths)
@@ -75,7 +75,7 @@ def compared(
     allowed = np.fmax.reduce([_HARMLESS * error, _BY_CHANCE * gap_error, _CLOSE_ENOUGH * np.abs(mean)])
     excess = np.nan_to_num(np.abs(gap) / (allowed + NONZERO)).reshape(len(mean), -1).max(axis=1, initial=0)
     step_error = np.nan_to_num(np.abs(gap)) / 2
-    return Averages(mean=mean, error=np.hypot(error, step_error), step_error=step_error, excess=excess)
+    return PathAverages(mean=mean, error=np.hypot(error, step_error), step_error=step_error, excess=excess)
 
 
 def _mean_and_error(values: Float[np.ndarray, "points paths ..."]) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +92,7 @@ class StepCheck(NamedTuple):
 
 
 def refined(
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     thetas: Thetas,
     steps: Numbers,
     run: Callable[[Indices, Numbers], tuple[Findings, StepCheck]],
@@ -123,7 +123,9 @@ def refined(
     return findings, check
 
 
-def first_steps(ensemble: Ensemble, thetas: Thetas, starts: States, *, horizon: float, forced_for: Numbers) -> Numbers:
+def first_steps(
+    ensemble: PathEnsemble, thetas: Thetas, starts: States, *, horizon: float, forced_for: Numbers
+) -> Numbers:
     """For each start, with its own parameters. Paths will run to the `horizon` at most."""
     chart = ensemble.chart
     at_start = paces(chart, thetas, starts[:, None], np.zeros((len(starts), 1)))[:, 0]
@@ -143,7 +145,7 @@ def first_steps(ensemble: Ensemble, thetas: Thetas, starts: States, *, horizon: 
     return steps
 
 
-def _after_a_trial(ensemble: Ensemble, thetas: Thetas, starts: States, steps: Numbers, horizon: float) -> Numbers:
+def _after_a_trial(ensemble: PathEnsemble, thetas: Thetas, starts: States, steps: Numbers, horizon: float) -> Numbers:
     paths = ensemble.begin(thetas, starts, steps, paths=_TRIAL_PATHS)
     states = []
     times = []
@@ -179,7 +181,7 @@ def _paces_in_the_box(chart: Chart, thetas: Thetas) -> SampleNumbers:
     return paces(chart, thetas, states, np.zeros(states.shape[:2]))
 
 
-def _for_the_forcing(ensemble: Ensemble, thetas: Thetas, forced_for: Numbers) -> Numbers:
+def _for_the_forcing(ensemble: PathEnsemble, thetas: Thetas, forced_for: Numbers) -> Numbers:
     """A step that resolves each period, and the shortest time between two landmarks."""
     system = ensemble.system
     if not system.uses_time:

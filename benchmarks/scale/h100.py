@@ -23,7 +23,7 @@ from basinscope.analysis.integration.lanes import Orders, hot_loop, job_layout
 from basinscope.analysis.integration.legs import STRIDE, TangentLeg
 from basinscope.analysis.integration.tangent_loop import Fusion, tangent_loop
 from basinscope.analysis.integration.traps import trap_width
-from basinscope.analysis.noise.ensemble import Ensemble, advancing_kernel
+from basinscope.analysis.noise.ensemble import PathEnsemble, advancing_kernel
 from basinscope.analysis.rows import take
 from basinscope.models.system import system_of
 from benchmarks.peers.workloads import ROOT
@@ -155,7 +155,7 @@ def tangent_loop_text(dynamics: Dynamics) -> str:
 def noisy_loop_text() -> str:
     """Of first passage in the double well."""
     model = bs.load_model(ROOT / "examples" / "double_well.toml")
-    ensemble = Ensemble(model, seed=0, size=_LANES, devices=jax.devices(), levels=lambda t, y, theta: y - 1)
+    ensemble = PathEnsemble(model, seed=0, size=_LANES, devices=jax.devices(), levels=lambda t, y, theta: y - 1)
     paths = ensemble.begin(model._theta[None], np.zeros((1, 1)), np.ones(1), paths=_LANES)
     kernel = advancing_kernel(ensemble.stepper, gpu=True)
     return compiled_for_h100(kernel.function, paths, np.ones(_LANES), np.zeros(2, np.uint32))

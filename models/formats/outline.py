@@ -43,6 +43,8 @@ class Outline:
     forcing_end: Formula | None = None
     noise: Any = None  # as `Model` takes it
     stratonovich: bool = False
+    signed: Sequence[int] = ()  # the states that the noise turns negative
+    signed_by_noise: Sequence[int] = ()  # and those that it would, if it were switched on
     discrete: bool = False  # its `rates` are the next states
     resets: Sequence[Reset] = ()
     citation: str = ""
@@ -157,14 +159,19 @@ class Outline:
         open_states = [state for state in states if state not in self.box and state not in self.angles]
         lows = {state: self.box.get(state, [self.start[state]])[0] for state in states if state not in self.angles}
         candidates = [i for i, state in enumerate(states) if lows.get(state, -1) >= 0]
-        positive, mortal = self.signs(rates, candidates)
+        positive, mortal = self.signs(rates, [i for i in candidates if i not in self.signed])
         found = [states[i] for i in sorted(positive) if mortal or states[i] in self.amounts]
         if find_populations and found:
             self.populations = found
             said.append(f"Taken as populations, since they cannot turn negative: {', '.join(self.populations)}.")
+            if held := [states[i] for i in self.signed_by_noise if states[i] in found]:
+                text = (
+                    f"Noise that is switched on will not take {', '.join(held)} below 0. Pass populations=[] to let it."
+                )
+                warn(self.notes, self.place, text)
         if open_states and self.find_sides:
             for i, side in enumerate(self.find_sides(rates, self.params, start, self.written_resets())):
-                stays_positive = (mortal or states[i] in self.amounts) and not side.went_negative
+                stays_positive = (mortal or states[i] in self.amounts) and not (side.went_negative or i in self.signed)
                 from_zero = i in positive or states[i] in self.populations or stays_positive
                 if states[i] in open_states:
                     self.box[states[i]] = (0.0 if from_zero else -side.high, side.high)

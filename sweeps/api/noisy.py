@@ -17,7 +17,7 @@ from basinscope.analysis.cores import cores
 from basinscope.analysis.integration import helping
 from basinscope.analysis.integration.scale import Scale
 from basinscope.analysis.noise.basins import DriftBasins
-from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.ensemble import PathEnsemble
 from basinscope.analysis.noise.steps import StepCheck, first_steps
 from basinscope.analysis.tipping.prelude import check_forcing
 from basinscope.models.checks import finite
@@ -47,8 +47,8 @@ class NoisyCall:
     devices: list[Any]
     workers: int
 
-    def ensemble(self, levels: Callable[..., Array] | None = None) -> Ensemble:
-        return Ensemble(
+    def ensemble(self, levels: Callable[..., Array] | None = None) -> PathEnsemble:
+        return PathEnsemble(
             self.model, seed=self.seed, size=self.grid.size * self.paths, devices=self.devices, levels=levels
         )
 
@@ -59,7 +59,7 @@ class NoisyCall:
             thetas = self.grid.thetas(slice(first, first + size))
             yield first, thetas, results.placed(self.start, thetas)
 
-    def first_steps(self, ensemble: Ensemble, thetas: Thetas, starts: States, *, horizon: float) -> Numbers:
+    def first_steps(self, ensemble: PathEnsemble, thetas: Thetas, starts: States, *, horizon: float) -> Numbers:
         if self.step is not None:
             return np.full(len(thetas), self.step)
         forced_for = np.full(len(thetas), horizon if np.isfinite(horizon) else 0.0)

@@ -43,7 +43,7 @@ _NAMES = (
 ).split()
 
 
-class _Findings(NamedTuple):
+class _Occupancy(NamedTuple):
     occupation: Occupation
     check: StepCheck
     densities: Densities
@@ -173,14 +173,14 @@ def _watched(model: Model, sizes: Mapping[str, float]) -> Callable[..., Any] | N
 
 def _studied(
     call: NoisyCall, study: OccupancyStudy, thetas: Thetas, starts: States, *, plane: list[int], count: PathCount
-) -> tuple[_Findings, Attractors]:
+) -> tuple[_Occupancy, Attractors]:
     def run(points: Indices, steps: Numbers) -> tuple[Visits, StepCheck]:
         return study.run(thetas[points], starts[points], steps, count.add)
 
     basins = call.basins(thetas)
     steps = call.first_steps(study.ensemble, thetas, starts, horizon=study.duration)
     visits, check = refined(study.ensemble, thetas, steps, run, fixed=call.step is not None, again=count.expect_again)
-    findings = _Findings(
+    findings = _Occupancy(
         occupation=visits.occupation,
         check=check,
         densities=study.densities(visits, plane),
@@ -189,7 +189,7 @@ def _studied(
     return findings, basins.attractors
 
 
-def _warn_of(found: _Findings) -> None:
+def _warn_of(found: _Occupancy) -> None:
     points = len(found.check.step)
     if drifting := int((~found.occupation.is_stationary).sum()):
         noisy.warn(
@@ -200,7 +200,7 @@ def _warn_of(found: _Findings) -> None:
         noisy.warn(f"At {losing} of {points} parameter points some paths diverged or failed. Averages leave those out.")
 
 
-def _variables(call: NoisyCall, found: _Findings, table: Attractors, *, quantities: int) -> dict[str, xr.Variable]:
+def _variables(call: NoisyCall, found: _Occupancy, table: Attractors, *, quantities: int) -> dict[str, xr.Variable]:
     over = functools.partial(results.over, call.grid)
     reach = stdtrit(call.paths - 1, 0.975)
     variables = results.attractor_variables(call.model, call.grid, table)

@@ -11,7 +11,7 @@ from basinscope.analysis.arrays import Indices, Integers, Numbers, States, Theta
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Code, flags
 from basinscope.analysis.intervals import wilson
-from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.ensemble import PathEnsemble
 from basinscope.analysis.noise.passage import Allowance, Passages, PathStatus, until_it_holds
 from basinscope.analysis.noise.settling import Settling
 from basinscope.analysis.noise.steps import StepCheck, refined
@@ -121,7 +121,7 @@ def first_passage(
     return xr.Dataset(variables, coords, call.attributes() | {"until": target})
 
 
-def _watching(call: NoisyCall, until: Any) -> Ensemble:
+def _watching(call: NoisyCall, until: Any) -> PathEnsemble:
     level = condition_of(call.model, until, what="until")
     own = len(call.model._theta)
     return call.ensemble(lambda t, y, theta: jnp.reshape(level(t, y, theta[:own]), 1))
@@ -129,7 +129,7 @@ def _watching(call: NoisyCall, until: Any) -> Ensemble:
 
 def _passages(
     call: NoisyCall,
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     settling: Settling | None,
     thetas: Thetas,
     starts: States,

@@ -14,7 +14,7 @@ from basinscope.analysis.delays.histories import with_history
 from basinscope.analysis.delays.runs import delayed_runs
 from basinscope.analysis.integration.jumps import reset_values
 from basinscope.analysis.noise.driven import is_noisy
-from basinscope.analysis.noise.ensemble import Ensemble
+from basinscope.analysis.noise.ensemble import PathEnsemble
 from basinscope.analysis.noise.sampling import noisy_runs
 from basinscope.analysis.orbits.recording import Status
 from basinscope.analysis.orbits.runs import Runs, runs_of
@@ -107,7 +107,7 @@ def simulate(
         states, status, reached = delayed_runs(model, settings, thetas, whole_starts, times)
     elif model._noise:
         number = np.resize(np.arange(len(rows)), len(y0))
-        ensemble = Ensemble(model, seed=whole("seed", seed, 0), size=len(y0), devices=[host_device()])
+        ensemble = PathEnsemble(model, seed=whole("seed", seed, 0), size=len(y0), devices=[host_device()])
         states, status, reached = _drawn(model, ensemble, settings, thetas, y0, times, number=number, step=step)
     else:
         states, status, reached = runs_of(as_written, settings, thetas, y0, times)
@@ -135,7 +135,7 @@ def simulate(
 
 def _drawn(
     model: Model,
-    ensemble: Ensemble,
+    ensemble: PathEnsemble,
     settings: Settings,
     thetas: np.ndarray,
     starts: np.ndarray,

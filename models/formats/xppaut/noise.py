@@ -10,8 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from basinscope.models.derivative import derivative, is_zero
+from basinscope.models.formats.inference import as_numpy, rates_at
+from basinscope.models.identity.behaviour import generic_shares
 from basinscope.models.operations import OPERATIONS
 from basinscope.models.program import Builder, Program, Value, needed
 
@@ -27,6 +30,13 @@ class WienerStrengths:
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> jax.Array:
         return jnp.asarray(self.columns(t, y, p), float).reshape(-1, self.states).T
+
+    def pushed_past_zero(self, params: Mapping[str, float]) -> list[int]:
+        """The states whose noise does not vanish with them."""
+        others = 0.5 + generic_shares(self.states, seed=0)
+        y = np.where(np.eye(self.states, dtype=bool), 0.0, others[:, None])  # in each column, one state is 0
+        entries = rates_at(self.columns, np.float64(1), y, as_numpy(params)).reshape(-1, self.states, self.states)
+        return np.flatnonzero(np.einsum("pii->pi", np.nan_to_num(entries)).any(axis=0)).tolist()
 
 
 def white_noise_apart(builder: Builder, rates: Sequence[Value]) -> tuple[list[Value], WienerStrengths | None]:

@@ -15,7 +15,7 @@ from basinscope.models.formats.xppaut.arrays import written_out
 from basinscope.models.formats.xppaut.compiler import XppautCompiler, odd_names
 from basinscope.models.formats.xppaut.declarations import Declarations, Start
 from basinscope.models.formats.xppaut.lines import Doubts, Statement, leading_number, read_lines
-from basinscope.models.formats.xppaut.noise import white_noise_apart, without_noise
+from basinscope.models.formats.xppaut.noise import WienerStrengths, white_noise_apart, without_noise
 from basinscope.models.formats.xppaut.old_format import is_old, modernised
 from basinscope.models.formats.xppaut.resets import compiled_global, read_global
 from basinscope.models.program import Program, Step
@@ -44,12 +44,15 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     for key, value, place in file.options:
         if key == "t0" and leading_number(value) and rates.reads("time"):
             doubts.add(Statement(place, ""), f"Time starts at 0. XPPAUT starts it at {leading_number(value):g}.")
-    remarks = _remarks(file, compiler, switches, has_noise=noise is not None)
+    remarks = _remarks(file, compiler, switches, noise)
     if rates.reads("past"):
         remarks.append("Each start is a constant history. XPPAUT's history is 0, or the formula on the line x(0)=.")
     outline = draft.outline(compiler, _with_plain_mod(rates, draft.params), file.outputs)
     outline.resets = [compiled_global(reset, compiler, draft) for reset in draft.resets]
     outline.noise = noise
+    if noise:
+        outline.signed = noise.pushed_past_zero(draft.params)
+        outline.signed_by_noise = noise.pushed_past_zero({name: value or 0.5 for name, value in draft.params.items()})
     outline.find_sides = map_sides if draft.discrete else orbit_sides
     places = {table.place for table in file.tables.values()} | {network.place for network in file.networks.values()}
     outline.equations = [*outline.equations, *(statement.text for statement in statements if statement.place in places)]
@@ -60,14 +63,17 @@ def read_ode(path: str | os.PathLike[str]) -> Outline:
     return outline
 
 
-def _remarks(file: Declarations, compiler: XppautCompiler, switches: list[str], *, has_noise: bool) -> list[str]:
+def _remarks(
+    file: Declarations, compiler: XppautCompiler, switches: list[str], noise: WienerStrengths | None
+) -> list[str]:
     remarks = []
-    if has_noise and not any(key.startswith("meth") and value.startswith("e") for key, value, _ in file.options):
+    is_euler = any(key.startswith("meth") and value.startswith("e") for key, value, _ in file.options)
+    if noise and noise.columns.reads("state") and not is_euler:
         remarks.append("The noise is read in Ito's sense, as XPPAUT has it only under @ meth=euler.")
     if switches:
         values = ", ".join(f"{name}={file.draft.params[name]:g}" for name in switches)
         remarks.append(f"Noise is left out, since it is switched off by {values}, which cannot be swept or changed.")
-    elif file.noises and not has_noise:
+    elif file.noises and not noise:
         remarks.append("Noise is left out, since its strength is 0 or no equation uses it.")
     if compiler.held:
         remarks.append(f"Fixed, since they set a range, an index or an order: {', '.join(compiler.held)}.")

@@ -78,9 +78,10 @@ def test_a_new_store_keeps_to_the_format_and_to_its_page(kept, tmp_path):
         assert (new[name].dims, new[name].dtype) == (old.dims, old.dtype) and old.attrs.keys() <= new[name].attrs.keys()
     for name in ("basin", "kind"):
         assert legend(kept[name]).items() <= legend(new[name]).items()
-    assert kept.attrs.keys() <= new.attrs.keys() == rows("Attributes").keys() - {"sampled_ranges", "history_digest"}
+    conditional = {"sampled_ranges", "history_digest", "start_attractors", "noise"}
+    assert kept.attrs.keys() <= new.attrs.keys() == rows("Attributes").keys() - conditional
     for name in ("model", "settings"):
-        assert set(quoted(rows("Attributes")[name][0])) - {"discrete"} == new.attrs[name].keys()
+        assert set(quoted(rows("Attributes")[name][0])) - {"discrete", "forcing_ends"} == new.attrs[name].keys()
     assert quoted(rows("Dimensions")["reason"][0]) == new["reason"].values.tolist()
     variables = {name: row for name, row in rows("Variables").items() if name != "attractor_history"}  # it has no delay
     assert variables.keys() == set(new.data_vars)

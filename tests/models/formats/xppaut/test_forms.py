@@ -132,8 +132,24 @@ def test_network_sums(tmp_path, special):
     assert rates(model, ROW, a=1) == pytest.approx(NETWORKS[special])
 
 
-@pytest.mark.parametrize("noise", ["s*w", "w*x*sqrt(2*s/a)", "normal(0,s)", "(ran(1)-.5)*s", "if(s>0)then(w)else(0)"])
-def test_noise_that_is_switched_off_loads_and_stays_off(tmp_path, noise):
+@pytest.mark.parametrize("noise", ["s*w", "w*x*sqrt(2*s/a)", "if(s>0)then(w)else(0)"])
+def test_white_noise_leaves_the_drift_and_can_be_switched_on(tmp_path, noise):
+    model = pickle.loads(pickle.dumps(loaded(tmp_path, f"wiener w\npar s=0,a=2\nx'=1-a*x+{noise}")))
+    assert rates(model, [3]) == pytest.approx([-5])
+    assert bs.equilibria(model, {"s": 0.1}).point.values.ravel() == pytest.approx([0.5])
+
+
+def test_a_state_that_noise_turns_negative_is_no_population(tmp_path):
+    text = "wiener w\npar s={}\nx'=-x+s*w\ny'=-y+s*y*w\ninit x=1,y=1"
+    model = loaded(tmp_path, text.format(1))
+    assert model.populations == ("y",) and model.box["x"][0] < 0 and "Ito" in model.notes
+    assert "will not take x below 0" in loaded(tmp_path, text.format(0)).notes
+
+
+@pytest.mark.parametrize(
+    "noise", ["s*w^2", "sin(w)*x*sqrt(2*s/a)", "normal(0,s)", "(ran(1)-.5)*s", "if(s>0)then(w*w)else(0)"]
+)
+def test_other_noise_that_is_switched_off_loads_and_stays_off(tmp_path, noise):
     model = pickle.loads(pickle.dumps(loaded(tmp_path, f"wiener w\npar s=0,a=2\nx'=1-a*x+{noise}")))
     assert rates(model, [3]) == pytest.approx([-5]) and "s=0" in model.notes
     for call in (

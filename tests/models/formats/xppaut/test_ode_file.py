@@ -70,7 +70,7 @@ def test_spellings_of_one_model_are_equal(tmp_path, content):
         ("global 1 x-1 {r=0}", "only states"),
         ("global 1 x-1 {x=ran(1)}", "Noise"),
         ("y'=-delay(y,x)", "A delay that depends on a state"),
-        ("wiener w\ny'=r*w", "Noise"),
+        ("wiener w\ny'=r*w^2", "Noise"),
         ("y'=Normal(0,1)", "Noise"),
         ("y'=ran(1)", "Noise"),
         ("special k=gill(0,r)", "Noise"),
