@@ -83,6 +83,8 @@ def _labelled(path: Path) -> dict:
     logging.disable(logging.WARNING)
     try:
         model = bs.load_model(path)
+        if model.forcing_end is not None:
+            return {REFUSED: "its stimulus ends, and the judge begins each stretch at t = 0"}
         ds = bs.sweep(model, samples=STARTS)
     except bs.InputError as error:
         return {REFUSED: str(error).replace(str(path), path.name)}

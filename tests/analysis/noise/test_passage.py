@@ -7,6 +7,8 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 import basinscope as bs
+from basinscope.analysis.integration import devices
+from basinscope.analysis.noise import ensemble
 
 WELLS = bs.load_model("examples/double_well.toml")
 SPRING = bs.Model(lambda t, y, p: -y, ["x"], box={"x": (-4, 4)}, noise={"x": 2**0.5})
@@ -204,3 +206,11 @@ def test_divergence_is_a_destination_and_one_basin_leaves_none():
 def test_bad_arguments(arguments, message):
     with pytest.raises(bs.InputError, match=message):
         bs.first_passage(**{"model": WELLS, "initial": {"x": -1}} | arguments)
+
+
+def test_the_loop_of_a_gpu_gives_the_same_paths(monkeypatch):
+    on_the_cpu = bs.first_passage(DRIFTING, {"x": 0}, "x > 1", paths=300)
+    monkeypatch.setattr(devices, "_CPU_PLATFORMS", ())
+    monkeypatch.setattr(ensemble, "_GPU_LANES", 256)
+    as_on_a_gpu = bs.first_passage(DRIFTING, {"x": 0}, "x > 1", paths=300, device="cpu")
+    assert as_on_a_gpu.passage_time.values == pytest.approx(on_the_cpu.passage_time.values, rel=1e-8)
