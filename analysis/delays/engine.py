@@ -6,7 +6,8 @@
    a line on the way (`dynamics/flows/overload.py`).
 3. A start is *confirmed* if the order before gave it the same outcome (`likeness`).
 4. A point goes on to the next order while more than a few of its starts have an outcome that is not confirmed. At the
-   last one, those are unresolved. So is a start that has had no outcome at two orders in a row.
+   last one, those are unresolved. So is a start that has had no outcome at two orders in a row. Where a further
+   exponent of chaos is not confirmed, the point goes one order higher for it.
 
 Tables come and go in the model's own states, with the `history` of each attractor's state. They hold no traps. An
 attractor that is known is recognised by a further start, which is put on it.
@@ -122,6 +123,7 @@ class DelayEngine(Engine):
         before = _Outcomes(label=np.full(len(point), Code.UNRESOLVED), reason=np.zeros(len(point), int))
         was_settled = np.ones(len(point), bool)
         points = np.arange(len(thetas))
+        went_on_for_exponents = np.zeros(len(thetas), bool)
         orders = orders_of(self.system)
         for order in orders:
             rows = np.flatnonzero(np.isin(point, points))
@@ -132,8 +134,11 @@ class DelayEngine(Engine):
 
             in_doubt = ~confirmed & (now.is_settled | was_settled[rows])
             doubts = np.bincount(own_point, in_doubt, minlength=len(points))
-            goes_on = (doubts > _FEW * np.bincount(own_point, minlength=len(points))) & (order != orders[-1])
-            final = _final(labels, now, confirmed, earlier, take(before, rows))
+            goes_on = doubts > _FEW * np.bincount(own_point, minlength=len(points))
+            final, lacks_exponents = _final(labels, now, confirmed, earlier, take(before, rows))
+            for_exponents = lacks_exponents & ~goes_on & ~went_on_for_exponents[points]
+            went_on_for_exponents[points] |= for_exponents
+            goes_on = (goes_on | for_exponents) & (order != orders[-1])
             result = result.including(final, starts=rows, points=points)
             done = final.attractors.take(~goes_on[final.attractors.point])
             finished.append(dataclasses.replace(done, point=points[done.point]))
@@ -211,13 +216,20 @@ def _extended(known: Attractors, found: Attractors, slots: Integers, *, is_new: 
     return both.by_point(), slots
 
 
-def _final(labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors, before: _Outcomes) -> Labels:
-    """What is to be reported if no higher order is tried. An oscillation is listed only if a start confirms it."""
+def _final(
+    labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors, before: _Outcomes
+) -> tuple[Labels, Mask]:
+    """What is to be reported if no higher order is tried, and the points whose chaos would then lack an exponent.
+
+    An oscillation is listed only if a start confirms it.
+    """
     table = labels.attractors.take(np.arange(len(labels.attractors)))
     witnesses = np.flatnonzero(confirmed & (now.label >= 0))
     rows, first = np.unique(now.label[witnesses], return_index=True)
     agree = exponents_agree(table.take(rows), earlier.take(before.label[witnesses[first]]))
     agree[:, 0] = True
+    is_lacking = (table.kind[rows] == Kind.CHAOS) & (~agree & np.isfinite(table.spectrum[rows])).any(axis=1)
+    lacks_exponents = np.isin(np.arange(len(labels.checked)), table.point[rows[is_lacking]])
     table.spectrum[rows] = np.where(np.logical_and.accumulate(agree, axis=1), table.spectrum[rows], np.nan)
     table.spectrum_error[np.isnan(table.spectrum)] = np.nan
 
@@ -226,12 +238,13 @@ def _final(labels: Labels, now: _Outcomes, confirmed: Mask, earlier: Attractors,
     slots[is_listed] = table.take(is_listed).slots()
     basin = np.where(confirmed | ~now.is_settled, now.label, Code.UNRESOLVED)
     basin[basin >= 0] = slots[basin[basin >= 0]]
-    return labels._replace(
+    final = labels._replace(
         basin=basin,
         reason=np.where(now.is_settled & ~confirmed, Reason.HISTORY_UNRESOLVED, now.reason),
         exponent=np.where(confirmed, labels.exponent, np.nan),
         attractors=table.take(is_listed),
     )
+    return final, lacks_exponents
 
 
 def _is_resolved(flow: System, table: Attractors) -> Mask:

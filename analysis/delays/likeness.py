@@ -12,7 +12,7 @@ _PERIOD = 1e-3  # relative. The higher order is then far better, since errors fa
 _EXTENT = 1e-2  # of a state's range on the attractor
 _EXTENT_IRREGULAR = 0.1  # of chaos or a torus, whose extremes are those of a sample
 _LEAST_RANGE = 1e-2  # box sides
-_EXPONENT = 0.25  # relative, and likewise
+_EXPONENT = 0.05  # relative
 _STANDARD_ERRORS = 4
 _ZERO = 1e-3  # of the largest modulus among the exponents
 
