@@ -37,7 +37,8 @@ _TRIAL_PATHS = 16
 _TRIAL_STRIDES = 8
 _TRIALS = 6
 _MET = 0.9  # the quantile of the paces that counts
-_SLACK = 1.5  # a guess stands if its trial asks for a step that is no more times shorter
+_SLACK = 1.5  # a guess stands if its trial asks for a step within this factor of it
+_LEAP = 16  # the most by which a trial changes it
 _POWERS = 8  # of the Jacobian, whose growth gives its spectral radius
 _UNIT = 1 / 4  # of the box's side. That of a logarithm is 1
 _PER_VARIANCE = 8.0  # so that the twin's noise is about a quarter of a unit
@@ -131,15 +132,18 @@ def first_steps(
     at_start = paces(chart, thetas, starts[:, None], np.zeros((len(starts), 1)))[:, 0]
     typical = np.median(_paces_in_the_box(chart, thetas), axis=1)
     with np.errstate(divide="ignore"):
-        steps = _SHARE / np.fmax(at_start, typical / _TRIAL_PATHS)
-    steps = np.minimum(steps, np.minimum(horizon / (2 * STRIDE), _for_the_forcing(ensemble, thetas, forced_for)))
-    steps[np.isinf(steps)] = 1.0  # nothing moves
+        longest = np.minimum(_SHARE / at_start, _for_the_forcing(ensemble, thetas, forced_for))
+        longest = np.minimum(longest, horizon / (2 * STRIDE))
+        steps = np.minimum(longest, _LEAP * _SHARE / typical)  # the start may be where nothing moves
+    steps[np.isinf(steps)] = 1.0
     rows = np.arange(len(starts))
     for _ in range(_TRIALS):
-        asked = _after_a_trial(ensemble, thetas[rows], starts[rows], steps[rows], horizon)
-        is_too_long = steps[rows] > _SLACK * asked
-        steps[rows] = np.clip(asked, steps[rows] / _TRIAL_PATHS, steps[rows])
-        rows = rows[is_too_long]
+        tried = steps[rows]
+        asked = np.minimum(_after_a_trial(ensemble, thetas[rows], starts[rows], tried, horizon), longest[rows])
+        asked = np.where(np.isnan(asked), tried, asked)
+        steps[rows] = np.clip(asked, tried / _LEAP, tried * _LEAP)
+        longest[rows] = np.where(asked < tried, steps[rows], longest[rows])
+        rows = rows[(tried > _SLACK * asked) | (asked > _SLACK * tried)]
         if not len(rows):
             break
     return steps
@@ -159,17 +163,17 @@ def _after_a_trial(ensemble: PathEnsemble, thetas: Thetas, starts: States, steps
     met = np.stack(states, axis=1).reshape(count, -1, starts.shape[1])
     asked = step_for(ensemble.chart, thetas, met, np.stack(times, axis=1).reshape(count, -1))
     losing = paths.walk.path.lost.reshape(count, -1).any(axis=1)
-    asked[losing] = np.minimum(asked[losing], _stable_in_the_box(ensemble.chart, thetas[losing]))
+    asked[losing] = np.fmin(asked[losing], _stable_in_the_box(ensemble.chart, thetas[losing]))
     return asked
 
 
 def step_for(chart: Chart, thetas: Thetas, states: Samples, times: SampleNumbers) -> Numbers:
-    """The step that suits most of these states. One that is NaN, or far outside the box, has no say."""
+    """The step that suits most of these states; NaN if all are NaN, or far outside the box."""
     system = chart.system
     is_near = ((np.abs(states - system.centre) < 2 * system.width) | system.angle).all(axis=2)
     met = np.sort(np.where(is_near, paces(chart, thetas, np.nan_to_num(states), times), np.nan), axis=1)
     rank = (_MET * np.isfinite(met).sum(axis=1)).astype(int)
-    return _SHARE / np.fmax(np.take_along_axis(met, rank[:, None], axis=1)[:, 0], NONZERO)
+    return _SHARE / np.maximum(np.take_along_axis(met, rank[:, None], axis=1)[:, 0], NONZERO)
 
 
 def _stable_in_the_box(chart: Chart, thetas: Thetas) -> Numbers:

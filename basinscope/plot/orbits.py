@@ -173,6 +173,8 @@ def _orbits(run: xr.Dataset, select: slices.Selection) -> tuple[xr.Dataset, np.n
         parts = [f"{name} = {chosen[name].values[i]:.6g}" for name in swept]
         if sizes["start"] > 1 or not swept:
             parts.append(f"from {words.vector(start)}" if len(start) <= 6 else f"start {index['start'][i]}")
+        if "noise" in run.attrs and sizes["start"] > 1:
+            parts.append(f"path {index['start'][i]}")
         labels.append(", ".join(parts))
     notes = words.conditions(run) + ([f"{len(flat)} of {total:,} trajectories drawn"] if len(flat) < total else [])
     if short := int((chosen["time_reached"] < run["time"].max()).sum()):

@@ -65,11 +65,11 @@ def atlas(
         return _curves_alone(ds, x, y, ax, path)
     swept = not (isinstance(ds, xr.Dataset) and "exists" in ds)
     slices.require(ds, "regime" if swept else "exists", "sweep", [] if swept else ["equilibrium"])
+    if swept and curves is None and parameter_dims(ds) and slices.shows_who_tips(ds):
+        return basins(ds, x=x, y=y, select=select, ax=ax, path=path)
     ds = slices.choose(ds, parameter_dims(ds), select)
     if not parameter_dims(ds):
         raise InputError("An atlas is drawn over parameters, and none varies here. Sweep one, or draw a basin map.")
-    if swept and curves is None and slices.shows_who_tips(ds):
-        return basins(ds, x=x, y=y, ax=ax, path=path)
     if curves is not None:
         slices.require(curves, "curve", "bifurcation_curves", ["point", "parameter"])
     ds, drawn, notes = slices.over_parameters(ds, (x, y), [] if curves is None else curves["parameter"].values.tolist())

@@ -70,6 +70,8 @@ def _over_an_axis(canvas: Canvas, ds: xr.Dataset, dim: str) -> None:
     for low, high in zip(*(ds[f"threshold_{end}"].transpose("threshold", dim).values for end in ("low", "high"))):
         ax.vlines(ds[dim].values, low, high, color=INK, linewidth=0.9)
     canvas.entries.append((Line2D([], [], color=INK, linewidth=1.5), "threshold"))
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)
     ax.set_yscale(ds.attrs["scale"])
     ax.set(ylim=ds.attrs["range"], ylabel=plain(ds.attrs["parameter"]))
 

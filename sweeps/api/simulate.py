@@ -33,6 +33,7 @@ from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
 
 _POINTS = 2001
+_NOISY_STEPS = 10**8  # in place of the default, since their steps are short and cheap
 _MOST_VALUES = 2**27  # one gigabyte
 
 
@@ -149,9 +150,10 @@ def _drawn(
     has_noise = is_noisy(model, points)[point.ravel()]
     noisy = np.flatnonzero(has_noise)
     quiet = np.flatnonzero(~has_noise)
+    most = _NOISY_STEPS if settings.max_steps == Settings.max_steps else settings.max_steps
     parts = []
     if len(noisy):
-        options: dict[str, Any] = {"number": number[noisy], "step": step, "max_steps": settings.max_steps}
+        options: dict[str, Any] = {"number": number[noisy], "step": step, "max_steps": most}
         parts.append(noisy_runs(ensemble, thetas[noisy], starts[noisy], times, **options))
     if len(quiet):
         parts.append(runs_of(free_system_of(model), settings, thetas[quiet], starts[quiet], times))

@@ -120,6 +120,17 @@ def test_a_start_that_meets_the_condition_has_arrived():
     assert ds.mean_time == ds.mean_time_high == 0
 
 
+def test_a_box_that_is_far_too_large_costs_no_steps():
+    ds = bs.first_passage(bs.load_model("examples/double_well.toml", box={"x": (-100, 100)}), {"x": -1}, "x > 1")
+    assert ds.step > 0.02
+    assert_near(ds, 41.034280)
+
+
+def test_weak_noise_gives_the_time_of_the_drift():
+    model = bs.Model(lambda t, y, p: -y, ["x"], box={"x": (0, 2)}, noise={"x": 1e-6})
+    assert bs.first_passage(model, {"x": 2}, "x < 0.5", paths=64).mean_time == pytest.approx(np.log(4), rel=2e-4)
+
+
 def test_a_step_that_is_too_long_is_told():
     with pytest.warns(RuntimeWarning, match="changes with the step"):
         bs.first_passage(WELLS, {"x": -1}, "x > 1", step=0.3, paths=2**14)
