@@ -61,7 +61,10 @@ def test_a_sweep_file_starts_on_attractors_and_its_atlas_shows_who_tips(typed):
     typed("sweep s.toml -o s.zarr --figure s.png")
     ds = bs.open("s.zarr")
     assert ds.basin.values[:, :, 0].tolist() == [[0, 0], [0, -2]]
-    assert [text.get_text() for text in bs.plot.atlas(ds, select={"start": 0}).axes[0].get_legend().get_texts()] == ["node", "diverged"]
+    assert [text.get_text() for text in bs.plot.atlas(ds, select={"start": 0}).axes[0].get_legend().get_texts()] == [
+        "node",
+        "diverged",
+    ]
     typed("sweep ramp.toml --starts attractors --forcing-end 1 -p r=2 -o cut.zarr")  # before the ramp has begun
     assert bs.open("cut.zarr").state_mean.item() == pytest.approx(-1)
 
