@@ -3,6 +3,9 @@
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
+from jaxtyping import Bool, Int
+
 
 class Kind(IntEnum):
     """What an attractor is."""
@@ -47,6 +50,11 @@ class Reason(IntEnum):
     ENDLESS_RESETS = 14  # its resets come ever faster, without end, in a finite time
     HISTORY_UNRESOLVED = 15  # its outcome changes with the resolution of the history, up to the highest
     PRELUDE_UNRESOLVED = 16  # its way through a forcing that ends changes with the tolerance, down to the tightest
+
+
+def has_fate(label: Int[np.ndarray, "*starts"]) -> Bool[np.ndarray, "*starts"]:
+    """Whether it is known where a start ends: on an attractor, or at infinity."""
+    return (label >= 0) | (label == Code.DIVERGED)
 
 
 def flags(category: type[IntEnum]) -> dict[str, Any]:

@@ -268,7 +268,7 @@ class Model:
             raise InputError(f"Noise can be added only to a plain flow, and this is {self._jumps_about}. Remove one.")
         self._diffusion = diffusion_of(self._noise, stratonovich=stratonovich, named=self._named, clock=self._clock)
         makeup = makeup_of(jax.make_jaxpr(self._diffusion.outputs)(np.zeros(()), self._region.low, self._theta))
-        self._noise_key = makeup.digest if makeup.complete and not makeup.calls_back else object()
+        self._noise_key = makeup.new_key()
 
     def _hold_totals(self) -> None:
         """Add a parameter for each conserved total, and to `_rhs` the term that holds the total there."""

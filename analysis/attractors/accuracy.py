@@ -23,7 +23,7 @@ from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers
 from basinscope.analysis.attractors.register import Register
 from basinscope.analysis.attractors.rounds import InitialStates, Rounds
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.categories import Code, Kind
+from basinscope.analysis.categories import Code, Kind, has_fate
 from basinscope.analysis.rows import put, repeated, take
 
 # Tolerances.
@@ -173,21 +173,17 @@ def _check(rounds: Rounds, sample: InitialStates, rows: Indices, accuracy: Numbe
     tighter = repeats[:, 0]
 
     def contradicted(label: Integers) -> Mask:
-        return _is_settled(label) & _is_settled(tighter) & (label != tighter)
+        return has_fate(label) & has_fate(tighter) & (label != tighter)
 
     def per_point(chosen: Mask) -> Integers:
         return np.bincount(sample.point[chosen], minlength=rounds.dynamics.points)
 
     return _Check(
         label=np.where(contradicted(first), tighter, first),
-        settled=per_point(_is_settled(tighter)),
+        settled=per_point(has_fate(tighter)),
         differed=per_point(contradicted(first)),
         spoilt=per_point(contradicted(first) | contradicted(repeats[:, -1])),
     )
-
-
-def _is_settled(label: Integers) -> Mask:
-    return (label >= 0) | (label == Code.DIVERGED)
 
 
 def _referee(
@@ -204,13 +200,13 @@ def _referee(
     enough_steps = _SLOWER * shorter_steps * effort.age[rows].max()
     again.follow_only(int(min(enough_steps, _LONGEST_REFEREED)))
 
-    in_doubt = ~_is_settled(again.label) & (again.elapsed > effort.elapsed[rows])
+    in_doubt = ~has_fate(again.label) & (again.elapsed > effort.elapsed[rows])
     again.go_on_with(in_doubt, rtol=settings.rtol * result.accuracy[starts.point[rows]])
     again.run()
     verdict = again.label
     result.reason[rows[in_doubt]] = again.reason[in_doubt]
 
-    has_verdict = _is_settled(verdict) | in_doubt
+    has_verdict = has_fate(verdict) | in_doubt
     rows = rows[has_verdict]
     point = starts.point[rows]
     differs = verdict[has_verdict] != result.label[rows]

@@ -127,9 +127,9 @@ class Engine:
         for points in np.array_split(np.arange(len(thetas)), 2):
             first = points[0]
             rows = np.flatnonzero(np.isin(point, points))
-            given = None if known is None else _renumbered(known.take(np.isin(known.point, points)), by=-first)
+            given = None if known is None else known.take(np.isin(known.point, points)).renumbered(by=-first)
             labels = self.label(thetas[points], point[rows] - first, starts[rows], given)
-            tables.append(_renumbered(labels.attractors, by=first))
+            tables.append(labels.attractors.renumbered(by=first))
             whole = whole.including(labels, starts=rows, points=points)
         return whole._replace(attractors=self._joined(tables))
 
@@ -245,10 +245,6 @@ class Engine:
         if len(tables) == 1:
             return tables[0]
         return Attractors.concat(tables or [Attractors.empty(self.system.n)]).by_point()
-
-
-def _renumbered(table: Attractors, *, by: int) -> Attractors:
-    return dataclasses.replace(table, point=table.point + by)
 
 
 def _table(system: System, columns: Columns) -> Attractors:

@@ -106,6 +106,14 @@ class Attractors:
         """The rows sorted by point. Those of one point keep their order."""
         return self.take(np.argsort(self.point, kind="stable"))
 
+    def renumbered(self, *, by: int) -> "Attractors":
+        """The same rows, with each point's number raised."""
+        return dataclasses.replace(self, point=self.point + by)
+
+    def rows_of(self, point: Integers, slot: Integers) -> Integers:
+        """The row that has each slot at its point, in a table that is sorted by point. A `Code` stays as it is."""
+        return np.where(slot < 0, slot, np.searchsorted(self.point, point) + slot)
+
     def slots(self) -> Integers:
         """Each row's rank among the rows of its point: its index along a dataset's `attractor`."""
         order = np.argsort(self.point, kind="stable")

@@ -23,7 +23,7 @@ from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Code, Kind, Reason
+from basinscope.analysis.categories import Code, Kind, Reason, has_fate
 from basinscope.analysis.delays.histories import ORDERS, at_order, coefficient_count, orders_of
 from basinscope.analysis.delays.likeness import alike, exponents_agree, is_at_rest
 from basinscope.analysis.delays.linear import refuse_bad_delays
@@ -53,7 +53,7 @@ class _Outcomes(NamedTuple):
     @property
     def is_settled(self) -> Mask:
         """Whether there is something to confirm, or that a higher order may mend."""
-        return (self.label >= 0) | (self.label == Code.DIVERGED) | (self.reason == Reason.HISTORY_UNRESOLVED)
+        return has_fate(self.label) | (self.reason == Reason.HISTORY_UNRESOLVED)
 
 
 def engine_of(model: Model, settings: Settings, *arguments: Any, **options: Any) -> Engine:
@@ -89,7 +89,7 @@ class DelayEngine(Engine):
 
         back = np.argsort(by_point)
         found = labels.attractors
-        rows = _rows_of(labels, points[by_point])[back]
+        rows = labels.attractors.rows_of(points[by_point], labels.basin)[back]
         reached = np.full(len(known), -1)
         reached[moving] = rows[len(point) :]
         table, slots = self._with_known(known, found, reached=reached)
@@ -164,7 +164,7 @@ class DelayEngine(Engine):
         is_real = _is_resolved(engine.system, labels.attractors)
         is_real &= self._described_by_roots(table, thetas)
 
-        label = _rows_of(labels, point)
+        label = labels.attractors.rows_of(point, labels.basin)
         on_artefact = np.isin(label, np.flatnonzero(~is_real))
         label[label >= 0] = np.cumsum(is_real)[label[label >= 0]] - 1
         outcomes = _Outcomes(
@@ -252,11 +252,6 @@ def _is_resolved(flow: System, table: Attractors) -> Mask:
     assert flow.lines is not None
     swing = flow.lines.apart((table.max - table.min) / flow.width)
     return np.asarray((swing[:, :, -2:].max(axis=2) <= _TAIL * swing[:, :, 1:].max(axis=2) + _NO_SWING).all(axis=1))
-
-
-def _rows_of(labels: Labels, point: Integers) -> Integers:
-    """Each start's row in the table, or its `Code`."""
-    return np.where(labels.basin < 0, labels.basin, np.searchsorted(labels.attractors.point, point) + labels.basin)
 
 
 def _whole_states(table: Attractors) -> States:

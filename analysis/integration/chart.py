@@ -30,6 +30,7 @@ from basinscope.models.system import System
 
 ABSENT = -1e300  # the logarithm of an exact zero: finite, so that 0 * ABSENT is 0
 DEEP = -230.0  # a logarithm below this is followed, but the field sees exp(DEEP)
+VAST = 1e100  # the size at which a state of a recorded orbit, or of a noisy path, has diverged
 TINY = math.exp(DEEP)
 WIDEST = 700.0  # the largest logarithm, either way, whose exponential is an ordinary float
 _UNSEEN = 1e-30  # stands for 0, as the share of a change below the floor that the field sees

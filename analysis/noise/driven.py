@@ -73,12 +73,12 @@ def with_slopes(system: System, thetas: Thetas) -> Thetas:
 
 
 def is_noisy(model: Model, thetas: Thetas) -> Mask:
-    """The points at which the model has noise that is switched on."""
-    if model._diffusion is None:
-        return np.zeros(len(thetas), bool)
+    """The points at which the model's noise is switched on."""
     system = driven_system(model)
     quiet = with_slopes(system, thetas)
-    driven = quiet + np.sqrt(np.arange(len(system.theta)) + 2.5) * (np.arange(len(system.theta)) >= thetas.shape[1])
+    slopes = np.arange(thetas.shape[1], len(system.theta))
+    driven = quiet.copy()
+    driven[:, slopes] = np.sqrt(slopes + 2.5)  # unequal, so that two processes do not cancel
     times = telling_times(system, quiet)
     y = np.broadcast_to(box_points(system, _TRIALS), (*times.shape, _TRIALS, system.n))
     with np.errstate(invalid="ignore"):

@@ -36,6 +36,7 @@ _BLOCK = 128  # lanes of a CPU
 _HEIGHTS = (_BLOCK, 8 * _BLOCK)  # of its table, for few paths and for many
 _GPU_LANES = 2**16
 _STRIDES_AT_ONCE = 256  # between two chances to report or to stop
+_ROUNDING = 1e-9  # the share by which a step may be too long
 _FAR = 1e3  # box sides. A path that is lost further out has diverged
 
 
@@ -113,7 +114,7 @@ class PathEnsemble:
     ) -> Paths:
         """Each path at its later time, after equal steps that are no longer than its `longest`."""
         span = np.maximum(time - paths.walk.t, 0)
-        left = np.ceil(span / (STRIDE * longest) * (1 - 1e-9))
+        left = strides_over(span, longest)
         paths = paths._replace(step=np.where(left > 0, span / (STRIDE * np.maximum(left, 1)), longest))
         for done in range(0, int(left.max()), _STRIDES_AT_ONCE):
             paths = self.advanced(paths, np.clip(left - done, 0, _STRIDES_AT_ONCE))
@@ -128,6 +129,11 @@ class PathEnsemble:
     def has_diverged(self, course: Course) -> Mask:
         offset = np.abs(self.chart.decode(course.u) - self.system.centre)
         return (course.lost > 0) & ((offset > _FAR * self.system.width) & ~self.system.angle).any(axis=1)
+
+
+def strides_over(span: Numbers, longest: Numbers) -> Numbers:
+    """How many strides cover each span, with steps that are no longer than its `longest`."""
+    return np.ceil(span / (STRIDE * longest) * (1 - _ROUNDING))
 
 
 @functools.lru_cache(maxsize=64)

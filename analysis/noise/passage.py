@@ -88,9 +88,8 @@ def until_it_holds(
     rows: Indices = np.arange(len(horizon))
     while len(rows):  # each turn brings all nearer to their horizons
         strides = np.clip(_OVERRUN * paths.strides.max(), _FEWEST_STRIDES, _MOST_STRIDES) // 1
-        paths = ensemble.advanced(
-            paths, np.minimum(strides, np.ceil((horizon[rows] - paths.walk.t) / (STRIDE * paths.step)))
-        )
+        to_the_horizon = np.ceil((horizon[rows] - paths.walk.t) / (STRIDE * paths.step))
+        paths = ensemble.advanced(paths, np.minimum(strides, to_the_horizon))
         walk = paths.walk
         is_done = (_is_over(walk.path) & _is_over(walk.twin)) | (walk.t >= horizon[rows])
         done = rows[is_done]

@@ -2,6 +2,7 @@
 
 A path that has only just crossed a boundary is as likely as not to fall back. So it has *settled* once it has stayed in
 one other basin for that attractor's *dwell*: a few of its return times. Its passage time is the beginning of that stay.
+Divergence counts as a basin.
 
 Paths are looked at in equal intervals, `_LOOKS` of them in the shortest dwell. If the mean time proves to be fewer
 looks than that, the point is run again with shorter intervals.
@@ -17,10 +18,10 @@ import numpy as np
 from jaxtyping import Int
 
 from basinscope.analysis.arrays import Indices, Integers, Mask, Numbers, SampleNumbers, Samples, States, Thetas
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import Code, has_fate
 from basinscope.analysis.integration.legs import STRIDE
 from basinscope.analysis.noise.basins import DriftBasins
-from basinscope.analysis.noise.ensemble import PathEnsemble, Paths
+from basinscope.analysis.noise.ensemble import PathEnsemble, Paths, strides_over
 from basinscope.analysis.noise.passage import Allowance, Arrivals, Passages, PathStatus, estimated
 from basinscope.analysis.noise.steps import StepCheck
 from basinscope.analysis.rows import put, repeated, take
@@ -69,7 +70,7 @@ class Settling:
         self._labelled_looks = np.zeros(len(thetas))
         self._unresolved_looks = np.zeros(len(thetas))
         self._asked_interval = np.full(len(thetas), np.inf)
-        self.interval = np.full(len(thetas), np.nan)  # between two looks
+        self._interval = np.full(len(thetas), np.nan)  # between two looks
 
     @property
     def can_leave(self) -> Mask:
@@ -85,7 +86,7 @@ class Settling:
 
     def dwells(self) -> Numbers:
         """For each attractor, as it is applied: in whole looks, and within their limits."""
-        return self._looks_needed() * self.interval[self.basins.attractors.point]
+        return self._looks_needed() * self._interval[self.basins.attractors.point]
 
     def run(
         self, points: Indices, steps: Numbers, allowance: Allowance, count: Callable[[int], object]
@@ -94,8 +95,8 @@ class Settling:
         dwells = self._shortest_dwells()[points]
         dwells = np.where(np.isfinite(dwells), dwells, _LOOKS * STRIDE * steps)
         intervals = np.clip(self._asked_interval[points], dwells / _MOST_LOOKS, dwells / _LOOKS)
-        self.interval[points] = intervals
-        strides = np.ceil(intervals / (STRIDE * steps) * (1 - 1e-9))
+        self._interval[points] = intervals
+        strides = strides_over(intervals, steps)
         steps = intervals / (STRIDE * strides)
         horizons = np.where(self.can_leave[points], allowance.horizons(steps), 0.0)
 
@@ -131,7 +132,7 @@ class Settling:
             now = take(stays, courses)
             length = self._batch_length(len(courses), age)
             paths, states = self._looked_at(paths, schedule.strides[rows], length)
-            times = self.interval[now.point, None] * (age + 1 + np.arange(length))
+            times = self._interval[now.point, None] * (age + 1 + np.arange(length))
             self._follow(now, self._labelled(paths, now, states, times), times)
             put(stays, courses, now)
             age += length
@@ -144,8 +145,8 @@ class Settling:
 
     def _is_open(self, stays: _Stays, time: Numbers) -> Mask:
         """A stay that began before the horizon is followed to its end."""
-        is_away = (stays.basin != self.home[stays.point]) & _is_a_place(stays.basin)
-        began = time - np.where(is_away, stays.looks, 0) * self.interval[stays.point]
+        is_away = (stays.basin != self.home[stays.point]) & has_fate(stays.basin)
+        began = time - np.where(is_away, stays.looks, 0) * self._interval[stays.point]
         return (stays.arrivals.status == PathStatus.NOT_ARRIVED) & (began < stays.horizon)
 
     def _wanted_dwells(self) -> Numbers:
@@ -164,7 +165,7 @@ class Settling:
         return np.where(np.isfinite(elsewhere), np.asarray(elsewhere), np.asarray(at_home))
 
     def _looks_needed(self) -> Integers:
-        looks = self._wanted_dwells() / self.interval[self.basins.attractors.point]
+        looks = self._wanted_dwells() / self._interval[self.basins.attractors.point]
         return np.rint(np.fmax(np.fmin(looks, _MOST_LOOKS), _LOOKS)).astype(int)
 
     def _batch_length(self, courses: int, age: int) -> int:
@@ -205,23 +206,19 @@ class Settling:
     def _follow(self, stays: _Stays, looks: Looks, times: SampleNumbers) -> None:
         """Bring the stays up to the last of these looks."""
         point = stays.point
-        first_row = np.searchsorted(self.basins.attractors.point, point)
-        needed = np.where(looks >= 0, self._looks_needed()[first_row[:, None] + np.maximum(looks, 0)], _LOOKS)
+        rows = self.basins.attractors.rows_of(point[:, None], looks)
+        needed = np.full(looks.shape, _LOOKS)
+        needed[rows >= 0] = self._looks_needed()[rows[rows >= 0]]
         arrivals = stays.arrivals
         for basin, enough, time in zip(looks.T, needed.T, times.T):
             stays.looks[:] = np.where(basin == stays.basin, stays.looks + 1, 1)
             stays.basin[:] = basin
-            began = time - (stays.looks - 0.5) * self.interval[point]
+            began = time - (stays.looks - 0.5) * self._interval[point]
             has_stayed = (
                 (arrivals.status == PathStatus.NOT_ARRIVED) & (stays.looks >= enough) & (began <= stays.horizon)
             )
-            settles = has_stayed & _is_a_place(basin) & (basin != self.home[point])
+            settles = has_stayed & has_fate(basin) & (basin != self.home[point])
             arrivals.time[settles] = began[settles]
             arrivals.destination[settles] = basin[settles]
             arrivals.status[settles] = PathStatus.ARRIVED
             arrivals.status[has_stayed & (basin == Code.FAILED)] = PathStatus.FAILED
-
-
-def _is_a_place(basin: Integers) -> Mask:
-    """Divergence counts as a basin."""
-    return (basin >= 0) | (basin == Code.DIVERGED)

@@ -1,7 +1,7 @@
 """One step of a noisy path, traced.
 
-The step is that of diffrax's `SPaRK` (Foster, dos Reis and Strange, 2024), on the driven system. In averages over
-paths, its error is of second order where the noise is additive in the chart, and at least of first order otherwise.
+The step is that of diffrax's `SPaRK` (Foster, 2023), on the driven system. In averages over paths,
+its error is of second order where the noise is additive in the chart, and at least of first order otherwise.
 
 Every path has a *twin*, which takes one step for each two of the path's, on the same Wiener process. The difference
 between the two ensembles shows the error of the step.
@@ -23,13 +23,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from basinscope.analysis.compilation.elementary import exp
-from basinscope.analysis.integration.chart import DEEP, Chart
+from basinscope.analysis.integration.chart import DEEP, VAST, Chart
 from basinscope.analysis.integration.traced import Data, Parameters, Scalar, Vector, choose, select
 from basinscope.analysis.linalg import NONZERO
 from basinscope.models.identity.traces import makeup_of
 from basinscope.models.system import System
 
-VAST = 1e100  # the size at which a state has diverged
 _NEVER = 50.0  # the exponent of a chance that counts for nothing
 
 Levels = Float[Array, " levels"]
@@ -46,9 +45,7 @@ class Watchlist:
     @staticmethod
     def of(system: System, levels: Callable[..., Levels]) -> "Watchlist":
         trace = jax.make_jaxpr(levels)(np.zeros(()), system.low, system.theta)
-        makeup = makeup_of(trace)
-        key = makeup.digest if makeup.complete and not makeup.calls_back else object()
-        return Watchlist(levels=levels, count=trace.out_avals[0].size, key=key)
+        return Watchlist(levels=levels, count=trace.out_avals[0].size, key=makeup_of(trace).new_key())
 
 
 class Course(NamedTuple):
@@ -111,7 +108,8 @@ class NoisyStepper:
             return chart.rates(t, u, jnp.concatenate([theta, slopes]))
 
         u = _runge_kutta(rates, t, course.u, step, noise)
-        is_sound = jnp.all(select(chart.logged, u < -DEEP, jnp.abs(u) < VAST) & (u > -jnp.inf)) & (course.lost == 0)
+        is_in_range = select(chart.logged, u < -DEEP, jnp.abs(u) < VAST) & (u > -jnp.inf)
+        is_sound = jnp.all(is_in_range) & (course.lost == 0)
         moved = course._replace(u=jnp.where(chart.fed & (u < 0), 0.0, u))
         if self.watched:
             before = self._reading(t, course.u, theta)

@@ -1,8 +1,8 @@
 """The length of the step: a first guess, and the check that each estimate must pass.
 
-The *pace* at a state is the largest of four rates: the spectral radius of the drift's Jacobian, the drift and the
+The *fastest rate* at a state is the largest of four: the spectral radius of the drift's Jacobian, the drift and the
 noise's variance against the size of the box, and the square of the noise's slope. The first step is a share of one
-over the pace that a few trial paths meet. It also resolves any forcing.
+over the fastest rate that a few trial paths meet. It also resolves any forcing.
 
 The check compares an average over the paths with that over their twins. The step passes if they differ by less than
 the sampling error matters, or than chance explains. Otherwise it is cut, and all paths are run again. Half of the
@@ -32,11 +32,11 @@ from basinscope.analysis.rows import padded, put, repeated
 from basinscope.analysis.structure.forcing import stops_up_to
 
 # The first guess.
-_SHARE = 0.3  # of one over the pace. The twin's step is then a quarter of the longest that is stable
+_SHARE = 0.3  # of one over the fastest rate. The twin's step is then a quarter of the longest that is stable
 _TRIAL_PATHS = 16
 _TRIAL_STRIDES = 8
 _TRIALS = 6
-_MET = 0.9  # the quantile of the paces that counts
+_MET = 0.9  # the quantile of the fastest rates that counts
 _SLACK = 1.5  # a guess stands if its trial asks for a step within this factor of it
 _LEAP = 16  # the most by which a trial changes it
 _POWERS = 8  # of the Jacobian, whose growth gives its spectral radius
@@ -129,8 +129,8 @@ def first_steps(
 ) -> Numbers:
     """For each start, with its own parameters. Paths will run to the `horizon` at most."""
     chart = ensemble.chart
-    at_start = paces(chart, thetas, starts[:, None], np.zeros((len(starts), 1)))[:, 0]
-    typical = np.median(_paces_in_the_box(chart, thetas), axis=1)
+    at_start = _fastest_rates(chart, thetas, starts[:, None], np.zeros((len(starts), 1)))[:, 0]
+    typical = np.median(_fastest_in_the_box(chart, thetas), axis=1)
     with np.errstate(divide="ignore"):
         longest = np.minimum(_SHARE / at_start, _for_the_forcing(ensemble, thetas, forced_for))
         longest = np.minimum(longest, horizon / (2 * STRIDE))
@@ -171,18 +171,19 @@ def step_for(chart: Chart, thetas: Thetas, states: Samples, times: SampleNumbers
     """The step that suits most of these states; NaN if all are NaN, or far outside the box."""
     system = chart.system
     is_near = ((np.abs(states - system.centre) < 2 * system.width) | system.angle).all(axis=2)
-    met = np.sort(np.where(is_near, paces(chart, thetas, np.nan_to_num(states), times), np.nan), axis=1)
+    rates = _fastest_rates(chart, thetas, np.nan_to_num(states), times)
+    met = np.sort(np.where(is_near, rates, np.nan), axis=1)
     rank = (_MET * np.isfinite(met).sum(axis=1)).astype(int)
     return _SHARE / np.maximum(np.take_along_axis(met, rank[:, None], axis=1)[:, 0], NONZERO)
 
 
 def _stable_in_the_box(chart: Chart, thetas: Thetas) -> Numbers:
-    return 1 / np.fmax(_paces_in_the_box(chart, thetas).max(axis=1), NONZERO)
+    return 1 / np.fmax(_fastest_in_the_box(chart, thetas).max(axis=1), NONZERO)
 
 
-def _paces_in_the_box(chart: Chart, thetas: Thetas) -> SampleNumbers:
+def _fastest_in_the_box(chart: Chart, thetas: Thetas) -> SampleNumbers:
     states = np.broadcast_to(box_points(chart.system, _IN_THE_BOX), (len(thetas), _IN_THE_BOX, chart.system.n))
-    return paces(chart, thetas, states, np.zeros(states.shape[:2]))
+    return _fastest_rates(chart, thetas, states, np.zeros(states.shape[:2]))
 
 
 def _for_the_forcing(ensemble: PathEnsemble, thetas: Thetas, forced_for: Numbers) -> Numbers:
@@ -199,7 +200,7 @@ def _for_the_forcing(ensemble: PathEnsemble, thetas: Thetas, forced_for: Numbers
     return np.minimum(np.where(span > 0, span, np.inf) / _PER_PERIOD, shortest / _PER_PULSE)
 
 
-def paces(chart: Chart, thetas: Thetas, states: Samples, times: SampleNumbers) -> SampleNumbers:
+def _fastest_rates(chart: Chart, thetas: Thetas, states: Samples, times: SampleNumbers) -> SampleNumbers:
     """At each of the states of each point."""
     u = chart.encode(states.reshape(-1, chart.system.n))
     point = repeated(len(thetas), times.shape[1])
@@ -207,12 +208,12 @@ def paces(chart: Chart, thetas: Thetas, states: Samples, times: SampleNumbers) -
     for first in range(0, len(u), _ROWS):
         rows = slice(first, first + _ROWS)
         batch = (padded(column, _ROWS) for column in (times.ravel()[rows], u[rows], thetas[point[rows]]))
-        found[rows] = np.asarray(_pace_kernel(chart)(*batch))[: len(u) - first]
+        found[rows] = np.asarray(_fastest_rate_kernel(chart)(*batch))[: len(u) - first]
     return found.reshape(times.shape)
 
 
 @functools.lru_cache(maxsize=64)
-def _pace_kernel(chart: Chart) -> Kernel:
+def _fastest_rate_kernel(chart: Chart) -> Kernel:
     system = chart.system
     unit = np.where(chart.logged, 1.0, _UNIT * system.width)
     generic = np.random.default_rng(0).uniform(0.5, 1, system.n)
@@ -220,7 +221,7 @@ def _pace_kernel(chart: Chart) -> Kernel:
     def largest(values: Vector) -> Scalar:
         return jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0).max()
 
-    def pace(t: Scalar, u: Vector, theta: Parameters) -> Scalar:
+    def fastest_rate(t: Scalar, u: Vector, theta: Parameters) -> Scalar:
         quiet = jnp.zeros(len(system.theta) - len(theta))
 
         def rates(u: Vector, slopes: Vector) -> Vector:
@@ -241,4 +242,4 @@ def _pace_kernel(chart: Chart) -> Kernel:
         of_drift = jnp.maximum(jnp.exp(growths[2:].mean()), largest(rates(u, quiet)) / 2)
         return jnp.maximum(of_drift, _PER_VARIANCE * largest(variance + slope**2))
 
-    return Kernel(lambda *rows: jax.vmap(pace)(*rows))
+    return Kernel(lambda *rows: jax.vmap(fastest_rate)(*rows))

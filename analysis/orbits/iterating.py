@@ -12,14 +12,13 @@ from jaxtyping import Array, Bool, Float
 from basinscope.analysis.arrays import Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.compilation.kernel import Kernel
 from basinscope.analysis.dynamics.maps import iterated, turned
-from basinscope.analysis.integration.chart import Chart, chart_of
+from basinscope.analysis.integration.chart import VAST, Chart, chart_of
 from basinscope.analysis.integration.traced import Data, Flag, Scalar
 from basinscope.analysis.orbits.recording import ROWS, Limits, OrbitsInLanes, Status, status_of_fault
 from basinscope.analysis.rows import padded
 from basinscope.models.system import System
 
 _LANES = 128
-_VAST = 1e100
 
 
 class _MapLane(NamedTuple):
@@ -80,7 +79,7 @@ def _kernel(chart: Chart, dithered: bool) -> Kernel:
 def iterates(system: System, thetas: Thetas, starts: States, counts: Numbers | int) -> Iterator[States]:
     """So many states of each orbit on an attractor, from its start on. NaN where it cannot be followed."""
     counts = np.broadcast_to(counts, len(starts)).round().astype(int)
-    limits = Limits(rtol=0.0, atol=0.0, max_steps=np.inf, vast=np.full(system.n, _VAST))
+    limits = Limits(rtol=0.0, atol=0.0, max_steps=np.inf, vast=np.full(system.n, VAST))
     for first in range(0, len(starts), _LANES):
         part = slice(first, first + _LANES)
         recorder = MapRecorder(system, thetas[part], starts[part], lanes=_LANES, limits=limits, dithered=True)

@@ -9,6 +9,7 @@ import numpy as np
 from basinscope.analysis.arrays import Integers, Numbers, SampleNumbers, Samples, States, Thetas
 from basinscope.analysis.attractors.settings import Settings
 from basinscope.analysis.integration import helping
+from basinscope.analysis.integration.chart import VAST
 from basinscope.analysis.orbits.iterating import MapRecorder
 from basinscope.analysis.orbits.recording import ROWS, Limits, Recorder, Status
 from basinscope.analysis.rows import put, take
@@ -20,7 +21,6 @@ _WIDE = 128
 # Each solver with a share of the steps. Brief tries come first, so that stiffness does not cost all of them.
 _TRIES = (("tsit5", 0.1), ("kvaerno5", 0.01), ("tsit5", 1.0), ("kvaerno5", 1.0))
 _UNCHANGED = 1e-9
-_VAST = 1e100  # the size at which a state has diverged
 
 
 class Runs(NamedTuple):
@@ -101,7 +101,7 @@ def _follow(
     nudge: float,
 ) -> Runs:
     limits = Limits(
-        rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, _VAST), nudge=nudge
+        rtol=settings.rtol, atol=settings.atol, max_steps=settings.max_steps, vast=np.full(system.n, VAST), nudge=nudge
     )
     last = np.zeros(len(thetas))
     np.maximum.at(last, stretches.point, stretches.until)

@@ -18,11 +18,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.special import entr
 
 from basinscope.analysis.arrays import Floats
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import has_fate
 
 DISTANCES = (1, 2, 4, 8, 16)  # in cells
 _SPAN = 8  # an axis must be this many times longer than a distance, or the map's edges would bend the fit
@@ -73,7 +73,7 @@ def box_counts(labels: LabelGrids, sides: Sequence[int]) -> BoxCounts:
     Cells left over at the far edges, and boxes that hold an undecided start, are left out.
     """
     cells = _by_box(labels, sides)
-    usable = _decided(cells).all(axis=-1)
+    usable = has_fate(cells).all(axis=-1)
     entropy = np.zeros(usable.shape)
     for label in np.unique(cells):
         share = (cells == label).mean(axis=-1)
@@ -121,7 +121,7 @@ def pair_counts(labels: LabelGrids, own: Sequence[int], axes: Sequence[int], dis
             _, further_on = np.split(labels, [distance], axis=grid_axes[axis])
             second = corner(further_on, own)
             first = corner(labels, second.shape[point_axes:])
-            usable = _decided(first) & _decided(second)
+            usable = has_fate(first) & has_fate(second)
             counts[..., place, _UNLIKE_PAIRS] += (usable & (first != second)).sum(axis=grid_axes)
             counts[..., place, _PAIRS] += usable.sum(axis=grid_axes)
     return counts
@@ -141,10 +141,6 @@ def uncertainty_exponent(counts: PairCounts, distances: Sequence[int]) -> Fitted
     residual = y - slope[..., None] * x
     variance = (residual**2).sum(axis=-1) / (len(x) - 2)
     return FittedSlope(slope=slope, standard_error=np.sqrt(variance / spread))
-
-
-def _decided(labels: LabelGrids) -> Bool[np.ndarray, "..."]:
-    return (labels >= 0) | (labels == Code.DIVERGED)
 
 
 def _by_box(labels: LabelGrids, sides: Sequence[int]) -> Int[np.ndarray, "*points boxes cells"]:

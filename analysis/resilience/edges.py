@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Float
 
 from basinscope.analysis.arrays import Floats, Integers, Numbers, State, StateMask, States, Theta, Vectors
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import has_fate
 from basinscope.analysis.equilibria import newton
 from basinscope.analysis.equilibria.stability import ROUNDING, stability
 from basinscope.analysis.integration.field import rates_at
@@ -165,7 +165,7 @@ class Boundary:
                 return pair
             probes = one + shares * self.system.difference(other, one)
             labels = np.array([first_side, *self.label(probes), second_side])
-            decided = (labels >= 0) | (labels == Code.DIVERGED)
+            decided = has_fate(labels)
             states = np.vstack([one, probes, other])[decided]
             labels = labels[decided]
             meetings = np.flatnonzero((labels[:-1] == first_side) & (labels[1:] == second_side))

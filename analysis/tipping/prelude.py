@@ -10,7 +10,7 @@ from basinscope.analysis.arrays import Integers, Mask, Numbers, States, Thetas
 from basinscope.analysis.attractors.engine import Engine
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Code, Reason
+from basinscope.analysis.categories import Code, Reason, has_fate
 from basinscope.analysis.delays.histories import ORDERS, at_order
 from basinscope.analysis.delays.unfolding import unfolded
 from basinscope.analysis.integration.jumps import reset_values
@@ -82,7 +82,7 @@ def _have_a_rival(labels: Labels, point: Integers, points: int) -> Mask:
     table = labels.attractors
     diverges = labels.basin == Code.DIVERGED
     fates = np.bincount(table.point[~table.face_only], minlength=points) + (np.bincount(point, diverges, points) > 0)
-    return (fates[point] > 1) & ((labels.basin >= 0) | diverges)
+    return (fates[point] > 1) & has_fate(labels.basin)
 
 
 def check_forcing(model: Model, thetas: Thetas) -> None:

@@ -21,7 +21,7 @@ from basinscope.analysis.attractors.kinds.catalogue import CONTINUA, IRREGULAR
 from basinscope.analysis.attractors.matching import Features, match
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.table import Attractors
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import Code, has_fate
 from basinscope.analysis.rows import concatenate, rank_in_group, repeated, take
 from basinscope.models.system import System
 
@@ -69,11 +69,10 @@ def scan(
         labels = label(line, value)
         tried = sum(len(part.line) for part in parts)
         number = np.arange(len(line))
-        row = sum(map(len, tables)) + np.searchsorted(labels.attractors.point, number) + labels.basin
-        fate = np.where(labels.basin >= 0, row, labels.basin)
+        fate = labels.attractors.rows_of(number, labels.basin)
+        fate[fate >= 0] += sum(map(len, tables))
         parts.append(Trials(line=line, value=value, fate=fate, number=tried + number))
-        labels.attractors.point = labels.attractors.point + tried
-        tables.append(labels.attractors)
+        tables.append(labels.attractors.renumbered(by=tried))
 
         trials = concatenate(parts)
         trials = take(trials, np.lexsort((trials.value, trials.line)))
@@ -82,7 +81,8 @@ def scan(
         size = np.abs(trials.value[[below, above]]).max(axis=0, initial=_NEAR_ZERO * np.ptp(values))
         bracket, value = _cuts(trials.value, below, above, narrow=tolerance * size)
         is_open = np.isin(np.arange(len(below)), bracket)
-        is_fractal = np.bincount(trials.line[below], is_open * np.where(is_near, _NEAR_WEIGHT, 1), lines) > _MOST_OPEN
+        weight = is_open * np.where(is_near, _NEAR_WEIGHT, 1)
+        is_fractal = np.bincount(trials.line[below], weights=weight, minlength=lines) > _MOST_OPEN
         line = trials.line[below[bracket]]
         value = value[~is_fractal[line]]
         line = line[~is_fractal[line]]
@@ -92,10 +92,6 @@ def scan(
     is_wide = trials.value[above] - trials.value[below] > tolerance * size
     brackets = Brackets(below=take(trials, below), above=take(trials, above), is_unfinished=is_open)
     return Scan(trials=trials, table=table, brackets=take(brackets, ~(is_wide & is_near)))
-
-
-def has_fate(fate: Integers) -> Mask:
-    return (fate >= 0) | (fate == Code.DIVERGED)
 
 
 def _disagreeing(system: System, trials: Trials, table: Attractors) -> tuple[Indices, Indices, Mask]:

@@ -100,9 +100,8 @@ def equilibria(
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     if figure and not param_sets and all(isinstance(value, float) for value in (params or {}).values()):
         raise InputError("The figure maps parameter axes: add one, as in -p NAME=0:1:50. Or use simulate --portrait.")
-    model = bs.load_model(
-        source, **inputs.model_changes(box, populations, angles, totals=totals, forcing_end=forcing_end)
-    )
+    changes = inputs.model_changes(box, populations, angles, totals=totals, forcing_end=forcing_end)
+    model = bs.load_model(source, **changes)
     found = bs.equilibria(model, params, **inputs.given(effort=effort))
     listings.equilibria(found, json, details)
     if (found["kind"] == Type.NON_HYPERBOLIC).any():

@@ -142,8 +142,13 @@ def model_changes(
 ) -> dict[str, Any]:
     """The arguments of `load_model` that were typed."""
     lists = {key: text.replace(",", " ").split() for key, text in given(populations=populations, angles=angles).items()}
-    forcing = given(forcing_period=forcing_period, forcing_end=forcing_end, stratonovich=stratonovich)
-    return lists | forcing | given(box=assignments(box, interval) or None, totals=totals)
+    return lists | given(
+        forcing_period=forcing_period,
+        forcing_end=forcing_end,
+        stratonovich=stratonovich,
+        box=assignments(box, interval) or None,
+        totals=totals,
+    )
 
 
 def opened(store: str, select: list[str] | None = None, names: list[str] | None = None, merge: bool = False) -> Any:

@@ -97,17 +97,13 @@ def chart(
     from basinscope.cli import findings
 
     inputs.check_output(output, inputs.FIGURES)
-    if (
-        (quantity == "peaks" and source is None)
-        or (quantity != "peaks" and state)
-        or ((forcing_period or forcing_end) and not source)
-    ):
+    lacks_model = (quantity == "peaks" and source is None) or ((forcing_period or forcing_end) and not source)
+    if lacks_model or (quantity != "peaks" and state):
         raise InputError("A chart of peaks needs --model MODEL, and no other chart takes --state.")
     ds = inputs.opened(store, select, name, merge)
     if source is not None:
-        model = inputs.swept_model(
-            source, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
-        )
+        changes = inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
+        model = inputs.swept_model(source, ds, changes)
         with findings.counted("oscillations", quiet) as callback:
             ds, quantity = _charted(model, ds, quantity, state, callback)
     draw("chart", ds, output, quantity=quantity, attractor=attractor, x=x, y=y)

@@ -99,10 +99,8 @@ def report(
     forcing_end: o.ForcingEnd = None,
 ) -> None:
     """Write a store as one HTML page that works offline."""
-    ds, changes = (
-        inputs.opened(store, select, name, merge),
-        inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end),
-    )
+    ds = inputs.opened(store, select, name, merge)
+    changes = inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
     model = None if source is None else inputs.swept_model(source, ds, changes)
     path = bs.report(
         ds, output or _beside(store, ".html"), model=model, curves=curves and ("cycles" if cycles else True)
@@ -154,9 +152,8 @@ def resilience(
     ds = inputs.opened(store, select, name, merge)
     result = bs.resilience(ds, **inputs.given(viable=_levels(viable), box_cells=box_cells))
     if shocks is not None:
-        model = inputs.swept_model(
-            shocks, ds, inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
-        )
+        changes = inputs.model_changes(forcing_period=forcing_period, forcing_end=forcing_end)
+        model = inputs.swept_model(shocks, ds, changes)
         if (searches := math.prod(ds["kind"].shape)) > 100:
             remark(f"Searching around up to {searches:,} attractors. To search fewer, hold axes with --select.")
         found = bs.smallest_shock(model, ds, **inputs.given(scale=_levels(scale), rays=rays))

@@ -101,9 +101,8 @@ def sensitivity(
 
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
-    model = bs.load_model(
-        source, **inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
-    )
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    model = bs.load_model(source, **changes)
     wanted = inputs.named_texts([of] if of else [])
     options = inputs.given(
         of=wanted if wanted and of and of.strip() not in wanted else of,
@@ -152,9 +151,8 @@ def basin_stability(
 
     inputs.check_output(figure, inputs.FIGURES)
     inputs.check_output(output, (".nc",))
-    model = bs.load_model(
-        source, **inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
-    )
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    model = bs.load_model(source, **changes)
     start = inputs.assignments(initial, inputs.number)
     params = inputs.table_or_axes(param_sets, param, "-p or --param-sets")
     options = inputs.given(samples=samples, seed=seed, rtol=rtol, max_steps=max_steps)

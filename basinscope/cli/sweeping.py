@@ -59,9 +59,8 @@ def sweep(
             f"-o names a store, such as map.zarr, not {output!r}. For a figure, use --figure. "
             "For other files, run export or report on the store."
         )
-    model, arguments = _specified(
-        spec, inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
-    )
+    changes = inputs.model_changes(box, populations, angles, forcing_period, totals, forcing_end=forcing_end)
+    model, arguments = _specified(spec, changes)
     if starts is not None:
         arguments.pop("samples", None)
     flags = "-p or a list of parameter sets"

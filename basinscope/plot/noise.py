@@ -208,7 +208,6 @@ def _borders(middles: np.ndarray) -> np.ndarray:
 def _on_the_time(ds: xr.Dataset) -> list[str]:
     notes = [f"{ds.attrs['paths']:,} paths, from t = {ds.attrs['warm_up']:g} to {ds.attrs['duration']:g}"]
     if drifting := int((~ds["stationary"].astype(bool)).sum()):
-        notes.append(
-            "not yet stationary" + f" at {drifting} of {ds['stationary'].size} values" * (ds["stationary"].size > 1)
-        )
+        values = ds["stationary"].size
+        notes.append(f"not yet stationary at {drifting} of {values} values" if values > 1 else "not yet stationary")
     return notes

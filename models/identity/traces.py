@@ -35,6 +35,10 @@ class Makeup:
     complete: bool  # false if a function that it calls back could not be read
     plain: bool  # it has no callback, no rule for a derivative and no array among its constants
 
+    def new_key(self) -> object:
+        """Equal keys mean equal computations. Where the digest cannot vouch for that, the key equals no other."""
+        return self.digest if self.complete and not self.calls_back else object()
+
 
 def makeup_of(trace: Trace) -> Makeup:
     """The digest is the same in every process with the same release of JAX."""

@@ -83,21 +83,19 @@ def starts_on_attractors(
     oscillates = np.bincount(which, np.isin(column("kind")[point, slot], [Kind.CYCLE, *IRREGULAR])) > 0
     attractor, phase = np.nonzero(oscillates[:, None] | (np.arange(_PHASES) == 0))
     by_point = orbits[:, attractor, phase]
-    names = [legend(ds["identity"])[identity] for identity in identities[attractor]]
+    name_of = legend(ds["identity"])
+    names = [
+        f"{name_of[identity]}, phase {k + 1} of {_PHASES}" if has_phases else name_of[identity]
+        for identity, has_phases, k in zip(identities[attractor], oscillates[attractor], phase)
+    ]
+    first_point = point[first_of_each(which)]  # at which each attractor exists
+    listed = by_point[first_point[attractor], np.arange(len(attractor))]
     return Starts(
         box=dict(model.box),
         fixed={},
         axes={},
-        listed=_tidy(by_point[point[first_of_each(which)][attractor], np.arange(len(attractor))]),
-        own=OwnStates(
-            names=[
-                name + f", phase {k + 1} of {_PHASES}" * bool(oscillates[a])
-                for name, a, k in zip(names, attractor, phase)
-            ],
-            columns=columns,
-            values=grid.thetas()[:, columns],
-            states=by_point,
-        ),
+        listed=_tidy(listed),
+        own=OwnStates(names=names, columns=columns, values=grid.thetas()[:, columns], states=by_point),
     )
 
 
@@ -141,7 +139,8 @@ def _orbits_reached(first: Model, settings: Settings, grid: ParameterGrid, state
     reached = labels.basin >= 0
     orbits = np.repeat(starts[:, None], _PHASES, axis=1)
     phases = np.arange(_PHASES) * table.orbit.shape[1] // _PHASES
-    orbits[reached] = table.orbit[(np.searchsorted(table.point, point) + labels.basin)[reached]][:, phases]
+    rows = table.rows_of(point, labels.basin)[reached]
+    orbits[reached] = table.orbit[rows][:, phases]
     return orbits.reshape(*states.shape[:2], _PHASES, -1)
 
 

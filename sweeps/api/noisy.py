@@ -83,12 +83,8 @@ class NoisyCall:
             yield PathCount(count, points=self.grid.size, paths=self.paths)
 
     def attributes(self) -> dict[str, Any]:
-        sense = "Stratonovich" if self.model.stratonovich else "Ito"
-        return results.attributes(self.model, self.grid, self.start) | {
-            "noise": sense,
-            "paths": self.paths,
-            "seed": self.seed,
-        }
+        of_the_noise = {"noise": sense_of(self.model), "paths": self.paths, "seed": self.seed}
+        return results.attributes(self.model, self.grid, self.start) | of_the_noise
 
 
 class PathCount:
@@ -148,6 +144,10 @@ def refuse_without_noise(model: Model, call: str) -> None:
             f"{call} needs noise, and {model.name!r} has none. Add a table [noise] to its file, with lines such as "
             f'{model.states[0]} = "sigma", or pass noise= to Model.'
         )
+
+
+def sense_of(model: Model) -> str:
+    return "Stratonovich" if model.stratonovich else "Ito"
 
 
 def positive(what: str, value: Any) -> float | None:

@@ -121,9 +121,8 @@ def occupancy(
     with call.working(progress) as count:
         for first, thetas, starts in call.groups(paths_at_once=_VALUES_AT_ONCE // values):
             findings, table = _studied(call, study, thetas, starts, plane=drawn, count=count)
-            table.point = table.point + first
             parts.append(findings)
-            tables.append(table)
+            tables.append(table.renumbered(by=first))
     found = concatenate(parts)
     noisy.warn_of_steps(found.check, fixed=call.step is not None)
     _warn_of(found)
@@ -212,9 +211,8 @@ def _variables(call: NoisyCall, found: _Occupancy, table: Attractors, *, quantit
             variables[name + suffix] = over(values, *dims, long_name=text)
 
     share, error, lost = found.shares
-    by_slot = [
-        results.in_slots(call.grid, table, end, np.nan) for end in _share_with_ends(share, reach * error, call.paths)
-    ]
+    with_ends = _share_with_ends(share, reach * error, call.paths)
+    by_slot = [results.in_slots(call.grid, table.point, end, np.nan) for end in with_ends]
     add("share", ["attractor"], "share of the time in its basin", *by_slot)
     for code, own in zip(LOST, lost.T):
         variables[f"fraction_{code.name.lower()}"] = over(own, long_name="share of the time")

@@ -76,7 +76,7 @@ def first_passage(
         seed: Chooses the noise.
         horizon: The time at which a path that has not arrived is given up. By default only `max_steps` ends it.
         dwell: Without `until`, how long a path must stay. By default, five of that attractor's return times.
-        step: By default it is chosen by a check. One that is given is checked too, but kept.
+        step: By default it is chosen by a check. One that is given is checked too, and shortened only to fit the looks.
         max_steps: The most steps of one path.
         device, workers: As for `sweep`.
         progress: True for a bar. A function is called with the number of paths that are done, and their total.
@@ -116,9 +116,14 @@ def first_passage(
     _warn_of_paths(passages)
     if destinations:
         variables |= _destination_variables(call, passages, destinations)
-    target = "another basin" if until is None else until if isinstance(until, str) else "a condition"
     coords = call.grid.coords | {"quantile": list(QUANTILES), "state": list(model.states)}
-    return xr.Dataset(variables, coords, call.attributes() | {"until": target})
+    return xr.Dataset(variables, coords, call.attributes() | {"until": _in_words(until)})
+
+
+def _in_words(until: str | Field | None) -> str:
+    if until is None:
+        return "another basin"
+    return until if isinstance(until, str) else "a condition"
 
 
 def _watching(call: NoisyCall, until: Any) -> PathEnsemble:
@@ -146,10 +151,8 @@ def _passages(
 
 
 def _destinations(settling: Settling, first: int) -> _Destinations:
-    table = settling.basins.attractors.take(slice(None))
-    table.point = table.point + first
     return _Destinations(
-        table=table,
+        table=settling.basins.attractors.renumbered(by=first),
         dwell=settling.dwells(),
         home=settling.home,
         unresolved=settling.unresolved,
@@ -205,7 +208,7 @@ def _destination_variables(call: NoisyCall, passages: Passages, parts: list[_Des
     counts = (destination[table.point] == table.slots()[:, None]).sum(axis=1)
 
     def of_attractors(rows: Numbers, meaning: str) -> xr.Variable:
-        return over(results.in_slots(call.grid, table, rows, np.nan), "attractor", long_name=meaning)
+        return over(results.in_slots(call.grid, table.point, rows, np.nan), "attractor", long_name=meaning)
 
     low, high = wilson(counts, call.paths)
     return results.attractor_variables(call.model, call.grid, table) | {

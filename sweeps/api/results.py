@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from basinscope.analysis.arrays import Integers
 from basinscope.analysis.attractors.kinds.catalogue import IRREGULAR
 from basinscope.analysis.attractors.matching import Features, match
 from basinscope.analysis.attractors.table import Attractors
 from basinscope.analysis.categories import Kind, flags
+from basinscope.analysis.rows import rank_in_group
 from basinscope.models import entries
 from basinscope.models.errors import InputError
 from basinscope.models.model import Model
@@ -39,6 +41,14 @@ def over(grid: ParameterGrid, values: np.ndarray, *dims: str, **attrs: Any) -> x
     return xr.Variable((*grid.dims, *dims), values.reshape(grid.shape + values.shape[1:]), attrs)
 
 
+def in_slots(grid: ParameterGrid, point: Integers, rows: np.ndarray, fill: Any) -> np.ndarray:
+    """From any number of rows for each point to (point, slot, ...). `point` ascends."""
+    slots = rank_in_group(point)
+    values = np.full((grid.size, slots.max(initial=-1) + 1, *rows.shape[1:]), fill, rows.dtype)
+    values[point, slots] = rows
+    return values
+
+
 def attributes(model: Model, grid: ParameterGrid, start: Starts) -> dict[str, Any]:
     return {
         "model": {"name": model.name, "params": entries.plain(model.params)},
@@ -67,19 +77,11 @@ def labels_of(model: Model, table: Attractors) -> list[str]:
     return [name + landmark(row) for row, name in enumerate(names_of(model, table))]
 
 
-def in_slots(grid: ParameterGrid, table: Attractors, rows: np.ndarray, fill: Any) -> np.ndarray:
-    """From one row for each attractor to (point, attractor, ...)."""
-    slots = table.slots()
-    values = np.full((grid.size, slots.max(initial=-1) + 1, *rows.shape[1:]), fill, rows.dtype)
-    values[table.point, slots] = rows
-    return values
-
-
 def attractor_variables(model: Model, grid: ParameterGrid, table: Attractors) -> dict[str, xr.Variable]:
     """What tells the attractors of the drift apart. The table's points are those of the grid."""
 
     def variable(rows: np.ndarray, fill: Any, *dims: str, **attrs: Any) -> xr.Variable:
-        return over(grid, in_slots(grid, table, rows, fill), "attractor", *dims, **attrs)
+        return over(grid, in_slots(grid, table.point, rows, fill), "attractor", *dims, **attrs)
 
     identity = _identities(model, grid, table)
     return {

@@ -27,7 +27,7 @@ from basinscope.models.model import Model
 from basinscope.models.parameters import Params, parameter_grid, real_array
 from basinscope.models.precision import host_device, in_float64
 from basinscope.models.system import free_system_of, system_of
-from basinscope.sweeps.api.noisy import positive, refuse_without_noise
+from basinscope.sweeps.api.noisy import positive, refuse_without_noise, sense_of
 from basinscope.sweeps.api.sweep import resolved
 from basinscope.sweeps.planning.placement import conserved_states
 from basinscope.sweeps.planning.starts import starts_of, whole
@@ -126,7 +126,7 @@ def simulate(
     attrs: Mapping[str, Any] = {
         "model": {"name": model.name, "params": entries.plain(model.params), "angles": list(model.angles)},
         **({"discrete": 1} if model.discrete else {}),
-        **({"noise": "Stratonovich" if model.stratonovich else "Ito", "seed": int(seed)} if model._noise else {}),
+        **({"noise": sense_of(model), "seed": int(seed)} if model._noise else {}),
         "fixed_params": entries.plain(grid.fixed),
         "parameter_dims": list(grid.dims),
         "settings": vars(settings).copy(),

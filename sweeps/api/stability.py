@@ -157,7 +157,7 @@ def _shocked(engine: Engine, model: Model, thetas: Thetas, starts: States, shock
     labels = label_from(engine, model, thetas, np.arange(count), starts)
     table = labels.attractors
     reached = np.flatnonzero(labels.basin >= 0)
-    homes = table.take(np.searchsorted(table.point, reached) + labels.basin[reached])
+    homes = table.take(table.rows_of(reached, labels.basin[reached]))
     findings = _Findings(
         kind=np.full(count, Kind.NONE, np.int8),
         state=np.full(starts.shape, np.nan),

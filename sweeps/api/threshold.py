@@ -10,12 +10,12 @@ import xarray as xr
 from basinscope.analysis.arrays import Integers, Numbers
 from basinscope.analysis.attractors.search import Labels
 from basinscope.analysis.attractors.settings import Settings
-from basinscope.analysis.categories import Code
+from basinscope.analysis.categories import Code, has_fate
 from basinscope.analysis.cores import cores
 from basinscope.analysis.delays.engine import engine_of
-from basinscope.analysis.rows import concatenate, first_of_each, rank_in_group, take
+from basinscope.analysis.rows import concatenate, first_of_each, take
 from basinscope.analysis.tipping.prelude import label_from
-from basinscope.analysis.tipping.thresholds import Scan, has_fate, scan
+from basinscope.analysis.tipping.thresholds import Scan, scan
 from basinscope.models import entries
 from basinscope.models.checks import finite
 from basinscope.models.errors import InputError
@@ -33,6 +33,7 @@ TOLERANCE = 1e-8
 RTOL = 1e-9  # a threshold is no more accurate than the orbits beside it
 _WIDE = 10  # the ratio of its ends, above which a range is searched in logarithms
 _LINES_AT_ONCE = 4
+_MANY_UNRESOLVED = 0.1  # the share of the first values, above which it warns
 _NAMES = ("threshold", "stretch", "state", "fate", "fate_kind", "fate_state", "n_thresholds", "fraction_unresolved")
 
 
@@ -185,7 +186,7 @@ def _warn_of(found: _Lines, parameter: str) -> None:
             RuntimeWarning,
             stacklevel=5,
         )
-    if (share := found.unresolved.max()) > 0.1:
+    if (share := found.unresolved.max()) > _MANY_UNRESOLVED:
         warnings.warn(
             f"The start is unresolved or failed at up to {share:.0%} of the values of {parameter!r}, where thresholds "
             "may be missed. A sweep over that range gives the reasons.",
@@ -199,10 +200,7 @@ def _variables(grid: ParameterGrid, found: _Lines) -> dict[str, xr.Variable]:
     counts = np.bincount(thresholds.line, minlength=grid.size)
 
     def by_line(line: Integers, rows: np.ndarray, fill: Any, *dims: str, **attrs: Any) -> xr.Variable:
-        rank = rank_in_group(line)
-        values = np.full((grid.size, rank.max(initial=-1) + 1, *rows.shape[1:]), fill, rows.dtype)
-        values[line, rank] = rows
-        return results.over(grid, values, *dims, **attrs)
+        return results.over(grid, results.in_slots(grid, line, rows, fill), *dims, **attrs)
 
     def of_thresholds(rows: Numbers, meaning: str) -> xr.Variable:
         return by_line(thresholds.line, rows, np.nan, "threshold", long_name=meaning)

@@ -132,7 +132,7 @@ def _found_again(context: Context, block: int, old: Arrays) -> Attractors | None
         return None
 
     found = labels.attractors
-    rows = np.searchsorted(found.point, point) + labels.basin
+    rows = found.rows_of(point, labels.basin)
     is_one_to_one = np.array_equal(np.sort(rows), np.arange(len(found)))
     if not is_one_to_one:
         return None
